@@ -1,0 +1,1 @@
+"""Adaptive-shift FCIQMC on a GPU or CPU."""

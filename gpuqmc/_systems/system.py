@@ -1,0 +1,106 @@
+"""The electronic problem: integrals, symmetry and a reference determinant."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+MAX_ORBITALS = 256
+
+# The occupied alpha orbitals and the occupied beta orbitals, each ascending and counted from 0.
+Determinant = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+def triangle(p: ArrayLike, q: ArrayLike) -> NDArray[np.int64]:
+    """The place of element (p, q) in a symmetric matrix packed as its lower triangle."""
+    high = np.maximum(p, q, dtype=np.int64)
+    return high * (high + 1) // 2 + np.minimum(p, q)
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """A real, Hermitian, spin-conserving Hamiltonian in chemists' notation.
+
+    (pq|rs) = (rs|pq) always holds, so `two_body` is the packed lower triangle of a symmetric
+    matrix over orbital pairs. `pair_index` numbers the pairs, and is all that differs between
+    the forms. The restricted eightfold form is PySCF's `ao2mo.restore(8, ...)`.
+    """
+
+    constant: float
+    one_body: NDArray[np.float64]  # [spin, p, q]
+    two_body: NDArray[np.float64]
+    unrestricted: bool = False  # the two spins have their own orbitals
+    fourfold: bool = False  # complex orbitals: (pq|rs) differs from (qp|rs)
+
+    @property
+    def orbitals(self) -> int:
+        return int(self.one_body.shape[-1])
+
+    @cached_property
+    def pair_index(self) -> NDArray[np.int64]:
+        """[spin, p, q] -> the pair's row in `two_body`."""
+        p, q = np.indices((self.orbitals, self.orbitals))
+        alpha = p * self.orbitals + q if self.fourfold else triangle(p, q)
+        return np.stack([alpha, alpha + alpha.max() + 1 if self.unrestricted else alpha])
+
+    def eri(
+        self, spin_pq: int, p: ArrayLike, q: ArrayLike, spin_rs: int, r: ArrayLike, s: ArrayLike
+    ) -> NDArray[np.float64]:
+        """(pq|rs), broadcast over the orbital indices."""
+        pairs = self.pair_index
+        left = pairs[spin_pq, np.asarray(p), np.asarray(q)]
+        return self.two_body[triangle(left, pairs[spin_rs, np.asarray(r), np.asarray(s)])]
+
+    @cached_property
+    def pair_energies(self) -> NDArray[np.float64]:
+        """[spin, p, spin', q] -> (pp|qq), less (pq|qp) for equal spins."""
+        p, q = np.indices((self.orbitals, self.orbitals))
+        energies = np.empty((2, self.orbitals, 2, self.orbitals))
+        for spin in range(2):
+            energies[spin, :, 1 - spin] = self.eri(spin, p, p, 1 - spin, q, q)
+            coulomb, exchange = self.eri(spin, p, p, spin, q, q), self.eri(spin, p, q, spin, q, p)
+            energies[spin, :, spin] = coulomb - exchange
+        return energies
+
+    def diagonal_energy(self, determinant: Determinant) -> float:
+        """H_ii = constant + sum_p h_pp + 1/2 sum_pq <pq||pq>."""
+        spin = np.repeat([0, 1], [len(string) for string in determinant])
+        p = np.array(determinant[0] + determinant[1], dtype=np.int64)
+        pairs = self.pair_energies[spin, p][:, spin, p]
+        return float(self.constant + self.one_body[spin, p, p].sum() + pairs.sum() / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Molecule:
+    """What is known of a system that came from PySCF, for properties of its density matrix."""
+
+    mo_coeff: NDArray[np.float64]  # [atomic orbital, active orbital]
+    dipole_integrals: NDArray[np.float64]  # [xyz, p, q] of -r over the active orbitals, a.u.
+    dipole_constant: NDArray[np.float64]  # [xyz] of the nuclei and frozen electrons, a.u.
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A Hamiltonian, and the sector to solve it in: that of the reference determinant."""
+
+    name: str
+    integrals: Integrals
+    # [spin, p] -> 0..7. Irreps multiply by XOR, and every integral they forbid is exactly 0.
+    irreps: NDArray[np.uint8]
+    reference: Determinant
+    warnings: tuple[str, ...] = ()
+    molecule: Molecule | None = None
+
+    @property
+    def orbitals(self) -> int:
+        return self.integrals.orbitals
+
+    @property
+    def electrons(self) -> tuple[int, int]:
+        return len(self.reference[0]), len(self.reference[1])
+
+    @property
+    def irrep(self) -> int:
+        labels = [self.irreps[spin, p] for spin in range(2) for p in self.reference[spin]]
+        return int(np.bitwise_xor.reduce(np.array(labels, dtype=np.uint8)))
