@@ -1,10 +1,13 @@
 """The electronic problem: integrals, symmetry and a reference determinant."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from gpuqmc._errors import InputError
 
 MAX_ORBITALS = 256
 
@@ -44,6 +47,23 @@ class Integrals:
         alpha = p * self.orbitals + q if self.fourfold else triangle(p, q)
         return np.stack([alpha, alpha + alpha.max() + 1 if self.unrestricted else alpha])
 
+    @property
+    def pairs(self) -> int:
+        return int(self.pair_index.max()) + 1
+
+    def rows(self) -> Iterator[tuple[int, NDArray[np.float64]]]:
+        """Each row of `two_body` as a view: a sweep that needs no second array of its size."""
+        for row in range(self.pairs):
+            start = row * (row + 1) // 2
+            yield row, self.two_body[start : start + row + 1]
+
+    @cached_property
+    def pair_members(self) -> NDArray[np.int64]:
+        """The inverse of `pair_index`: [row] -> (spin, p, q), with p >= q if the order is free."""
+        spin, p, q = np.indices(self.pair_index.shape)
+        kept = (self.fourfold | (p >= q)) & (self.unrestricted | (spin == 0))
+        return np.stack([spin[kept], p[kept], q[kept]], axis=1)
+
     def eri(
         self, spin_pq: int, p: ArrayLike, q: ArrayLike, spin_rs: int, r: ArrayLike, s: ArrayLike
     ) -> NDArray[np.float64]:
@@ -70,6 +90,29 @@ class Integrals:
         pairs = self.pair_energies[spin, p][:, spin, p]
         return float(self.constant + self.one_body[spin, p, p].sum() + pairs.sum() / 2)
 
+    @classmethod
+    def zeros(
+        cls, orbitals: int, unrestricted: bool = False, fourfold: bool = False
+    ) -> "Integrals":
+        """Arrays of the right size, for a reader to fill."""
+        pairs = (orbitals**2 if fourfold else orbitals * (orbitals + 1) // 2) * (1 + unrestricted)
+        size = pairs * (pairs + 1) // 2
+        try:
+            two_body = np.zeros(size)
+        except MemoryError:
+            raise InputError(
+                f"the integrals of {orbitals} orbitals need {size * 8e-9:.1f} GB of memory, "
+                "which is more than there is"
+            ) from None
+        return cls(0.0, np.zeros((2, orbitals, orbitals)), two_body, unrestricted, fourfold)
+
+
+def check_orbital_count(name: str, orbitals: int) -> None:
+    if orbitals > MAX_ORBITALS:
+        raise InputError(f"{name}: {orbitals} orbitals are more than the limit of {MAX_ORBITALS}")
+    if orbitals < 1:
+        raise InputError(f"{name}: no orbitals are left to correlate")
+
 
 @dataclass(frozen=True, eq=False)
 class Molecule:
@@ -91,6 +134,9 @@ class System:
     reference: Determinant
     warnings: tuple[str, ...] = ()
     molecule: Molecule | None = None
+    # The orbitals of the source that were frozen. Ours are the source's others, in order.
+    frozen: Determinant = ((), ())
+    irrep_names: tuple[str, ...] = ()  # by irrep, where the point group is known
 
     @property
     def orbitals(self) -> int:
