@@ -2,10 +2,12 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+from gpuqmc._errors import InputError
 from gpuqmc._systems.assemble import assemble, redraft
 from gpuqmc._systems.cache import cached_system
-from gpuqmc._systems.options import Basis, SystemOptions
+from gpuqmc._systems.options import GEOMETRY_OPTIONS, Basis, SystemOptions
 from gpuqmc._systems.system import System
 
 _REVISION = 1  # of how they are computed; a new one retires the cached files
@@ -67,8 +69,19 @@ def _compute(name: str, recipe: Recipe) -> System:
     return assemble(read_pyscf(source, recipe.frozen, name), SystemOptions())
 
 
+def built_in_name(word: str, folder: Path) -> str | None:
+    name = word.strip().lower()
+    if name not in BUILT_IN:
+        return None
+    if (folder / word).is_file():
+        raise InputError(
+            f"'{word}' is both a built-in system and a file: write ./{word} for the file"
+        )
+    return name
+
+
 def load_built_in(name: str, options: SystemOptions) -> System:
-    options.refuse(("basis", "charge", "unit"), f"the built-in {name}; it is for an xyz file")
+    options.refuse(GEOMETRY_OPTIONS, f"the built-in {name}; it is for an xyz file")
     recipe = BUILT_IN[name]
     if options.frozen is not None:
         recipe = replace(recipe, frozen=options.frozen)

@@ -18,6 +18,7 @@ class Draft:
     # None if it has no labels, and empty if they make no sense.
     labellings: tuple[NDArray[np.uint8], ...] | None = None
     irrep: int | None = None  # 0..7
+    irrep_is_doubtful: bool = False  # perhaps only what the source's writer always puts
     irrep_names: tuple[str, ...] = ()
     occupation: Determinant | None = None  # the source's own reference, which fixes the sector
     hint: Determinant | None = None  # only a start for the search

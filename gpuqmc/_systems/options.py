@@ -9,12 +9,12 @@ import numpy as np
 
 from gpuqmc._errors import InputError
 from gpuqmc._settings import Options, choice, count, option
-from gpuqmc._systems.system import MAX_ORBITALS, System
+from gpuqmc._systems.system import MAX_ORBITALS, Determinant, System
 
 # One basis for all atoms, or (element, basis) pairs.
 Basis = str | tuple[tuple[str, str], ...]
-_Strings = tuple[tuple[int, ...], tuple[int, ...]]
 
+GEOMETRY_OPTIONS = ("basis", "charge", "unit")
 _LARGEST = 16 * MAX_ORBITALS  # frozen orbitals are numbered too
 _orbital = count(1, _LARGEST)
 
@@ -81,7 +81,7 @@ def _spin_string(value: Any) -> tuple[int, ...]:
     return tuple(sorted(orbitals))
 
 
-def _reference(name: str, value: Any) -> _Strings:
+def _reference(name: str, value: Any) -> Determinant:
     """`1-4,6` is a closed shell, and `1-5/1-4` is alpha, then beta. Lists do as well."""
     if isinstance(value, str):
         strings = value.split("/")
@@ -122,7 +122,9 @@ def format_reference(system: System, determinant: Sequence[Sequence[int]] | None
 class SystemOptions(Options):
     """None leaves the choice to the source. Orbitals count from 1, and frozen ones count too."""
 
-    basis: Basis | None = option(None, _basis, "basis of a geometry: cc-pvdz, or O:6-31g,H:sto-3g")
+    basis: str | tuple[tuple[str, str], ...] | None = option(
+        None, _basis, "basis of a geometry: cc-pvdz, or O:6-31g,H:sto-3g"
+    )
     charge: int | None = option(None, count(-100, 100), "charge of a geometry (default 0)")
     unit: str | None = option(None, _unit, "unit of a geometry: angstrom (default), bohr")
     frozen: int | None = option(
@@ -135,7 +137,7 @@ class SystemOptions(Options):
         None, _irrep, "irrep of the state: 1 to 8 as in an FCIDUMP, or a name such as B1g"
     )
     electrons: int | None = option(None, count(1, _LARGEST), "electrons, frozen ones included")
-    reference: _Strings | None = option(
+    reference: tuple[tuple[int, ...], tuple[int, ...]] | None = option(
         None, _reference, "occupied orbitals from 1, frozen included: 1-4,6 or alpha/beta 1-5/1-4"
     )
 

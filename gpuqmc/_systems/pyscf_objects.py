@@ -81,7 +81,7 @@ def _draft(
     active = [np.delete(matrix, frozen[spin], axis=1) for spin, matrix in enumerate(orbitals)]
     check_orbital_count(name, active[0].shape[1])
     hcore = np.asarray(source.get_hcore())
-    if np.iscomplexobj(hcore) or np.iscomplexobj(getattr(host, "_eri", None)):
+    if np.iscomplexobj(hcore) or np.iscomplexobj(getattr(host, "_eri", 0)):
         raise InputError(f"{name}: complex integrals are not supported")
     if not np.allclose(hcore, hcore.swapaxes(-1, -2), rtol=0, atol=1e-8):
         raise InputError(f"{name}: its one-electron integrals are not finite and Hermitian")

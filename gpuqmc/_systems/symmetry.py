@@ -13,6 +13,14 @@ _UNLABELLED_NOISE = 1e-8
 _MAX_GENERATORS = 3
 
 
+def pyscf_labels(ids: NDArray[np.int64]) -> tuple[Irreps, ...]:
+    """The one reading of PySCF's irrep ids, or none if they are not such ids.
+
+    The last digit of the id of an atom or a linear molecule is the irrep in D2h or C2v.
+    """
+    return ((ids % 10).astype(np.uint8),) if ids.min() >= 0 and (ids % 10).max() < 8 else ()
+
+
 def _pair_labels(integrals: Integrals, labels: NDArray) -> NDArray:
     spin, p, q = integrals.pair_members.T
     return labels[spin, p] ^ labels[spin, q]

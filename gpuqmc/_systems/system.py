@@ -60,7 +60,7 @@ class Integrals:
     @cached_property
     def pair_members(self) -> NDArray[np.int64]:
         """The inverse of `pair_index`: [row] -> (spin, p, q), with p >= q if the order is free."""
-        spin, p, q = np.indices(self.pair_index.shape)
+        spin, p, q = np.indices((2, self.orbitals, self.orbitals))
         kept = (self.fourfold | (p >= q)) & (self.unrestricted | (spin == 0))
         return np.stack([spin[kept], p[kept], q[kept]], axis=1)
 
@@ -99,12 +99,17 @@ class Integrals:
         size = pairs * (pairs + 1) // 2
         try:
             two_body = np.zeros(size)
-        except MemoryError:
+        except (MemoryError, ValueError):
             raise InputError(
                 f"the integrals of {orbitals} orbitals need {size * 8e-9:.1f} GB of memory, "
                 "which is more than there is"
             ) from None
         return cls(0.0, np.zeros((2, orbitals, orbitals)), two_body, unrestricted, fourfold)
+
+
+def irrep_of(irreps: NDArray[np.uint8], determinant: Determinant) -> int:
+    labels = [irreps[spin, p] for spin in range(2) for p in determinant[spin]]
+    return int(np.bitwise_xor.reduce(np.array(labels, dtype=np.uint8)))
 
 
 def check_orbital_count(name: str, orbitals: int) -> None:
@@ -148,5 +153,4 @@ class System:
 
     @property
     def irrep(self) -> int:
-        labels = [self.irreps[spin, p] for spin in range(2) for p in self.reference[spin]]
-        return int(np.bitwise_xor.reduce(np.array(labels, dtype=np.uint8)))
+        return irrep_of(self.irreps, self.reference)

@@ -1,0 +1,1 @@
+"""The FCIDUMP format of Knowles and Handy, in the forms that programs write."""

@@ -1,0 +1,91 @@
+"""The one place where a user's file becomes text, however it was compressed or encoded."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import math
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from gpuqmc._errors import InputError
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
+_MARKS = {  # UTF-32 first, since its mark starts with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# What pasting from a PDF or a web page leaves among numbers, and the DOS end-of-file mark.
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2011", "-")
+    | dict.fromkeys("\xa0\u2002\u2003\u2009\u202f\u3000\ufeff\u200b\x1a", " ")
+)
+_FORTRAN_REAL = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A
+)
+_MAX_SMALL_FILE = 10_000_000
+
+
+def fault(path: Path | str, line: int, cause: str) -> InputError:
+    return InputError(f"{path}, line {line}: {cause}")
+
+
+def excerpt(text: str) -> str:
+    """A piece of the file that is safe and short enough to show in a message."""
+    text = " ".join(text.split())
+    return repr(text if len(text) <= 70 else text[:67] + "...")
+
+
+def plain(text: str) -> str:
+    return text if text.isascii() and "\x1a" not in text else text.translate(_PLAIN)
+
+
+def real_number(word: str) -> float | None:
+    """Also as Fortran writes it: 1.5D-3, or 1.5-103 when the exponent takes three digits."""
+    parts = _FORTRAN_REAL.fullmatch(word)
+    value = float(f"{parts[1]}e{parts[2] or parts[3] or 0}") if parts else math.nan
+    return value if math.isfinite(value) else None
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if start[1:4:2] == b"\0\0" and start[0]:
+        return "utf-16-le"
+    if start[0:4:2] == b"\0\0" and start[1]:
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Bytes of another code page become U+FFFD: harmless in a comment, refused in a value."""
+    try:
+        with ExitStack() as stack:
+            stream: Any = stack.enter_context(path.open("rb"))
+            for magic, module in _COMPRESSIONS.items():
+                if stream.peek(8).startswith(magic):
+                    stream = stack.enter_context(module.open(stream))
+            encoding = _encoding(stream.peek(4)[:4])
+            yield stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
+    except EOFError:
+        raise InputError(f"{path}: the compressed file is cut off") from None
+    except (OSError, zlib.error, lzma.LZMAError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read ({cause})") from None
+
+
+def read_small_text(path: Path) -> str:
+    with open_text(path) as stream:
+        text = stream.read(_MAX_SMALL_FILE + 1)
+    if len(text) > _MAX_SMALL_FILE:
+        raise InputError(f"{path}: too large for a geometry or a job file")
+    return text
