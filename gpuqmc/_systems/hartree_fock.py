@@ -1,12 +1,12 @@
 """From atoms and a basis to orbitals that are the same, bit for bit, in every run."""
 
+import os
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyscf import gto, mcscf, scf
+from pyscf import gto, mcscf, mp, scf
 from pyscf.lib.exceptions import BasisNotFoundError, PointGroupSymmetryError
 
 from gpuqmc._errors import InputError
@@ -21,8 +21,11 @@ Atom = tuple[str, tuple[float, float, float]]
 def _load_basis(word: str, element: str) -> tuple[Any, Any]:
     """The shells of one element, and the core potential that they were made for, if any."""
     stem = word.split("@")[0]
-    if Path(stem).is_file():
-        raise InputError(f"PySCF would read the file '{stem}' in place of that basis: rename it")
+    contracted = stem[3:] if stem.lower().startswith("unc") else stem
+    # The augmented -PP sets share the potential of the plain ones.
+    potential = "cc-pvdz-pp" if stem.lower().endswith("pp") and "cc" in stem.lower() else contracted
+    for name in filter(os.path.isfile, (word, contracted, potential)):
+        raise InputError(f"PySCF would read the file '{name}' in place of that basis: rename it")
     if "gth" in stem.lower() or stem.lower().startswith(("ccecp", "bfd")):
         raise InputError(f"the basis {word} needs a pseudopotential: pass a PySCF object instead")
     with warnings.catch_warnings():
@@ -36,9 +39,6 @@ def _load_basis(word: str, element: str) -> tuple[Any, Any]:
             hint = suggestion(key, gto.basis.ALIAS)
             hint = hint if hint.endswith("?") else "use a name such as cc-pvdz"
             raise InputError(f"unknown basis '{word}' for {element}: {hint}") from None
-        potential = stem.lower().removeprefix("unc").lstrip("-_ ")
-        if potential.endswith("pp"):  # the augmented sets share the potential of the plain ones
-            potential = "cc-pvdz-pp"
         try:
             return shells, gto.basis.load_ecp(potential, element)
         except (RuntimeError, TypeError, LookupError, OSError):  # an all-electron basis
@@ -76,8 +76,6 @@ def build_molecule(
         mol.build(dump_input=False, parse_arg=False, symmetry=False)
     if max(mol.nelec) > mol.nao:
         raise InputError(f"{name}: {max(mol.nelec)} electrons of one spin exceed the orbitals")
-    # Left to itself, PySCF picks its algorithm by the memory that happens to be in use.
-    mol.incore_anyway = mol.nao <= MAX_STORED_AOS
     return mol
 
 
@@ -90,9 +88,14 @@ def _fix_signs(orbitals: Matrix) -> None:
 
 def hartree_fock(name: str, mol: Any) -> Any:
     """RHF, or ROHF for an open shell."""
+    mean_field = scf.RHF(mol).set(conv_tol=1e-11, max_cycle=100, chkfile=None)
+    # Left to itself, PySCF would store them or not by the memory that happens to be in use. Each
+    # is made by one thread, so this slowest part may use them all.
+    if mol.nao <= MAX_STORED_AOS:
+        mean_field._eri = mol.intor("int2e", aosym="s8")
     with one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        mean_field = scf.RHF(mol).set(conv_tol=1e-11, max_cycle=100, chkfile=None).run()
+        mean_field.run()
         if not mean_field.converged:
             mean_field = mean_field.newton().set(conv_tol=1e-9).run()
     if not mean_field.converged:
@@ -101,11 +104,28 @@ def hartree_fock(name: str, mol: Any) -> Any:
     return mean_field
 
 
+def _correlating_orbitals(mean_field: Any, active: Sequence[int]) -> Matrix:
+    """The virtual orbitals of the active irreps, turned into MP2 natural orbitals.
+
+    Canonical virtuals are too diffuse: from them, benzene's CASSCF lingers at a saddle point.
+    """
+    irreps, empty = mean_field.get_orbsym(), mean_field.mo_occ == 0
+    kinds = np.unique(irreps[list(active)])
+    others = np.flatnonzero(~np.isin(irreps, kinds)).tolist()
+    density = mp.MP2(mean_field, frozen=others).set(max_memory=1e5).run().make_rdm1()
+    orbitals = np.array(mean_field.mo_coeff)
+    for irrep in kinds:
+        block = np.flatnonzero(empty & (irreps == irrep))
+        _, rotation = np.linalg.eigh(-density[np.ix_(block, block)])
+        orbitals[:, block] = orbitals[:, block] @ rotation
+    return orbitals
+
+
 def natural_casscf(mean_field: Any, electrons: int, active: Sequence[int]) -> Any:
     """CASSCF from the given orbitals (counted from 0), ending in natural orbitals."""
     with one_thread():
         cas = mcscf.CASSCF(mean_field, len(active), electrons)
-        cas.set(natorb=True, conv_tol=1e-9, chkfile=None, max_memory=1e5)
-        cas.kernel(cas.sort_mo(list(active), base=0))
+        cas.set(natorb=True, conv_tol=1e-7, chkfile=None, max_memory=1e5, max_stepsize=0.1)
+        cas.kernel(cas.sort_mo(list(active), _correlating_orbitals(mean_field, active), base=0))
     _fix_signs(cas.mo_coeff)
     return cas

@@ -17,6 +17,7 @@ from gpuqmc._systems.text import excerpt, fault, plain, read_small_text
 _PARSERS = {spec.name: spec.metadata["parse"] for spec in fields(Settings) + fields(SystemOptions)}
 _SOURCES = ("system", "fcidump", "xyz", "geometry", "molecule", "atom", "atoms")
 _OF_THE_TABLE = ("name", "file", "path", "source")  # `file` in [system] is the system
+_BACKSLASHES = "put a path with backslashes in 'single quotes'"
 _NOT_BY_SPELLING = {
     "multiplicity": "set 'spin', which is the multiplicity less 1",
     "mult": "set 'spin', which is the multiplicity less 1",
@@ -46,7 +47,7 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
         line = text.split("\n")[int(place[2]) - 1]
         hint = place[1]
         if "\\" in line:
-            hint += "; put a path with backslashes in 'single quotes'"
+            hint += f"; {_BACKSLASHES}"
         elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", line):
             hint += "; write true and false in lower case"
         elif re.search(r"=\s*[^\s\d\"'\[{.+-]|=\s*\d+-", line):
@@ -94,8 +95,10 @@ def _option_name(keys: tuple[str, ...]) -> str:
 
 
 def _beside(job: Path, name: str) -> str:
-    if "\ufffd" in name or "\0" in name:
+    if "\ufffd" in name:
         raise InputError(f"the file name {excerpt(name)} is unreadable: save the job as UTF-8")
+    if min(name) < " ":
+        raise InputError(f"the file name {name!r} has a control character: {_BACKSLASHES}")
     name = os.path.expanduser(name)  # noqa: PTH111 (never raises)
     # Joined as text, since a Path drops the ./ that tells a file from a built-in name.
     return os.path.join(job.parent, name)  # noqa: PTH118

@@ -7,13 +7,12 @@ determinant by exchange alone, and may have no part in the ground state.
 
 import numpy as np
 
-from gpuqmc._systems.frozen import fock_matrix, restrict
+from gpuqmc._systems.frozen import fock_matrix
 from gpuqmc._systems.search import lowest_determinant, occupations, orbital_energies
 from gpuqmc._systems.symmetry import Irreps
 from gpuqmc._systems.system import Determinant, Integrals
 
 _WINDOW = 8  # orbitals in the CASCI that decides: at most 4900 determinants
-_CLEARLY_LOWER = 2e-3  # hartree; so small a CASCI cannot rank states that are closer
 _STATIONARY = 1e-3  # hartree; the largest orbital gradient of a converged SCF
 
 
@@ -30,53 +29,16 @@ def _is_stationary(integrals: Integrals, determinant: Determinant) -> bool:
     return bool(np.abs(gradient).max() < _STATIONARY)
 
 
-def _decide_by_casci(
-    integrals: Integrals, paired: Determinant, lowest: Determinant, changing: np.ndarray
-) -> tuple[Determinant, tuple[str, ...]]:
-    """Relaxes each candidate among the frontier orbitals, and sees which state is lower."""
-    from pyscf.fci import cistring, direct_spin1
-
-    from gpuqmc._systems.transform import one_thread
-
-    levels = orbital_energies(integrals, paired).mean(axis=0)
-    distance = np.where(changing, -1, np.abs(levels - levels[changing].mean()))
-    window = np.sort(distance.argsort(kind="stable")[:_WINDOW])
-    core = tuple(p for p in paired[0] if p not in window)
-    small = restrict(integrals, (core, core), np.array([window, window]))
-    size, electrons = len(window), tuple(len(string) - len(core) for string in paired)
-    strings = [
-        [
-            tuple(sorted([*core, *window[row].tolist()]))
-            for row in cistring.gen_occslst(range(size), n)
-        ]
-        for n in electrons
-    ]
-
-    def address(determinant: Determinant) -> tuple[int, int]:
-        return strings[0].index(determinant[0]), strings[1].index(determinant[1])
-
-    def relax(determinant: Determinant) -> tuple[float, np.ndarray]:
-        start = np.zeros([len(string) for string in strings])
-        start[address(determinant)] = 1
-        solver = direct_spin1.FCI().set(verbose=0, davidson_only=True, conv_tol=1e-8, max_space=30)
-        with one_thread():
-            energy, vector = solver.kernel(
-                small.one_body[0], small.two_body, size, electrons, ci0=start, pspace_size=0
-            )
-        return energy, np.abs(vector).reshape(start.shape)
-
-    (paired_energy, weights), (open_energy, _) = relax(paired), relax(lowest)
-    if open_energy < paired_energy - _CLEARLY_LOWER:
-        return lowest, (
-            "the lowest state has more open shells than its spin needs, and another symmetry "
-            "than the lowest paired determinant; set 'reference' or 'irrep' for that one",
-        )
-    if weights[address(paired)] >= max(weights[address(lowest)], weights.max() / 2):
-        return paired, ()
-    if weights[address(lowest)] > 1e-6:
-        return lowest, ()
-    alpha, beta = np.unravel_index(weights.round(8).argmax(), weights.shape)
-    return (strings[0][alpha], strings[1][beta]), ()
+def _choose(
+    weights: dict[Determinant, float], paired: Determinant, lowest: Determinant
+) -> Determinant:
+    """A high-spin determinant if one leads, else the lowest unless it has hardly any weight."""
+    leading = max(weights, key=weights.__getitem__)
+    if weights[paired] >= 0.9 * weights[leading]:
+        return paired
+    if _is_high_spin(leading) or weights[lowest] < 0.1 * weights[leading]:
+        return leading
+    return lowest
 
 
 def find_reference(
@@ -95,8 +57,20 @@ def find_reference(
         return lowest, ()
     fillings = np.reshape([occupations(d, integrals.orbitals) for d in (paired, lowest)], (4, -1))
     changing = np.ptp(fillings, axis=0) > 0
-    if changing.sum() <= _WINDOW and not integrals.fourfold:
-        return _decide_by_casci(integrals, paired, lowest, changing)
+    if changing.sum() <= _WINDOW:
+        from gpuqmc._systems.frontier import frontier_state  # needs PySCF
+
+        levels = orbital_energies(integrals, paired).mean(axis=0)
+        distance = np.where(changing, -1, np.abs(levels - levels[changing].mean()))
+        window = np.sort(distance.argsort(kind="stable")[:_WINDOW])
+        weights, spin_square = frontier_state(integrals, irreps, irrep, paired, window)
+        spin = abs(electrons[0] - electrons[1]) / 2
+        note = (
+            "the lowest state seems to have a higher total spin than its MS2 needs, so the "
+            "reference has open shells; set 'reference' for a state of lower spin"
+        )
+        higher = spin_square > spin * (spin + 1) + 1
+        return _choose(weights, paired, lowest), (note,) if higher else ()
     if not _is_stationary(integrals, paired):
         return lowest, ()
     return paired, (
