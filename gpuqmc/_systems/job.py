@@ -127,10 +127,7 @@ def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
             name = _option_name(keys)
             if name in options:
                 raise InputError(f"the option '{name}' is set twice")
-            if name == "system":
-                value = _source(path, value)
-            else:
-                _PARSERS[name](name, value)
+            value = _source(path, value) if name == "system" else _PARSERS[name](name, value)
             options[name] = _beside(path, value) if name == "output" else value
         except InputError as error:
             raise fault(path, _line_of(text, keys), str(error)) from None

@@ -91,8 +91,11 @@ def test_a_stretched_bond_keeps_its_ground_state(bond):
     system = system_from_arrays("", h1, cas.get_h2eff(), 6, 6, constant)
     lowest = brute_force_minimum(system.integrals, system.irreps, (3, 3), None)
     assert lowest < solved.e_tot - 0.1  # the trap is there
-    _, matrix = fci.direct_spin1.pspace(h1, cas.get_h2eff(), 6, 6, np=400)
-    assert exact_energy(system) == pytest.approx(np.linalg.eigvalsh(matrix)[0] + constant, abs=1e-7)
+    order, matrix = fci.direct_spin1.pspace(h1, cas.get_h2eff(), 6, 6, np=400)
+    energies, states = np.linalg.eigh(matrix)
+    spins = [fci.spin_square(state[order.argsort()], 6, 6)[0] for state in states.T[:4]]
+    singlet = energies[np.argmin(spins)] + constant  # at 3.0 the four spins are within 0.2 mHa
+    assert exact_energy(system) == pytest.approx(singlet, abs=1e-7)
     assert system.reference[0] == system.reference[1]
 
 
@@ -165,7 +168,7 @@ def test_the_irrep_of_an_open_shell_from_pyscf_is_not_trusted(tmp_path):
     assert "ISYM=1" in system.warnings[0]
     system = load(saved(tmp_path, pyscf_fcidump_text(solved, solved.get_orbsym() + 1)))
     assert system.irrep == 0
-    assert "hartree lower" in system.warnings[0]
+    assert "hartree lower" in system.warnings[-1]
 
 
 @pytest.mark.parametrize(
