@@ -1,0 +1,26 @@
+cmake_minimum_required(VERSION 3.18)
+project(gpuqmc LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+function(add_kernels name)
+  nanobind_add_module(${name} NOMINSIZE NOSTRIP NB_DOMAIN gpuqmc_${name} kernels/host/module.cpp)
+  target_compile_definitions(${name} PRIVATE GPUQMC_MODULE=${name})
+  # No fused multiply-add: every backend must round alike. The other two change no result.
+  target_compile_options(${name} PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math ${ARGN})
+  target_link_libraries(${name} PRIVATE Threads::Threads)
+  install(TARGETS ${name} LIBRARY DESTINATION _gpuqmc_kernels)
+endfunction()
+
+add_kernels(portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_kernels(avx2 -mavx2 -mbmi -mbmi2 -mpopcnt)
+endif()
+
+# NVRTC compiles these on the user's machine. They stand in a package of their own, with the
+# extension, so that a checkout in the working directory cannot hide them.
+install(DIRECTORY kernels/ DESTINATION _gpuqmc_kernels/source PATTERN host EXCLUDE)

@@ -1,0 +1,56 @@
+// Annihilation: spawns, sorted by hash, are summed by key and merged into the list.
+#pragma once
+
+#include "estimators.h"
+
+namespace gpuqmc {
+
+// The first spawn onto a determinant sums them all. Unequal keys may share a hash.
+template <class Codec>
+KERNEL_FN void annihilate(const Context& c, i64 place) {
+  const auto at = [&](i64 k) -> const Spawn<Codec>& {
+    return spawn_at<Codec>(c.spawns.records, k);
+  };
+  const auto& spawn = at(place);
+  c.spawns.newborn[place] = 0;
+  for (i64 k = place - 1; k >= 0 && at(k).hash == spawn.hash; --k)
+    if (at(k).key == spawn.key) return;
+
+  i64 sum = 0;
+  for (i64 k = place; k < c.spawns.count && at(k).hash == spawn.hash; ++k)
+    if (at(k).key == spawn.key) add_to(sum, to_fixed(at(k).amplitude));
+
+  if (sum == 0) return;
+  const i64 row = find<Codec>(c.walkers.index, spawn.hash, spawn.key);
+  if (row >= 0) {
+    c.walkers.weights[row] += from_fixed(sum);
+  } else {
+    const float weight = c.step.gain * from_fixed(sum);
+    const Random random = draw(c.step.round_seed, c.step.number, spawn.hash, 0);
+    c.spawns.newborn[place] = round_stochastically(weight, 1, random.x);
+  }
+}
+
+// Outside the core, |N_i| < 1 becomes 0 or 1.
+KERNEL_FN float settled_weight(const Step& step, float weight, i32 role, const Random& random) {
+  const float scaled = step.gain * weight, rounded = round_stochastically(scaled, 1, random.x);
+  return role >= 0 ? scaled : rounded;
+}
+
+// A determinant that empties leaves the list, and its tallies with it.
+KERNEL_FN bool stays_listed(float weight, i32 role) { return (weight != 0) | (role >= 0); }
+
+// Fills the row that the merge has left for a newly occupied determinant.
+template <class Codec>
+KERNEL_FN void insert(const Context& c, i64 place) {
+  if (c.spawns.newborn[place] == 0) return;
+  const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
+  const i64 row = c.spawns.rows[place];
+  key_at<Codec>(c.walkers.index.keys, row) = spawn.key;
+  c.walkers.index.hashes[row] = spawn.hash;
+  c.walkers.weights[row] = c.spawns.newborn[place];
+  c.walkers.sites[row] = site_of<Codec>(c, spawn.key, -1);
+  if (c.walkers.tallies) c.walkers.tallies[row] = {0, 0};
+}
+
+}  // namespace gpuqmc

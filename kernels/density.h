@@ -1,0 +1,195 @@
+// Density matrices from two independent replicas (Overy et al., 2014):
+// Gamma = sum_ij N_i N'_j <j|p+ r+ s q|i>, exact on the diagonal and within the core.
+//
+// Occupations are split as n_p = v_p + d_p, where v fills the lowest orbitals. Only terms in d are
+// summed here, as a determinant has few; Python adds those in v.
+#pragma once
+
+#include "spawn.h"
+
+namespace gpuqmc {
+
+constexpr float kDensitySingleOdds = 0.125f;
+constexpr float kLargestDensityTerm = float(1ll << 50);
+
+// Calls visit(spin, p, d_p) wherever d_p is not 0.
+template <int W, class Visit>
+KERNEL_FN void for_each_deviation(const Space& space, const Bits<W>& bits, Visit visit) {
+  for (int spin = 0; spin < 2; ++spin)
+    for (int w = 0; w < W; ++w) {
+      const int filled = electrons(space, spin) - 64 * w;
+      const u64 lowest = filled <= 0 ? 0 : filled >= 64 ? ~0ull : (1ull << filled) - 1;
+      for (u64 rest = bits.word[spin][w] ^ lowest; rest; rest &= rest - 1)
+        visit(spin, 64 * w + lowest_bit(rest), lowest >> lowest_bit(rest) & 1 ? -1 : 1);
+    }
+}
+
+KERNEL_FN void add_one_body(const Context& c, int spin, int a, int i, i64 term) {
+  atomic_add(c.density.one_body + (spin * orbitals(c.space) + a) * orbitals(c.space) + i, term);
+}
+
+// One of the equivalent elements; alpha comes first in the mixed block.
+KERNEL_FN void add_two_body(const Context& c, int spin_i, int a, int i, int spin_j, int b, int j,
+                            i64 term) {
+  const i64 n = orbitals(c.space), left = a * n + i, right = b * n + j;
+  const i64 element = spin_i <= spin_j ? left * n * n + right : right * n * n + left;
+  atomic_add(c.density.two_body + (spin_i + spin_j) * n * n * n * n + element, term);
+}
+
+KERNEL_FN i64 density_to_fixed(const Context& c, float product, Totals& totals) {
+  const float scaled = product * c.density.scale;
+  if (magnitude(scaled) < kLargestDensityTerm) return nearest_integer(scaled);
+  totals.peaks.overflow = 1;
+  return 0;
+}
+
+// The terms of one pair of determinants, whose weights multiply to `product`.
+template <int W>
+KERNEL_FN void add_pair(const Context& c, const Bits<W>& from, const Excitation& x, float product,
+                        Totals& totals) {
+  Bits<W> moved = from;
+  product *= moved.excite(x);
+  const float element = float(excitation_element(c, from, x));
+  totals.sums.density_energy += density_to_fixed(c, product * element, totals);
+  const i64 term = density_to_fixed(c, product, totals);
+  if (!x.single()) return add_two_body(c, x.spin_i, x.a, x.i, x.spin_j, x.b, x.j, term);
+  add_one_body(c, x.spin_i, x.a, x.i, term);
+  for_each_deviation(c.space, from, [&](int spin, int k, int sign) {
+    add_two_body(c, x.spin_i, x.a, x.i, spin, k, k, sign * term);
+  });
+}
+
+template <class Codec>
+KERNEL_FN void density_diagonal(const Context& c, i64 row, Totals& totals) {
+  const auto& key = key_at<Codec>(c.walkers.index.keys, row);
+  const i64 twin = find<Codec>(c.density.other.index, c.walkers.index.hashes[row], key);
+  if (twin < 0) return;
+  const float product = c.walkers.weights[row] * c.density.other.weights[twin];
+  const float energy = in_hartree(c, c.walkers.sites[row].energy);
+  const i64 term = density_to_fixed(c, product, totals);
+  totals.sums.density_norm += term;
+  totals.sums.density_energy += density_to_fixed(c, product * energy, totals);
+  const auto bits = Codec::decode(c.space, key);
+  for_each_deviation(c.space, bits, [&](int spin, int p, int sign) {
+    add_one_body(c, spin, p, p, sign * term);
+    for_each_deviation(c.space, bits, [&](int other, int q, int other_sign) {
+      if (other < spin || (other == spin && q < p))
+        add_two_body(c, spin, p, p, other, q, q, sign * other_sign * term);
+    });
+  });
+}
+
+template <class Codec>
+KERNEL_FN void density_core(const Context& c, i64 place, Totals& totals) {
+  const auto& from = bits_at<Codec>(c.core.bits, place);
+  const float *weights = c.core.weights, *other = c.density.other_core_weights;
+  for (i64 k = c.core.row_starts[place]; k < c.core.row_starts[place + 1]; ++k) {
+    const i64 column = c.core.columns[k];
+    if (column > place) continue;  // Python symmetrises, so both orders count here
+    const float product = weights[place] * other[column] + weights[column] * other[place];
+    add_pair(c, from, excitation_between(from, bits_at<Codec>(c.core.bits, column)), product,
+             totals);
+  }
+}
+
+// Outside the core, pairs are sampled. H has no say in the draw, because a pair that it hardly
+// couples can still count in a density matrix. Electrons are uniform, and so are orbitals among
+// the empty ones of the right spin, the last of them in the right irrep.
+constexpr int kAnyIrrep = 8;
+
+template <int W>
+KERNEL_FN u64 vacancy_word(const Context& c, const Bits<W>& bits, int spin, int symmetry, int w) {
+  return c.density.irrep_bits[(symmetry * 2 + spin) * W + w] & ~bits.word[spin][w];
+}
+
+template <int W>
+KERNEL_FN int vacancies(const Context& c, const Bits<W>& bits, int spin, int symmetry) {
+  int count = 0;
+  for (int w = 0; w < W; ++w) count += count_bits(vacancy_word(c, bits, spin, symmetry, w));
+  return count;
+}
+
+// -1 if there is none.
+template <int W>
+KERNEL_FN int choose_vacancy(const Context& c, const Bits<W>& bits, int spin, int symmetry,
+                             u32 random) {
+  int skip = int(take_below(random, u32(vacancies(c, bits, spin, symmetry))));
+  for (int w = 0; w < W; ++w)
+    for (u64 rest = vacancy_word(c, bits, spin, symmetry, w); rest; rest &= rest - 1)
+      if (skip-- == 0) return 64 * w + lowest_bit(rest);
+  return -1;
+}
+
+template <int W>
+KERNEL_FN float uniform_odds(const Context& c, const Bits<W>& from, const Excitation& x) {
+  const auto within = [&](int spin, int p) {
+    return 1 / float(vacancies(c, from, spin, irrep(c.space, spin, p)));
+  };
+  const auto any = [&](int spin) { return 1 / float(vacancies(c, from, spin, kAnyIrrep)); };
+  const float n = float(electrons(c.space));
+  if (x.single()) return kDensitySingleOdds / n * within(x.spin_i, x.a);
+  const float orbital_odds =
+      any(x.spin_i) * within(x.spin_j, x.b) + any(x.spin_j) * within(x.spin_i, x.a);
+  const float orders = x.spin_i == x.spin_j ? 2.0f : 1.0f;  // either electron may go to a
+  return (1 - kDensitySingleOdds) / (n * (n - 1)) * orders * orbital_odds;
+}
+
+// One attempt to find a neighbour in the other replica. The record's origin holds the excitation,
+// and its amplitude the parent's weight.
+template <class Codec>
+KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
+                     Spawn<Codec>& spawn) {
+  const float weight = spawning_weight(c, row);
+  const u64 hash = parents(c).hashes[row];
+  Random random = draw(c.density.seed, c.step.number, hash, attempt);
+  const int n = electrons(c.space);
+  const bool single = uniform(random.w) < kDensitySingleOdds;
+  if (weight == 0 || (n < 2 && !single)) return false;
+  const int first = int(take_below(random.x, n));
+  const int second = single ? first : (first + 1 + int(take_below(random.x, n - 1))) % n;
+  Excitation x{occupied[first],
+               occupied[second],
+               0,
+               0,
+               u8(first >= alphas(c.space)),
+               u8(second >= alphas(c.space))};
+
+  auto bits = Codec::decode(c.space, key_at<Codec>(parents(c).keys, row));
+  const int irrep_i = irrep(c.space, x.spin_i, x.i);
+  const int a = choose_vacancy(c, bits, x.spin_i, single ? irrep_i : kAnyIrrep, random.y);
+  if (a < 0) return false;
+  const int needed = irrep_i ^ irrep(c.space, x.spin_j, x.j) ^ irrep(c.space, x.spin_i, a);
+  const int b = single ? a : choose_vacancy(c, bits, x.spin_j, needed, random.z);
+  if (b < 0 || (!single && a == b && x.spin_i == x.spin_j)) return false;
+  x.a = u8(a), x.b = u8(b);
+
+  spawn.hash = child_hash(c.space, hash, x);
+  if (!perhaps_listed(c.density.other.index, spawn.hash)) return false;
+  bits.excite(x);
+  spawn.key = Codec::encode(c.space, bits);
+  spawn.amplitude = weight;
+  spawn.tally = 0;
+  spawn.origin = u64(x.i) | u64(x.j) << 8 | u64(x.a) << 16 | u64(x.b) << 24 | u64(x.spin_i) << 32 |
+                 u64(x.spin_j) << 40;
+  return !c.step.from_core || find<Codec>(c.core.index, spawn.hash, spawn.key) < 0;
+}
+
+// N_i N'_j can be found from i or from j. Dividing by the sum of the two rates is unbiased, and
+// leaves the pair mostly to its heavier end.
+template <class Codec>
+KERNEL_FN void density_sampled(const Context& c, i64 place, Totals& totals) {
+  const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
+  const i64 row = find<Codec>(c.density.other.index, spawn.hash, spawn.key);
+  if (row < 0) return;
+  const u64 o = spawn.origin;
+  const Excitation x{u8(o), u8(o >> 8), u8(o >> 16), u8(o >> 24), u8(o >> 32), u8(o >> 40)};
+  const auto to = Codec::decode(c.space, spawn.key);
+  auto from = to;
+  from.excite(x.reversed());
+  const float weight = c.density.other.weights[row];
+  const float rate = float(i32(attempts_of(c.step, spawn.amplitude))) * uniform_odds(c, from, x) +
+                     float(i32(attempts_of(c.step, weight))) * uniform_odds(c, to, x.reversed());
+  add_pair(c, from, x, spawn.amplitude * weight / rate, totals);
+}
+
+}  // namespace gpuqmc

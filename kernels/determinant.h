@@ -1,0 +1,123 @@
+// Determinants as bit strings, and the excitations between them.
+#pragma once
+
+#include "records.h"
+
+namespace gpuqmc {
+
+constexpr int kMaxElectrons = 256;
+constexpr int kListPadding = 8;  // a codec may write this far past an occupied list
+
+// A GPU kernel is compiled for one system, so that loops over electrons unroll.
+#ifdef GPUQMC_ORBITALS
+KERNEL_FN int orbitals(const Space&) { return GPUQMC_ORBITALS; }
+KERNEL_FN int alphas(const Space&) { return GPUQMC_ALPHA; }
+KERNEL_FN int betas(const Space&) { return GPUQMC_BETA; }
+#else
+KERNEL_FN int orbitals(const Space& space) { return space.orbitals; }
+KERNEL_FN int alphas(const Space& space) { return space.alpha; }
+KERNEL_FN int betas(const Space& space) { return space.beta; }
+#endif
+KERNEL_FN int electrons(const Space& space) { return alphas(space) + betas(space); }
+KERNEL_FN int electrons(const Space& space, int spin) {
+  return spin ? betas(space) : alphas(space);
+}
+KERNEL_FN int irrep(const Space& space, int spin, int p) {
+  return space.irreps[spin * orbitals(space) + p];
+}
+// Which copy of a table this spin reads.
+KERNEL_FN int table_of(const Space& space, int spin) { return spin & space.unrestricted; }
+
+// i -> a and j -> b. A single excitation has j = i and b = a, with equal spins.
+struct Excitation {
+  u8 i, j, a, b, spin_i, spin_j;
+
+  KERNEL_FN bool single() const { return (i == j) & (spin_i == spin_j); }
+  KERNEL_FN Excitation reversed() const { return {a, b, i, j, spin_i, spin_j}; }
+};
+
+// Creation operators stand in ascending order, alpha before beta.
+template <int W>
+struct Bits {
+  u64 word[2][W];
+
+  KERNEL_FN bool holds(int spin, int p) const { return word[spin][place(p)] >> (p & 63) & 1; }
+  KERNEL_FN void flip(int spin, int p) { word[spin][place(p)] ^= 1ull << (p & 63); }
+
+  KERNEL_FN int count_below(int spin, int p) const {
+    int count = count_bits(word[spin][place(p)] & ((1ull << (p & 63)) - 1));
+    for (int w = 0; w < W - 1; ++w) count += w < place(p) ? count_bits(word[spin][w]) : 0;
+    return count;
+  }
+
+  // Calls visit(p) on the occupied orbitals of one spin, in ascending order.
+  template <class Visit>
+  KERNEL_FN void for_each(int spin, Visit visit) const {
+    for (int w = 0; w < W; ++w)
+      for (u64 rest = word[spin][w]; rest; rest &= rest - 1) visit(64 * w + lowest_bit(rest));
+  }
+
+  // Moves one electron, and returns 1 if that changes the sign.
+  KERNEL_FN int hop(int spin, int from, int to) {
+    flip(spin, from);
+    const int passed = count_below(spin, from) + count_below(spin, to);
+    flip(spin, to);
+    return passed & 1;
+  }
+
+  // Applies the excitation, and returns its fermionic sign.
+  KERNEL_FN float excite(const Excitation& x) {
+    int odd = hop(x.spin_i, x.i, x.a);
+    if (!x.single()) odd ^= hop(x.spin_j, x.j, x.b);
+    return float(1 - 2 * odd);
+  }
+
+ private:
+  KERNEL_FN static int place(int p) { return W == 1 ? 0 : p >> 6; }
+};
+
+template <int W>
+KERNEL_FN int excitation_level(const Bits<W>& x, const Bits<W>& y) {
+  int differences = 0;
+  for (int spin = 0; spin < 2; ++spin)
+    for (int w = 0; w < W; ++w) differences += count_bits(x.word[spin][w] ^ y.word[spin][w]);
+  return differences / 2;
+}
+
+// For determinants one or two levels apart.
+template <int W>
+KERNEL_FN Excitation excitation_between(const Bits<W>& from, const Bits<W>& to) {
+  Excitation x{};
+  int holes = 0, particles = 0;
+  for (int spin = 0; spin < 2; ++spin)
+    for (int w = 0; w < W; ++w)
+      for (u64 rest = from.word[spin][w] ^ to.word[spin][w]; rest; rest &= rest - 1) {
+        const u8 p = u8(64 * w + lowest_bit(rest));
+        if (from.word[spin][w] >> (p & 63) & 1) {
+          x.j = p, x.spin_j = u8(spin);
+          if (holes++ == 0) x.i = p, x.spin_i = u8(spin);
+        } else {
+          x.b = p;
+          if (particles++ == 0) x.a = p;
+        }
+      }
+  return x;
+}
+
+// A determinant's hash is the XOR of its orbitals' hashes, so a child's takes four look-ups.
+template <int W>
+KERNEL_FN u64 hash_of(const Space& space, const Bits<W>& bits) {
+  u64 hash = 0;
+  for (int spin = 0; spin < 2; ++spin)
+    bits.for_each(spin, [&](int p) { hash ^= space.orbital_hashes[spin * orbitals(space) + p]; });
+  return hash;
+}
+
+KERNEL_FN u64 child_hash(const Space& space, u64 parent_hash, const Excitation& x) {
+  const u64* first = space.orbital_hashes + x.spin_i * orbitals(space);
+  const u64* second = space.orbital_hashes + x.spin_j * orbitals(space);
+  const u64 both = second[x.j] ^ second[x.b];
+  return parent_hash ^ first[x.i] ^ first[x.a] ^ (x.single() ? 0 : both);
+}
+
+}  // namespace gpuqmc

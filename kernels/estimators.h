@@ -1,0 +1,67 @@
+// Projected energies: E - E_ref = sum_j <trial|H - E_ref|j> N_j / sum_j <trial|j> N_j.
+#pragma once
+
+#include "spawn.h"
+
+namespace gpuqmc {
+
+#ifdef GPUQMC_ORBITALS
+constexpr int kListLength = GPUQMC_ALPHA + GPUQMC_BETA + kListPadding;
+#else
+constexpr int kListLength = kMaxElectrons + kListPadding;
+#endif
+
+// Each determinant keeps its own term of the numerators, so a step needs no look-up for them.
+template <class Codec>
+KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, i64 core_place) {
+  const auto bits = Codec::decode(c.space, key);
+  u8 scratch[kListLength];
+  Site site{excitation_energy(c, bits, scratch), 0, 0,
+            core_place >= 0 ? i32(core_place) : kOrdinary};
+  for (i64 t = 0; t < c.trial.count; ++t) {
+    const auto& leading = bits_at<Codec>(c.trial.bits, t);
+    const int level = excitation_level(leading, bits);
+    if (level > 2) continue;
+    const float element =
+        level ? float(off_diagonal(c, leading, bits)) : in_hartree(c, site.energy);
+    site.trial += c.trial.coefficients[t] * element;
+    if (t == 0) site.reference = element;
+    if (t == 0 && level == 0 && core_place < 0) site.role = kReference;
+  }
+  return site;
+}
+
+// After the reference, core or trial function has changed.
+template <class Codec>
+KERNEL_FN void describe(const Context& c, i64 row) {
+  const auto& key = key_at<Codec>(c.walkers.index.keys, row);
+  const i64 core_place = find<Codec>(c.core.index, c.walkers.index.hashes[row], key);
+  c.walkers.sites[row] = site_of<Codec>(c, key, core_place);
+}
+
+template <class Codec>
+KERNEL_FN void measure(const Context& c, i64 row, Totals& totals) {
+  const Site site = c.walkers.sites[row];
+  float weight = c.walkers.weights[row];
+  if (overflows(weight)) totals.peaks.overflow = 1, weight = 0;
+  const i64 size = to_fixed(magnitude(weight));
+  add_to(totals.sums.population, size);
+  add_to(totals.sums.trial_numerator, to_fixed(site.trial * weight));
+  add_to(totals.sums.reference_numerator, to_fixed(site.reference * weight));
+  totals.sums.attempts += attempts_of(c.step, weight);
+  totals.sums.initiators += is_initiator(c.step, weight, site);
+  raise_to(totals.peaks.weight, size);
+  raise_to(totals.peaks.energy, site.energy);
+}
+
+template <class Codec>
+KERNEL_FN void overlap(const Context& c, i64 t, Totals& totals) {
+  if (!is_ours(c.step, c.trial.hashes[t])) return;
+  const i64 row = find<Codec>(c.walkers.index, c.trial.hashes[t], key_at<Codec>(c.trial.keys, t));
+  if (row < 0 || overflows(c.walkers.weights[row])) return;
+  const float weight = c.walkers.weights[row];
+  totals.sums.trial_denominator += to_fixed(c.trial.coefficients[t] * weight);
+  if (t == 0) totals.sums.reference_denominator += to_fixed(weight);
+}
+
+}  // namespace gpuqmc

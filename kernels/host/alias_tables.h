@@ -1,0 +1,75 @@
+// Builds alias tables (Vose, 1991), before a run. Every backend uses the ones made here.
+#pragma once
+
+#include <cmath>
+
+#include "../slater_condon.h"
+#include "thread_pool.h"
+
+namespace gpuqmc::host {
+
+struct Outcome {
+  u8 first, second;
+  float value;
+  double weight;
+};
+
+// Writes one column an outcome, and returns the sum of the weights, which it uses up.
+inline double build_alias(std::vector<Outcome>& outcomes, Alias* columns) {
+  double total = 0;
+  for (const Outcome& outcome : outcomes) total += outcome.weight;
+  std::vector<int> light, heavy;
+  light.reserve(outcomes.size());
+  heavy.reserve(outcomes.size());
+  for (int k = 0; k < int(outcomes.size()); ++k) {
+    Outcome& own = outcomes[k];
+    own.weight *= double(outcomes.size()) / total;
+    columns[k] = {0, {own.first, own.first}, {own.second, own.second}, {own.value, own.value}};
+    (own.weight < 1 ? light : heavy).push_back(k);
+  }
+  while (!light.empty() && !heavy.empty()) {
+    Alias& column = columns[light.back()];
+    const double share = outcomes[light.back()].weight;
+    Outcome& donor = outcomes[heavy.back()];
+    light.pop_back();
+    column.threshold = u32(std::min(share * 4294967296.0 + 0.5, 4294967295.0));
+    column.first[1] = donor.first, column.second[1] = donor.second, column.value[1] = donor.value;
+    donor.weight = (donor.weight + share) - 1;
+    if (donor.weight < 1) light.push_back(heavy.back()), heavy.pop_back();
+  }
+  return total;
+}
+
+// Fills the rows of double excitations, which arrive with the room that symmetry allows them.
+// A row with nothing in it is pointed at entry 0, and keeps a total of 0.
+inline void build_heat_bath(ThreadPool& pool, const Context& c, AliasRow* rows, Alias* entries) {
+  constexpr double kNegligible = 1e-12;
+  const int n = orbitals(c.space);
+  pool.run((1 + c.space.unrestricted) * 2 * n, [&](i64 task) {
+    const int i = int(task % n), opposite = int(task / n % 2);
+    const int spin_i = int(task / n / 2), spin_j = spin_i ^ opposite;
+    std::vector<int> by_irrep[8];
+    for (int b = 0; b < n; ++b) by_irrep[irrep(c.space, spin_j, b)].push_back(b);
+    std::vector<Outcome> outcomes;
+    for (int j = opposite ? i : i + 1; j < n; ++j) {
+      outcomes.clear();
+      const int pair_irrep = irrep(c.space, spin_i, i) ^ irrep(c.space, spin_j, j);
+      for (int a = 0; a < n; ++a)
+        for (const int b : by_irrep[pair_irrep ^ irrep(c.space, spin_i, a)]) {
+          if (a == i || b == j || (!opposite && (b <= a || a == j || b == i))) continue;
+          const float element = float(antisymmetrised(c, spin_i, a, i, spin_j, b, j));
+          if (magnitude(element) > kNegligible)
+            outcomes.push_back({u8(a), u8(b), element, magnitude(element)});
+        }
+      AliasRow& row = rows[task * n + j];
+      if (outcomes.empty()) {
+        row = {0, 1, 0};
+      } else {
+        row.length = u32(outcomes.size());
+        row.total = float(build_alias(outcomes, entries + row.start));
+      }
+    }
+  });
+}
+
+}  // namespace gpuqmc::host

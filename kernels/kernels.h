@@ -1,0 +1,32 @@
+// The kernels that every backend runs as a plain loop over items.
+#pragma once
+
+#include "annihilate.h"
+#include "core.h"
+#include "death.h"
+#include "density.h"
+#include "digest.h"
+#include "subspace.h"
+
+// name<Codec>(context, item), with the rough cost of an item in nanoseconds on a CPU.
+#define GPUQMC_MAP_KERNELS(KERNEL) \
+  KERNEL(retract, 2)               \
+  KERNEL(gather_core, 30)          \
+  KERNEL(die, 3)                   \
+  KERNEL(annihilate, 20)           \
+  KERNEL(insert, 100)              \
+  KERNEL(describe, 300)            \
+  KERNEL(select, 2)                \
+  KERNEL(encode, 50)               \
+  KERNEL(decode, 50)               \
+  KERNEL(hamiltonian_row, 10000)
+
+// name<Codec>(context, item, totals), whose totals are then added to the context's.
+#define GPUQMC_FOLD_KERNELS(KERNEL) \
+  KERNEL(confirm, 20)               \
+  KERNEL(measure, 3)                \
+  KERNEL(overlap, 30)               \
+  KERNEL(digest, 50)                \
+  KERNEL(density_diagonal, 100)     \
+  KERNEL(density_core, 3000)        \
+  KERNEL(density_sampled, 100)

@@ -1,0 +1,217 @@
+// The data that kernels work on. Python reads its layouts from this file (_backends/records.py),
+// so keep to plain structs with one field a line.
+#pragma once
+
+#include "platform.h"
+
+namespace gpuqmc {
+
+// Sums are fixed-point integers, so that their order cannot change them.
+constexpr int kWeightBits = 22;
+constexpr int kTallyBits = 32;
+
+// Values of Site::role that are not a place in the core.
+constexpr int kOrdinary = -1;
+constexpr int kReference = -2;
+
+// The orbitals and electrons that keys describe.
+struct Space {
+  const u64* orbital_hashes;  // [spin][p]
+  const u64* binomials;       // [k][p] = C(p, k), for ranks
+  const u64* byte_orbitals;   // [byte] -> the places of its set bits, one a byte
+  const u8* irreps;           // [spin][p]
+  i32 orbitals;
+  i32 alpha;
+  i32 beta;
+  i32 unrestricted;  // 0 when tables with a leading [spin] hold one copy for both
+};
+
+struct Hamiltonian {
+  const double* one_body;       // [2][p][q]
+  const double* two_body;       // lower triangle over pairs
+  const i32* pair_index;        // [2][p][q]
+  const float* single_terms;    // [spin][i][a]: h_ai, then <ak||ik> for k of equal, opposite spin
+  const u32* orbital_energies;  // [2][p] h_pp, in energy units
+  const u32* pair_energies;     // [spin][p][equal, opposite spin][q] <pq||pq>, in energy units
+  u32 reference_energy;         // in energy units, modulo 2^32
+  float energy_unit;
+};
+
+// One column of a Walker alias table: outcome 0 below the threshold, else outcome 1.
+struct alignas(16) Alias {
+  u32 threshold;
+  u8 first[2];
+  u8 second[2];
+  float value[2];
+};
+
+struct alignas(16) AliasRow {
+  i64 start;
+  u32 length;
+  float total;  // sum of |H| over a heat-bath row
+};
+
+struct Generator {
+  const Alias* electrons;  // two places in the occupied list, equal for a single; value 1/p
+  const AliasRow* rows;    // [spin][equal, opposite spin][i][j]; i = j of equal spin is a single
+  const Alias* entries;
+  const AliasRow* second_rows;  // compact: [spin][j][irrep of b]
+  const float* first_odds;      // compact: [spin][i][a] = p(a|i)
+  const float* second_odds;     // compact: [spin][j][b] = p(b|j, irrep of b)
+  u32 electron_columns;
+  i32 compact;
+};
+
+// Determinants in order of hash, with an O(1) look-up. Buckets are numbered across all ranks.
+struct Index {
+  u64* keys;
+  u64* hashes;
+  u64* filter;     // one Bloom word a bucket, from filter_begin to filter_end
+  i64* directory;  // the first row of each of our buckets, where its word is not 0
+  i64 count;
+  u64 buckets;
+  u64 first_bucket;
+  u64 filter_begin;
+  u64 filter_end;
+};
+
+// What is computed once, when a determinant is first occupied.
+struct alignas(16) Site {
+  i32 energy;       // H_ii - E_ref, in energy units
+  float trial;      // <trial|H - E_ref|i>
+  float reference;  // <reference|H - E_ref|i>
+  i32 role;         // its place in the core, kOrdinary or kReference
+};
+
+struct alignas(16) Tally {
+  i64 accepted;
+  i64 rejected;
+};
+
+struct Walkers {
+  Index index;
+  float* weights;
+  Site* sites;
+  Tally* tallies;  // null without the adaptive shift
+};
+
+struct Spawns {
+  u64* records;    // Spawn<Codec>, see spawn.h
+  u64* scratch;    // as large, for sorting
+  i64* rows;       // the row that the merge leaves for a newborn
+  float* newborn;  // the weight of a newly occupied determinant, at its first spawn
+  u8* refused;     // the filter said "perhaps", and the target was empty
+  i64 count;
+  i64 capacity;
+};
+
+// The whole core on every rank, and the rows of H that this rank owns.
+struct Core {
+  Index index;
+  const u64* bits;
+  float* weights;
+  float* changes;
+  const i64* row_starts;
+  const i32* columns;
+  const float* elements;
+};
+
+// Entry 0 is the reference.
+struct Trial {
+  const u64* keys;
+  const u64* hashes;
+  const u64* bits;
+  const float* coefficients;
+  i64 count;
+};
+
+struct Step {
+  u64 spawn_seed;
+  u64 round_seed;
+  u32 number;
+  float tau;
+  float shift;
+  float shift_offset;
+  float threshold;  // n_a; negative when every determinant is an initiator
+  float effort;     // an initiator's attempts for each walker
+  float gain;       // scales every weight, to hasten a slow growth
+  i32 unit_weights;
+  i32 from_core;  // spawn from the core's copy, whose attempts all ranks share
+  i32 tallying;   // 0 when spawning is repeated into a larger buffer
+  i32 rank;
+  i32 ranks;
+};
+
+// Determinants outside the list: to convert, or to build H among.
+struct Batch {
+  u64* keys;
+  u64* hashes;
+  u64* bits;
+  i64* row_starts;
+  i32* columns;
+  double* elements;
+  i64 count;
+  i64 first_row;
+  u64 priority;  // the least that `select` takes
+};
+
+// Density matrices, normal-ordered against the lowest orbitals. See density.h.
+struct Density {
+  Walkers other;  // the other replica
+  const float* other_core_weights;
+  const u64* irrep_bits;  // [irrep] -> its orbitals, laid out as a determinant's bits
+  i64* one_body;          // [spin][a][i]
+  i64* two_body;          // [aa, ab, bb][a][i][b][j]
+  u64 seed;
+  float scale;
+};
+
+struct Sums {
+  i64 spawns;  // also the cursor of the spawn buffer
+  i64 rows;    // after the merge
+  i64 refused;
+  i64 blooms;
+  i64 population;
+  i64 attempts;
+  i64 initiators;
+  i64 trial_numerator;
+  i64 trial_denominator;
+  i64 reference_numerator;
+  i64 reference_denominator;
+  i64 density_norm;
+  i64 density_energy;
+  i64 digest_low;
+  i64 digest_high;
+  i64 digest_tallies;
+};
+
+struct Peaks {
+  i64 weight;
+  i64 energy;
+  i64 single_spawn;
+  i64 double_spawn;
+  i64 overflow;
+};
+
+struct Totals {
+  Sums sums;
+  Peaks peaks;
+};
+
+// The one argument of every kernel.
+struct Context {
+  Space space;
+  Hamiltonian hamiltonian;
+  Generator generator;
+  Walkers walkers;
+  Spawns spawns;
+  Core core;
+  Trial trial;
+  Step step;
+  Batch batch;
+  Density density;
+  Totals* totals;
+  i64* offsets;  // a running count over rows or spawns, for backends that scan
+};
+
+}  // namespace gpuqmc

@@ -1,0 +1,156 @@
+// Spawning, the initiator rule and the tallies (Ghanem, Lozovoi and Alavi, arXiv:1912.01962).
+//
+// A backend takes each attempt through these functions in order. The filter rejects nearly every
+// spawn of a non-initiator on the spot. One that passes is tallied as accepted and stored; its
+// target's owner then confirms it, and the parent's tally is put right if the filter was wrong.
+#pragma once
+
+#include "excitation.h"
+#include "fixed_point.h"
+#include "occupancy.h"
+
+namespace gpuqmc {
+
+constexpr float kSpawnCutoff = 0.01f;
+constexpr float kLeastDenominator = 0.5f;
+constexpr float kUnitTally = 1.0f / 4096;
+constexpr float kLargestTally = 1024;
+constexpr float kMostAttempts = float(1 << 30);
+
+template <class Codec>
+struct Spawn {
+  u64 hash;
+  u64 origin;  // the parent's row, above two flags
+  float amplitude;
+  float tally;
+  typename Codec::Key key;
+};
+constexpr u64 kFromNonInitiator = 1, kFromSingle = 2;
+constexpr int kOriginFlags = 2;
+
+template <class Codec>
+KERNEL_FN Spawn<Codec>& spawn_at(const u64* records, i64 place) {
+  return reinterpret_cast<Spawn<Codec>*>(const_cast<u64*>(records))[place];
+}
+
+// About |N_i|, and at least one. With a long time step an initiator makes several times as many,
+// so that the determinants it opens still start with about one walker.
+KERNEL_FN u32 attempts_of(const Step& step, float weight) {
+  const float size = magnitude(weight),
+              wanted = size * (size > step.threshold ? step.effort : 1.0f);
+  return u32(i32(larger(smaller(wanted + 0.5f, kMostAttempts), 1.0f)));
+}
+
+KERNEL_FN bool is_initiator(const Step& step, float weight, const Site& site) {
+  return (magnitude(weight) > step.threshold) | (site.role != kOrdinary);
+}
+
+// Core determinants spawn from the copy that every rank has, so that ranks share their attempts.
+KERNEL_FN const Index& parents(const Context& c) {
+  return c.step.from_core ? c.core.index : c.walkers.index;
+}
+
+KERNEL_FN float outside_core(float weight, const Site& site) { return site.role < 0 ? weight : 0; }
+
+KERNEL_FN float spawning_weight(const Context& c, i64 row) {
+  if (c.step.from_core) return c.core.weights[row];
+  return outside_core(c.walkers.weights[row], c.walkers.sites[row]);
+}
+
+struct AttemptRange {
+  i64 begin, end;
+};
+
+KERNEL_FN AttemptRange our_attempts(const Step& step, i64 total) {
+  if (!step.from_core) return {0, total};
+  return {total * step.rank / step.ranks, total * (step.rank + 1) / step.ranks};
+}
+
+KERNEL_FN bool keeps_tallies(const Context& c) { return c.walkers.tallies && !c.step.from_core; }
+
+struct Parent {
+  float strength;  // -tau times an attempt's share of N_i
+  i32 energy;
+  u32 attempts;
+  i32 initiator;
+};
+
+KERNEL_FN Parent parent_of(const Step& step, float weight, const Site& site) {
+  const u32 attempts = attempts_of(step, weight);
+  return {-step.tau * (weight / float(i32(attempts))), site.energy, attempts,
+          is_initiator(step, weight, site)};
+}
+
+KERNEL_FN Parent parent_at(const Context& c, i64 row) {
+  const Site in_core{0, 0, 0, 0};
+  return parent_of(c.step, spawning_weight(c, row),
+                   c.step.from_core ? in_core : c.walkers.sites[row]);
+}
+
+// -tau H_ij / p_gen times the share, without the fermionic sign.
+KERNEL_FN float spawn_amplitude(const Parent& parent, const Draw& drawn, u32 random) {
+  const float amplitude = parent.strength * (drawn.element * drawn.inverse_odds);
+  return round_stochastically(amplitude, kSpawnCutoff, random);
+}
+
+// w_ij = |H_ij| / |H_jj - E_ref - S|, scaled by the spawn so that p_acc is the same for every
+// excitation generator.
+KERNEL_FN float tally_weight(const Context& c, const Parent& parent, const u8* occupied,
+                             const Draw& drawn, float amplitude) {
+  if (c.step.unit_weights) return amplitude != 0 ? kUnitTally : 0;
+  const i32 energy = child_energy(c, parent.energy, occupied, drawn.excitation);
+  const float gap = larger(magnitude(in_hartree(c, energy) - c.step.shift), kLeastDenominator);
+  return smaller(magnitude(drawn.element * amplitude) / gap, kLargestTally);
+}
+
+KERNEL_FN i64 tally_to_fixed(float tally) { return nearest_integer(tally * kTallyScale); }
+
+// The initiator rule, as far as the filter can tell.
+KERNEL_FN bool may_spawn(const Context& c, const Parent& parent, u64 target_hash) {
+  return parent.initiator | perhaps_listed(c.walkers.index, target_hash);
+}
+
+// Encodes the child. False if both ends are in the core, where H is applied exactly.
+template <class Codec>
+KERNEL_FN bool make_spawn(const Context& c, i64 row, const Parent& parent, const Excitation& x,
+                          u64 target_hash, float amplitude, float tally, Spawn<Codec>& spawn) {
+  auto bits = Codec::decode(c.space, key_at<Codec>(parents(c).keys, row));
+  spawn.amplitude = amplitude * bits.excite(x);
+  spawn.key = Codec::encode(c.space, bits);
+  spawn.hash = target_hash;
+  spawn.tally = tally;
+  spawn.origin = u64(row) << kOriginFlags | (x.single() ? kFromSingle : 0) |
+                 (parent.initiator ? 0 : kFromNonInitiator);
+  return !c.step.from_core || find<Codec>(c.core.index, target_hash, spawn.key) < 0;
+}
+
+// The initiator rule, exactly: a non-initiator's target must have been listed at the step's start.
+template <class Codec>
+KERNEL_FN void confirm(const Context& c, i64 place, Totals& totals) {
+  auto& spawn = spawn_at<Codec>(c.spawns.records, place);
+  const bool refused =
+      (spawn.origin & kFromNonInitiator) && find<Codec>(c.walkers.index, spawn.hash, spawn.key) < 0;
+  c.spawns.refused[place] = refused;
+  if (refused) spawn.amplitude = 0;
+
+  // A bloom makes an initiator in one spawn.
+  const float size = smaller(magnitude(spawn.amplitude), kLargestWeight);
+  const bool single = spawn.origin & kFromSingle;
+  totals.sums.refused += refused;
+  totals.sums.blooms += (c.step.threshold >= 0) & (size > larger(c.step.threshold, 1.0f));
+  raise_to(totals.peaks.single_spawn, single ? to_fixed(size) : 0);
+  raise_to(totals.peaks.double_spawn, single ? 0 : to_fixed(size));
+  raise_to(totals.peaks.overflow, overflows(size));
+}
+
+// Moves a refused spawn's weight from A_i to R_i, on the parent's rank.
+template <class Codec>
+KERNEL_FN void retract(const Context& c, i64 place) {
+  if (!c.spawns.refused[place]) return;
+  const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
+  Tally& tally = c.walkers.tallies[spawn.origin >> kOriginFlags];
+  atomic_add(&tally.accepted, -tally_to_fixed(spawn.tally));
+  atomic_add(&tally.rejected, tally_to_fixed(spawn.tally));
+}
+
+}  // namespace gpuqmc
