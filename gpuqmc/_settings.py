@@ -135,7 +135,9 @@ class Settings(Options):
     shift_offset: float = option(0.0, number(-1e3, 1e3), "D in S_i = D + p_acc (S - D) (default 0)")
     unit_weights: bool = option(False, switch, "count each spawn as 1 in p_acc")
     generator: str = option(
-        "auto", choice("auto", "heat-bath", "compact"), "double excitations: auto, heat-bath, compact"
+        "auto",
+        choice("auto", "heat-bath", "compact"),
+        "double excitations: auto, heat-bath, compact",
     )
     density_matrices: bool = option(False, switch, "sample density matrices from two replicas")
 

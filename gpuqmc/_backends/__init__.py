@@ -1,0 +1,1 @@
+"""Where kernels run. A backend supplies memory and launches, and no physics."""

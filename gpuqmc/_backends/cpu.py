@@ -1,0 +1,56 @@
+"""The kernels as a threaded host extension."""
+
+import importlib
+from bisect import bisect_left
+from types import ModuleType
+
+import numpy as np
+from _gpuqmc_kernels import portable
+from numpy.typing import DTypeLike
+
+from gpuqmc._backends import machine
+from gpuqmc._backends.base import Backend, Context, Kernel
+from gpuqmc._tables.codec import Codec
+
+
+def _flat_bytes(memory: object) -> np.ndarray:
+    return np.frombuffer(memory, np.uint8)  # type: ignore[call-overload]
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    def __init__(self, threads: int | None = None, instructions: str | None = None) -> None:
+        self.instructions = instructions or ("avx2" if portable.has_avx2() else "portable")
+        self.threads = threads or machine.usable_cores()
+        plural = "s" * (self.threads > 1)
+        self.description = f"CPU, {self.threads} thread{plural}, {self.instructions}"
+        module: ModuleType = importlib.import_module(f"_gpuqmc_kernels.{self.instructions}")
+        self._pool = module.Threads(self.threads)
+
+    def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+        return np.empty(shape, dtype)
+
+    def upload(self, array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(array)
+
+    def download(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    def address(self, array: np.ndarray) -> int:
+        return int(array.ctypes.data)
+
+    def bind(self, name: str, codec: Codec, context: Context) -> Kernel:
+        return self._pool.bind(codec.name, name, _flat_bytes(context.record))
+
+    def search(self, ascending: np.ndarray, values: list[int]) -> list[int]:
+        return [bisect_left(ascending, np.uint64(value)) for value in values]
+
+    def synchronise(self) -> None:
+        """Host kernels have ended when they return."""
+
+    def free_bytes(self) -> int:
+        return machine.free_bytes()
+
+    def build_heat_bath(self, context: Context, rows: np.ndarray, entries: np.ndarray) -> None:
+        self._pool.build_heat_bath(*map(_flat_bytes, (context.record, rows, entries)))

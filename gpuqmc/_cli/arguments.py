@@ -1,0 +1,102 @@
+"""The command line, built from the fields of the settings."""
+
+import argparse
+import re
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from gpuqmc._errors import InputError
+from gpuqmc._runs.run_file import versions
+from gpuqmc._runs.session import RESUME_OPTIONS
+from gpuqmc._settings import Settings, suggestion, switch
+from gpuqmc._systems.options import SystemOptions
+
+SYSTEM = "an FCIDUMP, an .xyz file, a TOML job file, or n2, butadiene or benzene"
+
+
+class Parser(argparse.ArgumentParser):
+    """Has no abbreviations, which a later option could break, and raises its errors."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, **keywords)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-2 is a value
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+    def add_options(self, names: Iterable[str], **helps: str) -> None:
+        specs = {spec.name: spec for spec in fields(Settings) + fields(SystemOptions)}
+        for name in names:
+            is_switch = specs[name].metadata["parse"] is switch
+            how: dict[str, Any] = {"action": "store_true"} if is_switch else {"metavar": "X"}
+            text = helps.get(name, specs[name].metadata["help"])
+            self.add_argument("--" + name.replace("_", "-"), default=None, help=text, **how)
+
+
+def _commands(parser: Parser) -> dict[str, Parser]:
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", parser_class=Parser)
+
+    def command(name: str, text: str, **positional: str) -> Parser:
+        added = subparsers.add_parser(name, help=text, description=text)
+        for argument, meaning in positional.items():
+            added.add_argument(argument, help=meaning)
+        added.add_argument("--json", action="store_true", help="print one JSON object")
+        return added
+
+    every_option = Settings.names() + SystemOptions.names()
+    command("run", "run FCIQMC", system=SYSTEM).add_options(
+        every_option, output="the run file (default: run.h5, or the next free run-N.h5)"
+    )
+    command("resume", "go on from a run file", file="the run file").add_options(
+        RESUME_OPTIONS,
+        steps="take this many more steps (default: to the planned end)",
+        walkers="grow to this population, and start the analysis afresh",
+        tau="change the time step, and start the analysis afresh",
+    )
+    command("info", "sizes, reference and memory", system=SYSTEM).add_options(every_option)
+    command("analyse", "the result in a run file", file="the run file").add_argument(
+        "--csv", metavar="FILE", help="write the history to this file"
+    )
+    command("plot", "draw a run or a scan", file="a run file, or a scan's folder").add_argument(
+        "--output", metavar="FILE", help="the picture: .png, .pdf or .svg (default: beside it)"
+    )
+    command("scan", "run a ladder of populations", system=SYSTEM).add_options(
+        [name for name in every_option if name != "overwrite"],
+        walkers="the populations (default 1e4,3e4,1e5)",
+        method="one or more methods (default initiator,adaptive-shift)",
+        initiator_threshold="one or more values of n_a (default 3)",
+        steps="steps for each rung",
+        output="the folder of run files; give it again to resume (default scan)",
+    )
+    subparsers.choices["scan"].add_argument(
+        "--tolerance", metavar="X", help="how near the last rungs must agree (default 1e-3)"
+    )
+    command("selftest", "compare this machine's GPU with its CPU").add_argument(
+        "--compile-only", action="store_true", help="only compile the kernels; needs no GPU"
+    )
+    bench = command("bench", "time each phase of a step")
+    bench.add_argument("system", nargs="?", default="butadiene", help=f"{SYSTEM} (the default)")
+    not_timed = ("target_error", "max_time", "output", "overwrite", "checkpoint_seconds")
+    bench.add_options(
+        [name for name in every_option if name not in not_timed], steps="steps to time"
+    )
+    return subparsers.choices
+
+
+def parse(words: list[str]) -> dict[str, Any]:
+    parser = Parser(prog="gpuqmc", description="Adaptive-shift FCIQMC on a GPU or CPU.")
+    parser.add_argument("--version", action="version", version=f"gpuqmc {versions()['gpuqmc']}")
+    commands = _commands(parser)
+    if not words:
+        parser.print_help()
+        parser.exit()
+    if not words[0].startswith("-") and words[0] not in commands:
+        raise InputError(f"unknown command '{words[0]}': {suggestion(words[0], commands)}")
+    arguments, extra = parser.parse_known_args(words)
+    if flags := [word.partition("=")[0] for word in extra if word.startswith("-")]:
+        known = commands.get(arguments.command, parser)._option_string_actions
+        raise InputError(f"unknown option '{flags[0]}': {suggestion(flags[0], known)}")
+    if extra:
+        raise InputError(f"unexpected argument '{extra[0]}'")
+    return vars(arguments)

@@ -1,0 +1,62 @@
+"""The commands. Each returns what `--json` prints, and the same for a reader."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from gpuqmc import _api
+from gpuqmc._errors import InputError
+from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._report.result import Result
+from gpuqmc._runs import session
+from gpuqmc._runs.memory import gigabytes
+
+Outcome = tuple[dict[str, Any], str]
+
+
+def _reported(result: Result) -> Outcome:
+    return result.to_dict(), repr(result)
+
+
+def run(system: str, **options: Any) -> Outcome:
+    ranks = find_ranks()
+    with ranks.failing_together():
+        snapshot = session.run_new(system, options, ranks, show=True, always_save=True)
+    return _reported(Result(snapshot))
+
+
+def resume(file: str, **options: Any) -> Outcome:
+    return _reported(_api.resume(file, **options))
+
+
+def analyse(file: str, csv: str | None = None) -> Outcome:
+    result = _api.analyse(file)
+    if csv:
+        if Path(csv).resolve() == Path(file).resolve():
+            raise InputError(f"the history would overwrite the run file {file}")
+        try:
+            result.to_csv(csv)
+        except OSError as error:
+            raise InputError(f"cannot write {csv}: {error.strerror}") from None
+    return _reported(result)
+
+
+def info(system: str, **options: Any) -> Outcome:
+    found = _api.info(system, **options)
+    memory = f"{gigabytes(found['memory_bytes'])}, or {gigabytes(found['gpu_memory_bytes'])}"
+    lines = [
+        f"System       {found['system']}",
+        f"Space        {found['electrons']} electrons in {found['orbitals']} orbitals, "
+        f"spin {found['spin']}: {found['dimension']:.3g} determinants",
+        f"Reference    {found['reference_energy']:.8f} Ha, orbitals {found['reference']}",
+        f"Tables       {found['key_bits']}-bit keys, {found['generator']} generator",
+        f"Memory       {memory} on a GPU, for {found['walkers']:.3g} walkers",
+        *(f"Warning      {warning}" for warning in found["warnings"]),
+    ]
+    return found, "\n".join(lines)
+
+
+COMMANDS: Mapping[str, Callable[..., Outcome]] = MappingProxyType(
+    {command.__name__: command for command in (run, resume, analyse, info)}
+)

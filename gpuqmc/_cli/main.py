@@ -1,0 +1,28 @@
+"""Runs a command, and turns its outcome into output and an exit status."""
+
+import json
+import sys
+
+from gpuqmc._cli.arguments import parse
+from gpuqmc._cli.commands import COMMANDS
+from gpuqmc._errors import InputError, RunError
+from gpuqmc._parallel.launch import launched_rank
+from gpuqmc._report.formats import printable
+
+
+def main(words: list[str] | None = None) -> int:
+    speaks = launched_rank() == 0
+    try:
+        arguments = parse(sys.argv[1:] if words is None else words)
+        command, as_json = COMMANDS[arguments.pop("command")], arguments.pop("json")
+        summary, text = command(**{k: v for k, v in arguments.items() if v is not None})
+    except (InputError, RunError) as error:
+        if speaks:
+            print(f"gpuqmc: error: {printable(str(error))}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("gpuqmc: interrupted", file=sys.stderr)
+        return 130
+    if speaks:
+        print(json.dumps(summary, allow_nan=False) if as_json else printable(text))
+    return 1 if summary.get("passed") is False else 0

@@ -1,0 +1,1 @@
+"""The walkers, the step, and what steers it."""

@@ -1,0 +1,100 @@
+"""Samples density matrices from two replicas, with the kernels of kernels/density.h."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuqmc._dynamics.replica import Replica, stream_seed
+from gpuqmc._dynamics.state import State
+from gpuqmc._errors import RunError
+from gpuqmc._statistics.history import DENSITY_ROW, History
+
+INTERVAL = 10  # steps between samples; closer ones would say little that is new
+SETTLING_TIME = 5.0  # imaginary time before the first, as a sum cannot be trimmed afterwards
+SAMPLE_BITS = 40  # the largest product of weights, in fixed point
+FULL = 2.0**60  # sampling stops here, before a sum can wrap
+
+
+class DensitySampler:
+    def __init__(self, replicas: Sequence[Replica], seed: int) -> None:
+        self._replicas = replicas
+        model = self._model = replicas[0].model
+        backend, n = model.backend, model.codec.orbitals
+        self.history = History(np.zeros(0, DENSITY_ROW))
+        self._sums = {
+            "one_body": backend.zeros((2, n, n), np.int64),
+            "two_body": backend.zeros((3, n, n, n, n), np.int64),
+        }
+        by_irrep = [model.system.irreps == irrep for irrep in range(8)] + [np.ones((2, n), bool)]
+        self._kernels = []
+        for number, replica in enumerate(replicas):
+            context = replica.context
+            context.update("density", seed=stream_seed(seed, number, "density"), **self._sums)
+            context.upload("density", irrep_bits=model.codec.to_bits(np.array(by_irrep)))
+            self._kernels.append(
+                {
+                    name: backend.bind(f"density_{name}", model.codec, context)
+                    for name in ("probe", "sampled", "diagonal", "core")
+                }
+            )
+
+    def is_due(self, state: State) -> bool:
+        assert state.sampling_from is not None
+        elapsed = state.step - state.sampling_from
+        return (
+            elapsed % INTERVAL == 0
+            and elapsed * state.time_step.tau >= SETTLING_TIME
+            and abs(self.history.rows["denominator"].sum()) < FULL
+        )
+
+    def sample(self, state: State, heaviest: Sequence[float], reference_energy: float) -> None:
+        if not state.density_scale:
+            state.density_scale = math.ldexp(1.0, SAMPLE_BITS - math.frexp(math.prod(heaviest))[1])
+        for replica in self._replicas:
+            if replica.core_size:
+                replica.gather_core()
+        norm = energy = 0
+        for number, replica in enumerate(self._replicas):
+            context, other = replica.context, self._replicas[1 - number].context
+            kernels, spawns = self._kernels[number], replica.spawns
+            context.record.density.other = other.record.walkers
+            context.update(
+                "density", other_core_weights=other["core.weights"], scale=state.density_scale
+            )
+            if state.exact_energy is None:
+                spawns.collect(kernels["probe"], replica.walkers.count, replica.core_size)
+                spawns.send_to_owners()
+                kernels["sampled"](spawns.count)
+            else:
+                replica.counter.clear()
+            if number == 0:
+                kernels["diagonal"](replica.walkers.count)
+                kernels["core"](replica.core_size)
+            totals = replica.counter.of_all_ranks()
+            if totals.overflow:
+                raise RunError(f"a term of the density matrix overflowed at step {state.step}")
+            norm, energy = norm + totals.density_norm, energy + totals.density_energy
+        self.history.append(state.step, energy + reference_energy * norm, norm)
+
+    def clear(self, state: State) -> None:
+        state.density_scale = 0.0
+        self.history = History(np.zeros(0, DENSITY_ROW))
+        for array in self._sums.values():
+            array.fill(0)
+
+    def sums(self) -> dict[str, np.ndarray]:
+        """Over all ranks, on the host."""
+        backend, totals = self._model.backend, {}
+        for name, array in self._sums.items():
+            total = backend.empty(array.shape, np.int64)
+            total[:] = array
+            self._replicas[0].ranks.add_up(backend, total)
+            totals[name] = backend.download(total)
+        return totals
+
+    def restore(self, sums: dict[str, np.ndarray], history: np.ndarray) -> None:
+        self.history = History(history)
+        if self._replicas[0].ranks.rank == 0:
+            for name, array in self._sums.items():
+                array[:] = self._model.backend.upload(sums[name])

@@ -1,0 +1,24 @@
+"""Population control with a restoring term (Yang, Pahl and Brand, arXiv:2008.01927)."""
+
+import math
+
+# zeta / tau, in hartree. Under the adaptive shift, most walkers feel S only through the initiators,
+# a quarter of an atomic unit late. A stiffer control than this would ring.
+DAMPING_RATE = 2.0
+MOST_DAMPING = 0.1
+
+
+def logarithm(x: float) -> float:
+    """From + - * / alone. math.log may round differently on another machine."""
+    mantissa, exponent = math.frexp(x * math.sqrt(2))
+    z = (mantissa - math.sqrt(0.5)) / (mantissa + math.sqrt(0.5))  # |z| < 0.18
+    y = z * z
+    series = 1 + y * (1 / 3 + y * (1 / 5 + y * (1 / 7 + y * (1 / 9 + y / 11))))
+    return 2 * z * series + (exponent - 1) * 0.6931471805599453
+
+
+def next_shift(shift: float, tau: float, population: float, previous: float, target: int) -> float:
+    """S <- S - (zeta / tau) ln(N / N_previous) - (xi / tau) ln(N / N_target)."""
+    growth, excess = logarithm(population / previous), logarithm(population / target)
+    zeta = min(DAMPING_RATE * tau, MOST_DAMPING)
+    return shift - (zeta * growth + zeta * zeta / 4 * excess) / tau  # critical damping

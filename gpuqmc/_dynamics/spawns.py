@@ -1,0 +1,105 @@
+"""The spawns of one step, and their journey to the ranks that own their targets."""
+
+import numpy as np
+
+from gpuqmc._backends.base import Context, Kernel
+from gpuqmc._dynamics.totals import Counter
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._tables.codec import Codec
+
+
+class Spawns:
+    def __init__(self, context: Context, codec: Codec, ranks: Ranks, counter: Counter) -> None:
+        self._context, self._backend, self._ranks = context, context.backend, ranks
+        self._counter, self._words = counter, codec.spawn_words
+        self._record, self._step = context.record.spawns, context.record.step
+        self._sort = self._backend.bind("sort", codec, context)
+        self._sent: list[int] = []
+        self._received: list[int] = []
+        self.count = self.capacity = 0
+        self.reserve(1024)
+
+    def reserve(self, count: int, keep: int = 0) -> None:
+        if count <= self.capacity:
+            return
+        capacity, context, empty = count + count // 4, self._context, self._backend.empty
+        kept = context["spawns.records"][:keep] if keep else None
+        context.update("spawns", records=None, scratch=None, rows=None, newborn=None, refused=None)
+        records = empty((capacity, self._words), np.uint64)
+        if keep:
+            records[:keep] = kept
+        del kept
+        context.update(
+            "spawns",
+            records=records,
+            scratch=empty((capacity, self._words), np.uint64),
+            rows=empty(capacity, np.int64),
+            newborn=empty(capacity, np.float32),
+            refused=empty(capacity, np.uint8),
+            capacity=capacity,
+        )
+        self.capacity = capacity
+
+    def collect(self, kernel: Kernel, rows: int, core_rows: int) -> None:
+        """Runs a spawning kernel over the list and the core, and sorts what it makes by hash.
+
+        A kernel counts the spawns that don't fit. It then runs again into a larger buffer, with
+        the same random numbers and without tallying twice.
+        """
+        step = self._step
+        step.tallying = 1
+        while True:
+            self._counter.clear()
+            kernel(rows)
+            if core_rows:
+                step.from_core = 1
+                kernel(core_rows)
+                step.from_core = 0
+            count = self._counter.ours().spawns
+            if count <= self.capacity:
+                break
+            self.reserve(count)
+            step.tallying = 0
+        self.count = self._record.count = count
+        self._sort(1)
+
+    def send_to_owners(self) -> None:
+        """Afterwards the records are those received, in order of sender."""
+        ranks = self._ranks
+        if ranks.size == 1:
+            return
+        starts = [ranks.first_hash(rank) for rank in range(ranks.size)]
+        hashes = self._context["spawns.records"][: self.count, 0]
+        self._sent = np.diff([*self._backend.search(hashes, starts), self.count]).tolist()
+        self._received = ranks.swap_counts(self._sent)
+        self.reserve(sum(self._received), keep=self.count)
+        outgoing, incoming = self._context["spawns.records"], self._context["spawns.scratch"]
+        ranks.swap(self._backend, outgoing, self._sent, incoming, self._received)
+        self._turn_to(self._received)
+
+    def answer_parents(self, retract: Kernel) -> None:
+        """Has each parent's rank retract the spawns that their owners refused."""
+        if self._ranks.size == 1:
+            retract(self.count)
+            return
+        verdicts, answers = (
+            self._context["spawns.refused"],
+            self._backend.empty(self.capacity, "u1"),
+        )
+        self._ranks.swap(self._backend, verdicts, self._received, answers, self._sent)
+        self._context["spawns.refused"] = answers
+        self._turn_to(self._sent)
+        retract(self.count)
+        self._turn_to(self._received)
+
+    def sort_received(self) -> None:
+        if self._ranks.size > 1:
+            self._sort(self._ranks.size)
+
+    def _turn_to(self, counts: list[int]) -> None:
+        """Swaps the two buffers."""
+        context = self._context
+        context.update(
+            "spawns", records=context["spawns.scratch"], scratch=context["spawns.records"]
+        )
+        self.count = self._record.count = sum(counts)

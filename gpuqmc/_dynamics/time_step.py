@@ -1,0 +1,46 @@
+"""Tunes the time step and the share of single excitations from what growth has met."""
+
+from dataclasses import dataclass
+
+from gpuqmc._settings import Settings
+
+LONGEST_STEP = 0.05
+LEAST_SHARE, MOST_SHARE = 0.02, 0.9
+# The largest spawn allowed: n_a, so that no one spawn makes an initiator, within these bounds.
+LEAST_BLOOM, MOST_BLOOM = 1.0, 10.0
+MOST_EFFORT = 4
+
+
+@dataclass
+class TimeStep:
+    typical_ratio: float  # |H_ij| / p_gen of the reference's excitations
+    # The largest |H_ij| / p_gen met, as if every draw were of that kind.
+    single_ratio: float
+    double_ratio: float
+    highest_energy: float = 0.0  # H_ii - E_ref
+    tau: float = 0.0
+    singles_share: float = 0.0
+    effort: int = 1  # an initiator's attempts for each walker
+
+    def observe(self, single_spawn: float, double_spawn: float, energy: float) -> bool:
+        """Takes a step's largest spawns and energy, and says whether one is a record."""
+        before = self.single_ratio, self.double_ratio, self.highest_energy
+        self.single_ratio = max(before[0], single_spawn * self.singles_share / self.tau)
+        self.double_ratio = max(before[1], double_spawn * (1 - self.singles_share) / self.tau)
+        self.highest_energy = max(before[2], energy)
+        return before != (self.single_ratio, self.double_ratio, self.highest_energy)
+
+    def tune(self, settings: Settings) -> None:
+        """Makes the largest single and double spawns equal, and the step as long as is safe."""
+        share = self.single_ratio / ((self.single_ratio + self.double_ratio) or 1.0)
+        self.singles_share = share = min(max(round(share, 2), LEAST_SHARE), MOST_SHARE)
+        largest_ratio = max(self.single_ratio / share, self.double_ratio / (1 - share))
+        bloom = min(max(settings.initiator_threshold, LEAST_BLOOM), MOST_BLOOM)
+        most_effort = 1 if settings.method == "full" else MOST_EFFORT
+        self.tau = settings.tau or 1 / max(
+            largest_ratio / (0.9 * bloom),  # larger spawns will be met later
+            self.typical_ratio / most_effort,
+            self.highest_energy,  # death is unstable at twice this
+            1 / LONGEST_STEP,
+        )
+        self.effort = min(max(round(self.tau * self.typical_ratio), 1), most_effort)

@@ -1,0 +1,100 @@
+"""The occupied determinants that one rank owns: a structure of arrays, in order of hash."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from gpuqmc._backends.base import Context
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._tables.codec import Codec
+
+# What a checkpoint stores of each row, and where a context has it. Sites are computed again.
+STORED = {
+    "keys": "walkers.index.keys",
+    "hashes": "walkers.index.hashes",
+    "weights": "walkers.weights",
+    "tallies": "walkers.tallies",
+}
+ROWS_PER_BUCKET = 4
+# Other ranks' filters keep rejected spawns off the wire, but each must be sent to all. Thinner
+# filters pay with several ranks, and none with many.
+ROWS_PER_SHARED_BUCKET = 8
+MOST_RANKS_SHARING_FILTERS = 32
+
+
+def columns(codec: Codec, tallies: bool) -> dict[str, tuple[tuple[int, ...], type]]:
+    """The shape and type of a row of each column."""
+    layout: dict[str, tuple[tuple[int, ...], type]] = {
+        "walkers.index.keys": ((codec.key_words,), np.uint64),
+        "walkers.index.hashes": ((), np.uint64),
+        "walkers.weights": ((), np.float32),
+        "walkers.sites": ((4,), np.int32),
+    }
+    if tallies:
+        layout["walkers.tallies"] = ((2,), np.int64)
+    return layout
+
+
+class Walkers:
+    def __init__(self, context: Context, codec: Codec, ranks: Ranks, tallies: bool) -> None:
+        self._context, self._backend, self._ranks = context, context.backend, ranks
+        self._columns = columns(codec, tallies)
+        self._index = context.record.walkers.index
+        self._build_index = self._backend.bind("index", codec, context)
+        self._shares_filter = 1 < ranks.size <= MOST_RANKS_SHARING_FILTERS
+        thin = self._shares_filter and ranks.size > 2
+        self._rows_per_bucket = ROWS_PER_SHARED_BUCKET if thin else ROWS_PER_BUCKET
+        self.count = self.capacity = self._bucket_capacity = 0
+        self.reserve(1)
+
+    def reserve(self, rows: int) -> None:
+        """Grows one column at a time, so there is never a second copy of the list."""
+        if rows <= self.capacity:
+            return
+        capacity = max(rows, self.capacity + self.capacity // 8 + 1024)
+        for path, (shape, dtype) in self._columns.items():
+            column = self._backend.empty((capacity, *shape), dtype)
+            if self.count:
+                column[: self.count] = self._context[path][: self.count]
+            self._context[path] = column
+        self.capacity = capacity
+
+    def reindex(self, count: int) -> None:
+        """Takes the list's new length, and rebuilds its filter and directory."""
+        index, ranks = self._index, self._ranks
+        self.count = index.count = count
+        longest = count if ranks.size == 1 else max(ranks.gather_numbers([count]))[0]
+        buckets = longest // self._rows_per_bucket + 1
+        words = buckets * ranks.size if self._shares_filter else buckets
+        if buckets > self._bucket_capacity:
+            room = self._bucket_capacity = buckets + buckets // 8 + 256
+            self._context.update("walkers.index", filter=None, directory=None)
+            self._context.update(
+                "walkers.index",
+                filter=self._backend.empty(room * (words // buckets), np.uint64),
+                directory=self._backend.empty(room, np.int64),
+            )
+        index.buckets = buckets * ranks.size
+        index.first_bucket = first = buckets * ranks.rank
+        index.filter_begin = begin = 0 if self._shares_filter else first
+        index.filter_end = begin + words
+        self._build_index(buckets)
+        if self._shares_filter:
+            ranks.share_segments(self._backend, self._context["walkers.index.filter"][:words])
+
+    def append(self, rows: Mapping[str, np.ndarray]) -> None:
+        """Adds rows from the host, whose hashes follow ours. Call `reindex` after the last."""
+        end = self.count + len(rows["hashes"])
+        self.reserve(end)
+        for name, path in self.stored_columns().items():
+            self._context[path][self.count : end] = self._backend.upload(rows[name])
+        self.count = end
+
+    def stored_columns(self) -> dict[str, str]:
+        return {name: path for name, path in STORED.items() if path in self._columns}
+
+    def pieces(self, name: str, rows: int = 2**20) -> Iterator[np.ndarray]:
+        """One column on the host, a piece at a time."""
+        column = self._context[STORED[name]]
+        for start in range(0, self.count, rows):
+            yield self._backend.download(column[start : min(start + rows, self.count)])

@@ -1,0 +1,25 @@
+"""Numbers as chemists write them."""
+
+import math
+
+
+def with_error(value: float, error: float) -> str:
+    """-109.27834(21): two digits of the error, in the last places."""
+    if not math.isfinite(value):
+        return "unknown"
+    if not math.isfinite(error) or error < 1e-9:
+        return f"{value:.8f}" if math.isfinite(error) else f"{value:.5f}(?)"
+    places = max(1 - math.floor(math.log10(float(f"{error:.2g}"))), 0)
+    shown = f"{error:.{places}f}" if error >= 1 else round(error * 10**places)
+    return f"{value:.{places}f}({shown})"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def printable(text: str) -> str:
+    """A user's text, without the control characters that a terminal would act on."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -1,0 +1,120 @@
+"""Shows a run as it goes: a live bar in a terminal or notebook, and plain lines elsewhere."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import rich.progress
+from rich.console import Console
+from rich.table import Column
+
+from gpuqmc._dynamics.simulation import SUBSPACE_DELAY, Simulation
+from gpuqmc._report.formats import duration, printable, with_error
+from gpuqmc._runs.goal import Goal
+from gpuqmc._statistics.estimate import Estimate, estimate
+from gpuqmc._systems.options import format_reference
+
+LIVE_SECONDS, LINE_SECONDS = 0.5, 10.0
+
+
+def _steps_left(goal: Goal, so_far: Estimate) -> float | None:
+    simulation, state = goal.simulation, goal.simulation.state
+    left = [simulation.settings.steps - state.step] if simulation.settings.steps else []
+    error = so_far.energy.error
+    if goal.target_error and state.steady_from is not None and math.isfinite(error):
+        # The error falls as the root of the steps, and the goal leaves a margin.
+        needed = len(so_far.rows) * ((1.2 * error / goal.target_error) ** 2 - 1)
+        waiting = state.steady_from + SUBSPACE_DELAY - state.step
+        left.append(max(needed, 0.2 * len(so_far.rows)) + max(waiting, 0))
+    return min(left, default=None)
+
+
+class Progress:
+    """This one shows nothing."""
+
+    def update(self, goal: Goal, now: float) -> None:
+        pass
+
+    @staticmethod
+    @contextmanager
+    def for_stderr(simulation: Simulation, show: bool) -> Iterator["Progress"]:
+        if not show:
+            yield Progress()
+            return
+        console = Console(stderr=True, markup=False, highlight=False)
+        if not (console.is_jupyter or console.is_terminal):
+            yield _Lines(simulation)
+            return
+        bar = rich.progress.Progress(
+            rich.progress.BarColumn(bar_width=12),
+            rich.progress.TextColumn("{task.description}", markup=False, table_column=Column()),
+            console=console,
+            auto_refresh=False,
+            transient=True,
+        )
+        with bar:
+            yield _Bar(simulation, bar)
+
+
+class _Lines(Progress):
+    interval = LINE_SECONDS
+
+    def __init__(self, simulation: Simulation) -> None:
+        system, state = simulation.model.given, simulation.state
+        ranks = f" on each of {simulation.ranks.size} ranks" * (simulation.ranks.size > 1)
+        self.say(f"{system.name}: {sum(system.electrons)} electrons in {system.orbitals} orbitals")
+        self._say_reference(simulation)
+        self.say(f"Backend: {simulation.model.backend.description}{ranks}")
+        for warning in system.warnings:
+            self.say(f"Warning: {warning}")
+        self._notes, self._phase = len(state.notes), ""
+        self._last: tuple[float, int] | None = None
+
+    def say(self, text: str) -> None:
+        with suppress(OSError):  # a closed pipe must not end a run
+            print(printable(text), file=sys.stderr, flush=True)
+
+    def show(self, text: str, done: float | None) -> None:
+        self.say(text)
+
+    def _say_reference(self, simulation: Simulation) -> None:
+        self._reference = simulation.reference
+        occupied = format_reference(simulation.model.given, simulation.reference)
+        self.say(f"Reference: orbitals {occupied}, energy {simulation.reference_energy:.8f}")
+
+    def update(self, goal: Goal, now: float) -> None:
+        simulation, state = goal.simulation, goal.simulation.state
+        phase = "equilibrating" if state.sampling_from is None else "sampling"
+        phase = "growing" if state.steady_from is None else phase
+        then, step_then = self._last = self._last or (now, state.step)
+        if phase == self._phase and now - then < self.interval:
+            return
+        for note in state.notes[self._notes :]:
+            self.say(note)
+        if simulation.reference != self._reference:
+            self._say_reference(simulation)
+        self._notes, self._phase, self._last = len(state.notes), phase, (now, state.step)
+
+        so_far = estimate(simulation.history.rows, state)
+        energy = with_error(so_far.energy.value, so_far.energy.error)
+        text = f"{phase}: step {state.step:,}, {state.populations[0]:.3g} walkers, E = {energy}"
+        left = _steps_left(goal, so_far)
+        if left is not None and state.step > step_then and phase != "growing":
+            text += f", {duration(left * (now - then) / (state.step - step_then))} left"
+        self.show(text, None if left is None else state.step / (state.step + left))
+
+
+class _Bar(_Lines):
+    interval = LIVE_SECONDS
+
+    def __init__(self, simulation: Simulation, bar: rich.progress.Progress) -> None:
+        self._bar, self._task = bar, bar.add_task("starting", total=None)
+        super().__init__(simulation)
+
+    def say(self, text: str) -> None:
+        self._bar.console.print(printable(text))
+
+    def show(self, text: str, done: float | None) -> None:
+        total = None if done is None else 1
+        self._bar.update(self._task, description=text, total=total, completed=done, refresh=True)

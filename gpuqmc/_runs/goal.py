@@ -1,0 +1,38 @@
+"""When a run is done. It depends on the history alone, so a resumed run ends at the same step."""
+
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._statistics.estimate import estimate
+
+DEFAULT_ERROR = 5e-4
+DEFAULT_PATIENCE = 200_000  # steps, for a run that was given no end
+FEWEST_DENSITY_SAMPLES = 100
+
+
+class Goal:
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, settings = simulation, simulation.settings
+        self.last_step, self.target_error = settings.steps, settings.target_error
+        if settings.steps is None and settings.target_error is None:
+            self.last_step = simulation.state.growth_from + DEFAULT_PATIENCE
+            self.target_error = DEFAULT_ERROR
+
+    def reached(self) -> str | None:
+        """The run's final status, or None to go on."""
+        simulation, state = self.simulation, self.simulation.state
+        if state.exact_energy is not None:
+            return "exact"
+        if self.last_step is not None and state.step >= self.last_step:
+            return "finished" if simulation.settings.steps else "gave up"
+        # Each look is a chance to stop on a lucky error bar, so they thin out as the run goes on.
+        if self.target_error is None or state.sampling_from is None:
+            return None
+        sampled = state.step - state.sampling_from
+        if sampled == 0 or sampled % max(256, 1 << max(sampled.bit_length() - 3, 0)):
+            return None
+        if simulation.density and len(simulation.density.history.rows) < FEWEST_DENSITY_SAMPLES:
+            return None
+        return (
+            "finished"
+            if estimate(simulation.history.rows, state).meets(self.target_error)
+            else None
+        )

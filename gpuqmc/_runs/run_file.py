@@ -1,0 +1,162 @@
+"""The HDF5 run file: its layout (see docs/run-files.md), and reading it back."""
+
+import json
+import platform
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gpuqmc._dynamics.replica import Replica
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.state import State
+from gpuqmc._dynamics.subspaces import Subspaces
+from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._errors import InputError
+from gpuqmc._runs.snapshot import Clock, Snapshot
+from gpuqmc._settings import Settings
+from gpuqmc._statistics.history import History
+from gpuqmc._systems.storage import read_system, write_system
+from gpuqmc._systems.system import System
+
+FORMAT_VERSION = 1
+PIECE = 2**20  # rows that are on the host at once
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in ("gpuqmc", "numpy", "scipy", "h5py", "pyscf"):
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "not installed"
+    return found
+
+
+def _dataset(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
+    """With a checksum on each chunk."""
+    if 0 in shape:
+        return group.create_dataset(name, shape, dtype)
+    chunks = (min(shape[0], 2**15), *shape[1:]) if len(shape) <= 2 else True
+    return group.create_dataset(name, shape, dtype, chunks=chunks, fletcher32=True)
+
+
+def _put(group: h5py.Group, name: str, array: np.ndarray) -> None:
+    _dataset(group, name, array.shape, array.dtype)[...] = array
+
+
+def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) -> None:
+    """Every rank calls this. Rank 0 has the file, and the others send it their walkers."""
+    if file is not None:
+        file.attrs["format_version"] = FORMAT_VERSION
+        record = {name: asdict(getattr(snapshot, name)) for name in ("settings", "state", "clock")}
+        record |= {"facts": snapshot.facts, "versions": versions()}
+        _put(file, "record", np.frombuffer(json.dumps(record).encode(), np.uint8))
+        _put(file, "history", snapshot.history)
+        write_system(file.create_group("system"), simulation.model.given)
+        subspaces = simulation.subspaces
+        _put(file, "core/keys", subspaces.core.keys)
+        _put(file, "trial/keys", subspaces.trial.keys)
+        _put(file, "trial/coefficients", subspaces.coefficients)
+        for name, array in snapshot.density.items():
+            _put(file, f"density/{name}", array)
+    for number, replica in enumerate(simulation.replicas):
+        for name, path in replica.walkers.stored_columns().items():
+            pieces = simulation.ranks.stream_to_root(replica.walkers.pieces(name, PIECE))
+            if file is not None:
+                column = replica.context[path]
+                shape = (snapshot.facts["determinants"][number], *column.shape[1:])
+                dataset, start = _dataset(file, f"replicas/{number}/{name}", shape, column.dtype), 0
+                for piece in pieces:
+                    dataset[start : start + len(piece)] = piece
+                    start += len(piece)
+
+
+class RunFile:
+    """An open run file."""
+
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path, self._file = path, file
+        with self._reading():
+            if "record" not in file or "format_version" not in file.attrs:
+                raise InputError(f"{path} is not a gpuqmc run file")
+            if (found := int(file.attrs["format_version"])) != FORMAT_VERSION:
+                raise InputError(f"{path} has format {found}: open it with a newer gpuqmc")
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path) -> Iterator["RunFile"]:
+        if not path.is_file():
+            raise InputError(f"there is no run file {path}")
+        try:
+            # A checkpoint replaces the file, and never changes it, so readers need no lock.
+            file = h5py.File(path, "r", locking=False)
+        except OSError as error:
+            raise InputError(f"{path} is damaged, or is not a gpuqmc run file ({error})") from None
+        with file:
+            yield cls(path, file)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+            raise InputError(f"{self.path} is damaged ({error})") from None
+
+    def snapshot(self) -> Snapshot:
+        with self._reading():
+            record = json.loads(self._file["record"][()].tobytes())
+            state = record["state"] | {"time_step": TimeStep(**record["state"]["time_step"])}
+            density = self._file["density"] if "density" in self._file else {}  # noqa: SIM401
+            return Snapshot(
+                Settings(**record["settings"]),
+                State(**state),
+                Clock(**record["clock"]),
+                record["facts"],
+                self._file["history"][()],
+                {name: density[name][()] for name in density},
+            )
+
+    def system(self) -> System:
+        with self._reading():
+            return read_system(self._file["system"])
+
+    def restore(self, simulation: Simulation, snapshot: Snapshot) -> None:
+        """Fills a simulation that has no walkers yet."""
+        simulation.state, simulation.history = snapshot.state, History(snapshot.history)
+        for number, replica in enumerate(simulation.replicas):
+            self._load_walkers(replica, number)
+            if list(replica.digests()) != snapshot.facts["digests"][number]:
+                raise InputError(f"{self.path} is damaged (its walkers fail their checksum)")
+        with self._reading():
+            names = ("core/keys", "trial/keys", "trial/coefficients")
+            core, trial, coefficients = (self._file[name][()] for name in names)
+        model = simulation.model
+        simulation.adopt(Subspaces(model.from_keys(core), model.from_keys(trial), coefficients))
+        if simulation.density:
+            simulation.density.restore(snapshot.density, snapshot.density["history"])
+
+    def _load_walkers(self, replica: Replica, number: int) -> None:
+        """Rows are in order of hash, so each rank's are one slice, however many wrote them."""
+        ranks, walkers = replica.ranks, replica.walkers
+        with self._reading():
+            group = self._file[f"replicas/{number}"]
+            begin, end = (
+                bisect_left(group["hashes"], ranks.first_hash(rank), key=int)
+                for rank in (ranks.rank, ranks.rank + 1)
+            )
+        walkers.reserve(end - begin)
+        for start in range(begin, end, PIECE):
+            rows = slice(start, min(start + PIECE, end))
+            with self._reading():
+                piece = {name: group[name][rows] for name in walkers.stored_columns()}
+            walkers.append(piece)
+        walkers.reindex(walkers.count)

@@ -1,0 +1,136 @@
+"""Sets a run up, new or from its file, and drives it to its end."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpuqmc._backends.choose import choose_backend
+from gpuqmc._dynamics import exact
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._errors import InputError, RunError
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._report.progress import Progress
+from gpuqmc._runs.checkpoints import Output
+from gpuqmc._runs.driver import Driver
+from gpuqmc._runs.memory import require_fit
+from gpuqmc._runs.run_file import RunFile
+from gpuqmc._runs.snapshot import Clock, Snapshot
+from gpuqmc._settings import Settings, refuse_unknown
+from gpuqmc._systems.job import read_job
+from gpuqmc._systems.load import load_system
+from gpuqmc._systems.options import SystemOptions
+from gpuqmc._systems.system import System
+from gpuqmc._tables.model import Model
+
+RESUME_OPTIONS = (
+    *("steps", "walkers", "tau", "target_error", "max_time"),
+    *("backend", "threads", "checkpoint_seconds"),
+)
+
+
+def read_request(source: Any, options: Mapping[str, Any]) -> tuple[Any, SystemOptions, Settings]:
+    """Splits the options, which override those of a job file."""
+    refuse_unknown(options, Settings.names() + SystemOptions.names())
+    given = {name: value for name, value in options.items() if value is not None}
+    if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".toml"):
+        source, of_job = read_job(source)
+        given = of_job | given
+    of_system = {name: given.pop(name) for name in SystemOptions.names() if name in given}
+    settings = Settings(**given)
+    if settings.method != "adaptive-shift" and (settings.shift_offset or settings.unit_weights):
+        raise InputError("shift_offset and unit_weights apply to the adaptive shift only")
+    return source, SystemOptions(**of_system), settings
+
+
+def shared_system(source: Any, options: SystemOptions, ranks: Ranks) -> System:
+    return ranks.share_system(lambda: load_system(source, options))
+
+
+def build(system: System, settings: Settings, ranks: Ranks) -> Simulation:
+    """A simulation with room for its walkers, and none yet."""
+    backend = choose_backend(settings, ranks)
+    plan = require_fit(system, settings, backend, ranks)
+    simulation = Simulation(Model(system, backend, settings.generator), settings, ranks)
+    for replica in simulation.replicas:
+        replica.walkers.reserve(plan.rows)
+    return simulation
+
+
+def begin(simulation: Simulation) -> None:
+    if exact.fits_in_core(simulation.model.given, simulation.settings):
+        exact.solve_exactly(simulation)
+    else:
+        simulation.start()
+
+
+def drive(simulation: Simulation, clock: Clock, output: Output | None, show: bool) -> Snapshot:
+    with Progress.for_stderr(simulation, show and simulation.ranks.rank == 0) as progress:
+        return Driver(simulation, clock, output, progress).run()
+
+
+@contextmanager
+def holding(output: Output | None) -> Iterator[None]:
+    """Releases the run file at the end, and names memory that runs out before the first step."""
+    try:
+        yield
+    except MemoryError:
+        raise RunError("memory ran out while the run was being set up") from None
+    finally:
+        if output:
+            output.release()
+
+
+def run_new(
+    source: Any, options: Mapping[str, Any], ranks: Ranks, show: bool, always_save: bool = False
+) -> Snapshot:
+    source, system_options, settings = read_request(source, options)
+    output = None
+    if name := settings.output:
+        output = ranks.on_root(lambda: Output.new(name, settings.overwrite))
+    elif always_save:
+        output = ranks.on_root(lambda: Output.numbered("run"))
+        settings = replace(settings, output=str(output.path) if output else "run.h5")
+    with holding(output):
+        if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
+            choose_backend(settings, ranks)
+        simulation = build(shared_system(source, system_options, ranks), settings, ranks)
+        begin(simulation)
+        return drive(simulation, Clock(), output, show)
+
+
+def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -> Settings:
+    """How the last run was launched is forgotten. What it was to do is kept, unless changed."""
+    refuse_unknown(options, RESUME_OPTIONS)
+    asked = Settings(**options)
+    given = {name: getattr(asked, name) for name, value in options.items() if value is not None}
+    old, state = stored.settings, stored.state
+    settings = replace(old, backend="auto", threads=None, max_time=None, output=str(path))
+    settings = replace(settings, generator=stored.facts["generator"], **given)
+    if settings.walkers < old.walkers:
+        raise InputError(f"{path} has {old.walkers:,} walkers: a run can grow, but not shrink")
+    if asked.steps or asked.target_error:
+        steps = asked.steps and state.step + asked.steps
+        return replace(settings, steps=steps, target_error=asked.target_error)
+    if old.steps and settings.walkers != old.walkers:
+        return replace(settings, steps=state.step + old.steps - state.growth_from)
+    return settings
+
+
+def run_stored(path: Path, options: Mapping[str, Any], ranks: Ranks, show: bool) -> Snapshot:
+    if not path.is_file():
+        raise InputError(f"there is no run file {path}")
+    output = ranks.on_root(lambda: Output.existing(path))
+    with holding(output):
+        with RunFile.open(path) as file:
+            stored = file.snapshot()
+            settings = _resumed_settings(stored, path, options)
+            simulation = build(file.system(), settings, ranks)
+            file.restore(simulation, stored)
+        clock = stored.clock
+        if (settings.walkers, settings.tau) != (stored.settings.walkers, stored.settings.tau):
+            simulation.grow_to(settings)
+            clock = Clock(clock.seconds)
+        return drive(simulation, clock, output, show)

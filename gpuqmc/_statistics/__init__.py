@@ -1,0 +1,1 @@
+"""From a history to an energy with an error bar."""

@@ -1,0 +1,67 @@
+"""The energy of a run, and the reasons not to trust it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuqmc._dynamics.state import State
+from gpuqmc._statistics.equilibration import transient_length
+from gpuqmc._statistics.reblocking import FEWEST_BLOCKS, Ratio, reblock, residuals
+
+SHORTEST_SAMPLE = 250  # steps
+FEWEST_ON_REFERENCE = 50
+MOST_BLOOMS = 1e-4  # for each initiator and step
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    energy: Ratio
+    rows: np.ndarray  # of the history, from where it counts as equilibrated
+    doubt: str | None  # why the error bar is not sound
+
+    def meets(self, target_error: float) -> bool:
+        """With a margin, or runs would tend to stop when their error bar is low by chance."""
+        plateau = self.energy.plateau
+        if self.doubt or plateau is None:
+            return False
+        return plateau.error + plateau.error_of_error <= target_error
+
+    def warnings(self) -> list[str]:
+        rows, found = self.rows, [self.doubt] if self.doubt else []
+        if len(rows) == 0:
+            return found
+        on_reference = abs(rows["reference_denominator"].mean())
+        if on_reference < FEWEST_ON_REFERENCE:
+            found.append(
+                f"The reference holds too few walkers ({on_reference:.0f}) for a reliable energy: "
+                "use more walkers, or a larger initiator threshold."
+            )
+        if rows["blooms"].sum() > max(MOST_BLOOMS * rows["initiators"].sum(), 3):
+            found.append(
+                f"Large blooms: {rows['blooms'].sum():,} spawns were each above the initiator "
+                "threshold, which biases the energy. Use a shorter time step."
+            )
+        return found
+
+
+def estimate(history: np.ndarray, state: State) -> Estimate:
+    """Row k of the history is step k + 1."""
+    short = "The run is too short for a sound error bar: "
+    if state.steady_from is None:
+        start, doubt = state.growth_from, short + "the population is still growing."
+    elif state.sampling_from is None or state.step - state.sampling_from < SHORTEST_SAMPLE:
+        start, doubt = state.steady_from - 1, short + "it has hardly left equilibration."
+    else:
+        start, doubt = state.sampling_from, None
+    rows = history[start:]
+
+    dropped, settled = len(rows) // 2, False
+    if doubt is None and rows["denominator"].mean() != 0:
+        dropped, settled = transient_length(residuals(rows["numerator"], rows["denominator"]))
+    rows = rows[dropped:]
+    energy = reblock(rows["numerator"], rows["denominator"])
+    if doubt is None and not settled:
+        doubt = short + "the energy still drifts."
+    if doubt is None and not energy.sound:
+        doubt = short + f"it holds fewer than {FEWEST_BLOCKS} independent blocks."
+    return Estimate(energy, rows, doubt)

@@ -1,0 +1,1 @@
+"""From a System to the tables that kernels read."""

@@ -1,0 +1,188 @@
+"""The alias tables from which kernels/excitation.h draws."""
+
+import numpy as np
+from _gpuqmc_kernels import portable
+from numpy.typing import ArrayLike, NDArray
+
+from gpuqmc._backends import records
+from gpuqmc._backends.base import Context
+from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._systems.system import Integrals, System
+from gpuqmc._tables.hamiltonian import table_spins
+
+ALIAS, ROW = records.dtype("Alias"), records.dtype("AliasRow")
+# Fixed, and not a share of the machine's memory, as the generator decides the trajectory.
+HEAT_BATH_BUDGET = 2 * 2**30
+
+
+def alias_table(
+    weights: ArrayLike, first: ArrayLike, second: ArrayLike, values: ArrayLike
+) -> tuple[np.ndarray, float]:
+    """The columns, and the sum of the weights."""
+    columns = np.empty(np.size(weights), ALIAS)
+    total = portable.alias_table(
+        np.ascontiguousarray(weights, np.float64),
+        np.ascontiguousarray(first, np.uint8),
+        np.ascontiguousarray(second, np.uint8),
+        np.ascontiguousarray(values, np.float32),
+        columns.view(np.uint8),
+    )
+    return columns, total
+
+
+def heat_bath_lengths(system: System) -> NDArray[np.int64]:
+    """[spin, opposite, i, j] -> no fewer than the pairs ab that symmetry allows."""
+    n, irreps = system.orbitals, system.irreps.astype(np.int64)
+    lengths = np.zeros((len(table_spins(system.integrals)), 2, n, n), np.int64)
+    for spin in table_spins(system.integrals):
+        for opposite in range(2):
+            products = irreps[spin][:, None] ^ irreps[spin ^ opposite]
+            in_use = np.triu(np.ones((n, n), bool), 1 - opposite)
+            pairs = np.bincount((products if opposite else products[in_use]).ravel(), minlength=8)
+            lengths[spin, opposite] = pairs[products] * in_use
+    return lengths
+
+
+def generator_kind(system: System, asked: str) -> str:
+    if asked != "auto":
+        return asked
+    fits = heat_bath_lengths(system).sum() * ALIAS.itemsize <= HEAT_BATH_BUDGET
+    return "heat-bath" if fits else "compact"
+
+
+def _coupling_strengths(integrals: Integrals) -> NDArray[np.float64]:
+    """[spin, i, a] -> m_ia, such that m_ia m_jb is about |(ai|bj)|, and 0 only if all those are."""
+    pairs = int(integrals.pair_index.max()) + 1
+    largest = np.zeros(pairs)
+    for row in range(pairs):
+        sizes = np.abs(integrals.two_body[row * (row + 1) // 2 : (row + 1) * (row + 2) // 2])
+        np.maximum(largest[: row + 1], sizes, out=largest[: row + 1])
+        largest[row] = sizes.max()
+    i, a = np.indices((integrals.orbitals,) * 2)
+    strengths = []
+    for spin in table_spins(integrals):
+        # Cauchy-Schwarz bounds a molecule's integrals. The second term covers any other kind.
+        schwarz = np.sqrt(np.abs(integrals.eri(spin, a, i, spin, i, a)))
+        floor = largest[integrals.pair_index[spin, a, i]] / np.sqrt(largest.max() or 1.0)
+        strengths.append(np.maximum(schwarz, floor) * (i != a))
+    return np.array(strengths)
+
+
+class Generator:
+    """The tables of orbitals are fixed. That of electrons follows the share of singles."""
+
+    def __init__(self, system: System, kind: str, host: Context) -> None:
+        self._system = system
+        self._entries = [alias_table([1], [0], [0], [1])[0]]  # where empty rows point
+        self._size = 1
+        n, spins = system.orbitals, table_spins(system.integrals)
+        self._rows = np.zeros((len(spins), 2, n, n), ROW)
+        self._rows["length"] = 1
+        self.tables: dict[str, object] = {"compact": kind == "compact"}
+
+        singles = [
+            [self._add_row(weights) for weights in self._single_weights(host, spin)]
+            for spin in spins
+        ]
+        entries = self._add_compact() if kind == "compact" else self._add_heat_bath(host)
+        self._rows[:, 0, np.arange(n), np.arange(n)] = np.array(singles, ROW)
+        self.tables |= {"rows": records.as_bytes(self._rows), "entries": records.as_bytes(entries)}
+        self._weigh_electrons()
+
+    def _add_row(self, weights: NDArray[np.float64]) -> tuple[int, int, float]:
+        weights = weights.astype(np.float32)
+        orbitals = np.flatnonzero(weights > 1e-12)
+        if len(orbitals) == 0:
+            return 0, 1, 0.0
+        columns, total = alias_table(weights[orbitals], orbitals, orbitals, weights[orbitals])
+        self._entries.append(columns)
+        self._size += len(columns)
+        return self._size - len(columns), len(columns), total
+
+    def _single_weights(self, host: Context, spin: int) -> NDArray[np.float64]:
+        """[i, a] -> about the largest |H_ia| near the reference: its own, and one more term."""
+        n, reference = self._system.orbitals, self._system.reference
+        terms = host["hamiltonian.single_terms"][spin]
+        occupied = [0, *(1 + k for k in reference[spin]), *(1 + n + k for k in reference[1 - spin])]
+        fock = terms[:, :, occupied].sum(axis=2, dtype=np.float64)
+        return (np.abs(fock) + np.abs(terms[:, :, 1:]).max(axis=2)) * (1 - np.eye(n))
+
+    def _add_heat_bath(self, host: Context) -> np.ndarray:
+        lengths = heat_bath_lengths(self._system)
+        starts = self._size + np.cumsum(lengths).reshape(lengths.shape) - lengths
+        self._rows["start"] = np.where(lengths > 0, starts, 0)
+        entries = np.zeros(self._size + lengths.sum(), ALIAS)
+        entries[: self._size] = np.concatenate(self._entries)
+        assert isinstance(host.backend, CpuBackend)
+        host.backend.build_heat_bath(host, self._rows, entries)
+        return entries
+
+    def _add_compact(self) -> np.ndarray:
+        strengths, irreps = _coupling_strengths(self._system.integrals), self._system.irreps
+        strengths[strengths <= 2e-12] = 0
+        second_rows = np.zeros((*strengths.shape[:2], 8), ROW)
+        first_odds, second_odds = np.zeros((2, *strengths.shape), np.float32)
+        totals = strengths.sum(axis=2)
+        for spin, i in np.ndindex(totals.shape):
+            weights = strengths[spin, i]
+            self._rows[spin, :, i] = self._add_row(weights)
+            first_odds[spin, i] = weights / (totals[spin, i] or 1)
+            for irrep in range(8):
+                allowed = weights * (irreps[spin] == irrep)
+                second_rows[spin, i, irrep] = self._add_row(allowed)
+                second_odds[spin, i] += allowed / (allowed.sum() or 1)
+        # A guide to sum_ab |H|, for the choice of electrons and the first time step.
+        for spin, opposite in np.ndindex(self._rows.shape[:2]):
+            partners = totals[(spin ^ opposite) % len(totals)] / len(np.unique(irreps))
+            self._rows["total"][spin, opposite] = np.outer(totals[spin], partners) / (2 - opposite)
+        self.tables |= {
+            "second_rows": records.as_bytes(second_rows),
+            "first_odds": first_odds,
+            "second_odds": second_odds,
+        }
+        return np.concatenate(self._entries)
+
+    def _weigh_electrons(self) -> None:
+        """Gives each electron and pair, as places in the occupied list, its odds within its kind.
+
+        They follow the reference's rows. In other determinants the places hold other orbitals, so
+        half of the odds is spread evenly over places of the same spins.
+        """
+        alpha, beta = self._system.reference
+        orbital, spin = np.array(alpha + beta), np.repeat([0, 1], [len(alpha), len(beta)])
+        first, second = np.triu_indices(len(orbital))
+        opposite = spin[first] ^ spin[second]
+        i, j = np.sort([orbital[first], orbital[second]], axis=0)
+        spin_i = np.where(orbital[first] <= orbital[second], spin[first], spin[second])
+        totals = self._rows["total"].astype(np.float64)
+        own = totals[spin_i % len(totals), opposite, i, j]
+
+        n = self._system.orbitals
+        equal_spin = totals[:, 0]
+        kinds = (
+            (first == second, equal_spin.diagonal(axis1=1, axis2=2)),
+            ((first != second) & (opposite == 0), equal_spin[:, *np.triu_indices(n, 1)]),
+            (opposite == 1, totals[:, 1][:, *np.triu_indices(n)]),
+        )
+        weights = np.zeros(len(own))
+        for members, rows in kinds:
+            if members.any() and rows.any():
+                weights[members] = own[members] + max(own[members].mean(), rows.mean() / 4)
+        self._places, self._is_single = (first, second), first == second
+        self._odds = np.zeros(len(own))
+        # The largest |H_ij| / p_gen from the reference if every draw were of one kind.
+        self.ratios = [0.0, 0.0]
+        for kind, members in enumerate((self._is_single, ~self._is_single)):
+            members = members & (weights > 0)
+            if members.any():
+                self._odds[members] = weights[members] / weights[members].sum()
+                self.ratios[kind] = float((own[members] / self._odds[members]).max())
+
+    def electron_table(self, singles_share: float) -> dict[str, object]:
+        odds = self._odds * np.where(self._is_single, singles_share, 1 - singles_share)
+        if not odds.any():  # nothing is coupled, and every row is empty
+            odds = np.ones(len(odds))
+        used = odds > 0
+        first, second = (places[used] for places in self._places)
+        columns, _ = alias_table(odds[used], first, second, odds.sum() / odds[used])
+        return {"electrons": records.as_bytes(columns), "electron_columns": len(columns)}

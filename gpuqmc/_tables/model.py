@@ -1,0 +1,122 @@
+"""A system as kernels see it: its tables on a backend, and conversions to and from keys."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from gpuqmc._backends.base import Backend, Context
+from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._errors import InputError
+from gpuqmc._systems.system import Determinant, System
+from gpuqmc._tables import ordering
+from gpuqmc._tables.codec import Codec
+from gpuqmc._tables.generator import Generator, generator_kind
+from gpuqmc._tables.hamiltonian import energy_in_units, hamiltonian_tables
+
+MAX_ELECTRONS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Determinants:
+    """A short list on the host, in each of its forms."""
+
+    keys: NDArray[np.uint64]  # [determinant, word]
+    hashes: NDArray[np.uint64]
+    bits: NDArray[np.uint64]  # [determinant, spin, word]
+
+    def __len__(self) -> int:
+        return len(self.hashes)
+
+    def __getitem__(self, which: slice | np.ndarray) -> "Determinants":
+        return Determinants(self.keys[which], self.hashes[which], self.bits[which])
+
+
+class Model:
+    """Orbitals here are in the run's own order, in which `system` has them too."""
+
+    def __init__(
+        self, given: System, backend: Backend, generator: str = "auto", codec: Codec | None = None
+    ) -> None:
+        if sum(given.electrons) > MAX_ELECTRONS:
+            raise InputError(f"{sum(given.electrons)} electrons: the limit is {MAX_ELECTRONS}")
+        self.given, self.backend = given, backend
+        self.system, self.order = ordering.occupied_first(given)
+        self.codec = codec or Codec.narrowest(given.orbitals, given.electrons)
+        self.generator_kind = generator_kind(given, generator)
+
+        space = self.codec.tables()
+        space |= {"irreps": self.system.irreps, "unrestricted": given.integrals.unrestricted}
+        hamiltonian = hamiltonian_tables(self.system)
+        is_host = isinstance(backend, CpuBackend)
+        self._host = Context(backend if is_host else CpuBackend(backend.threads))
+        self._tables = self._host if is_host else Context(backend)
+        for context in {self._host, self._tables}:
+            context.upload("space", **space)
+            context.upload("hamiltonian", **hamiltonian)
+        self.energy_unit = float(self._host.record.hamiltonian.energy_unit)
+
+    @cached_property
+    def generator(self) -> Generator:
+        """Made when first needed, as an exact solution needs none."""
+        generator = Generator(self.system, self.generator_kind, self._host)
+        self._tables.upload("generator", **generator.tables)
+        generator.tables.clear()
+        return generator
+
+    def context(self, *, spawning: bool = False) -> Context:
+        """A new context, with the tables in it."""
+        context = Context(self.backend)
+        context.share(self._tables, "space", "hamiltonian")
+        if spawning and self.generator:
+            context.share(self._tables, "generator")
+        return context
+
+    def energy_in_units(self, determinant: Determinant) -> int:
+        orbital, pair = (self._host[f"hamiltonian.{name}_energies"] for name in ("orbital", "pair"))
+        return energy_in_units(orbital, pair, determinant)
+
+    def from_occupations(self, occupations: NDArray[np.bool_]) -> Determinants:
+        """[determinant, spin, orbital]."""
+        keys = np.zeros((len(occupations), self.codec.key_words), np.uint64)
+        return self._convert("encode", keys, self.codec.to_bits(occupations))
+
+    def from_determinant(self, determinant: Determinant) -> Determinants:
+        return self.from_occupations(
+            ordering.occupations_of(determinant, self.codec.orbitals)[None]
+        )
+
+    def from_keys(self, keys: NDArray[np.uint64]) -> Determinants:
+        bits = np.zeros((len(keys), 2, self.codec.string_words), np.uint64)
+        return self._convert("decode", keys, bits)
+
+    def determinants(self, listed: Determinants) -> list[Determinant]:
+        return [ordering.determinant_of(o) for o in self.codec.to_occupations(listed.bits)]
+
+    def _convert(self, kernel: str, keys: np.ndarray, bits: np.ndarray) -> Determinants:
+        context = self.context()
+        context.upload("batch", keys=keys, bits=bits, hashes=np.zeros(len(keys), np.uint64))
+        self.backend.bind(kernel, self.codec, context)(len(keys))
+        forms = (context[f"batch.{form}"] for form in ("keys", "hashes", "bits"))
+        return Determinants(*map(self.backend.download, forms))
+
+    def hamiltonian(self, among: Determinants, rows: range | None = None) -> scipy.sparse.csr_array:
+        """Rows of H, less its constant. Every pair within two levels has an entry, even if 0."""
+        rows = range(len(among)) if rows is None else rows
+        backend, context = self.backend, self.context()
+        kernel = backend.bind("hamiltonian_row", self.codec, context)
+        context.upload("batch", bits=among.bits, count=len(among), first_row=rows.start)
+        context["batch.row_starts"] = backend.zeros(len(rows), np.int64)
+        kernel(len(rows))
+        starts = np.concatenate([[0], np.cumsum(backend.download(context["batch.row_starts"]))])
+        columns, elements = (backend.empty(starts[-1], kind) for kind in (np.int32, np.float64))
+        context.update(
+            "batch", row_starts=backend.upload(starts), columns=columns, elements=elements
+        )
+        kernel(len(rows))
+        if starts[-1] < 2**31:  # or SciPy would widen the columns to match
+            starts = starts.astype(np.int32)
+        arrays = backend.download(elements), backend.download(columns), starts
+        return scipy.sparse.csr_array(arrays, shape=(len(rows), len(among)))

@@ -1,0 +1,54 @@
+"""Inside a run, the reference's orbitals come first: keys are quickest to read that way."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._systems.system import Determinant, Integrals, System
+
+
+@dataclass(frozen=True, eq=False)
+class _Reordered(Integrals):
+    """Renumbers the pairs, and so needs no copy of the two-electron integrals."""
+
+    renumbered_pairs: NDArray[np.int64] = field(kw_only=True)
+
+    @cached_property
+    def pair_index(self) -> NDArray[np.int64]:
+        return self.renumbered_pairs
+
+
+def occupations_of(determinant: Determinant, orbitals: int) -> NDArray[np.bool_]:
+    return np.array([np.isin(np.arange(orbitals), string) for string in determinant])
+
+
+def determinant_of(occupations: NDArray[np.bool_]) -> Determinant:
+    alpha, beta = (tuple(np.flatnonzero(string).tolist()) for string in occupations)
+    return alpha, beta
+
+
+def occupied_first(system: System) -> tuple[System, NDArray[np.int64]]:
+    """The same system in the new order, and the old number of each new orbital."""
+    occupations = occupations_of(system.reference, system.orbitals)
+    order = np.argsort(-occupations.sum(axis=0), kind="stable")
+    old = system.integrals
+    integrals = _Reordered(
+        old.constant,
+        old.one_body[:, order][:, :, order],
+        old.two_body,
+        old.unrestricted,
+        old.fourfold,
+        renumbered_pairs=old.pair_index[:, order][:, :, order],
+    )
+    reference = determinant_of(occupations[:, order])
+    return System(system.name, integrals, system.irreps[:, order], reference), order
+
+
+def in_given_order(determinant: Determinant, order: NDArray[np.int64]) -> tuple[Determinant, int]:
+    """A determinant in the user's numbering, and the sign that reordering gives it."""
+    strings = [order[list(string)] for string in determinant]
+    swaps = sum(int(np.triu(string[:, None] > string).sum()) for string in strings)
+    alpha, beta = (tuple(sorted(string.tolist())) for string in strings)
+    return (alpha, beta), (-1) ** swaps
