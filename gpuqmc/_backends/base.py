@@ -49,6 +49,16 @@ class Backend(ABC):
     @abstractmethod
     def free_bytes(self) -> int: ...
 
+    def staging(self, array: Array) -> np.ndarray:
+        """Host memory through which MPI can send or receive the array: pinned, for a GPU."""
+        return array
+
+    def stage(self, array: Array, staging: np.ndarray) -> None:  # noqa: B027
+        """Copies the array to its staging memory, and waits for the copy."""
+
+    def unstage(self, array: Array, staging: np.ndarray) -> None:  # noqa: B027
+        """Copies the staging memory to its array, and waits for the copy."""
+
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
         array = self.empty(shape, dtype)
         array.fill(0)
