@@ -28,7 +28,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\xa0\u2002\u2003\u2009\u202f\u3000\ufeff\u200b\x1a", " ")
 )
 _FORTRAN_REAL = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A
+    r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A
 )
 _MAX_SMALL_FILE = 10_000_000
 

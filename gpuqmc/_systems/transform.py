@@ -15,7 +15,7 @@ from gpuqmc._systems.system import Integrals, Molecule
 Matrix = NDArray[np.float64]
 
 MAX_STORED_AOS = 270  # their integrals take 5 GB; past that PySCF recomputes them as it goes
-_SLAB_BYTES = 400_000_000
+_SLAB_BYTES = 1_200_000_000
 
 
 @contextmanager
@@ -38,15 +38,24 @@ def _transformer(host: Any, aos: int, active: int) -> Callable[[Sequence[Matrix]
     return lambda orbitals: ao2mo.general(source, orbitals, verbose=0)
 
 
+def _slabs(orbitals: int, rows: int) -> Iterator[tuple[int, int]]:
+    """As few ranges of p as will do, since each is a pass over the atomic-orbital integrals."""
+    first = 0
+    for last in range(1, orbitals + 1):
+        # The first slab is a packed triangle, and the others are rectangles.
+        wider = (last + 1 - first) * (last + 1) if first else (last + 1) * (last + 2) // 2
+        if wider > rows or last == orbitals:
+            yield first, last
+            first = last
+
+
 def _fill_two_body(integrals: Integrals, host: Any, active: Sequence[Matrix]) -> None:
     """A slab of rows at a time, so that the square matrix over pairs never exists."""
     aos, orbitals = active[0].shape
     transform = _transformer(host, aos, orbitals)
     pairs = orbitals * (orbitals + 1) // 2
-    width = max(1, _SLAB_BYTES // (4 * aos * (aos + 1) * orbitals))
     for spin, left in enumerate(active):
-        for first in range(0, orbitals, width):
-            last = min(first + width, orbitals)
+        for first, last in _slabs(orbitals, rows=_SLAB_BYTES // (4 * aos * (aos + 1))):
             for other in range(spin + 1):
                 right = left[:, :last] if other == spin else active[other]
                 slab = transform((left[:, first:last], left[:, :last], right, right))

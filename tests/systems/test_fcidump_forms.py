@@ -228,3 +228,10 @@ def test_writing_and_reading_is_exact(tmp_path, form):
     np.testing.assert_array_equal(again.integrals.two_body, system.integrals.two_body)
     np.testing.assert_array_equal(again.irreps, system.irreps)
     assert again.reference == system.reference
+
+
+def test_one_listed_zero_marks_complex_orbitals(tmp_path):
+    h1, eri = plane_wave_ring(5)  # with an odd number of sites, no pair has both orders
+    records = [*two_body_records(eri, EIGHTFOLD[:4]), *one_body_records(h1), ZERO]
+    text = fcidump_text("NORB=5 NELEC=2", [(0.0, 2, 1, 2, 1), *records])
+    assert_restricted(load(saved(tmp_path, text)), h1, eri, 0.0)

@@ -66,7 +66,7 @@ def test_frozen_core_fci(kind):
 def test_the_transformation_in_slabs(monkeypatch, kind):
     solved = mean_field(**KINDS[kind])
     whole = load(solved).integrals.two_body
-    monkeypatch.setattr(transform, "_SLAB_BYTES", 3500)
+    monkeypatch.setattr(transform, "_SLAB_BYTES", 2500)
     np.testing.assert_allclose(load(solved).integrals.two_body, whole, rtol=0, atol=1e-12)
 
 
