@@ -16,7 +16,7 @@ function(add_kernels name)
   install(TARGETS ${name} LIBRARY DESTINATION _gpuqmc_kernels)
 endfunction()
 
-add_kernels(portable)
+add_kernels(portable -O2)  # the fallback: a quicker build matters more
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_kernels(avx2 -mavx2 -mbmi -mbmi2 -mpopcnt)
 endif()

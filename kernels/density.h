@@ -1,8 +1,8 @@
 // Density matrices from two independent replicas (Overy et al., 2014):
 // Gamma = sum_ij N_i N'_j <j|p+ r+ s q|i>, exact on the diagonal and within the core.
 //
-// Occupations are split as n_p = v_p + d_p, where v fills the lowest orbitals. Only terms in d are
-// summed here, as a determinant has few; Python adds those in v.
+// Only terms in the deviations from the vacuum are summed here, as a determinant has few. Python
+// adds the vacuum's.
 #pragma once
 
 #include "spawn.h"
@@ -11,18 +11,6 @@ namespace gpuqmc {
 
 constexpr float kDensitySingleOdds = 0.125f;
 constexpr float kLargestDensityTerm = float(1ll << 50);
-
-// Calls visit(spin, p, d_p) wherever d_p is not 0.
-template <int W, class Visit>
-KERNEL_FN void for_each_deviation(const Space& space, const Bits<W>& bits, Visit visit) {
-  for (int spin = 0; spin < 2; ++spin)
-    for (int w = 0; w < W; ++w) {
-      const int filled = electrons(space, spin) - 64 * w;
-      const u64 lowest = filled <= 0 ? 0 : filled >= 64 ? ~0ull : (1ull << filled) - 1;
-      for (u64 rest = bits.word[spin][w] ^ lowest; rest; rest &= rest - 1)
-        visit(spin, 64 * w + lowest_bit(rest), lowest >> lowest_bit(rest) & 1 ? -1 : 1);
-    }
-}
 
 KERNEL_FN void add_one_body(const Context& c, int spin, int a, int i, i64 term) {
   atomic_add(c.density.one_body + (spin * orbitals(c.space) + a) * orbitals(c.space) + i, term);

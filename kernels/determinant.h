@@ -10,10 +10,12 @@ constexpr int kListPadding = 8;  // a codec may write this far past an occupied 
 
 // A GPU kernel is compiled for one system, so that loops over electrons unroll.
 #ifdef GPUQMC_ORBITALS
+constexpr int kListLength = GPUQMC_ALPHA + GPUQMC_BETA + kListPadding;
 KERNEL_FN int orbitals(const Space&) { return GPUQMC_ORBITALS; }
 KERNEL_FN int alphas(const Space&) { return GPUQMC_ALPHA; }
 KERNEL_FN int betas(const Space&) { return GPUQMC_BETA; }
 #else
+constexpr int kListLength = kMaxElectrons + kListPadding;
 KERNEL_FN int orbitals(const Space& space) { return space.orbitals; }
 KERNEL_FN int alphas(const Space& space) { return space.alpha; }
 KERNEL_FN int betas(const Space& space) { return space.beta; }
@@ -102,6 +104,19 @@ KERNEL_FN Excitation excitation_between(const Bits<W>& from, const Bits<W>& to) 
         }
       }
   return x;
+}
+
+// Occupations are n_p = v_p + d_p, where the vacuum v fills the lowest orbitals. Calls
+// visit(spin, p, d_p) on the few orbitals where d_p is not 0.
+template <int W, class Visit>
+KERNEL_FN void for_each_deviation(const Space& space, const Bits<W>& bits, Visit visit) {
+  for (int spin = 0; spin < 2; ++spin)
+    for (int w = 0; w < W; ++w) {
+      const int filled = electrons(space, spin) - 64 * w;
+      const u64 lowest = filled <= 0 ? 0 : filled >= 64 ? ~0ull : (1ull << filled) - 1;
+      for (u64 rest = bits.word[spin][w] ^ lowest; rest; rest &= rest - 1)
+        visit(spin, 64 * w + lowest_bit(rest), lowest >> lowest_bit(rest) & 1 ? -1 : 1);
+    }
 }
 
 // A determinant's hash is the XOR of its orbitals' hashes, so a child's takes four look-ups.

@@ -5,19 +5,11 @@
 
 namespace gpuqmc {
 
-#ifdef GPUQMC_ORBITALS
-constexpr int kListLength = GPUQMC_ALPHA + GPUQMC_BETA + kListPadding;
-#else
-constexpr int kListLength = kMaxElectrons + kListPadding;
-#endif
-
 // Each determinant keeps its own term of the numerators, so a step needs no look-up for them.
 template <class Codec>
 KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, i64 core_place) {
   const auto bits = Codec::decode(c.space, key);
-  u8 scratch[kListLength];
-  Site site{excitation_energy(c, bits, scratch), 0, 0,
-            core_place >= 0 ? i32(core_place) : kOrdinary};
+  Site site{excitation_energy(c, bits), 0, 0, core_place >= 0 ? i32(core_place) : kOrdinary};
   for (i64 t = 0; t < c.trial.count; ++t) {
     const auto& leading = bits_at<Codec>(c.trial.bits, t);
     const int level = excitation_level(leading, bits);

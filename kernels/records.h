@@ -33,7 +33,8 @@ struct Hamiltonian {
   const float* single_terms;    // [spin][i][a]: h_ai, then <ak||ik> for k of equal, opposite spin
   const u32* orbital_energies;  // [2][p] h_pp, in energy units
   const u32* pair_energies;     // [spin][p][equal, opposite spin][q] <pq||pq>, in energy units
-  u32 reference_energy;         // in energy units, modulo 2^32
+  const u32* fock_energies;     // [2][p] F_pp of the vacuum, which fills the lowest orbitals
+  u32 vacuum_energy;            // less E_ref, in energy units, modulo 2^32
   float energy_unit;
 };
 

@@ -85,21 +85,23 @@ KERNEL_FN u32 orbital_energy(const Context& c, int spin, int p) {
   return c.hamiltonian.orbital_energies[spin * orbitals(c.space) + p];
 }
 
-// H_ii - E_ref, in energy units.
+// H_ii - E_ref in energy units: E_vacuum - E_ref + sum_p d_p F_pp + sum_(p>q) d_p d_q <pq||pq>.
 template <int W>
-KERNEL_FN i32 excitation_energy(const Context& c, const Bits<W>& bits, u8* scratch) {
+KERNEL_FN i32 excitation_energy(const Context& c, const Bits<W>& bits) {
+  u32 sum = c.hamiltonian.vacuum_energy;
+  struct {
+    u8 spin, p;
+    signed char sign;
+  } earlier[2 * kListLength];
   int count = 0;
-  for (int spin = 0; spin < 2; ++spin)
-    bits.for_each(spin, [&](int p) { scratch[count++] = u8(p); });
-  u32 sum = 0;
-  for (int k = 0; k < electrons(c.space); ++k) {
-    const int spin = k >= alphas(c.space), p = scratch[k];
-    const u32 *alpha = pair_energies(c, spin, p, 0), *beta = pair_energies(c, spin, p, 1);
-    sum += orbital_energy(c, spin, p);
-    for (int l = 0; l < smaller(k, alphas(c.space)); ++l) sum += alpha[scratch[l]];
-    for (int l = alphas(c.space); l < k; ++l) sum += beta[scratch[l]];
-  }
-  return i32(sum - c.hamiltonian.reference_energy);
+  for_each_deviation(c.space, bits, [&](int spin, int p, int sign) {
+    u32 energy = c.hamiltonian.fock_energies[spin * orbitals(c.space) + p];
+    const u32* rows[] = {pair_energies(c, spin, p, 0), pair_energies(c, spin, p, 1)};
+    for (int k = 0; k < count; ++k) energy += earlier[k].sign * rows[earlier[k].spin][earlier[k].p];
+    sum += sign * energy;
+    earlier[count++] = {u8(spin), u8(p), static_cast<signed char>(sign)};
+  });
+  return i32(sum);
 }
 
 // H_jj - E_ref from the parent's, in O(electrons). With f_p = h_pp + sum_k <pk||pk>, it rises by

@@ -9,6 +9,7 @@ from gpuqmc import _api
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._report.result import Result
+from gpuqmc._runs import bench as benchmark
 from gpuqmc._runs import session
 from gpuqmc._runs.memory import gigabytes
 
@@ -57,6 +58,19 @@ def info(system: str, **options: Any) -> Outcome:
     return found, "\n".join(lines)
 
 
+def bench(system: str, **options: Any) -> Outcome:
+    ranks = find_ranks()
+    with ranks.failing_together():
+        found = benchmark.bench(system, options, ranks)
+    return found, benchmark.table(found)
+
+
+def selftest(compile_only: bool) -> Outcome:
+    from gpuqmc._backends.cuda.selftest import selftest
+
+    return selftest(compile_only)
+
+
 COMMANDS: Mapping[str, Callable[..., Outcome]] = MappingProxyType(
-    {command.__name__: command for command in (run, resume, analyse, info)}
+    {command.__name__: command for command in (run, resume, analyse, info, bench, selftest)}
 )

@@ -55,8 +55,11 @@ def solve_exactly(simulation: Simulation) -> None:
     matrix.eliminate_zeros()
     energy, vector = lowest_state(matrix)
     del matrix
-    vector = simulation.ranks.broadcast(vector)
-    state.exact_energy = energy + model.system.integrals.constant
+    solution = simulation.ranks.broadcast(np.append(vector, energy))
+    vector, state.exact_energy = (
+        solution[:-1],
+        float(solution[-1]) + model.system.integrals.constant,
+    )
 
     weights = vector * np.sign(vector[np.abs(vector).argmax()]) / np.abs(vector).sum()
     weights *= simulation.settings.walkers

@@ -13,8 +13,8 @@ from gpuqmc._tables.codec import splitmix
 from gpuqmc._tables.model import Determinants, Model
 
 KERNELS = (
-    *("gather_core", "project_core", "spawn", "confirm", "retract", "die", "annihilate", "merge"),
-    *("insert", "measure", "overlap", "describe", "select", "digest"),
+    *("gather_core", "project_core", "spawn", "sort", "confirm", "retract", "die", "annihilate"),
+    *("merge", "insert", "index", "measure", "overlap", "describe", "select", "digest"),
 )
 PURPOSES = ("spawn", "round", "density")
 
@@ -29,11 +29,11 @@ class Replica:
         self.adaptive = settings.method == "adaptive-shift"
         self.context = context = model.context(spawning=True)
         self.counter = Counter(context, ranks)
-        self.walkers = Walkers(context, model.codec, ranks, tallies=self.adaptive)
-        self.spawns = Spawns(context, model.codec, ranks, self.counter)
-        self.kernels = SimpleNamespace(
+        self.kernels = kernels = SimpleNamespace(
             **{name: model.backend.bind(name, model.codec, context) for name in KERNELS}
         )
+        self.walkers = Walkers(context, kernels, model.codec, ranks, tallies=self.adaptive)
+        self.spawns = Spawns(context, kernels, model.codec, ranks, self.counter)
         self.core_size = self.trial_size = 0
         self._step = context.record.step
         context.update(

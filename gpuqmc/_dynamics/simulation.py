@@ -141,9 +141,11 @@ class Simulation:
         if sizes == state.subspace_sizes:
             state.sampling_from = state.step
         elif state.step >= state.steady_from + SUBSPACE_DELAY:
-            self._choose_subspaces(sizes, first.initiators)
+            self.choose_subspaces(sizes)
 
-    def _choose_subspaces(self, sizes: list[int], initiators: int) -> None:
+    def choose_subspaces(self, sizes: list[int]) -> None:
+        """Fixes the core and trial function, and begins the sampling."""
+        initiators = int(self.history.rows["initiators"][-1])
         state, old_core = self.state, len(self.subspaces.core)
         # The core's determinants are initiators. Many that were not would each open their
         # neighbours, and draw the walkers away from the reference.

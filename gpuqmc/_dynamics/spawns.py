@@ -1,5 +1,7 @@
 """The spawns of one step, and their journey to the ranks that own their targets."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from gpuqmc._backends.base import Context, Kernel
@@ -9,11 +11,18 @@ from gpuqmc._tables.codec import Codec
 
 
 class Spawns:
-    def __init__(self, context: Context, codec: Codec, ranks: Ranks, counter: Counter) -> None:
+    def __init__(
+        self,
+        context: Context,
+        kernels: SimpleNamespace,
+        codec: Codec,
+        ranks: Ranks,
+        counter: Counter,
+    ) -> None:
         self._context, self._backend, self._ranks = context, context.backend, ranks
         self._counter, self._words = counter, codec.spawn_words
         self._record, self._step = context.record.spawns, context.record.step
-        self._sort = self._backend.bind("sort", codec, context)
+        self._kernels = kernels
         self._sent: list[int] = []
         self._received: list[int] = []
         self.count = self.capacity = 0
@@ -61,7 +70,7 @@ class Spawns:
             self.reserve(count)
             step.tallying = 0
         self.count = self._record.count = count
-        self._sort(1)
+        self._kernels.sort(1)
 
     def send_to_owners(self) -> None:
         """Afterwards the records are those received, in order of sender."""
@@ -94,7 +103,7 @@ class Spawns:
 
     def sort_received(self) -> None:
         if self._ranks.size > 1:
-            self._sort(self._ranks.size)
+            self._kernels.sort(self._ranks.size)
 
     def _turn_to(self, counts: list[int]) -> None:
         """Swaps the two buffers."""

@@ -114,7 +114,7 @@ def install(replicas: Sequence[Replica], subspaces: Subspaces, every_pair: bool 
         context.share(shared, "core", "trial")
         for name in ("core.weights", "core.changes"):
             context[name] = model.backend.zeros(len(core), np.float32)
-        context["hamiltonian.reference_energy"] = model.energy_in_units(reference)
+        context["hamiltonian.vacuum_energy"] = model.vacuum_energy(reference)
         replica.core_size, replica.trial_size = len(core), len(trial)
         replica.kernels.describe(replica.walkers.count)
 

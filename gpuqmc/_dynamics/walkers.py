@@ -1,6 +1,7 @@
 """The occupied determinants that one rank owns: a structure of arrays, in order of hash."""
 
 from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -36,11 +37,13 @@ def columns(codec: Codec, tallies: bool) -> dict[str, tuple[tuple[int, ...], typ
 
 
 class Walkers:
-    def __init__(self, context: Context, codec: Codec, ranks: Ranks, tallies: bool) -> None:
+    def __init__(
+        self, context: Context, kernels: SimpleNamespace, codec: Codec, ranks: Ranks, tallies: bool
+    ) -> None:
         self._context, self._backend, self._ranks = context, context.backend, ranks
         self._columns = columns(codec, tallies)
         self._index = context.record.walkers.index
-        self._build_index = self._backend.bind("index", codec, context)
+        self._kernels = kernels
         self._shares_filter = 1 < ranks.size <= MOST_RANKS_SHARING_FILTERS
         thin = self._shares_filter and ranks.size > 2
         self._rows_per_bucket = ROWS_PER_SHARED_BUCKET if thin else ROWS_PER_BUCKET
@@ -78,7 +81,7 @@ class Walkers:
         index.first_bucket = first = buckets * ranks.rank
         index.filter_begin = begin = 0 if self._shares_filter else first
         index.filter_end = begin + words
-        self._build_index(buckets)
+        self._kernels.index(buckets)
         if self._shares_filter:
             ranks.share_segments(self._backend, self._context["walkers.index.filter"][:words])
 

@@ -50,12 +50,11 @@ class Ranks:
         """Rank 0 loads it. Each rank's own SCF could give other signs to the orbitals."""
         return load()
 
-    def broadcast(self, array: np.ndarray | None) -> np.ndarray:
-        """Rank 0's array."""
-        assert array is not None
+    def broadcast(self, array: np.ndarray) -> np.ndarray:
+        """Rank 0's version of an array that has the same shape on all."""
         return array
 
-    def stream_to_root(self, pieces: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    def stream_to_root(self, pieces: Iterator[np.ndarray], like: Array) -> Iterator[np.ndarray]:
         """On rank 0, every rank's pieces in order of rank, one at a time. Elsewhere, none."""
         return pieces
 
@@ -66,6 +65,7 @@ class Ranks:
         """Each rank has filled its own equal part of the array, and gets the others'."""
 
     def swap_counts(self, counts: list[int]) -> list[int]:
+        """Tells each rank its count, and returns each rank's count for us."""
         return counts
 
     def swap(
@@ -76,5 +76,5 @@ class Ranks:
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """Within this, an error on one rank ends them all."""
+        """Within this, an error on one rank ends them all. It is the last use of the object."""
         yield

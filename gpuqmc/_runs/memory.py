@@ -60,7 +60,8 @@ def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1
 
     layout = columns(codec, tallies=settings.method == "adaptive-shift").values()
     sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout]
-    spawns = 1.0 if settings.method == "full" else SPAWNS_PER_DETERMINANT
+    unfiltered = settings.method == "full" or ranks > MOST_RANKS_SHARING_FILTERS
+    spawns = 1.0 if unfiltered else SPAWNS_PER_DETERMINANT
     row = sum(sizes) + 5 + spawns * 1.25 * (16 * codec.spawn_words + 13)
     if 1 < ranks <= MOST_RANKS_SHARING_FILTERS:
         row += ranks

@@ -68,9 +68,9 @@ def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) ->
             _put(file, f"density/{name}", array)
     for number, replica in enumerate(simulation.replicas):
         for name, path in replica.walkers.stored_columns().items():
-            pieces = simulation.ranks.stream_to_root(replica.walkers.pieces(name, PIECE))
+            column = replica.context[path]
+            pieces = simulation.ranks.stream_to_root(replica.walkers.pieces(name, PIECE), column)
             if file is not None:
-                column = replica.context[path]
                 shape = (snapshot.facts["determinants"][number], *column.shape[1:])
                 dataset, start = _dataset(file, f"replicas/{number}/{name}", shape, column.dtype), 0
                 for piece in pieces:

@@ -45,19 +45,28 @@ def _in_units(energies: NDArray[np.float64], unit: float) -> NDArray[np.uint32]:
 
 
 def hamiltonian_tables(system: System) -> dict[str, object]:
-    """Fields of `Hamiltonian`, all but the reference's energy."""
+    """Fields of `Hamiltonian`, all but the one that depends on the reference."""
     integrals, unit = system.integrals, energy_unit(system)
     pairs = integrals.pair_energies
     # Exactly symmetric, so that a sum over pairs is the same whichever way it is taken.
     pairs = (pairs + pairs.transpose(2, 3, 0, 1)) / 2
     by_relative_spin = np.array([pairs[s][:, [s, 1 - s]] for s in table_spins(integrals)])
+    pair_energies = _in_units(by_relative_spin, unit)
+    orbital_energies = _in_units(integrals.one_body.diagonal(axis1=1, axis2=2), unit)
+    fock_energies = orbital_energies.copy()
+    for spin, other in np.ndindex(2, 2):
+        filled = pair_energies[
+            spin % len(pair_energies), :, spin ^ other, : system.electrons[other]
+        ]
+        fock_energies[spin] += filled.sum(axis=1, dtype=np.uint32)
     return {
         "one_body": integrals.one_body,
         "two_body": integrals.two_body,
         "pair_index": integrals.pair_index.astype(np.int32),
         "single_terms": single_terms(integrals),
-        "orbital_energies": _in_units(integrals.one_body.diagonal(axis1=1, axis2=2), unit),
-        "pair_energies": _in_units(by_relative_spin, unit),
+        "orbital_energies": orbital_energies,
+        "pair_energies": pair_energies,
+        "fock_energies": fock_energies,
         "energy_unit": unit,
     }
 

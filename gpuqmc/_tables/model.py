@@ -74,9 +74,12 @@ class Model:
             context.share(self._tables, "generator")
         return context
 
-    def energy_in_units(self, determinant: Determinant) -> int:
+    def vacuum_energy(self, reference: Determinant) -> int:
+        """`Hamiltonian::vacuum_energy`."""
+        alpha, beta = (tuple(range(count)) for count in self.codec.electrons)
         orbital, pair = (self._host[f"hamiltonian.{name}_energies"] for name in ("orbital", "pair"))
-        return energy_in_units(orbital, pair, determinant)
+        vacuum, origin = (energy_in_units(orbital, pair, d) for d in ((alpha, beta), reference))
+        return (vacuum - origin) % 2**32
 
     def from_occupations(self, occupations: NDArray[np.bool_]) -> Determinants:
         """[determinant, spin, orbital]."""

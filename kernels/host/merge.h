@@ -65,6 +65,13 @@ class Merge {
     visit(c.walkers.weights);
   }
 
+  // The hardware's own prefetch stops at each page, and a block's column is about one.
+  template <class T>
+  static void prefetch_block(const T* column) {
+    for (u64 byte = 0; byte < kBlock * sizeof(T); byte += 64)
+      __builtin_prefetch(reinterpret_cast<const char*>(column) + byte);
+  }
+
   i64 first_row(i64 block) const { return std::min(rows_, block * kBlock); }
 
   i64 spawns_before(i64 block) const {
@@ -84,6 +91,8 @@ class Merge {
     const Site* sites = c.walkers.sites + begin;
     float* __restrict weights = c.walkers.weights + begin;
     u8* __restrict stays = stays_.get() + begin;
+    prefetch_block(sites);
+    prefetch_block(hashes + kBlock);
     Random random[kBlock];
     draw_many(step.round_seed, step.number, hashes, nullptr, count, random);
     int size = 0;
@@ -130,6 +139,8 @@ class Merge {
       auto* __restrict out = static_cast<decltype(column)>(next);
       const auto* __restrict in = column + first_row(block);
       const int* __restrict source = sources.data();
+      prefetch_block(in + kBlock);
+      UNROLL(4)
       for (i64 k = 0; k < size; ++k) out[k] = in[source[k]];
       next = out + size;
     });

@@ -1,0 +1,126 @@
+"""Times each phase of a step, on a population that has stopped growing."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any
+
+from gpuqmc._backends.base import Kernel
+from gpuqmc._dynamics import exact
+from gpuqmc._dynamics.simulation import Simulation, subspace_sizes
+from gpuqmc._errors import InputError
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._runs import session
+
+SETTLING_TIME = 0.4  # imaginary time after growth, in which non-initiators are renewed
+WALKER_STEPS = 2e7  # that are timed by default
+
+
+@contextmanager
+def _timed_kernels(simulation: Simulation) -> Iterator[dict[str, float]]:
+    """Waits for each kernel to end, which a run never does."""
+    seconds: dict[str, float] = defaultdict(float)
+    synchronise = simulation.model.backend.synchronise
+
+    def timed(name: str, kernel: Kernel) -> Kernel:
+        def launch(count: int) -> None:
+            started = perf_counter()
+            kernel(count)
+            synchronise()
+            seconds[name] += perf_counter() - started
+
+        return launch
+
+    tables = [vars(replica.kernels) for replica in simulation.replicas]
+    plain = [dict(table) for table in tables]
+    for table in tables:
+        table.update({name: timed(name, kernel) for name, kernel in table.items()})
+    try:
+        yield seconds
+    finally:
+        for table, kernels in zip(tables, plain, strict=True):
+            table.update(kernels)
+
+
+def _advance(simulation: Simulation, steps: int) -> tuple[float, float]:
+    """Seconds, and walker-steps."""
+    started = perf_counter()
+    for _ in range(steps):
+        simulation.advance()
+    seconds = perf_counter() - started
+    return seconds, simulation.history.rows["walkers"][-steps:].sum() * len(simulation.replicas)
+
+
+def time_steps(simulation: Simulation, steps: int) -> dict[str, Any]:
+    """The whole is timed plainly, and then the phases in as many steps again."""
+    sent = simulation.ranks.bytes_sent
+    seconds, walker_steps = _advance(simulation, steps)
+    sent = simulation.ranks.bytes_sent - sent
+    with _timed_kernels(simulation) as phases:
+        _, timed_walker_steps = _advance(simulation, steps)
+    nanoseconds = {name: 1e9 * spent / timed_walker_steps for name, spent in phases.items()}
+    by_rank = simulation.ranks.gather_numbers(
+        [sent, round(1e9 * sum(phases.values())), simulation.replicas[0].walkers.count]
+    )
+    sent_by, busy, rows = zip(*by_rank, strict=True)
+    return {
+        "steps": steps,
+        "walkers": simulation.state.populations[0],
+        "determinants": sum(rows),
+        "tau": simulation.state.time_step.tau,
+        "core_size": len(simulation.subspaces.core),
+        "walker_steps_per_second": walker_steps / seconds,
+        "ns_per_walker_step": 1e9 * seconds / walker_steps,
+        "phases": nanoseconds,
+        "ranks": len(by_rank),
+        "bytes_sent_per_walker_step": sum(sent_by) / walker_steps,
+        "load_imbalance": max(busy) * len(busy) / sum(busy),
+    }
+
+
+def settle(simulation: Simulation) -> float:
+    """Grows the population and gives it its subspaces. Returns the seconds that those took."""
+    state = simulation.state
+    while state.steady_from is None:
+        simulation.advance()
+    _advance(simulation, min(round(SETTLING_TIME / state.time_step.tau) + 1, 100))
+    started = perf_counter()
+    simulation.choose_subspaces(subspace_sizes(simulation.settings))
+    return perf_counter() - started
+
+
+def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
+    source, system_options, settings = session.read_request(source, options)
+    system = session.shared_system(source, system_options, ranks)
+    if exact.fits_in_core(system, settings):
+        raise InputError(f"{system.name} fits in the core, and takes no steps: set --core-size 0")
+    started = perf_counter()
+    simulation = session.build(system, settings, ranks)
+    simulation.start()
+    setup = perf_counter() - started
+    subspaces = settle(simulation)
+    steps = settings.steps or min(max(round(WALKER_STEPS / settings.walkers), 5), 2000)
+    return {
+        "system": system.name,
+        "backend": simulation.model.backend.description,
+        "setup_seconds": setup,
+        "subspace_seconds": subspaces,
+        **time_steps(simulation, steps),
+    }
+
+
+def table(found: Mapping[str, Any]) -> str:
+    whole, phases = found["ns_per_walker_step"], found["phases"]
+    rows = [*phases.items(), ("outside kernels", whole - sum(phases.values())), ("step", whole)]
+    return "\n".join(
+        [
+            f"{found['system']}: {found['walkers']:,.0f} walkers on {found['determinants']:,} "
+            f"determinants, core {found['core_size']:,}; {found['backend']}",
+            f"Tables took {found['setup_seconds']:.2f} s, "
+            f"and the core and trial function {found['subspace_seconds']:.2f} s.",
+            f"{'phase':<16}{'ns per walker-step':>19}{'share':>8}",
+            *(f"{name:<16}{cost:>19.2f}{cost / whole:>8.0%}" for name, cost in rows),
+            f"{found['walker_steps_per_second']:.3g} walker-steps a second",
+        ]
+    )
