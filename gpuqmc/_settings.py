@@ -131,6 +131,9 @@ class Settings(Options):
     trial_size: int | None = option(
         None, count(1, MAX_TRIAL_SIZE), "determinants in the trial function; 1 for the reference"
     )
+    core_delay: int = option(
+        1000, count(1), "steps from the end of growth to the choice of core and trial (default 1000)"
+    )
     seed: int = option(1, count(0, 2**64 - 1), "seed of the random numbers (default 1)")
     shift_offset: float = option(0.0, number(-1e3, 1e3), "D in S_i = D + p_acc (S - D) (default 0)")
     unit_weights: bool = option(False, switch, "count each spawn as 1 in p_acc")

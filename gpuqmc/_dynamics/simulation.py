@@ -21,7 +21,6 @@ from gpuqmc._systems.system import Determinant
 from gpuqmc._tables import ordering
 from gpuqmc._tables.model import Determinants, Model
 
-SUBSPACE_DELAY = 1000  # steps from the end of growth to the choice of core and trial function
 # With S = 0 a population grows at the correlation energy, which may be tiny. After this many
 # steps of growth it is also scaled up, by this much at each step.
 SLOW_GROWTH, GAIN = 2000, 1 + 2**-8
@@ -140,7 +139,7 @@ class Simulation:
         sizes = subspace_sizes(self.settings)
         if sizes == state.subspace_sizes:
             state.sampling_from = state.step
-        elif state.step >= state.steady_from + SUBSPACE_DELAY:
+        elif state.step >= state.steady_from + self.settings.core_delay:
             self.choose_subspaces(sizes)
 
     def choose_subspaces(self, sizes: list[int]) -> None:

@@ -9,7 +9,7 @@ import rich.progress
 from rich.console import Console
 from rich.table import Column
 
-from gpuqmc._dynamics.simulation import SUBSPACE_DELAY, Simulation
+from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._report.formats import duration, printable, with_error
 from gpuqmc._runs.goal import Goal
 from gpuqmc._statistics.estimate import Estimate, estimate
@@ -25,7 +25,7 @@ def _steps_left(goal: Goal, so_far: Estimate) -> float | None:
     if goal.target_error and state.steady_from is not None and math.isfinite(error):
         # The error falls as the root of the steps, and the goal leaves a margin.
         needed = len(so_far.rows) * ((1.2 * error / goal.target_error) ** 2 - 1)
-        waiting = state.steady_from + SUBSPACE_DELAY - state.step
+        waiting = state.steady_from + simulation.settings.core_delay - state.step
         left.append(max(needed, 0.2 * len(so_far.rows)) + max(waiting, 0))
     return min(left, default=None)
 
