@@ -9,9 +9,11 @@ using u32 = unsigned int;
 using i64 = long long;
 using u64 = unsigned long long;
 
+#define PRAGMA(text) _Pragma(#text)
+
 #ifdef __CUDACC__
 #define KERNEL_FN __device__ __forceinline__
-#define UNROLL(times)  // NVRTC sees the trip counts, and unrolls by itself
+#define UNROLL(times) PRAGMA(unroll times)
 
 KERNEL_FN int count_bits(u64 x) { return __popcll(x); }
 KERNEL_FN int lowest_bit(u64 x) { return __ffsll(x) - 1; }
@@ -26,7 +28,6 @@ KERNEL_FN void store_bytes(u8* out, u64 bytes) {
 }
 #else
 #define KERNEL_FN inline
-#define PRAGMA(text) _Pragma(#text)
 #define UNROLL(times) PRAGMA(GCC unroll times)
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
 

@@ -1,0 +1,91 @@
+"""Memory from CuPy, and kernels from NVRTC."""
+
+from functools import partial
+from weakref import WeakValueDictionary
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpuqmc._backends.base import Array, Backend, Context, Kernel
+from gpuqmc._backends.cuda.device import Device
+from gpuqmc._backends.cuda.launcher import Launcher
+from gpuqmc._backends.cuda.shapes import Shapes
+from gpuqmc._tables.codec import Codec
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+
+    def __init__(self, local_rank: int = 0, threads: int = 1) -> None:
+        """Raises InputError, which names what is missing, if there is no GPU to use."""
+        self.device = device = Device(local_rank)
+        self.threads = threads
+        self.description = f"GPU {device.number}, {device.name}, sm_{device.architecture}"
+        self._cupy, self._checked = device.cupy, device.translating_errors
+        self._launchers: dict[Codec, Launcher] = {}
+        # By the id of a context. They live as long as a kernel that is bound to it.
+        self._shapes: WeakValueDictionary[int, Shapes] = WeakValueDictionary()
+
+    def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
+        with self._checked():
+            return self._cupy.empty(tuple(np.atleast_1d(shape).tolist()), dtype)
+
+    def upload(self, array: np.ndarray) -> Array:
+        """Not by cupy.asarray, which would pin a host copy of each large table, and keep it."""
+        uploaded = self.empty(array.shape, array.dtype)
+        self.unstage(uploaded, np.ascontiguousarray(array))
+        return uploaded
+
+    def download(self, array: Array) -> np.ndarray:
+        host = np.empty(array.shape, array.dtype)
+        self.stage(array, host)
+        return host
+
+    def address(self, array: Array) -> int:
+        return int(array.data.ptr)
+
+    def bind(self, name: str, codec: Codec, context: Context) -> Kernel:
+        if codec not in self._launchers:
+            self._launchers[codec] = Launcher(self.device, codec)
+        launch = self._launchers[codec]
+        run: Kernel = partial(launch, name, context)
+        if name in Shapes.NAMES:
+            shapes = self._shapes.setdefault(id(context), Shapes(self._cupy, launch, context))
+            run = getattr(shapes, name)
+
+        def kernel(count: int) -> None:
+            if count > 0:
+                with self._checked():
+                    run(int(count))
+
+        return kernel
+
+    def search(self, ascending: Array, values: list[int]) -> list[int]:
+        with self._checked():
+            places = self._cupy.searchsorted(ascending, self.upload(np.array(values, np.uint64)))
+        return self.download(places).tolist()
+
+    def synchronise(self) -> None:
+        with self._checked():
+            self._cupy.cuda.get_current_stream().synchronize()
+
+    def free_bytes(self) -> int:
+        with self._checked():
+            self._cupy.get_default_memory_pool().free_all_blocks()
+            return int(self._cupy.cuda.runtime.memGetInfo()[0])
+
+    def staging(self, array: Array) -> np.ndarray:
+        with self._checked():  # from CuPy's pool, which rounds sizes up
+            memory = self._cupy.cuda.alloc_pinned_memory(max(array.nbytes, 1))
+        return np.frombuffer(memory, np.uint8, array.nbytes).view(array.dtype).reshape(array.shape)
+
+    def stage(self, array: Array, staging: np.ndarray) -> None:
+        if array.nbytes:
+            with self._checked():
+                array.get(out=staging)
+
+    def unstage(self, array: Array, staging: np.ndarray) -> None:
+        if array.nbytes:
+            with self._checked():
+                array.set(staging)
+            self.synchronise()  # the copy may still be reading the host's memory
