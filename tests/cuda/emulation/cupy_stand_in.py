@@ -1,0 +1,148 @@
+"""Stands in for `cupy`: only what the backend may use, and no more lenient than the real one."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import numpy as np
+from cuda.bindings import nvrtc
+
+from emulation.gpu import STREAM, Gpu
+from emulation.memory import Allocation
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    status = 719  # a launch has failed
+
+
+class CompileException(Exception):
+    pass
+
+
+@contextmanager
+def _working(gpu: Gpu, **counts: int) -> Iterator[None]:
+    if gpu.fault:
+        raise CUDARuntimeError(gpu.fault)
+    gpu.counts.update(counts)
+    with gpu.memory.unlocked():
+        yield
+
+
+class DeviceArray:
+    def __init__(self, gpu: Gpu, allocation: Allocation, view: np.ndarray) -> None:
+        assert view.dtype.kind in "iuf" and view.ndim > 0
+        self._gpu, self._allocation, self._view = gpu, allocation, view
+        self.shape, self.dtype, self.ndim = view.shape, view.dtype, view.ndim
+        self.nbytes = view.nbytes
+        self.flags = SimpleNamespace(c_contiguous=view.flags.c_contiguous)
+        self.data = SimpleNamespace(ptr=view.ctypes.data if allocation.data.size else 0)
+
+    def __array__(self, *arguments, **options):
+        raise TypeError("the host cannot read a device array but by a copy")
+
+    __iter__ = __bool__ = __array__
+
+    def __getitem__(self, key):
+        parts = key if isinstance(key, tuple) else (key,)
+        assert all(isinstance(part, slice | int) for part in parts)
+        assert sum(isinstance(part, int) for part in parts) < self.ndim
+        return DeviceArray(self._gpu, self._allocation, self._view[key])
+
+    def __setitem__(self, key, source):
+        target = self[key]
+        assert isinstance(source, DeviceArray), "CuPy refuses to assign from a host array"
+        assert (target.shape, target.dtype) == (source.shape, source.dtype)
+        assert not np.may_share_memory(target._view, source._view), "a device copy must not overlap"
+        with _working(self._gpu, device_copies=1):
+            target._view[...] = source._view
+
+    def view(self, dtype):
+        return DeviceArray(self._gpu, self._allocation, self._view.view(dtype))
+
+    def reshape(self, *shape):
+        assert self.flags.c_contiguous
+        return DeviceArray(self._gpu, self._allocation, self._view.reshape(*shape))
+
+    def fill(self, value):
+        with _working(self._gpu, fills=1):
+            self._view.fill(value)
+
+    def get(self, *, out):
+        self._require_like(out)
+        with _working(self._gpu, downloads=1, downloaded_bytes=self.nbytes, waits=1):
+            out[...] = self._view
+
+    def set(self, arr):
+        self._require_like(arr)
+        assert self.flags.c_contiguous
+        with _working(self._gpu, uploads=1, uploaded_bytes=self.nbytes):
+            self._view[...] = arr
+
+    def _require_like(self, host):
+        assert isinstance(host, np.ndarray) and host.flags.c_contiguous
+        assert (host.shape, host.dtype) == (self.shape, self.dtype)
+
+
+def cupy_for(gpu: Gpu) -> SimpleNamespace:
+    def empty(shape, dtype):
+        assert all(type(length) is int for length in shape)
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if gpu.memory.in_use + size > gpu.capacity:
+            raise OutOfMemoryError(size)
+        allocation = gpu.memory.allocate(size)
+        return DeviceArray(gpu, allocation, allocation.data.view(dtype).reshape(shape))
+
+    def argsort(a):
+        """Equal values come in a shuffled order, as the backend claims not to need them stable."""
+        order, _temporary = empty(a.shape, np.int64), empty((3, *a.shape), np.int64)
+        ties = np.random.default_rng(gpu.seed).permutation(a.shape[0])
+        with _working(gpu, sorts=1):
+            order._view[:] = np.lexsort((ties, a._view))
+        return order
+
+    def cumsum(a, *, out):
+        with _working(gpu, scans=1):
+            np.cumsum(a._view, out=out._view)
+        return out
+
+    def searchsorted(a, v):
+        assert a.dtype == v.dtype
+        places = empty(v.shape, np.int64)
+        with _working(gpu):
+            places._view[:] = np.searchsorted(a._view, v._view)
+        return places
+
+    def synchronize():
+        with _working(gpu, waits=1):
+            pass
+
+    def select(device):
+        def use():
+            assert device == gpu.current, "CuPy and the driver must be on one device"
+
+        return SimpleNamespace(use=use)
+
+    runtime = SimpleNamespace(
+        runtimeGetVersion=lambda: gpu.runtime_version or 1000 * nvrtc.nvrtcVersion()[1],
+        memGetInfo=lambda: (gpu.capacity - gpu.memory.in_use, gpu.capacity),
+    )
+    return SimpleNamespace(
+        __version__="emulated",
+        empty=empty,
+        argsort=argsort,
+        cumsum=cumsum,
+        searchsorted=searchsorted,
+        get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: None),
+        cuda=SimpleNamespace(
+            Device=select,
+            get_current_stream=lambda: SimpleNamespace(ptr=STREAM, synchronize=synchronize),
+            alloc_pinned_memory=lambda size: bytearray(2 ** size.bit_length()),
+            runtime=runtime,
+            compiler=SimpleNamespace(CompileException=CompileException),
+        ),
+    )

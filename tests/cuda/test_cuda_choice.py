@@ -1,0 +1,121 @@
+"""Choosing a backend, the comparison on first use, and the self-test."""
+
+import sys
+
+import pytest
+from cuda_cases import CODECS, NARROW, case, run_python
+from emulation import emulated_gpu
+
+from gpuqmc._backends.choose import choose_backend
+from gpuqmc._backends.cuda import device, selftest
+from gpuqmc._backends.cuda.backend import CudaBackend
+from gpuqmc._backends.cuda.shapes import Shapes
+from gpuqmc._errors import InputError, RunError
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._settings import Settings
+
+
+def choose(backend: str):
+    return choose_backend(Settings(backend=backend, threads=1), Ranks())
+
+
+@pytest.fixture
+def wrong_bit(monkeypatch):
+    """The GPU's exact projection is off by a rounding error."""
+    project = Shapes.project_core
+
+    def project_wrongly(self, rows):
+        step = self._record.step
+        tau, step.tau = step.tau, step.tau * (1 + 2**-22)
+        project(self, rows)
+        step.tau = tau
+
+    monkeypatch.setattr(Shapes, "project_core", project_wrongly)
+
+
+def test_a_device_is_compared_once_and_again_after_a_change():
+    launches = []
+    for properties in ({}, {}, {"uuid": b"another device.."}, {"driver_version": 13_010}):
+        with emulated_gpu(**properties) as gpu:
+            backend = choose("auto")
+            assert backend.name == "cuda" and "agrees with the CPU" in backend.description
+            launches.append(gpu.launches.total() > 0)
+    assert launches == [True, False, True, True]
+
+
+def test_a_device_that_differs_is_refused_every_time(gpu, wrong_bit):
+    for asked in ("auto", "cuda"):
+        with pytest.raises(RunError, match="differs from the CPU in the kernel 'project_core'"):
+            choose(asked)
+
+
+@pytest.mark.parametrize(
+    ("properties", "hidden", "cause"),
+    [
+        ({"devices": 0}, None, "sees no GPU"),
+        ({"driver_version": 12_040}, None, "version mismatch: the driver supports CUDA 12.4"),
+        ({"runtime_version": 12_090}, None, "version mismatch: CuPy is for CUDA 12"),
+        ({"architecture": 61}, None, "is sm_61"),
+        ({}, "cupy", "CuPy is not installed"),
+        ({}, "cuda.bindings.driver", "cuda-python"),
+    ],
+)
+def test_what_is_missing_is_named(properties, hidden, cause):
+    with emulated_gpu(**properties), pytest.MonkeyPatch.context() as patch:
+        if hidden:
+            patch.setitem(sys.modules, hidden, None)
+        with pytest.raises(InputError, match=cause):
+            choose("cuda")
+        fallback = choose("auto")
+    assert fallback.name == "cpu" and cause in fallback.description
+
+
+def test_without_a_gpu_cupy_is_not_imported_and_cuda_exits_with_2(tmp_path):
+    script = f"""
+import sys
+from gpuqmc._backends.choose import *
+from gpuqmc._cli.main import main
+print(choose_backend(Settings(), Ranks()).name, "cupy" in sys.modules)
+sys.exit(main(["run", "n2", "--backend", "cuda", "--output", {str(tmp_path / "run.h5")!r}]))
+"""
+    done = run_python("-c", script, CUDA_VISIBLE_DEVICES="")
+    assert (done.returncode, done.stdout.split()) == (2, ["cpu", "False"])
+    assert ("sees no GPU" if device._has_driver_library() else "no NVIDIA driver") in done.stderr
+
+
+def test_ranks_take_the_gpus_in_turn():
+    with emulated_gpu(devices=4):
+        assert [CudaBackend(rank).device.number for rank in (0, 3, 5)] == [0, 3, 1]
+
+
+def test_a_full_device_raises_memory_error(gpu):
+    replica = case().run(CudaBackend(), Ranks()).replicas[0]
+    gpu.capacity = gpu.memory.in_use  # the sort needs more
+    with pytest.raises(MemoryError):
+        replica.step(10, 0.01, 0.0)
+
+
+def test_the_selftest_launches_every_kernel(gpu, monkeypatch):
+    cases = [case(codec, density_matrices=codec is NARROW) for codec in CODECS]
+    monkeypatch.setattr(selftest, "CASES", cases)
+    found, text = selftest.selftest()
+    assert found["passed"] and text.count("every bit agrees") == 3
+    module = CudaBackend().device.compiler.compile(NARROW, 90)
+    assert set(gpu.launches) == set(selftest.resources(module.log))
+
+
+def test_the_selftest_names_the_kernel_that_differs(gpu, wrong_bit, monkeypatch):
+    monkeypatch.setattr(selftest, "CASES", [case(core_size=0), case()])
+    found, text = selftest.selftest()
+    assert not found["passed"] and "FAILED" in text and "Emulated device" in text
+    failures = [run["failure"] for run in found["runs"]]
+    assert failures == [None, "the first difference is in 'project_core'"]
+
+
+@pytest.mark.gpu
+def test_the_selftest_passes_on_a_real_gpu():
+    try:
+        found, text = selftest.selftest()
+    except InputError as missing:
+        pytest.skip(str(missing))
+    assert found["passed"], text
