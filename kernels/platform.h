@@ -14,6 +14,7 @@ using u64 = unsigned long long;
 #ifdef __CUDACC__
 #define KERNEL_FN __device__ __forceinline__
 #define UNROLL(times) PRAGMA(unroll times)
+#define ROLLED_ON_GPU UNROLL(1)  // copies of a long body would only slow NVRTC down
 
 KERNEL_FN int count_bits(u64 x) { return __popcll(x); }
 KERNEL_FN int lowest_bit(u64 x) { return __ffsll(x) - 1; }
@@ -29,6 +30,7 @@ KERNEL_FN void store_bytes(u8* out, u64 bytes) {
 #else
 #define KERNEL_FN inline
 #define UNROLL(times) PRAGMA(GCC unroll times)
+#define ROLLED_ON_GPU
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
 
 KERNEL_FN int count_bits(u64 x) { return __builtin_popcountll(x); }

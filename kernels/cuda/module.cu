@@ -29,8 +29,10 @@ GLOBAL gpuqmc_index(CONTEXT, i64) { index_rows(c.walkers.index); }
 GLOBAL gpuqmc_permute(CONTEXT, i64 count, const i64* order) { permute<Codec>(c, count, order); }
 
 GLOBAL gpuqmc_count_attempts(CONTEXT, i64) { count_attempts(c); }
-// Here the compiler is left to weigh registers against a second block.
-extern "C" __global__ void __launch_bounds__(kSpawnThreads)
+// An A100 or H100 has the shared memory for two blocks, and their 64 registers a thread suffice.
+constexpr int kSpawnBlocks =
+    (__CUDA_ARCH__ == 800 || __CUDA_ARCH__ == 900) && sizeof(Codec::Key) == 16 ? 2 : 1;
+extern "C" __global__ void __launch_bounds__(kSpawnThreads, kSpawnBlocks)
     gpuqmc_spawn(CONTEXT, i64, i64 pair_words) {
   spawn<Codec>(c, int(pair_words));
 }

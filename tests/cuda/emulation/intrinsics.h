@@ -10,6 +10,7 @@
 #include "runtime.h"
 
 #define __CUDACC__
+#define __CUDA_ARCH__ 900
 #define __device__
 #define __global__
 #define __forceinline__ inline
