@@ -32,7 +32,7 @@ def _decimal(name: str, value: Any) -> Decimal:
                 return parsed
         except InvalidOperation:
             pass
-    raise InputError(f"{name} must be a finite number, not {value!r}")
+    raise InputError(f"{name} must be a finite number, not {value!r:.60}")
 
 
 def count(least: int, most: int = 2**62) -> Parser:
@@ -67,7 +67,7 @@ def choice(*known: str) -> Parser:
     def parse(name: str, value: Any) -> str:
         word = str(value).strip().lower().replace("_", "-")
         if word not in known:
-            raise InputError(f"unknown {name} {value!r}: {suggestion(word, known)}")
+            raise InputError(f"unknown {name} {value!r:.60}: {suggestion(word, known)}")
         return word
 
     return parse
@@ -132,7 +132,9 @@ class Settings(Options):
         None, count(1, MAX_TRIAL_SIZE), "determinants in the trial function; 1 for the reference"
     )
     core_delay: int = option(
-        1000, count(1), "steps from the end of growth to the choice of core and trial (default 1000)"
+        1000,
+        count(1),
+        "steps from the end of growth to the choice of core and trial (default 1000)",
     )
     seed: int = option(1, count(0, 2**64 - 1), "seed of the random numbers (default 1)")
     shift_offset: float = option(0.0, number(-1e3, 1e3), "D in S_i = D + p_acc (S - D) (default 0)")

@@ -20,7 +20,7 @@ KERNEL_FN void die(const Context& c, i64 row) {
     Tally& tally = c.walkers.tallies[row];
     // S_i = D + p_acc (S - D), with p_acc = 1 for an initiator.
     const float local = step.shift_offset + acceptance(tally) * (step.shift - step.shift_offset);
-    shift = is_initiator(step, weight, site) ? shift : local;
+    shift = is_initiator(step, {weight, site.role}) ? shift : local;
     // Halving both keeps p_acc, and keeps the next step's sums in range.
     if ((tally.accepted | tally.rejected) >> 60) tally = {tally.accepted / 2, tally.rejected / 2};
   }

@@ -127,7 +127,7 @@ KERNEL_FN float uniform_odds(const Context& c, const Bits<W>& from, const Excita
 template <class Codec>
 KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
                      Spawn<Codec>& spawn) {
-  const float weight = spawning_weight(c, row);
+  const float weight = spawning_weight(c, row).weight;
   const u64 hash = parents(c).hashes[row];
   Random random = draw(c.density.seed, c.step.number, hash, attempt);
   const int n = electrons(c.space);
@@ -163,7 +163,7 @@ KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
 }
 
 // N_i N'_j can be found from i or from j. Dividing by the sum of the two rates is unbiased, and
-// leaves the pair mostly to its heavier end.
+// leaves the pair mostly to its heavier end. The step's effort must be 1.
 template <class Codec>
 KERNEL_FN void density_sampled(const Context& c, i64 place, Totals& totals) {
   const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
@@ -175,8 +175,9 @@ KERNEL_FN void density_sampled(const Context& c, i64 place, Totals& totals) {
   auto from = to;
   from.excite(x.reversed());
   const float weight = c.density.other.weights[row];
-  const float rate = float(i32(attempts_of(c.step, spawn.amplitude))) * uniform_odds(c, from, x) +
-                     float(i32(attempts_of(c.step, weight))) * uniform_odds(c, to, x.reversed());
+  const auto probes = [&](float of) { return float(i32(attempts_of(c.step, {of, kHigher}))); };
+  const float rate = probes(spawn.amplitude) * uniform_odds(c, from, x) +
+                     probes(weight) * uniform_odds(c, to, x.reversed());
   add_pair(c, from, x, spawn.amplitude * weight / rate, totals);
 }
 

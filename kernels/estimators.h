@@ -9,17 +9,18 @@ namespace gpuqmc {
 template <class Codec>
 KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, i64 core_place) {
   const auto bits = Codec::decode(c.space, key);
-  Site site{excitation_energy(c, bits), 0, 0, core_place >= 0 ? i32(core_place) : kOrdinary};
+  Site site{excitation_energy(c, bits), 0, 0, kHigher};
   for (i64 t = 0; t < c.trial.count; ++t) {
     const auto& leading = bits_at<Codec>(c.trial.bits, t);
     const int level = excitation_level(leading, bits);
+    if (t == 0 && level <= 3) site.role = level == 3 ? kTriple : level ? kDouble : kReference;
     if (level > 2) continue;
     const float element =
         level ? float(off_diagonal(c, leading, bits)) : in_hartree(c, site.energy);
     site.trial += c.trial.coefficients[t] * element;
     if (t == 0) site.reference = element;
-    if (t == 0 && level == 0 && core_place < 0) site.role = kReference;
   }
+  if (core_place >= 0) site.role = i32(core_place);
   return site;
 }
 
@@ -40,8 +41,8 @@ KERNEL_FN void measure(const Context& c, i64 row, Totals& totals) {
   add_to(totals.sums.population, size);
   add_to(totals.sums.trial_numerator, to_fixed(site.trial * weight));
   add_to(totals.sums.reference_numerator, to_fixed(site.reference * weight));
-  totals.sums.attempts += attempts_of(c.step, weight);
-  totals.sums.initiators += is_initiator(c.step, weight, site);
+  totals.sums.whole_walkers += size >> kWeightBits;
+  totals.sums.initiators += is_initiator(c.step, {weight, site.role});
   raise_to(totals.peaks.weight, size);
   raise_to(totals.peaks.energy, site.energy);
 }

@@ -10,9 +10,11 @@ namespace gpuqmc {
 constexpr int kWeightBits = 22;
 constexpr int kTallyBits = 32;
 
-// Values of Site::role that are not a place in the core.
-constexpr int kOrdinary = -1;
-constexpr int kReference = -2;
+// Values of Site::role that are not a place in the core: the level of excitation.
+constexpr int kReference = -1;
+constexpr int kDouble = -2;  // or single
+constexpr int kTriple = -3;
+constexpr int kHigher = -4;
 
 // The orbitals and electrons that keys describe.
 struct Space {
@@ -81,7 +83,7 @@ struct alignas(16) Site {
   i32 energy;       // H_ii - E_ref, in energy units
   float trial;      // <trial|H - E_ref|i>
   float reference;  // <reference|H - E_ref|i>
-  i32 role;         // its place in the core, kOrdinary or kReference
+  i32 role;         // its place in the core, or kReference to kHigher
 };
 
 struct alignas(16) Tally {
@@ -134,7 +136,7 @@ struct Step {
   float shift;
   float shift_offset;
   float threshold;  // n_a; negative when every determinant is an initiator
-  float effort;     // an initiator's attempts for each walker
+  float effort;     // how many times too large one attempt a walker would make the spawns
   float gain;       // scales every weight, to hasten a slow growth
   i32 unit_weights;
   i32 from_core;  // spawn from the core's copy, whose attempts all ranks share
@@ -173,7 +175,7 @@ struct Sums {
   i64 refused;
   i64 blooms;
   i64 population;
-  i64 attempts;
+  i64 whole_walkers;  // too coarse to wrap, so it shows if the population has
   i64 initiators;
   i64 trial_numerator;
   i64 trial_denominator;

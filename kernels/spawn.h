@@ -33,16 +33,26 @@ KERNEL_FN Spawn<Codec>& spawn_at(const u64* records, i64 place) {
   return reinterpret_cast<Spawn<Codec>*>(const_cast<u64*>(records))[place];
 }
 
-// About |N_i|, and at least one. With a long time step an initiator makes several times as many,
-// so that the determinants it opens still start with about one walker.
-KERNEL_FN u32 attempts_of(const Step& step, float weight) {
-  const float size = magnitude(weight),
-              wanted = size * (size > step.threshold ? step.effort : 1.0f);
-  return u32(i32(larger(smaller(wanted + 0.5f, kMostAttempts), 1.0f)));
+// A determinant's weight, and its Site::role.
+struct Occupant {
+  float weight;
+  i32 role;
+};
+
+KERNEL_FN bool is_initiator(const Step& step, const Occupant& occupant) {
+  return (magnitude(occupant.weight) > step.threshold) | (occupant.role >= kReference);
 }
 
-KERNEL_FN bool is_initiator(const Step& step, float weight, const Site& site) {
-  return (magnitude(weight) > step.threshold) | (site.role != kOrdinary);
+// About |N_i|, and at least one. With a long time step the spawns would be large, and their noise
+// would lift doubles over n_a by chance, which biases the energy. So the few determinants that
+// send the doubles most of their spawns then make more attempts. See docs/method.md.
+KERNEL_FN u32 attempts_of(const Step& step, const Occupant& occupant) {
+  const float size = magnitude(occupant.weight), effort = step.effort;
+  const float of_doubles = effort > 1 ? 2 * effort : 1.0f, of_triples = larger(effort / 2, 1.0f);
+  const float by_level = occupant.role == kTriple ? of_triples : 1.0f;
+  const float outer = size > step.threshold ? effort : by_level;
+  const float wanted = size * (occupant.role >= kDouble ? of_doubles : outer);
+  return u32(i32(larger(smaller(wanted + 0.5f, kMostAttempts), 1.0f)));
 }
 
 // Core determinants spawn from the copy that every rank has, so that ranks share their attempts.
@@ -50,10 +60,12 @@ KERNEL_FN const Index& parents(const Context& c) {
   return c.step.from_core ? c.core.index : c.walkers.index;
 }
 
-KERNEL_FN float outside_core(float weight, const Site& site) { return site.role < 0 ? weight : 0; }
+KERNEL_FN Occupant outside_core(float weight, const Site& site) {
+  return {site.role < 0 ? weight : 0, site.role};
+}
 
-KERNEL_FN float spawning_weight(const Context& c, i64 row) {
-  if (c.step.from_core) return c.core.weights[row];
+KERNEL_FN Occupant spawning_weight(const Context& c, i64 row) {
+  if (c.step.from_core) return {c.core.weights[row], 0};
   return outside_core(c.walkers.weights[row], c.walkers.sites[row]);
 }
 
@@ -75,16 +87,15 @@ struct Parent {
   i32 initiator;
 };
 
-KERNEL_FN Parent parent_of(const Step& step, float weight, const Site& site) {
-  const u32 attempts = attempts_of(step, weight);
-  return {-step.tau * (weight / float(i32(attempts))), site.energy, attempts,
-          is_initiator(step, weight, site)};
+KERNEL_FN Parent parent_of(const Step& step, const Occupant& occupant, i32 energy) {
+  const u32 attempts = attempts_of(step, occupant);
+  return {-step.tau * (occupant.weight / float(i32(attempts))), energy, attempts,
+          is_initiator(step, occupant)};
 }
 
 KERNEL_FN Parent parent_at(const Context& c, i64 row) {
-  const Site in_core{0, 0, 0, 0};
-  return parent_of(c.step, spawning_weight(c, row),
-                   c.step.from_core ? in_core : c.walkers.sites[row]);
+  const i32 energy = c.step.from_core ? 0 : c.walkers.sites[row].energy;  // only tallies need it
+  return parent_of(c.step, spawning_weight(c, row), energy);
 }
 
 // -tau H_ij / p_gen times the share, without the fermionic sign.

@@ -63,9 +63,11 @@ class DensitySampler:
                 "density", other_core_weights=other["core.weights"], scale=state.density_scale
             )
             if state.exact_energy is None:
+                context["step.effort"] = 1
                 spawns.collect(kernels["probe"], replica.walkers.count, replica.core_size)
                 spawns.send_to_owners()
                 kernels["sampled"](spawns.count)
+                context["step.effort"] = state.time_step.effort
             else:
                 replica.counter.clear()
             if number == 0:

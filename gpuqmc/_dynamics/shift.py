@@ -6,6 +6,8 @@ import math
 # a quarter of an atomic unit late. A stiffer control than this would ring.
 DAMPING_RATE = 2.0
 MOST_DAMPING = 0.1
+# Without the initiator rule, or with few walkers, growth can be far faster than that can stop.
+RUNAWAY, RUNAWAY_DAMPING = 2, 0.5
 
 
 def logarithm(x: float) -> float:
@@ -21,4 +23,6 @@ def next_shift(shift: float, tau: float, population: float, previous: float, tar
     """S <- S - (zeta / tau) ln(N / N_previous) - (xi / tau) ln(N / N_target)."""
     growth, excess = logarithm(population / previous), logarithm(population / target)
     zeta = min(DAMPING_RATE * tau, MOST_DAMPING)
+    if population > RUNAWAY * target and growth > 0:
+        return shift - RUNAWAY_DAMPING * growth / tau
     return shift - (zeta * growth + zeta * zeta / 4 * excess) / tau  # critical damping

@@ -50,10 +50,10 @@ class Simulation:
         time_step.tune(settings)
         self.state = State(time_step, shifts=[0.0] * count, populations=[0.0] * count)
 
-    def start(self) -> None:
-        """Puts the first walkers on the reference."""
+    def start(self, share: int = 10_000) -> None:
+        """Puts the first walkers on the reference: 100, or one in `share` if that is more."""
         walkers = self.settings.walkers
-        first = max(min(100, walkers // 2), walkers // 10_000)
+        first = max(min(100, walkers // 2), walkers // share)
         reference = self.model.from_determinant(self.model.system.reference)
         for replica in self.replicas:
             replica.populate(reference, np.array([first]))
@@ -87,7 +87,7 @@ class Simulation:
         for number, replica in enumerate(self.replicas):
             totals = replica.step(state.step, tau, state.shifts[number], gain)
             population = totals.population * WEIGHT_UNIT
-            self._check(totals, population, state.shifts[number], state.populations[number])
+            self._check(totals, population, state.shifts[number])
             if not growing:
                 previous = state.populations[number]
                 state.shifts[number] = next_shift(
@@ -191,14 +191,14 @@ class Simulation:
             f"At step {state.step} another determinant overtook the reference, and took its place."
         )
 
-    def _check(self, totals: Totals, population: float, shift: float, previous: float) -> None:
+    def _check(self, totals: Totals, population: float, shift: float) -> None:
         step, tau = self.state.step + 1, self.state.time_step.tau
         # Past 2, death multiplies a weight by less than -1.
         gap = totals.energy * self.model.energy_unit - min(shift, 0.0)
         exploded = population > min(
-            max(EXPLOSION * self.settings.walkers, 2 * previous), LARGEST_POPULATION
+            EXPLOSION * max(self.settings.walkers, 1000), LARGEST_POPULATION
         )
-        if totals.overflow or exploded or totals.attempts > 2 * LARGEST_POPULATION:
+        if totals.overflow or exploded or totals.whole_walkers > LARGEST_POPULATION:
             if tau * gap > 2:
                 raise RunError(
                     f"the time step {tau:.3g} is unstable, and the population exploded at step "

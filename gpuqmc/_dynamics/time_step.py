@@ -8,7 +8,9 @@ LONGEST_STEP = 0.05
 LEAST_SHARE, MOST_SHARE = 0.02, 0.9
 # The largest spawn allowed: n_a, so that no one spawn makes an initiator, within these bounds.
 LEAST_BLOOM, MOST_BLOOM = 1.0, 10.0
-MOST_EFFORT = 4
+# The usual spawn, in walkers. Larger ones are noisy enough to move an initiator energy.
+TYPICAL_SPAWN = 1.25
+MOST_EFFORT = 8
 
 
 @dataclass
@@ -20,7 +22,7 @@ class TimeStep:
     highest_energy: float = 0.0  # H_ii - E_ref
     tau: float = 0.0
     singles_share: float = 0.0
-    effort: int = 1  # an initiator's attempts for each walker
+    effort: int = 1  # `Step::effort`: above 1 only for a long step that the user has set
 
     def observe(self, single_spawn: float, double_spawn: float, energy: float) -> bool:
         """Takes a step's largest spawns and energy, and says whether one is a record."""
@@ -36,11 +38,11 @@ class TimeStep:
         self.singles_share = share = min(max(round(share, 2), LEAST_SHARE), MOST_SHARE)
         largest_ratio = max(self.single_ratio / share, self.double_ratio / (1 - share))
         bloom = min(max(settings.initiator_threshold, LEAST_BLOOM), MOST_BLOOM)
-        most_effort = 1 if settings.method == "full" else MOST_EFFORT
         self.tau = settings.tau or 1 / max(
             largest_ratio / (0.9 * bloom),  # larger spawns will be met later
-            self.typical_ratio / most_effort,
+            self.typical_ratio / TYPICAL_SPAWN,
             self.highest_energy,  # death is unstable at twice this
             1 / LONGEST_STEP,
         )
+        most_effort = 1 if settings.method == "full" else MOST_EFFORT
         self.effort = min(max(round(self.tau * self.typical_ratio), 1), most_effort)

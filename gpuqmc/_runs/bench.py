@@ -58,10 +58,12 @@ def time_steps(simulation: Simulation, steps: int) -> dict[str, Any]:
     seconds, walker_steps = _advance(simulation, steps)
     sent = simulation.ranks.bytes_sent - sent
     with _timed_kernels(simulation) as phases:
-        _, timed_walker_steps = _advance(simulation, steps)
+        whole, timed_walker_steps = _advance(simulation, steps)
+    in_kernels = sum(phases.values())
+    phases["python"] = whole - in_kernels  # and MPI, if there are several ranks
     nanoseconds = {name: 1e9 * spent / timed_walker_steps for name, spent in phases.items()}
     by_rank = simulation.ranks.gather_numbers(
-        [sent, round(1e9 * sum(phases.values())), simulation.replicas[0].walkers.count]
+        [sent, round(1e9 * in_kernels), simulation.replicas[0].walkers.count]
     )
     sent_by, busy, rows = zip(*by_rank, strict=True)
     return {
@@ -84,7 +86,7 @@ def settle(simulation: Simulation) -> float:
     state = simulation.state
     while state.steady_from is None:
         simulation.advance()
-    _advance(simulation, min(round(SETTLING_TIME / state.time_step.tau) + 1, 100))
+    _advance(simulation, min(round(SETTLING_TIME / state.time_step.tau) + 1, 50))
     started = perf_counter()
     simulation.choose_subspaces(subspace_sizes(simulation.settings))
     return perf_counter() - started
@@ -97,7 +99,7 @@ def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, An
         raise InputError(f"{system.name} fits in the core, and takes no steps: set --core-size 0")
     started = perf_counter()
     simulation = session.build(system, settings, ranks)
-    simulation.start()
+    simulation.start(share=500)  # nearer the reference's final weight, for a short growth
     setup = perf_counter() - started
     subspaces = settle(simulation)
     steps = settings.steps or min(max(round(WALKER_STEPS / settings.walkers), 5), 2000)
@@ -111,8 +113,8 @@ def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, An
 
 
 def table(found: Mapping[str, Any]) -> str:
-    whole, phases = found["ns_per_walker_step"], found["phases"]
-    rows = [*phases.items(), ("outside kernels", whole - sum(phases.values())), ("step", whole)]
+    whole = sum(found["phases"].values())
+    rows = [*found["phases"].items(), ("step", whole)]
     return "\n".join(
         [
             f"{found['system']}: {found['walkers']:,.0f} walkers on {found['determinants']:,} "
@@ -121,6 +123,7 @@ def table(found: Mapping[str, Any]) -> str:
             f"and the core and trial function {found['subspace_seconds']:.2f} s.",
             f"{'phase':<16}{'ns per walker-step':>19}{'share':>8}",
             *(f"{name:<16}{cost:>19.2f}{cost / whole:>8.0%}" for name, cost in rows),
-            f"{found['walker_steps_per_second']:.3g} walker-steps a second",
+            f"{found['walker_steps_per_second']:.3g} walker-steps a second, "
+            f"or {found['ns_per_walker_step']:.0f} ns each, when the phases are not timed",
         ]
     )

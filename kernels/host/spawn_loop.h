@@ -25,9 +25,7 @@ void split_attempts(ThreadPool& pool, const Context& c, Work work) {
     for (i64 block = begin; block < end; ++block) {
       i64 sum = 0;
       for (i64 row = block * kBlock; row < std::min(rows, (block + 1) * kBlock); ++row) {
-        // Only a heavy determinant's role matters, so most sites need not be read.
-        const float weight = (c.step.from_core ? c.core.weights : c.walkers.weights)[row];
-        sum += attempts_of(c.step, weight) == 1 ? 1 : attempts_of(c.step, spawning_weight(c, row));
+        sum += attempts_of(c.step, spawning_weight(c, row));
       }
       before[block + 1] = sum;
     }
@@ -92,7 +90,7 @@ class SpawnBatch {
       const float* weights = c.walkers.weights + first;
       const Site* sites = c.walkers.sites + first;
       for (int p = 0; p < most; ++p)
-        parents_[p] = parent_of(c.step, outside_core(weights[p], sites[p]), sites[p]);
+        parents_[p] = parent_of(c.step, outside_core(weights[p], sites[p]), sites[p].energy);
     }
 
     // Mark where each parent's attempts begin. A running sum then gives each attempt's parent.

@@ -1,0 +1,130 @@
+"""Writes inputs for NECI and HANDE, runs them, and reads their output."""
+
+import re
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Job:
+    fcidump: Path
+    electrons: int
+    walkers: int
+    first_walkers: int
+    steps: int
+    tau: float | None  # None lets NECI search for it
+    threshold: float = 3
+    core_size: int = 0
+    trial_size: int = 0
+    core_delay: int = 0
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One entry a report."""
+
+    steps: np.ndarray
+    walkers: np.ndarray
+    seconds_per_step: np.ndarray
+    numerator: np.ndarray  # of the correlation energy, or of the total with a trial function
+    denominator: np.ndarray
+
+    def ns_per_walker_step(self, target: int) -> float:
+        """Over the steps after the population first reached the target."""
+        reached = np.flatnonzero(self.walkers >= target)
+        if len(reached) == 0 or len(self.walkers) - reached[0] < 4:
+            raise RuntimeError(f"only {self.walkers.max():.3g} walkers at the end: take more steps")
+        after = slice(reached[0] + 1, None)
+        return float(1e9 * self.seconds_per_step[after].sum() / self.walkers[after].sum())
+
+
+def _run(executable: Path, folder: Path, name: str, text: str, fcidump: Path) -> str:
+    """A folder that holds a finished run of the same input is read, and not run again."""
+    folder.mkdir(parents=True, exist_ok=True)
+    script, log, done = folder / name, folder / "output", folder / "finished"
+    if not (done.exists() and script.read_text() == text):
+        for old in folder.iterdir():
+            old.unlink()
+        script.write_text(text)
+        (folder / "FCIDUMP").symlink_to(fcidump.resolve())
+        with log.open("w") as output:
+            command = [str(executable.resolve()), name]
+            subprocess.run(command, cwd=folder, stdout=output, stderr=output, check=True)
+        done.touch()
+    return log.read_text()
+
+
+def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
+    if job.tau is None:
+        tau = [
+            "tau-values start user-defined 0.005",
+            "tau-search algorithm conventional stop-condition var-shift "
+            f"maxwalkerbloom {job.threshold}",
+        ]
+    else:
+        tau = [f"tau-values start user-defined {job.tau}"]
+    spaces = []
+    if job.core_size:
+        spaces += [f"semi-stochastic {job.core_delay}", f"pops-core {job.core_size}"]
+    if job.trial_size:
+        spaces += [f"trial-wavefunction {job.core_delay}", f"pops-trial {job.trial_size}"]
+    lines = [
+        "title",
+        "system read",
+        f"electrons {job.electrons}",
+        "spin-restrict 0",
+        "freeformat",
+        "nobrillouintheorem",
+        "nonuniformrandexcits pchb manual unif:unif unif-unif:fast-fast",
+        "endsys",
+        "calc",
+        "methods\nmethod vertex fcimc\nendmethods",
+        f"totalwalkers {job.walkers}",
+        f"startsinglepart {job.first_walkers}",
+        f"nmcyc {job.steps}",
+        "seed 1\ndiagshift 0\njump-shift\nstepsshift 1\nshiftdamp 0.02",
+        *tau,
+        f"truncinitiator\naddtoinitiator {job.threshold}",
+        "allrealcoeff\nrealspawncutoff 0.01",
+        "auto-adaptive-shift\naas-matele2",
+        "memoryfacpart 5\nmemoryfacspawn 5",
+        *spaces,
+        "endcalc",
+        "logging\nnomcoutput\nendlog",
+        "end",
+    ]
+    _run(executable, folder, "neci.inp", "\n".join(lines) + "\n", job.fcidump)
+    statistics = folder / "FCIMCStats"
+    header = next(line for line in statistics.read_text().splitlines() if "1.Step" in line)
+    names = {
+        name: int(number) - 1 for number, name in re.findall(r"(\d+)\.\s?([A-Za-z]\S*)", header)
+    }
+    table = np.loadtxt(statistics, ndmin=2)
+    energy = (
+        ("TrialNumerator", "TrialDenom") if job.trial_size else ("NumContribtoE", "HFContribtoE")
+    )
+    return Trace(*(table[:, names[name]] for name in ("Step", "TotWalkers", "IterTime", *energy)))
+
+
+def run_hande(executable: Path, folder: Path, job: Job, generator: str) -> Trace:
+    megabytes = job.walkers // 5000 + 100
+    text = f"""
+system = read_in {{ int_file = "FCIDUMP", nel = {job.electrons}, ms = 0 }}
+fciqmc {{
+    sys = system,
+    qmc = {{
+        tau = {job.tau}, rng_seed = 1, init_pop = {job.first_walkers},
+        mc_cycles = 1, nreports = {job.steps}, target_population = {job.walkers},
+        vary_shift_from = "proje", real_amplitudes = true, spawn_cutoff = 0.01,
+        initiator = true, initiator_threshold = {job.threshold}, excit_gen = "{generator}",
+        state_size = -{megabytes}, spawned_state_size = -{megabytes},
+    }},
+}}
+"""
+    output = _run(executable, folder, "hande.lua", text, job.fcidump)
+    rows = [line.replace("#", " ").split() for line in output.split("iterations")[-1].splitlines()]
+    table = np.array([row for row in rows if len(row) == 9 and row[0].isdigit()], float)[1:]
+    return Trace(*table[:, [0, 4, 8, 2, 3]].T)

@@ -1,0 +1,103 @@
+"""Times gpuqmc beside NECI and HANDE, one after another on one core. See docs/performance.md."""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from peer_programs import Job, run_hande, run_neci
+
+import gpuqmc
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._runs.bench import bench
+from gpuqmc._statistics.reblocking import reblock
+from gpuqmc._systems.load import load_system, write_fcidump
+from gpuqmc._systems.options import SystemOptions
+
+# System, walkers, time step, and the peers' first walkers and steps. At these time steps gpuqmc
+# makes one attempt for each walker. The peers start with enough walkers to grow in minutes.
+THROUGHPUT = {
+    "n2-1e5": ("n2", 100_000, 0.005, 5_000, 130),
+    "butadiene-1e5": ("butadiene", 100_000, 0.0015, 2_000, 55),
+    "butadiene-1e6": ("butadiene", 1_000_000, 0.0015, 30_000, 34),
+}
+HANDE_GENERATOR = {"n2": "renorm", "butadiene": "heat_bath_power_pitzer_ref"}
+N2_FCI = -109.278339
+
+
+def job_for(
+    name: str, folder: Path, walkers: int, first: int, steps: int, tau: float | None
+) -> Job:
+    system, fcidump = load_system(name, SystemOptions()), folder / f"{name}.FCIDUMP"
+    if not fcidump.exists():
+        write_fcidump(system, fcidump)
+    return Job(fcidump, sum(system.electrons), walkers, first, steps, tau)
+
+
+def throughput(case: str, neci: Path, hande: Path, folder: Path) -> Iterator[str]:
+    name, walkers, tau, first, steps = THROUGHPUT[case]
+    job = job_for(name, folder, walkers, first, steps, tau)
+    options = {"walkers": walkers, "tau": tau, "core_size": 0, "trial_size": 1, "threads": 1}
+    ours = bench(job.fcidump, options | {"backend": "cpu"}, Ranks())
+    cost = ours["ns_per_walker_step"]
+    yield f"{case}: gpuqmc {cost:.0f} ns a walker-step, at {ours['walkers']:.3g} walkers"
+    yield "  " + ", ".join(f"{phase} {time:.1f}" for phase, time in ours["phases"].items())
+    traces = {
+        "NECI": lambda: run_neci(neci, folder / f"{case}-neci", job),
+        "HANDE": lambda: run_hande(hande, folder / f"{case}-hande", job, HANDE_GENERATOR[name]),
+    }
+    for peer, run in traces.items():
+        trace = run()
+        theirs = trace.ns_per_walker_step(walkers)
+        yield f"  {peer} {theirs:.0f} ns, at {trace.walkers[-1]:.3g}: {theirs / cost:.1f} x"
+
+
+def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
+    """1 / (error^2 x time), over the steps that follow equilibration."""
+    walkers, core, trial, delay, equilibration = 100_000, 1000, 10, 200, 500
+    job = job_for("n2", folder, walkers, 2500, steps, None)
+    job = replace(job, core_size=core, trial_size=trial, core_delay=delay)
+    trace = run_neci(neci, folder / "efficiency-neci", job)
+    result = gpuqmc.run(
+        job.fcidump, walkers=walkers, core_size=core, trial_size=trial, core_delay=delay,
+        steps=2 * steps, threads=1, backend="cpu", progress=False,
+    )  # fmt: skip
+    history = result.history
+    seconds = history["walkers"] / result.walker_steps_per_second
+    runs = {
+        "NECI": (trace.walkers, trace.numerator, trace.denominator, trace.seconds_per_step),
+        "gpuqmc": (history["walkers"], history["numerator"], history["denominator"], seconds),
+    }
+    scores = []
+    for program, (population, numerator, denominator, times) in runs.items():
+        kept = slice(int(np.argmax(population >= walkers)) + equilibration, None)
+        energy, time = reblock(numerator[kept], denominator[kept]), times[kept].sum()
+        scores.append(1 / (energy.error**2 * time))
+        yield (
+            f"{program}: {1e3 * (energy.value - N2_FCI):+.2f} +- {1e3 * energy.error:.2f} mHa from "
+            f"FCI in {time:.0f} s, {len(times[kept])} steps; sound error bar: {energy.sound}"
+        )
+    yield f"efficiency: {scores[1] / scores[0]:.0f} x NECI, at tau = {result.tau:.3g}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="+", choices=[*THROUGHPUT, "efficiency"])
+    parser.add_argument("--neci", type=Path, required=True, help="its executable")
+    parser.add_argument("--hande", type=Path, required=True, help="its executable")
+    parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
+    parser.add_argument("--steps", type=int, default=2200, help="of NECI's efficiency run")
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    for case in arguments.cases:
+        if case == "efficiency":
+            lines = efficiency(arguments.neci, arguments.folder, arguments.steps)
+        else:
+            lines = throughput(case, arguments.neci, arguments.hande, arguments.folder)
+        for line in lines:
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

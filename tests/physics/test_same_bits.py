@@ -1,0 +1,41 @@
+"""One seed gives one trajectory."""
+
+import numpy as np
+import pytest
+
+from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._settings import METHODS, Settings
+from gpuqmc._systems.load import load_system
+from gpuqmc._systems.options import SystemOptions
+from gpuqmc._tables.model import Model
+
+
+def trajectory(backend, spawn_room=0, **options):
+    """Large enough that every kernel is split between threads."""
+    settings = Settings(walkers=20_000, core_size=100, core_delay=10, **options)
+    simulation = Simulation(Model(load_system("n2", SystemOptions()), backend), settings, Ranks())
+    simulation.replicas[0].spawns.reserve(spawn_room)
+    simulation.start(share=5)
+    for _ in range(40):
+        simulation.advance()
+    assert len(simulation.subspaces.core) == 100
+    return simulation.replicas[0].digests(), simulation.history.rows.tolist()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_threads_and_instruction_sets(backend, method):
+    expected = trajectory(backend, method=method)
+    for other in (CpuBackend(2), CpuBackend(3), CpuBackend(1, "portable")):
+        assert trajectory(other, method=method) == expected
+
+
+def test_a_spawn_buffer_that_had_to_grow_changes_nothing(backend):
+    assert trajectory(backend) == trajectory(backend, spawn_room=10**6)
+
+
+def test_another_seed_gives_another_trajectory(backend):
+    (first, rows), (second, other_rows) = (trajectory(backend, seed=s) for s in (1, 2**63 + 1))
+    assert first[0] != second[0]
+    assert not np.array_equal(rows, other_rows)
