@@ -3,13 +3,18 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from gpuqmc._dynamics import exact
+from gpuqmc._errors import InputError
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._report.result import Result
+from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import memory, session
-from gpuqmc._runs.run_file import RunFile
+from gpuqmc._runs import scan as scans
+from gpuqmc._runs.run_file import read_snapshot
+from gpuqmc._settings import number
 from gpuqmc._systems.options import format_reference
 from gpuqmc._tables.codec import Codec
 from gpuqmc._tables.generator import generator_kind
@@ -36,9 +41,37 @@ def resume(path: str | os.PathLike[str], *, progress: bool = True, **options: An
 
 def analyse(path: str | os.PathLike[str]) -> Result:
     """The result in a run file, at its last checkpoint if the run is still going."""
-    with RunFile.open(Path(path).expanduser()) as file:
-        stored = file.snapshot()
-    return Result(replace(stored, settings=replace(stored.settings, output=path)))
+    return Result(read_snapshot(Path(path).expanduser()))
+
+
+def scan(system: Any, *, tolerance: float = 1e-3, progress: bool = True, **options: Any) -> Scan:
+    """Runs a ladder of populations, each grown from the last, to see if the energy has converged.
+
+    `walkers`, `method` and `initiator_threshold` may be lists. The other options are those of
+    `run`, for each rung. With `output`, a folder, the same call resumes the scan.
+    """
+    tolerance = number(0, above=True)("tolerance", tolerance)
+    source, system_options, ladders = scans.ladders(system, options)
+    ranks, name = find_ranks(), ladders[0][0].output
+    if name is None and ranks.size > 1:
+        raise InputError("a scan on several ranks needs an output folder that all can read")
+    with ranks.failing_together(), TemporaryDirectory() as scratch:
+        loaded = session.shared_system(source, system_options, ranks)
+        folder = Path(name or scratch).expanduser()
+        try:
+            folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+        rungs = []
+        for rung in (
+            r for steps in ladders for r in scans.climb(loaded, steps, folder, ranks, progress)
+        ):
+            rungs.append(
+                rung if name else replace(rung, settings=replace(rung.settings, output=None))
+            )
+            if rung.facts["status"] not in scans.ENDED:
+                break
+    return Scan(rungs, tolerance)
 
 
 def info(system: Any, **options: Any) -> dict[str, Any]:

@@ -9,15 +9,23 @@ from gpuqmc import _api
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._report.result import Result
+from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import bench as benchmark
 from gpuqmc._runs import session
 from gpuqmc._runs.memory import gigabytes
+from gpuqmc._runs.run_file import read_snapshot
 
 Outcome = tuple[dict[str, Any], str]
 
 
 def _reported(result: Result) -> Outcome:
     return result.to_dict(), repr(result)
+
+
+def _not_over(run_file: str, output: str) -> str:
+    if Path(output).resolve() == Path(run_file).resolve():
+        raise InputError(f"that would overwrite the run file {run_file}")
+    return output
 
 
 def run(system: str, **options: Any) -> Outcome:
@@ -34,10 +42,8 @@ def resume(file: str, **options: Any) -> Outcome:
 def analyse(file: str, csv: str | None = None) -> Outcome:
     result = _api.analyse(file)
     if csv:
-        if Path(csv).resolve() == Path(file).resolve():
-            raise InputError(f"the history would overwrite the run file {file}")
         try:
-            result.to_csv(csv)
+            result.to_csv(_not_over(file, csv))
         except OSError as error:
             raise InputError(f"cannot write {csv}: {error.strerror}") from None
     return _reported(result)
@@ -58,6 +64,25 @@ def info(system: str, **options: Any) -> Outcome:
     return found, "\n".join(lines)
 
 
+def scan(system: str, output: str = "scan", **options: Any) -> Outcome:
+    found = _api.scan(system, output=output, **options)
+    return found.to_dict(), repr(found)
+
+
+def plot(file: str, output: str | None = None) -> Outcome:
+    path = Path(file)
+    subject: Result | Scan
+    if path.is_dir():
+        subject = Scan(map(read_snapshot, sorted(path.glob("*.h5"))), tolerance=0.0)
+        if not subject.results:
+            raise InputError(f"{path} holds no run files")
+    else:
+        subject = _api.analyse(path)
+    output = output or str(path / "scan.png" if path.is_dir() else path.with_suffix(".png"))
+    subject.plot(_not_over(file, output))
+    return {"output": output}, f"Wrote {output}"
+
+
 def bench(system: str, **options: Any) -> Outcome:
     ranks = find_ranks()
     with ranks.failing_together():
@@ -72,5 +97,8 @@ def selftest(compile_only: bool) -> Outcome:
 
 
 COMMANDS: Mapping[str, Callable[..., Outcome]] = MappingProxyType(
-    {command.__name__: command for command in (run, resume, analyse, info, bench, selftest)}
+    {
+        command.__name__: command
+        for command in (run, resume, analyse, info, scan, plot, bench, selftest)
+    }
 )

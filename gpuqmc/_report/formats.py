@@ -1,6 +1,8 @@
 """Numbers as chemists write them."""
 
+import html
 import math
+from collections.abc import Iterable
 
 
 def with_error(value: float, error: float) -> str:
@@ -18,6 +20,12 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def html_table(rows: Iterable[Iterable[str]]) -> str:
+    cell = '<td style="text-align:left">{}</td>'.format
+    lines = ("".join(cell(html.escape(text)) for text in row) for row in rows)
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
 def printable(text: str) -> str:

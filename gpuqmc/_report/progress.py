@@ -13,6 +13,7 @@ from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._report.formats import duration, printable, with_error
 from gpuqmc._runs.goal import Goal
 from gpuqmc._statistics.estimate import Estimate, estimate
+from gpuqmc._statistics.reblocking import FEWEST_BLOCKS
 from gpuqmc._systems.options import format_reference
 
 LIVE_SECONDS, LINE_SECONDS = 0.5, 10.0
@@ -23,8 +24,10 @@ def _steps_left(goal: Goal, so_far: Estimate) -> float | None:
     left = [simulation.settings.steps - state.step] if simulation.settings.steps else []
     error = so_far.energy.error
     if goal.target_error and state.steady_from is not None and math.isfinite(error):
-        # The error falls as the root of the steps, and the goal leaves a margin.
-        needed = len(so_far.rows) * ((1.2 * error / goal.target_error) ** 2 - 1)
+        # The error falls as the root of the steps, but counts only with enough blocks.
+        plateau = so_far.energy.plateau
+        too_few = FEWEST_BLOCKS / (plateau.blocks if plateau else 2)
+        needed = len(so_far.rows) * (max((error / goal.target_error) ** 2, too_few) - 1)
         waiting = state.steady_from + simulation.settings.core_delay - state.step
         left.append(max(needed, 0.2 * len(so_far.rows)) + max(waiting, 0))
     return min(left, default=None)

@@ -1,7 +1,6 @@
 """What a run gives back."""
 
 import csv
-import html
 import math
 import os
 from functools import cached_property
@@ -12,7 +11,7 @@ import numpy as np
 
 from gpuqmc._errors import InputError
 from gpuqmc._report.density_matrices import DensityMatrices
-from gpuqmc._report.formats import duration, printable, with_error
+from gpuqmc._report.formats import duration, html_table, printable, with_error
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._settings import count as whole_number
 from gpuqmc._statistics.estimate import estimate
@@ -184,6 +183,4 @@ class Result:
         return printable("\n".join(f"{name:<12} {value}" for name, value in self._table()))
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = (cell("th", name) + cell("td", html.escape(value)) for name, value in self._table())
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        return html_table(self._table())

@@ -5,7 +5,7 @@ import platform
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -160,3 +160,9 @@ class RunFile:
                 piece = {name: group[name][rows] for name in walkers.stored_columns()}
             walkers.append(piece)
         walkers.reindex(walkers.count)
+
+
+def read_snapshot(path: Path) -> Snapshot:
+    with RunFile.open(path) as file:
+        stored = file.snapshot()
+    return replace(stored, settings=replace(stored.settings, output=str(path)))

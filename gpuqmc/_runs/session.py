@@ -31,13 +31,20 @@ RESUME_OPTIONS = (
 )
 
 
-def read_request(source: Any, options: Mapping[str, Any]) -> tuple[Any, SystemOptions, Settings]:
-    """Splits the options, which override those of a job file."""
+def with_job(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Opens a job file. The options that are given override its own."""
     refuse_unknown(options, Settings.names() + SystemOptions.names())
     given = {name: value for name, value in options.items() if value is not None}
     if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".toml"):
         source, of_job = read_job(source)
+        if "steps" in given or "target_error" in given:  # one end replaces the other
+            of_job = {k: v for k, v in of_job.items() if k not in ("steps", "target_error")}
         given = of_job | given
+    return source, given
+
+
+def read_request(source: Any, options: Mapping[str, Any]) -> tuple[Any, SystemOptions, Settings]:
+    source, given = with_job(source, options)
     of_system = {name: given.pop(name) for name in SystemOptions.names() if name in given}
     settings = Settings(**given)
     if settings.method != "adaptive-shift" and (settings.shift_offset or settings.unit_weights):
@@ -107,7 +114,7 @@ def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) 
     asked = Settings(**options)
     given = {name: getattr(asked, name) for name, value in options.items() if value is not None}
     old, state = stored.settings, stored.state
-    settings = replace(old, backend="auto", threads=None, max_time=None, output=str(path))
+    settings = replace(old, backend="auto", threads=None, max_time=None)
     settings = replace(settings, generator=stored.facts["generator"], **given)
     if settings.walkers < old.walkers:
         raise InputError(f"{path} has {old.walkers:,} walkers: a run can grow, but not shrink")
@@ -119,18 +126,25 @@ def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) 
     return settings
 
 
-def run_stored(path: Path, options: Mapping[str, Any], ranks: Ranks, show: bool) -> Snapshot:
+def run_stored(
+    path: Path, options: Mapping[str, Any], ranks: Ranks, show: bool, output_name: str | None = None
+) -> Snapshot:
+    """Goes on in the same file, or in a new one."""
     if not path.is_file():
         raise InputError(f"there is no run file {path}")
-    output = ranks.on_root(lambda: Output.existing(path))
+    output = ranks.on_root(
+        lambda: Output.new(output_name, overwrite=False) if output_name else Output.existing(path)
+    )
     with holding(output):
         with RunFile.open(path) as file:
             stored = file.snapshot()
             settings = _resumed_settings(stored, path, options)
+            settings = replace(settings, output=output_name or str(path))
             simulation = build(file.system(), settings, ranks)
             file.restore(simulation, stored)
         clock = stored.clock
         if (settings.walkers, settings.tau) != (stored.settings.walkers, stored.settings.tau):
-            simulation.grow_to(settings)
+            if stored.state.exact_energy is None:
+                simulation.grow_to(settings)
             clock = Clock(clock.seconds)
         return drive(simulation, clock, output, show)

@@ -20,11 +20,7 @@ class Estimate:
     doubt: str | None  # why the error bar is not sound
 
     def meets(self, target_error: float) -> bool:
-        """With a margin, or runs would tend to stop when their error bar is low by chance."""
-        plateau = self.energy.plateau
-        if self.doubt or plateau is None:
-            return False
-        return plateau.error + plateau.error_of_error <= target_error
+        return self.doubt is None and self.energy.error <= target_error
 
     def warnings(self) -> list[str]:
         rows, found = self.rows, [self.doubt] if self.doubt else []
@@ -50,7 +46,7 @@ def estimate(history: np.ndarray, state: State) -> Estimate:
     if state.steady_from is None:
         start, doubt = state.growth_from, short + "the population is still growing."
     elif state.sampling_from is None or state.step - state.sampling_from < SHORTEST_SAMPLE:
-        start, doubt = state.steady_from - 1, short + "it has hardly left equilibration."
+        start, doubt = max(state.steady_from - 1, 0), short + "it has hardly left equilibration."
     else:
         start, doubt = state.sampling_from, None
     rows = history[start:]

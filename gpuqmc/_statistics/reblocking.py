@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-FEWEST_BLOCKS = 8  # with fewer, an error bar is itself uncertain by more than a quarter
+FEWEST_BLOCKS = 16  # with half as many, error bars came out a third too small
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,15 @@ class Ratio:
 
     @property
     def error(self) -> float:
-        """Without a sound plateau, the largest error met, which may still be too small."""
+        """The largest around the plateau, as short blocks and chance both bias it low.
+
+        Without a sound plateau it is the largest met, which may still be too small.
+        """
         if self.plateau is not None and self.sound:
-            return self.plateau.error
-        usable = [level for level in self.levels if level.blocks >= 4] or self.levels
+            place = self.levels.index(self.plateau)
+            usable = self.levels[max(place - 1, 0) : place + 2]
+        else:
+            usable = tuple(level for level in self.levels if level.blocks >= 4) or self.levels
         return max((level.error for level in usable), default=math.nan)
 
 

@@ -1,0 +1,53 @@
+"""Carries walkers over to a slightly different Hamiltonian."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.state import State
+from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces
+from gpuqmc._systems.system import Determinant, System
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    first_reference: Determinant  # it fixes the order of orbitals, and so the keys
+    irreps: np.ndarray
+    irrep: int
+    state: State
+    subspaces: Subspaces
+    lists: list[dict[str, np.ndarray]]
+
+    @classmethod
+    def of(cls, simulation: Simulation) -> "WarmStart":
+        system = simulation.model.given
+        lists = [
+            {
+                name: np.concatenate(list(r.walkers.pieces(name)))
+                for name in r.walkers.stored_columns()
+            }
+            for r in simulation.replicas
+        ]
+        sector = system.reference, system.irreps, system.irrep
+        return cls(*sector, simulation.state, simulation.subspaces, lists)
+
+    def suits(self, system: System) -> bool:
+        return (
+            system.electrons == tuple(map(len, self.first_reference))
+            and np.array_equal(system.irreps, self.irreps)
+            and system.irrep == self.irrep
+        )
+
+    def fill(self, simulation: Simulation) -> None:
+        """The simulation has no walkers yet. It begins by sampling, in new subspaces."""
+        old = self.state
+        simulation.state = State(
+            replace(old.time_step), list(old.shifts), list(old.populations),
+            steady_from=0, sampling_from=0, subspace_sizes=old.subspace_sizes,
+        )  # fmt: skip
+        for replica, rows in zip(simulation.replicas, self.lists, strict=True):
+            replica.walkers.append(rows)
+            replica.walkers.reindex(replica.walkers.count)
+        reference = self.subspaces.trial[:1]
+        simulation.adopt(choose_subspaces(simulation.replicas[0], reference, *old.subspace_sizes))

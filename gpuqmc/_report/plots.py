@@ -1,0 +1,128 @@
+"""The pictures of a run and of a scan. They use no pyplot, and so leave its state alone."""
+
+import io
+import math
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gpuqmc._errors import InputError
+from gpuqmc._report.formats import with_error
+from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._statistics.estimate import Estimate
+
+POINTS = 500  # of a trace
+
+
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain Figure only after pyplot has been used."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+    if path is not None:
+        try:
+            figure.savefig(path, dpi=130)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot write {os.fspath(path)}: {error}") from None
+    return figure
+
+
+def _binned(history: np.ndarray, column: str) -> np.ndarray:
+    length = len(history) // POINTS + 1
+    return history[column][len(history) % length :].reshape(-1, length).mean(axis=1)
+
+
+def _energy(axes: Axes, history: np.ndarray, estimate: Estimate) -> None:
+    steps, denominator = _binned(history, "step"), _binned(history, "denominator")
+    energies = _binned(history, "numerator") / np.where(denominator == 0, np.nan, denominator)
+    mean, error, start = estimate.energy.value, estimate.energy.error, estimate.rows["step"][0]
+    axes.axvspan(0, start, color="0.92", label="equilibration")
+    axes.plot(steps, energies, linewidth=0.8)
+    axes.plot([start, steps[-1]], [mean, mean], "C3", label=with_error(mean, error))
+    kept = energies[(steps >= start) & np.isfinite(energies)]
+    if len(kept) and (spread := np.abs(kept - mean).max()) > 0:
+        axes.set_ylim(mean - 3 * spread, mean + 4 * spread)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.set(xlabel="step", ylabel="energy / Ha", xlim=(0, history["step"][-1]))
+    axes.legend(loc="upper right")
+
+
+def _population(axes: Axes, history: np.ndarray) -> None:
+    steps, shift = _binned(history, "step"), axes.twinx()
+    lines = [
+        *axes.plot(steps, _binned(history, "walkers"), label="walkers"),
+        *axes.plot(steps, _binned(history, "determinants"), "C2", label="determinants"),
+        *axes.plot(
+            steps, np.abs(_binned(history, "reference_denominator")), "C4", label="reference"
+        ),
+        *shift.plot(steps, _binned(history, "shift"), "C1", linewidth=0.8, label="shift"),
+    ]
+    axes.set(xlabel="step", ylabel="population", yscale="log")
+    shift.set_ylabel("shift / Ha", color="C1")
+    shift.legend(handles=lines, loc="lower right", ncols=2, fontsize="small")
+
+
+def _reblocking(axes: Axes, estimate: Estimate) -> None:
+    levels, plateau = estimate.energy.levels, estimate.energy.plateau
+    lengths = [level.block_length for level in levels]
+    errors = 1e3 * np.array([(level.error, level.error_of_error) for level in levels]).reshape(
+        -1, 2
+    )
+    axes.errorbar(lengths, errors[:, 0], errors[:, 1], fmt="o-", markersize=4, capsize=2)
+    if plateau:
+        axes.axvline(plateau.block_length, color="0.6", linestyle=":", label="plateau")
+    if math.isfinite(error := estimate.energy.error):
+        label = "reported, but not sound" if estimate.doubt else "reported"
+        axes.axhline(1e3 * error, color="C3", label=label)
+        axes.set_xscale("log", base=2)
+        axes.legend(loc="lower right")
+    axes.set(xlabel="block length / steps", ylabel="error bar / mHa", ylim=(0, None))
+
+
+def _acceptance(axes: Axes, counts: Sequence[int]) -> None:
+    if not any(counts):
+        axes.text(0.5, 0.5, "no non-initiator keeps tallies", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return
+    axes.stairs(np.divide(counts, sum(counts)), np.linspace(0, 1, len(counts) + 1), fill=True)
+    axes.set(
+        xlabel=r"$p_\mathrm{acc}$", ylabel="share of non-initiators", yscale="log", xlim=(0, 1)
+    )
+
+
+def run_figure(snapshot: Snapshot, estimate: Estimate) -> Figure:
+    if len(estimate.rows) == 0:
+        raise InputError("there is nothing to plot: the run has taken no step")
+    figure = _Picture(figsize=(10, 6.5), layout="constrained")
+    (energy, population), (reblocking, acceptance) = figure.subplots(2, 2)
+    _energy(energy, snapshot.history, estimate)
+    _population(population, snapshot.history)
+    _reblocking(reblocking, estimate)
+    _acceptance(acceptance, snapshot.facts["acceptance"])
+    settings = snapshot.settings
+    title = f"{snapshot.facts['system']}: {settings.method}, {settings.walkers:,} walkers"
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def scan_figure(curves: Mapping[tuple[str, float], Sequence[tuple[int, float, float]]]) -> Figure:
+    """A colour for each n_a, and dashes without the adaptive shift."""
+    figure = _Picture(figsize=(7, 4.5), layout="constrained")
+    axes, thresholds = figure.subplots(), sorted({threshold for _, threshold in curves})
+    for (method, threshold), points in curves.items():
+        walkers, energies, errors = zip(*points, strict=True)
+        style = {"adaptive-shift": "o-", "initiator": "s--", "full": "^:"}[method]
+        label = method if method == "full" else f"{method}, $n_a$ = {threshold:g}"
+        colour = f"C{thresholds.index(threshold)}"
+        axes.errorbar(walkers, energies, errors, fmt=style, color=colour, capsize=3, label=label)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.set(xlabel="walkers", ylabel="energy / Ha", xscale="log")
+    axes.legend(fontsize="small")
+    return figure

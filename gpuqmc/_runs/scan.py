@@ -1,0 +1,83 @@
+"""A ladder of populations, each grown from the last, as a folder of run files."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpuqmc._errors import InputError
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._runs import session
+from gpuqmc._runs.run_file import RunFile
+from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._settings import Settings
+from gpuqmc._systems.system import System
+
+DEFAULTS = {
+    "walkers": (10_000, 30_000, 100_000),
+    "method": ("initiator", "adaptive-shift"),
+    "initiator_threshold": (3,),
+}
+ENDED = ("finished", "exact", "gave up")
+LAUNCH = ("max_time", "backend", "threads", "checkpoint_seconds")
+MAY_DIFFER = (*LAUNCH, "steps", "target_error", "output", "overwrite", "generator")
+
+
+def _values(name: str, value: Any) -> list[Any]:
+    """One value, a list of them, or text with commas."""
+    if isinstance(value, str):
+        value = re.split(r"[,\s]+", value.strip())
+    listed = list(value) if isinstance(value, Iterable) else [value]
+    if not listed:
+        raise InputError(f"{name} lists no value")
+    return list(dict.fromkeys(getattr(Settings(**{name: item}), name) for item in listed))
+
+
+def ladders(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[list[Settings]]]:
+    """The source, its options, and the rungs of each method and threshold."""
+    source, options = session.with_job(source, options)
+    axes = {name: _values(name, options.pop(name, default)) for name, default in DEFAULTS.items()}
+    source, system_options, common = session.read_request(source, options)
+    found = []
+    for method in axes["method"]:
+        adaptive = {} if method == "adaptive-shift" else {"shift_offset": 0, "unit_weights": False}
+        for threshold in axes["initiator_threshold"][: 1 if method == "full" else None]:
+            base = replace(common, method=method, initiator_threshold=threshold, **adaptive)
+            found.append([replace(base, walkers=walkers) for walkers in sorted(axes["walkers"])])
+    return source, system_options, found
+
+
+def _stored_rung(path: Path, system: System, rung: Settings) -> Snapshot:
+    with RunFile.open(path) as file:
+        snapshot, stored = file.snapshot(), file.system()
+    energies = [s.integrals.diagonal_energy(s.reference) for s in (stored, system)]
+    sizes = [(s.orbitals, s.electrons, s.irrep) for s in (stored, system)]
+    if sizes[0] != sizes[1] or abs(energies[0] - energies[1]) > 1e-7:
+        raise InputError(f"{path} is a run of another system: choose another folder")
+    for name in Settings.names():
+        if name not in MAY_DIFFER and getattr(snapshot.settings, name) != getattr(rung, name):
+            raise InputError(f"{path} was run with another {name}: choose another folder")
+    return snapshot
+
+
+def climb(
+    system: System, ladder: list[Settings], folder: Path, ranks: Ranks, show: bool
+) -> Iterator[Snapshot]:
+    """Rungs that have ended are read, and one that was stopped is resumed."""
+    below: Path | None = None
+    for rung in ladder:
+        path = folder / f"{rung.method}-na{rung.initiator_threshold:g}-{rung.walkers}.h5"
+        launch = {name: getattr(rung, name) for name in LAUNCH}
+        if ranks.gather_numbers([path.exists()])[0][0]:
+            snapshot = _stored_rung(path, system, rung)
+            if snapshot.facts["status"] not in ENDED:
+                snapshot = session.run_stored(path, launch, ranks, show)
+        elif below is None:
+            options = vars(rung) | {"output": path}
+            snapshot = session.run_new(system, options, ranks, show)
+        else:
+            goal = {name: getattr(rung, name) for name in ("walkers", "steps", "target_error")}
+            snapshot = session.run_stored(below, launch | goal, ranks, show, output_name=str(path))
+        yield snapshot
+        below = path

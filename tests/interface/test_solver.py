@@ -1,0 +1,71 @@
+"""FCIQMCSolver in PySCF's CASCI and CASSCF."""
+
+import numpy as np
+import pytest
+from molecules import RECIPES, WATER, mean_field
+from pyscf import lib, mcscf
+
+from gpuqmc import FCIQMCSolver, InputError
+
+SMALL_CORE = {"core_size": 20, "core_delay": 100, "threads": 1}
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with lib.with_omp_threads(1):
+        yield
+
+
+def solved(kind, field, orbitals, electrons, solver=None, **attributes):
+    calculation = kind(field, orbitals, electrons)
+    calculation.fcisolver = solver or calculation.fcisolver
+    for name, value in attributes.items():
+        setattr(calculation.fcisolver, name, value)
+    return calculation.run()
+
+
+def test_n2_casscf_converges_to_pyscfs_energy():
+    field = mean_field("N 0 0 0; N 0 0 1.1208", symmetry="D2h", basis="cc-pvdz")
+    solver = FCIQMCSolver(walkers=3000, target_error=1e-4, **SMALL_CORE)
+    ours, exact = solved(mcscf.CASSCF, field, 8, 10, solver), solved(mcscf.CASSCF, field, 8, 10)
+    print(f"CASSCF(10,8): {ours.e_tot - exact.e_tot:+.6f} +- {solver.result.error:.6f}")
+    assert ours.converged
+    assert abs(ours.e_tot - exact.e_tot) < 3e-4
+    assert 0 < solver.result.error <= 1e-4
+    assert solver.result.history["walkers"][0] > 2500  # it began from the walkers before
+    np.testing.assert_allclose(ours.make_rdm1(), exact.make_rdm1(), atol=5e-3)
+
+
+def test_open_shell_casscf():
+    field = mean_field(*RECIPES["methylene"][:3])
+    solver = FCIQMCSolver(walkers=2000, **SMALL_CORE | {"core_size": 5})
+    ours, exact = solved(mcscf.CASSCF, field, 6, 6, solver), solved(mcscf.CASSCF, field, 6, 6)
+    assert ours.converged
+    assert abs(ours.e_tot - exact.e_tot) < 3 * solver.result.error + exact.conv_tol
+    assert solver.spin_square(ours.ci, 6, 6) == pytest.approx((2, 3), abs=0.01)
+
+
+@pytest.mark.parametrize("attributes", [{}, {"wfnsym": "B1"}, {"wfnsym": "B1", "spin": 2}])
+def test_casci_in_the_sector_that_is_asked_for(attributes):
+    field = mean_field(WATER)
+    ours = solved(mcscf.CASCI, field, 6, 6, FCIQMCSolver(field.mol), **attributes)
+    assert ours.e_tot == pytest.approx(solved(mcscf.CASCI, field, 6, 6, **attributes).e_tot, abs=1e-8)
+
+
+def test_casscf_with_natural_orbitals_and_no_symmetry():
+    field = mean_field(WATER, symmetry=False)
+    ours = mcscf.CASSCF(field, 4, 4).set(fcisolver=FCIQMCSolver(), natorb=True).run()
+    exact = mcscf.CASSCF(field, 4, 4).set(natorb=True).run()
+    assert ours.e_tot == pytest.approx(exact.e_tot, abs=1e-5)
+
+
+def test_mistakes_are_named():
+    with pytest.raises(InputError, match="did you mean 'walkers'"):
+        FCIQMCSolver(walker=1e4)
+    solver = FCIQMCSolver()
+    with pytest.raises(InputError, match="cannot be changed"):
+        solver.walkers = 1e6
+    with pytest.raises(InputError, match="lowest state"):
+        solver.nroots = 2
+    with pytest.raises(InputError, match="pass the molecule"):
+        solved(mcscf.CASCI, mean_field(WATER), 4, 4, solver, wfnsym="B1")
