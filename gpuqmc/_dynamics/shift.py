@@ -23,6 +23,6 @@ def next_shift(shift: float, tau: float, population: float, previous: float, tar
     """S <- S - (zeta / tau) ln(N / N_previous) - (xi / tau) ln(N / N_target)."""
     growth, excess = logarithm(population / previous), logarithm(population / target)
     zeta = min(DAMPING_RATE * tau, MOST_DAMPING)
-    if population > RUNAWAY * target and growth > 0:
-        return shift - RUNAWAY_DAMPING * growth / tau
+    if population > RUNAWAY * target:
+        return shift - (RUNAWAY_DAMPING * growth + zeta / 4 * excess) / tau
     return shift - (zeta * growth + zeta * zeta / 4 * excess) / tau  # critical damping

@@ -51,9 +51,9 @@ class Simulation:
         self.state = State(time_step, shifts=[0.0] * count, populations=[0.0] * count)
 
     def start(self, share: int = 10_000) -> None:
-        """Puts the first walkers on the reference: 100, or one in `share` if that is more."""
+        """Puts the first walkers on the reference: 100, unless the target is small or large."""
         walkers = self.settings.walkers
-        first = max(min(100, walkers // 2), walkers // share)
+        first = max(min(100, walkers // 20 + 4), walkers // share)
         reference = self.model.from_determinant(self.model.system.reference)
         for replica in self.replicas:
             replica.populate(reference, np.array([first]))

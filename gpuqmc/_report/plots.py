@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpuqmc._errors import InputError
-from gpuqmc._report.formats import with_error
+from gpuqmc._report.formats import printable, with_error
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.estimate import Estimate
 
@@ -108,7 +108,7 @@ def run_figure(snapshot: Snapshot, estimate: Estimate) -> Figure:
     _acceptance(acceptance, snapshot.facts["acceptance"])
     settings = snapshot.settings
     title = f"{snapshot.facts['system']}: {settings.method}, {settings.walkers:,} walkers"
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(printable(title), parse_math=False)
     return figure
 
 

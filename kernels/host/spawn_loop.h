@@ -230,7 +230,7 @@ class SpawnBatch {
   Pending pending_[kSize];
   Draw draws_[kSize];
   float amplitudes_[kSize], tallies_[kSize];
-  u8 lists_[kSize * kListLength];
+  u8 lists_[kSize * (kListLength + 7)];
 };
 
 #undef STAGE

@@ -1,0 +1,53 @@
+"""What each rank runs: several calculations in one launch, as starting MPI is slow."""
+
+import json
+import sys
+
+import numpy as np
+
+import gpuqmc
+from gpuqmc._parallel.launch import launched_rank
+
+SMALL = {"walkers": 500, "core_size": 20, "core_delay": 10, "tau": 0.05, "threads": 1}
+JOBS = {
+    "adaptive-shift": {"steps": 120},
+    "initiator": {"steps": 120, "method": "initiator"},
+    "full": {"steps": 120, "method": "full"},
+    "ranks that own nothing": {"steps": 40, "walkers": 10, "core_size": 2, "tau": 1e-3},
+    "density": {"steps": 200, "density_matrices": True},
+    "exact": {"core_size": 5000},
+}
+
+
+def outcome(result):
+    found = [result.state_digest, result.energy, result.to_dict()["core_size"], result.determinants]
+    if "density_matrices" in result.to_dict():
+        found.append(float(np.square(result.density_matrices.rdm2).sum()))
+    return found
+
+
+def run_all(fcidump, names=JOBS):
+    options = {"progress": False, "backend": "cpu"}
+    return {n: outcome(gpuqmc.run(fcidump, **SMALL | JOBS[n] | options)) for n in names}
+
+
+if __name__ == "__main__":
+    fcidump, mode = sys.argv[1:]
+    if mode == "in pieces, unfiltered":
+        from gpuqmc._dynamics import walkers
+        from gpuqmc._parallel.mpi import MpiRanks
+
+        MpiRanks.__init__.__defaults__ = (200,)
+        walkers.MOST_RANKS_SHARING_FILTERS = 1
+    if mode == "one rank fails" and launched_rank() == 1:
+        from gpuqmc._dynamics.spawns import Spawns
+
+        def exhausted(_):
+            raise MemoryError
+
+        Spawns.sort_received = exhausted
+    if mode == "one rank fails":
+        gpuqmc.resume(fcidump, steps=10, threads=1, progress=False)
+    found = run_all(fcidump, JOBS if mode == "all" else ["adaptive-shift"])
+    if launched_rank() == 0:
+        print(json.dumps(found))
