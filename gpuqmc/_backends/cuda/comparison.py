@@ -1,7 +1,7 @@
 """Runs one short calculation on a GPU and on the CPU, and compares them launch by launch."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
@@ -42,11 +42,8 @@ class Case:
         """With all the walkers on the reference, so that the shift varies without a wait."""
         system = random_system(self.codec.orbitals, self.codec.electrons)
         model = Model(system, backend, self.settings.generator, self.codec)
-        # A run starts with one walker for each 10,000 of its target.
-        larger = replace(self.settings, walkers=10_000 * self.settings.walkers)
-        simulation = Simulation(model, larger, ranks)
-        simulation.start()
-        simulation.settings = self.settings
+        simulation = Simulation(model, self.settings, ranks)
+        simulation.start(share=1)
         return simulation
 
     def run(self, backend: Backend, ranks: Ranks) -> Simulation:
