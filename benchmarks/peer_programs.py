@@ -31,6 +31,7 @@ class Trace:
     seconds_per_step: np.ndarray
     numerator: np.ndarray  # of the correlation energy, or of the total with a trial function
     denominator: np.ndarray
+    tau: float  # at the end
 
     def ns_per_walker_step(self, target: int) -> float:
         """Over the steps after the population first reached the target."""
@@ -106,7 +107,12 @@ def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
     energy = (
         ("TrialNumerator", "TrialDenom") if job.trial_size else ("NumContribtoE", "HFContribtoE")
     )
-    return Trace(*(table[:, names[name]] for name in ("Step", "TotWalkers", "IterTime", *energy)))
+    steps, walkers, seconds, numerator, denominator, time = (
+        table[:, names[name]] for name in ("Step", "TotWalkers", "IterTime", *energy, "TotImagTime")
+    )
+    return Trace(
+        steps, walkers, seconds, numerator, denominator, round((time[-1] - time[-11]) / 10, 4)
+    )
 
 
 def run_hande(executable: Path, folder: Path, job: Job, generator: str) -> Trace:
@@ -127,4 +133,5 @@ fciqmc {{
     output = _run(executable, folder, "hande.lua", text, job.fcidump)
     rows = [line.replace("#", " ").split() for line in output.split("iterations")[-1].splitlines()]
     table = np.array([row for row in rows if len(row) == 9 and row[0].isdigit()], float)[1:]
-    return Trace(*table[:, [0, 4, 8, 2, 3]].T)
+    steps, walkers, seconds, numerator, denominator = table[:, [0, 4, 8, 2, 3]].T
+    return Trace(steps, walkers, seconds, numerator, denominator, job.tau or 0.0)

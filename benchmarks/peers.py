@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from peer_programs import Job, run_hande, run_neci
+from peer_programs import Job, Trace, run_hande, run_neci
 
 import gpuqmc
 from gpuqmc._parallel.ranks import Ranks
@@ -53,20 +53,27 @@ def throughput(case: str, neci: Path, hande: Path, folder: Path) -> Iterator[str
         yield f"  {peer} {theirs:.0f} ns, at {trace.walkers[-1]:.3g}: {theirs / cost:.1f} x"
 
 
+def neci_noise(neci: Path, folder: Path, steps: int) -> tuple[Job, Trace]:
+    """The long run that gives NECI's error bar. It is not timed, and is kept for `efficiency`."""
+    job = job_for("n2", folder, 100_000, 300, steps, None)
+    job = replace(job, core_size=1000, trial_size=10, core_delay=100)
+    return job, run_neci(neci, folder / "noise-neci", job)
+
+
 def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
     """1 / (error^2 x time), over the steps that follow equilibration."""
-    walkers, core, trial, delay, equilibration = 100_000, 1000, 10, 200, 500
-    job = job_for("n2", folder, walkers, 2500, steps, None)
-    job = replace(job, core_size=core, trial_size=trial, core_delay=delay)
-    trace = run_neci(neci, folder / "efficiency-neci", job)
-    result = gpuqmc.run(
-        job.fcidump, walkers=walkers, core_size=core, trial_size=trial, core_delay=delay,
-        steps=2 * steps, threads=1, backend="cpu", progress=False,
-    )  # fmt: skip
+    job, trace = neci_noise(neci, folder, steps)
+    walkers, equilibration = job.walkers, 250
+    short = replace(job, first_walkers=2500, steps=50, core_delay=2, tau=trace.tau)
+    timed = run_neci(neci, folder / "efficiency-neci", short)
+    neci_seconds = trace.walkers * np.median((timed.seconds_per_step / timed.walkers)[-15:])
+    names = ("walkers", "core_size", "trial_size", "core_delay")
+    options = {name: getattr(job, name) for name in names} | {"threads": 1, "backend": "cpu"}
+    result = gpuqmc.run(job.fcidump, steps=3500, progress=False, **options)
     history = result.history
     seconds = history["walkers"] / result.walker_steps_per_second
     runs = {
-        "NECI": (trace.walkers, trace.numerator, trace.denominator, trace.seconds_per_step),
+        "NECI": (trace.walkers, trace.numerator, trace.denominator, neci_seconds),
         "gpuqmc": (history["walkers"], history["numerator"], history["denominator"], seconds),
     }
     scores = []
@@ -78,19 +85,22 @@ def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
             f"{program}: {1e3 * (energy.value - N2_FCI):+.2f} +- {1e3 * energy.error:.2f} mHa from "
             f"FCI in {time:.0f} s, {len(times[kept])} steps; sound error bar: {energy.sound}"
         )
-    yield f"efficiency: {scores[1] / scores[0]:.0f} x NECI, at tau = {result.tau:.3g}"
+    yield f"efficiency: {scores[1] / scores[0]:.0f} x NECI; tau {result.tau:.3g} and {trace.tau:.3g}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="+", choices=[*THROUGHPUT, "efficiency"])
+    parser.add_argument("cases", nargs="+", choices=[*THROUGHPUT, "noise", "efficiency"])
     parser.add_argument("--neci", type=Path, required=True, help="its executable")
     parser.add_argument("--hande", type=Path, required=True, help="its executable")
     parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
-    parser.add_argument("--steps", type=int, default=2200, help="of NECI's efficiency run")
+    parser.add_argument("--steps", type=int, default=1400, help="of NECI's efficiency run")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     for case in arguments.cases:
+        if case == "noise":
+            neci_noise(arguments.neci, arguments.folder, arguments.steps)
+            continue
         if case == "efficiency":
             lines = efficiency(arguments.neci, arguments.folder, arguments.steps)
         else:

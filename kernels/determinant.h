@@ -92,18 +92,20 @@ template <int W>
 KERNEL_FN Excitation excitation_between(const Bits<W>& from, const Bits<W>& to) {
   Excitation x{};
   int holes = 0, particles = 0;
-  for (int spin = 0; spin < 2; ++spin) ROLLED_ON_GPU
-  for (int w = 0; w < W; ++w)
-    for (u64 rest = from.word[spin][w] ^ to.word[spin][w]; rest; rest &= rest - 1) {
-      const u8 p = u8(64 * w + lowest_bit(rest));
-      if (from.word[spin][w] >> (p & 63) & 1) {
-        x.j = p, x.spin_j = u8(spin);
-        if (holes++ == 0) x.i = p, x.spin_i = u8(spin);
-      } else {
-        x.b = p;
-        if (particles++ == 0) x.a = p;
+  for (int spin = 0; spin < 2; ++spin) {
+    ROLLED_ON_GPU
+    for (int w = 0; w < W; ++w)
+      for (u64 rest = from.word[spin][w] ^ to.word[spin][w]; rest; rest &= rest - 1) {
+        const u8 p = u8(64 * w + lowest_bit(rest));
+        if (from.word[spin][w] >> (p & 63) & 1) {
+          x.j = p, x.spin_j = u8(spin);
+          if (holes++ == 0) x.i = p, x.spin_i = u8(spin);
+        } else {
+          x.b = p;
+          if (particles++ == 0) x.a = p;
+        }
       }
-    }
+  }
   return x;
 }
 
@@ -111,12 +113,14 @@ KERNEL_FN Excitation excitation_between(const Bits<W>& from, const Bits<W>& to) 
 // visit(spin, p, d_p) on the few orbitals where d_p is not 0.
 template <int W, class Visit>
 KERNEL_FN void for_each_deviation(const Space& space, const Bits<W>& bits, Visit visit) {
-  for (int spin = 0; spin < 2; ++spin) ROLLED_ON_GPU
-  for (int w = 0; w < W; ++w) {
-    const int filled = electrons(space, spin) - 64 * w;
-    const u64 lowest = filled <= 0 ? 0 : filled >= 64 ? ~0ull : (1ull << filled) - 1;
-    for (u64 rest = bits.word[spin][w] ^ lowest; rest; rest &= rest - 1)
-      visit(spin, 64 * w + lowest_bit(rest), lowest >> lowest_bit(rest) & 1 ? -1 : 1);
+  for (int spin = 0; spin < 2; ++spin) {
+    ROLLED_ON_GPU
+    for (int w = 0; w < W; ++w) {
+      const int filled = electrons(space, spin) - 64 * w;
+      const u64 lowest = filled <= 0 ? 0 : filled >= 64 ? ~0ull : (1ull << filled) - 1;
+      for (u64 rest = bits.word[spin][w] ^ lowest; rest; rest &= rest - 1)
+        visit(spin, 64 * w + lowest_bit(rest), lowest >> lowest_bit(rest) & 1 ? -1 : 1);
+    }
   }
 }
 

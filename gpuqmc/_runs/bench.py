@@ -77,6 +77,7 @@ def time_steps(simulation: Simulation, steps: int) -> dict[str, Any]:
         "phases": nanoseconds,
         "ranks": len(by_rank),
         "bytes_sent_per_walker_step": sum(sent_by) / walker_steps,
+        "row_imbalance": max(rows) * len(rows) / sum(rows),
         "load_imbalance": max(busy) * len(busy) / sum(busy),
     }
 

@@ -49,7 +49,9 @@ def test_open_shell_casscf():
 def test_casci_in_the_sector_that_is_asked_for(attributes):
     field = mean_field(WATER)
     ours = solved(mcscf.CASCI, field, 6, 6, FCIQMCSolver(field.mol), **attributes)
-    assert ours.e_tot == pytest.approx(solved(mcscf.CASCI, field, 6, 6, **attributes).e_tot, abs=1e-8)
+    assert ours.e_tot == pytest.approx(
+        solved(mcscf.CASCI, field, 6, 6, **attributes).e_tot, abs=1e-8
+    )
 
 
 def test_casscf_with_natural_orbitals_and_no_symmetry():

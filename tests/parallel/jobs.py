@@ -8,7 +8,7 @@ import numpy as np
 import gpuqmc
 from gpuqmc._parallel.launch import launched_rank
 
-SMALL = {"walkers": 500, "core_size": 20, "core_delay": 10, "tau": 0.05, "threads": 1}
+SMALL = {"walkers": 300, "core_size": 20, "core_delay": 10, "tau": 0.05, "threads": 1}
 JOBS = {
     "adaptive-shift": {"steps": 120},
     "initiator": {"steps": 120, "method": "initiator"},

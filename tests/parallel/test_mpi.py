@@ -11,7 +11,7 @@ from pathlib import Path
 import jobs
 import psutil
 import pytest
-from molecules import command, problem, summary
+from molecules import command, random_problem, summary
 
 import gpuqmc
 from gpuqmc._systems.load import write_fcidump
@@ -34,15 +34,15 @@ def launch(ranks, *words):
 
 
 @pytest.fixture(scope="module")
-def water(tmp_path_factory):
-    path = tmp_path_factory.mktemp("water") / "FCIDUMP"
-    write_fcidump(problem("water").system, path)
+def fcidump(tmp_path_factory):
+    path = tmp_path_factory.mktemp("system") / "FCIDUMP"
+    write_fcidump(random_problem(8, (3, 3), 0.07).system, path)
     return path
 
 
 @pytest.fixture(scope="module")
-def alone(water):
-    found = jobs.run_all(water)
+def alone(fcidump):
+    found = jobs.run_all(fcidump)
     assert [found[name][2] for name in ("adaptive-shift", "initiator", "full")] == [20] * 3
     assert found["ranks that own nothing"][3] < 4
     assert len(found["density"]) == 5
@@ -50,18 +50,18 @@ def alone(water):
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-def test_the_same_bits(water, alone, ranks):
-    assert summary(launch(ranks, water, "all")) == alone
+def test_the_same_bits(fcidump, alone, ranks):
+    assert summary(launch(ranks, fcidump, "all")) == alone
 
 
-def test_messages_in_pieces_and_no_shared_filter(water, alone):
+def test_messages_in_pieces_and_no_shared_filter(fcidump, alone):
     """As for messages past 2 GB, and for hundreds of ranks."""
-    found = summary(launch(2, water, "in pieces, unfiltered"))
+    found = summary(launch(2, fcidump, "in pieces, unfiltered"))
     assert found["adaptive-shift"] == alone["adaptive-shift"]
 
 
-def test_a_checkpoint_of_three_ranks_resumes_on_two(water, alone):
-    first = command("run", water, *FLAGS, "--steps=100", "--json", launcher=on(3))
+def test_a_checkpoint_of_three_ranks_resumes_on_two(fcidump, alone):
+    first = command("run", fcidump, *FLAGS, "--steps=100", "--json", launcher=on(3))
     assert summary(first)["core_size"] == 20
     assert first.stderr.count("Reference:") == 1
     resumed = summary(command("resume", "run.h5", "--steps=20", "--json", launcher=on(2)))
@@ -69,8 +69,8 @@ def test_a_checkpoint_of_three_ranks_resumes_on_two(water, alone):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-def test_a_signal_to_one_rank(water, number):
-    words = ["run", str(water), *FLAGS, "--steps=1e9", "--checkpoint-seconds=0.05"]
+def test_a_signal_to_one_rank(fcidump, number):
+    words = ["run", str(fcidump), *FLAGS, "--steps=1e9", "--checkpoint-seconds=0.05"]
     with subprocess.Popen([*on(2), sys.executable, "-m", "gpuqmc", *words]) as job:
         try:
             while not (Path("run.h5").exists() and gpuqmc.analyse("run.h5").steps > 20):
@@ -86,12 +86,12 @@ def test_a_signal_to_one_rank(water, number):
     status = gpuqmc.analyse("run.h5").status
     assert status == ("interrupted" if number == signal.SIGTERM else "running")
     resumed = gpuqmc.resume("run.h5", steps=5, progress=False)
-    whole = gpuqmc.run(water, steps=resumed.steps, progress=False, **jobs.SMALL)
+    whole = gpuqmc.run(fcidump, steps=resumed.steps, progress=False, **jobs.SMALL)
     assert resumed.state_digest == whole.state_digest
 
 
-def test_an_error_on_one_rank_ends_them_all(water):
-    good = gpuqmc.run(water, steps=20, output="run.h5", progress=False, **jobs.SMALL)
+def test_an_error_on_one_rank_ends_them_all(fcidump):
+    good = gpuqmc.run(fcidump, steps=20, output="run.h5", progress=False, **jobs.SMALL)
     failed = launch(2, "run.h5", "one rank fails")
     assert failed.returncode == 1
     assert "error on rank 1: memory ran out at step 21" in failed.stderr
@@ -104,10 +104,10 @@ def test_bad_input_is_said_once():
     assert failed.stderr.count("gpuqmc: error") == 1 and "Traceback" not in failed.stderr
 
 
-def test_without_mpi4py_one_process_runs_and_several_refuse(water, tmp_path):
+def test_without_mpi4py_one_process_runs_and_several_refuse(fcidump, tmp_path):
     (tmp_path / "mpi4py.py").write_text("raise ImportError('it is not installed')")
     hidden = {"PYTHONPATH": os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])}
-    refused = command("run", water, launcher=on(2), env=os.environ | hidden)
+    refused = command("run", fcidump, launcher=on(2), env=os.environ | hidden)
     assert refused.returncode == 2 and "install the extra 'mpi'" in refused.stderr
     assert not Path("run.h5").exists()
-    assert command("run", water, env=os.environ | hidden).returncode == 0
+    assert command("run", fcidump, env=os.environ | hidden).returncode == 0

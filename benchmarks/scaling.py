@@ -1,0 +1,125 @@
+"""How cost follows threads, ranks and walkers, as ratios in one run. See docs/performance.md."""
+
+import argparse
+import json
+import resource
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import gpuqmc
+from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._runs import bench, session
+from gpuqmc._runs.checkpoints import Output
+from gpuqmc._runs.run_file import RunFile
+from gpuqmc._runs.snapshot import Clock
+from gpuqmc._settings import Settings
+from gpuqmc._systems.load import load_system
+from gpuqmc._systems.options import SystemOptions
+
+COST = "ns_per_walker_step"
+
+
+def grow(folder: Path, walkers: int) -> Path:
+    """Butadiene with one attempt a walker, kept so that every case starts from the same walkers."""
+    path = folder / f"butadiene-{walkers}.h5"
+    if not path.exists():
+        settings = Settings(walkers=walkers, tau=0.0015, core_size=1000, backend="cpu")
+        system = load_system("butadiene", SystemOptions())
+        simulation = session.build(system, replace(settings, output=str(path)), find_ranks())
+        simulation.start(share=100)
+        bench.settle(simulation)
+        simulation.settings = replace(simulation.settings, steps=simulation.state.step)
+        output = Output.new(str(path), overwrite=False)
+        with session.holding(output):
+            session.drive(simulation, Clock(), output, show=False)
+    return path
+
+
+def measure(path: Path, threads: int, steps: int) -> None:
+    """What one process, or each rank, does. It prints its figures."""
+    ranks = find_ranks()
+    with RunFile.open(path) as file:
+        stored = file.snapshot()
+        simulation = session.build(file.system(), replace(stored.settings, threads=threads), ranks)
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        file.restore(simulation, stored)
+    simulation.advance()
+    found = bench.time_steps(simulation, steps)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    sizes = max(ranks.gather_numbers([1024 * peak, 1024 * (peak - before)]))
+    if ranks.rank == 0:
+        print(json.dumps(found | {"peak_bytes": sizes[0], "walker_bytes": sizes[1]}))
+
+
+def launch(path: Path, steps: int, threads: int = 1, ranks: int = 1, copies: int = 1) -> list[Any]:
+    line = [sys.executable, __file__, "--measure", str(path), str(threads), str(steps)]
+    if ranks > 1:
+        line = [shutil.which("mpiexec") or "mpiexec", "-n", str(ranks), *line]
+    processes = [subprocess.Popen(line, stdout=subprocess.PIPE) for _ in range(copies)]
+    return [json.loads(process.communicate()[0]) for process in processes]
+
+
+def cores(folder: Path) -> Iterator[str]:
+    path, steps = grow(folder, 10**6), 30
+    (one,), (threads,) = launch(path, steps), launch(path, steps, threads=2)
+    (ranks,), separate = launch(path, steps, ranks=2), launch(path, steps, copies=2)
+    yield f"one core: {one[COST]:.0f} ns a walker-step, at {one['walkers']:.3g} walkers"
+    yield f"two threads: {one[COST] / threads[COST]:.2f} x"
+    yield f"two separate processes: {sum(one[COST] / each[COST] for each in separate):.2f} x"
+    yield (
+        f"two ranks: {one[COST] / ranks[COST]:.2f} x, each with "
+        f"{ranks['walker_bytes'] / one['walker_bytes']:.2f} of the walker memory"
+    )
+    for found in (ranks, *launch(path, 3, ranks=8)):
+        yield (
+            f"{found['ranks']} ranks: {found['bytes_sent_per_walker_step']:.1f} bytes sent a "
+            f"walker-step; the fullest has {found['row_imbalance']:.3f} of the mean rows"
+        )
+    yield f"2 ranks: the busiest has {ranks['load_imbalance']:.3f} of the mean time in kernels"
+
+
+def walkers(folder: Path) -> Iterator[str]:
+    (small,), (large,) = launch(grow(folder, 10**6), 30), launch(grow(folder, 10**7), 3)
+    for found in (small, large):
+        phases = ", ".join(f"{name} {cost:.1f}" for name, cost in found["phases"].items())
+        yield f"{found['walkers']:.3g} walkers: {found[COST]:.0f} ns a walker-step ({phases})"
+    yield f"cost: {large[COST] / small[COST] - 1:+.0%}"
+    further = [large[name] - small[name] for name in ("peak_bytes", "determinants")]
+    yield f"peak memory: {further[0] / further[1]:.1f} bytes for each further determinant"
+
+
+def overheads(_: Path) -> Iterator[str]:
+    options = {"threads": 1, "backend": "cpu"}
+    phases = bench.bench("n2", {"walkers": 1000, **options}, find_ranks())["phases"]
+    yield f"N2 at 1e3 walkers: {phases['python'] / sum(phases.values()):.0%} of a step in Python"
+    gpuqmc.info("benzene")
+    found = bench.bench("benzene", {"core_size": 10_000, "steps": 1, **options}, find_ranks())
+    yield (
+        f"benzene: {found['setup_seconds']:.1f} s to the first step, and "
+        f"{found['subspace_seconds']:.1f} s for a core of {found['core_size']} and its trial space"
+    )
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["--measure"]:
+        measure(Path(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4]))
+        return
+    cases = {case.__name__: case for case in (cores, walkers, overheads)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="+", choices=cases)
+    parser.add_argument("--folder", type=Path, help="keeps the grown walkers for another time")
+    arguments = parser.parse_args()
+    with TemporaryDirectory() as scratch:
+        for name in arguments.cases:
+            for line in cases[name](arguments.folder or Path(scratch)):
+                print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()
