@@ -85,7 +85,7 @@ def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
             f"{program}: {1e3 * (energy.value - N2_FCI):+.2f} +- {1e3 * energy.error:.2f} mHa from "
             f"FCI in {time:.0f} s, {len(times[kept])} steps; sound error bar: {energy.sound}"
         )
-    yield f"efficiency: {scores[1] / scores[0]:.0f} x NECI; tau {result.tau:.3g} and {trace.tau:.3g}"
+    yield f"{scores[1] / scores[0]:.0f} x NECI; tau {result.tau:.3g}, and NECI's {trace.tau:.3g}"
 
 
 def main() -> None:

@@ -12,6 +12,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
+
 import gpuqmc
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._runs import bench, session
@@ -21,6 +23,7 @@ from gpuqmc._runs.snapshot import Clock
 from gpuqmc._settings import Settings
 from gpuqmc._systems.load import load_system
 from gpuqmc._systems.options import SystemOptions
+from gpuqmc._systems.system import Integrals, System
 
 COST = "ns_per_walker_step"
 
@@ -106,11 +109,27 @@ def overheads(_: Path) -> Iterator[str]:
     )
 
 
+def large(_: Path) -> Iterator[str]:
+    """200 orbitals with no symmetry. The integrals are random: only their number matters here."""
+    n, random = 200, np.random.default_rng(0)
+    pairs, filled = n * (n + 1) // 2, tuple(range(10))
+    two_body = random.random(pairs * (pairs + 1) // 2)
+    two_body *= 1e-3
+    integrals = Integrals(0.0, np.array([np.diag(np.linspace(-1, 4, n))] * 2), two_body)
+    system = System("random", integrals, np.zeros((2, n), np.uint8), (filled, filled))
+    found = bench.bench(system, {"steps": 10, "threads": 1, "backend": "cpu"}, find_ranks())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    yield (
+        f"200 orbitals, {gpuqmc.info(system)['generator']} generator: {peak / 1e9:.1f} GB, "
+        f"{found['setup_seconds']:.0f} s to the first step, {found[COST]:.0f} ns a walker-step"
+    )
+
+
 def main() -> None:
     if sys.argv[1:2] == ["--measure"]:
         measure(Path(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4]))
         return
-    cases = {case.__name__: case for case in (cores, walkers, overheads)}
+    cases = {case.__name__: case for case in (cores, walkers, overheads, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--folder", type=Path, help="keeps the grown walkers for another time")

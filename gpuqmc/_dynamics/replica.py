@@ -88,7 +88,7 @@ class Replica:
         """Fills an empty list with those of the determinants that are ours."""
         order = np.argsort(determinants.hashes, kind="stable")
         ours = order[self.ranks.own(determinants.hashes[order])]
-        rows = {
+        rows: dict[str, np.ndarray] = {
             "keys": determinants.keys[ours],
             "hashes": determinants.hashes[ours],
             "weights": weights[ours].astype(np.float32),

@@ -1,6 +1,8 @@
 """The sums and peaks that kernels leave for Python: all that leaves the device in a step."""
 
 from collections import namedtuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,7 +10,18 @@ from gpuqmc._backends.base import Context
 from gpuqmc._backends.records import PEAKS, SUMS
 from gpuqmc._parallel.ranks import Ranks
 
-Totals = namedtuple("Totals", SUMS + PEAKS)  # type: ignore[misc]
+if TYPE_CHECKING:  # the fields are read from records.h, where a type checker cannot follow
+
+    class Totals(tuple[int, ...]):
+        _fields: tuple[str, ...]
+
+        def __getattr__(self, field: str) -> int: ...
+
+        @classmethod
+        def _make(cls, values: Iterable[int]) -> "Totals": ...
+
+else:
+    Totals = namedtuple("Totals", SUMS + PEAKS)
 
 
 class Counter:

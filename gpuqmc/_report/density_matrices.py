@@ -90,7 +90,7 @@ class DensityMatrices:
     @property
     def natural_occupations(self) -> Matrix:
         """In descending order."""
-        return np.linalg.eigvalsh(self.rdm1)[::-1]
+        return np.linalg.eigh(self.rdm1)[0][::-1]
 
     @property
     def natural_orbitals(self) -> Matrix:

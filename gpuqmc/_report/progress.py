@@ -1,9 +1,11 @@
 """Shows a run as it goes: a live bar in a terminal or notebook, and plain lines elsewhere."""
 
+import html
 import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 
 import rich.progress
 from rich.console import Console
@@ -21,7 +23,9 @@ LIVE_SECONDS, LINE_SECONDS = 0.5, 10.0
 
 def _steps_left(goal: Goal, so_far: Estimate) -> float | None:
     simulation, state = goal.simulation, goal.simulation.state
-    left = [simulation.settings.steps - state.step] if simulation.settings.steps else []
+    left: list[float] = (
+        [simulation.settings.steps - state.step] if simulation.settings.steps else []
+    )
     error = so_far.energy.error
     if goal.target_error and state.steady_from is not None and math.isfinite(error):
         # The error falls as the root of the steps, but counts only with enough blocks.
@@ -46,7 +50,11 @@ class Progress:
             yield Progress()
             return
         console = Console(stderr=True, markup=False, highlight=False)
-        if not (console.is_jupyter or console.is_terminal):
+        if console.is_jupyter:
+            yield (cell := _Cell(simulation))
+            cell.show("", 1)
+            return
+        if not console.is_terminal:
             yield _Lines(simulation)
             return
         bar = rich.progress.Progress(
@@ -121,3 +129,22 @@ class _Bar(_Lines):
     def show(self, text: str, done: float | None) -> None:
         total = None if done is None else 1
         self._bar.update(self._task, description=text, total=total, completed=done, refresh=True)
+
+
+class _Cell(_Lines):
+    """Updates one output of a notebook's cell, which needs no widgets."""
+
+    interval = LIVE_SECONDS
+
+    def __init__(self, simulation: Simulation) -> None:
+        super().__init__(simulation)
+        display = import_module("IPython.display").display
+        self._output = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def say(self, text: str) -> None:
+        print(printable(text), flush=True)  # a notebook shows standard error as a fault
+
+    def show(self, text: str, done: float | None) -> None:
+        bar = "<progress></progress>" if done is None else f'<progress value="{done}"></progress>'
+        page = f"{bar} {html.escape(text)}" if text else ""
+        self._output.update({"text/html": page, "text/plain": text}, raw=True)

@@ -106,7 +106,7 @@ class Result:
         """What `--json` prints."""
         rows, settings = self._estimate.rows, self._snapshot.settings
         on_reference = reblock(rows["reference_numerator"], rows["reference_denominator"])
-        summary = {
+        summary: dict[str, Any] = {
             "energy": _finite(self.energy),
             "error": _finite(self.error),
             "reference_energy": self.reference_energy,

@@ -41,9 +41,10 @@ def ladders(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[lis
     source, system_options, common = session.read_request(source, options)
     found = []
     for method in axes["method"]:
-        adaptive = {} if method == "adaptive-shift" else {"shift_offset": 0, "unit_weights": False}
+        plain = replace(common, method=method, shift_offset=0, unit_weights=False)
+        of_method = replace(common, method=method) if method == "adaptive-shift" else plain
         for threshold in axes["initiator_threshold"][: 1 if method == "full" else None]:
-            base = replace(common, method=method, initiator_threshold=threshold, **adaptive)
+            base = replace(of_method, initiator_threshold=threshold)
             found.append([replace(base, walkers=walkers) for walkers in sorted(axes["walkers"])])
     return source, system_options, found
 

@@ -57,7 +57,8 @@ def reblock(numerator: NDArray[np.float64], denominator: NDArray[np.float64]) ->
     """
     if len(numerator) == 0 or denominator.mean() == 0:
         return Ratio(math.nan, (), None)
-    series, levels = residuals(numerator, denominator), []
+    series = residuals(numerator, denominator)
+    levels: list[Level] = []
     while len(series) >= 2:
         error = float(series.std(ddof=1) / math.sqrt(len(series)))
         levels.append(Level(2 ** len(levels), len(series), error))
