@@ -12,7 +12,7 @@ N2_FCI = -109.278339
 
 
 def convergence() -> None:
-    options = {"initiator_threshold": 10, "core_delay": 100, "density_matrices": True}
+    options = {"initiator_threshold": 10, "core_delay": 100, "density_matrices": True, "threads": 1}
     for method in ("initiator", "adaptive-shift"):
         for walkers, steps in ((10_000, 8000), (30_000, 4000), (100_000, 2200)):
             run = gpuqmc.run(
@@ -33,7 +33,9 @@ def casscf() -> None:
     # MP2's natural orbitals are near the optimum, so few macro-iterations are needed.
     _, orbitals = mcscf.addons.make_natural_orbitals(mp.MP2(mean_field).run())
     calculation = mcscf.CASSCF(mean_field, 20, 20)
-    solver = gpuqmc.FCIQMCSolver(walkers=3e4, steps=2000, core_delay=100, initiator_threshold=10)
+    solver = gpuqmc.FCIQMCSolver(
+        walkers=3e4, steps=2000, core_delay=100, initiator_threshold=10, threads=1
+    )
     calculation.fcisolver, started = solver, perf_counter()
     energies: list[float] = []
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class FCIQMCSolver:
         self.result: Result | None = None
         self._runs = 0
         self._walkers: WarmStart | None = None
-        self._sampled_expectation = math.nan
+        self._sampled: System | None = None
         self._last_gain = math.inf
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -69,15 +69,23 @@ class FCIQMCSolver:
             )
         super().__setattr__(name, value)
 
+    def copy(self) -> NoReturn:
+        """PySCF copies a solver in order to wrap it, which would have no effect on this one."""
+        raise InputError(
+            "FCIQMCSolver cannot be wrapped, as fix_spin and state_average do: "
+            "choose the state by spin and wfnsym"
+        )
+
     def kernel(
         self, h1: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0, **_: Any
     ) -> tuple[float, Result]:
         """The projected energy, and the run, which stands in for a CI vector."""
         system = self._system(h1, eri, norb, nelec, ecore)
-        walkers = self._walkers if ci0 is not None and self._walkers else None
+        # Between macro-iterations, PySCF passes a flag in place of a foreign CI vector. Any other
+        # call may be for unrelated orbitals.
+        walkers = self._walkers if isinstance(ci0, bool | np.bool_) else None
         if walkers and self.result and walkers.suits(system):
-            # Between macro-iterations, PySCF passes a flag in place of a foreign CI vector.
-            if isinstance(ci0, bool | np.bool_) and self._is_settled(system):
+            if self._is_settled(system):
                 return self._extrapolated(system), self.result
             result = self._run(replace(system, reference=walkers.first_reference), walkers)
         else:
@@ -119,9 +127,9 @@ class FCIQMCSolver:
 
     def _extrapolated(self, system: System) -> float:
         """The last energy, moved to first order by the change of orbitals."""
-        assert self.result is not None
-        change = _expectation(system, self.result.density_matrices) - self._sampled_expectation
-        return self.result.energy + change
+        assert self.result is not None and self._sampled is not None
+        new, old = (_expectation(s, self.result.density_matrices) for s in (system, self._sampled))
+        return self.result.energy + new - old
 
     def _is_settled(self, system: System) -> bool:
         """Gains fall with each new sample, until they are those of fitting its noise."""
@@ -155,7 +163,7 @@ class FCIQMCSolver:
             warnings.warn(warning, stacklevel=3)
         self.result, self.converged = result, result.status in ("finished", "exact")
         self._walkers = None if result.status == "exact" else WarmStart.of(simulation)
-        self._sampled_expectation = _expectation(system, result.density_matrices)
+        self._sampled = system
         return result
 
     def _matrices(self, civec: Any) -> DensityMatrices:

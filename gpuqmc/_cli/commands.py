@@ -5,6 +5,8 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
+import h5py
+
 from gpuqmc import _api
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.launch import find_ranks
@@ -22,9 +24,9 @@ def _reported(result: Result) -> Outcome:
     return result.to_dict(), repr(result)
 
 
-def _not_over(run_file: str, output: str) -> str:
-    if Path(output).resolve() == Path(run_file).resolve():
-        raise InputError(f"that would overwrite the run file {run_file}")
+def _no_run_file(output: str) -> str:
+    if Path(output).is_file() and h5py.is_hdf5(output):
+        raise InputError(f"that would overwrite {output}, which may be a run file")
     return output
 
 
@@ -43,7 +45,7 @@ def analyse(file: str, csv: str | None = None) -> Outcome:
     result = _api.analyse(file)
     if csv:
         try:
-            result.to_csv(_not_over(file, csv))
+            result.to_csv(_no_run_file(csv))
         except OSError as error:
             raise InputError(f"cannot write {csv}: {error.strerror}") from None
     return _reported(result)
@@ -79,7 +81,7 @@ def plot(file: str, output: str | None = None) -> Outcome:
     else:
         subject = _api.analyse(path)
     output = output or str(path / "scan.png" if path.is_dir() else path.with_suffix(".png"))
-    subject.plot(_not_over(file, output))
+    subject.plot(_no_run_file(output))
     return {"output": output}, f"Wrote {output}"
 
 

@@ -21,9 +21,9 @@ from gpuqmc._systems.system import Determinant
 from gpuqmc._tables import ordering
 from gpuqmc._tables.model import Determinants, Model
 
-# With S = 0 a population grows at the correlation energy, which may be tiny. After this many
-# steps of growth it is also scaled up, by this much at each step.
-SLOW_GROWTH, GAIN = 2000, 1 + 2**-8
+# With S = 0 a population grows at the correlation energy, which may be tiny. After this much
+# imaginary time it is also scaled up, at this rate.
+SLOW_GROWTH, GAIN_RATE = 40.0, 0.25
 OVERTAKING, OVERTAKING_WALKERS = 1.5, 50
 EXPLOSION, LARGEST_POPULATION = 30, 2.0**40
 UNSTABLE = "The time step was unstable for the highest determinants: use a shorter one."
@@ -82,7 +82,8 @@ class Simulation:
     def advance(self) -> None:
         state, target = self.state, self.settings.walkers
         tau, growing = state.time_step.tau, state.steady_from is None
-        gain = GAIN if growing and state.step - state.growth_from >= SLOW_GROWTH else 1.0
+        slow = growing and (state.step - state.growth_from) * tau >= SLOW_GROWTH
+        gain = 1 + GAIN_RATE * tau if slow else 1.0
         results = []
         for number, replica in enumerate(self.replicas):
             totals = replica.step(state.step, tau, state.shifts[number], gain)

@@ -69,9 +69,12 @@ class Result:
         steps, rows = self._snapshot.density["history"]["step"], self._estimate.rows
         if len(steps) == 0:
             return ["The run is too short for density matrices: their sampling has not begun."]
+        found = []
         if (steps < rows["step"][0]).mean() > 0.4:
-            return ["Much of the density matrices' sample is from before the energy settled."]
-        return []
+            found.append("Much of the density matrices' sample is from before the energy settled.")
+        if not self.density_matrices._energy.sound:
+            found.append("The run is too short for a sound error bar on the density-matrix energy.")
+        return found
 
     @cached_property
     def density_matrices(self) -> DensityMatrices:
@@ -79,7 +82,7 @@ class Result:
         if not stored:
             raise InputError("this run sampled no density matrices: set density_matrices=True")
         if len(stored["history"]) == 0:
-            raise InputError("this run ended before it sampled density matrices: resume it")
+            raise InputError("this run ended before it sampled density matrices: take more steps")
         return DensityMatrices(stored, self._facts["electrons"], self._facts["unrestricted"])
 
     def leading_determinants(

@@ -25,13 +25,16 @@ class Driver:
         self._saved_step: int | None = None
         self._next_save = 0.0
 
-    def run(self) -> Snapshot:
+    def run(self, saved: bool) -> Snapshot:
+        """If the file has this step `saved`, it is left alone until the next checkpoint."""
         simulation = self._simulation
         try:
             with deferred_interrupts() as interrupt:
                 goal, started = Goal(simulation), perf_counter()
                 deadline = started + (simulation.settings.max_time or float("inf"))
                 self._next_save = started if simulation.settings.output else float("inf")
+                if saved:
+                    self._note_saved(started)
                 while not (status := goal.reached()):
                     now = perf_counter()
                     interrupted, late, save = self._agree(
@@ -79,9 +82,13 @@ class Driver:
             run_file.write(None, simulation, snapshot)
         else:
             self._output.save(simulation, snapshot)
+        self._note_saved(started)
+        return snapshot
+
+    def _note_saved(self, started: float) -> None:
+        simulation = self._simulation
         self._saved_step, now = simulation.state.step, perf_counter()
         interval = simulation.settings.checkpoint_seconds
         if interval is None:
             interval = max(CHECKPOINT_SECONDS, (now - started) / CHECKPOINT_SHARE)
         self._next_save = now + interval
-        return snapshot

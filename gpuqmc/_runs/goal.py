@@ -2,6 +2,7 @@
 
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._statistics.estimate import estimate
+from gpuqmc._statistics.reblocking import reblock
 
 DEFAULT_ERROR = 5e-4
 DEFAULT_PATIENCE = 200_000  # steps, for a run that was given no end
@@ -29,8 +30,11 @@ class Goal:
         sampled = state.step - state.sampling_from
         if sampled == 0 or sampled % max(256, 1 << max(sampled.bit_length() - 3, 0)):
             return None
-        if simulation.density and len(simulation.density.history.rows) < FEWEST_DENSITY_SAMPLES:
-            return None
+        if simulation.density:
+            rows = simulation.density.history.rows
+            energy = reblock(rows["numerator"], rows["denominator"])
+            if len(rows) < FEWEST_DENSITY_SAMPLES or not energy.sound:
+                return None
         return (
             "finished"
             if estimate(simulation.history.rows, state).meets(self.target_error)

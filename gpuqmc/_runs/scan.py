@@ -9,6 +9,7 @@ from typing import Any
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
+from gpuqmc._runs.goal import DEFAULT_ERROR
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._settings import Settings
@@ -62,6 +63,15 @@ def _stored_rung(path: Path, system: System, rung: Settings) -> Snapshot:
     return snapshot
 
 
+def _is_shorter(stored: Settings, last_step: int | None, target_error: float | None) -> bool:
+    """Whether a stored rung was to stop before the end that is now asked for."""
+    if last_step:
+        return (stored.steps or 0) < last_step
+    return stored.steps is not None or (stored.target_error or DEFAULT_ERROR) > (
+        target_error or DEFAULT_ERROR
+    )
+
+
 def climb(
     system: System, ladder: list[Settings], folder: Path, ranks: Ranks, show: bool
 ) -> Iterator[Snapshot]:
@@ -72,6 +82,12 @@ def climb(
         launch = {name: getattr(rung, name) for name in LAUNCH}
         if ranks.gather_numbers([path.exists()])[0][0]:
             snapshot = _stored_rung(path, system, rung)
+            stored, state = snapshot.settings, snapshot.state
+            last_step = rung.steps and state.growth_from + rung.steps
+            if state.exact_energy is None and _is_shorter(stored, last_step, rung.target_error):
+                raise InputError(
+                    f"{path} was run to an earlier end: resume that file, or choose another folder"
+                )
             if snapshot.facts["status"] not in ENDED:
                 snapshot = session.run_stored(path, launch, ranks, show)
         elif below is None:

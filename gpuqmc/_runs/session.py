@@ -73,9 +73,11 @@ def begin(simulation: Simulation) -> None:
         simulation.start()
 
 
-def drive(simulation: Simulation, clock: Clock, output: Output | None, show: bool) -> Snapshot:
+def drive(
+    simulation: Simulation, clock: Clock, output: Output | None, show: bool, saved: bool = False
+) -> Snapshot:
     with Progress.for_stderr(simulation, show and simulation.ranks.rank == 0) as progress:
-        return Driver(simulation, clock, output, progress).run()
+        return Driver(simulation, clock, output, progress).run(saved)
 
 
 @contextmanager
@@ -108,6 +110,10 @@ def run_new(
         return drive(simulation, Clock(), output, show)
 
 
+def _starts_afresh(old: Settings, new: Settings) -> bool:
+    return (new.walkers, new.tau) != (old.walkers, old.tau)
+
+
 def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -> Settings:
     """How the last run was launched is forgotten. What it was to do is kept, unless changed."""
     refuse_unknown(options, RESUME_OPTIONS)
@@ -121,7 +127,7 @@ def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) 
     if asked.steps or asked.target_error:
         steps = asked.steps and state.step + asked.steps
         return replace(settings, steps=steps, target_error=asked.target_error)
-    if old.steps and settings.walkers != old.walkers:
+    if old.steps and _starts_afresh(old, settings):
         return replace(settings, steps=state.step + old.steps - state.growth_from)
     return settings
 
@@ -143,8 +149,8 @@ def run_stored(
             simulation = build(file.system(), settings, ranks)
             file.restore(simulation, stored)
         clock = stored.clock
-        if (settings.walkers, settings.tau) != (stored.settings.walkers, stored.settings.tau):
+        if _starts_afresh(stored.settings, settings):
             if stored.state.exact_energy is None:
                 simulation.grow_to(settings)
             clock = Clock(clock.seconds)
-        return drive(simulation, clock, output, show)
+        return drive(simulation, clock, output, show, saved=output_name is None)

@@ -9,6 +9,7 @@ from gpuqmc._statistics.equilibration import transient_length
 from gpuqmc._statistics.reblocking import FEWEST_BLOCKS, Ratio, reblock, residuals
 
 SHORTEST_SAMPLE = 250  # steps
+SHORTEST_TIME = 2.0  # imaginary, in which the slowest excitations have hardly decayed
 FEWEST_ON_REFERENCE = 50
 MOST_BLOOMS = 1e-4  # for each initiator and step
 
@@ -43,9 +44,10 @@ class Estimate:
 def estimate(history: np.ndarray, state: State) -> Estimate:
     """Row k of the history is step k + 1."""
     short = "The run is too short for a sound error bar: "
+    shortest = max(SHORTEST_SAMPLE, SHORTEST_TIME / state.time_step.tau)
     if state.steady_from is None:
         start, doubt = state.growth_from, short + "the population is still growing."
-    elif state.sampling_from is None or state.step - state.sampling_from < SHORTEST_SAMPLE:
+    elif state.sampling_from is None or state.step - state.sampling_from < shortest:
         start, doubt = max(state.steady_from - 1, 0), short + "it has hardly left equilibration."
     else:
         start, doubt = state.sampling_from, None

@@ -43,6 +43,7 @@ def test_run_analyse_resume_and_plot(as_json):
     with Path("history.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert (len(rows), float(rows[-1]["walkers"])) == (300, first["walkers"])
+    assert main(["analyse", "run.h5", "--csv", "run.h5"]) == 2
     assert as_json("resume", "run.h5", "--steps", "10")["steps"] == 310
     assert Path(as_json("plot", "run.h5")["output"]).read_bytes().startswith(b"\x89PNG")
 

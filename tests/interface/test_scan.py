@@ -25,6 +25,8 @@ def test_rungs_grow_from_each_other_and_resume():
     resumed = gpuqmc.scan(water, output="scan", **ladder, **OPTIONS)
     assert resumed.results["adaptive-shift", 3][2000].state_digest == high.state_digest
 
+    with pytest.raises(gpuqmc.InputError, match="earlier end"):
+        gpuqmc.scan(water, output="scan", **ladder, **OPTIONS | {"steps": 2000})
     with pytest.raises(gpuqmc.InputError, match="another seed"):
         gpuqmc.scan(water, output="scan", seed=2, **ladder, **OPTIONS)
     with pytest.raises(gpuqmc.InputError, match="another system"):

@@ -61,6 +61,16 @@ def test_casscf_with_natural_orbitals_and_no_symmetry():
     assert ours.e_tot == pytest.approx(exact.e_tot, abs=1e-5)
 
 
+def test_a_second_calculation_starts_afresh():
+    field, solver = mean_field(WATER), FCIQMCSolver(walkers=2000, **SMALL_CORE | {"core_size": 5})
+    ours = solved(mcscf.CASCI, field, 6, 6, solver)
+    energy, swapped = ours.e_tot, field.mo_coeff[:, [0, 1, 2, 5, 4, 3, *range(6, 13)]]
+    exact = mcscf.CASCI(field, 6, 6).run(swapped).e_tot
+    assert exact == pytest.approx(energy, abs=2e-3)
+    assert abs(ours.run(swapped).e_tot - exact) < 3 * solver.result.error
+    assert solver.result.history["walkers"][0] < 200
+
+
 def test_mistakes_are_named():
     with pytest.raises(InputError, match="did you mean 'walkers'"):
         FCIQMCSolver(walker=1e4)
@@ -69,5 +79,7 @@ def test_mistakes_are_named():
         solver.walkers = 1e6
     with pytest.raises(InputError, match="lowest state"):
         solver.nroots = 2
+    with pytest.raises(InputError, match="cannot be wrapped"):
+        mcscf.CASCI(mean_field(WATER), 4, 4).set(fcisolver=solver).fix_spin_(ss=0)
     with pytest.raises(InputError, match="pass the molecule"):
         solved(mcscf.CASCI, mean_field(WATER), 4, 4, solver, wfnsym="B1")

@@ -224,6 +224,14 @@ def test_an_unstable_time_step_is_named_and_can_be_mended(water):
     assert gpuqmc.resume("run.h5", tau=0.02, **QUIET).steps == STEPS
 
 
+def test_a_mistaken_time_step_costs_no_finished_run(water, whole):
+    gpuqmc.run(water, steps=STEPS, output="run.h5", **SMALL)
+    with pytest.raises(gpuqmc.RunError, match=f"holds the run at step {STEPS}"):
+        gpuqmc.resume("run.h5", tau=2, steps=500, **QUIET)
+    assert_same(gpuqmc.analyse("run.h5"), whole)
+    assert gpuqmc.resume("run.h5", tau=0.02, **QUIET).steps == 2 * STEPS
+
+
 def test_a_population_that_dies_is_named(water, monkeypatch):
     monkeypatch.setattr("gpuqmc._dynamics.simulation.next_shift", lambda *_: -15.0)
     with pytest.raises(gpuqmc.RunError, match=r"died out.*run.h5 holds the run"):

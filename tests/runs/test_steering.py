@@ -46,6 +46,7 @@ def test_a_tiny_correlation_energy_still_grows():
     [
         ({"walkers": 1e5, "steps": 5}, "still growing"),
         ({"walkers": 1000, "steps": 400}, "too short"),
+        ({"walkers": 10, "steps": 3000, "tau": 1e-8}, "too short"),
         ({"walkers": 200, "steps": 2000}, "reference holds too few"),
         ({"walkers": 2000, "steps": 600, "tau": 0.06}, "Large blooms"),
     ],
