@@ -34,7 +34,7 @@ def casscf() -> None:
     _, orbitals = mcscf.addons.make_natural_orbitals(mp.MP2(mean_field).run())
     calculation = mcscf.CASSCF(mean_field, 20, 20)
     solver = gpuqmc.FCIQMCSolver(
-        walkers=3e4, steps=2000, core_delay=100, initiator_threshold=10, threads=1
+        walkers=2e4, target_error=1e-3, core_delay=100, initiator_threshold=10, threads=1
     )
     calculation.fcisolver, started = solver, perf_counter()
     energies: list[float] = []

@@ -20,7 +20,7 @@ from gpuqmc._systems.options import SystemOptions
 THROUGHPUT = {
     "n2-1e5": ("n2", 100_000, 0.005, 5_000, 130),
     "butadiene-1e5": ("butadiene", 100_000, 0.0015, 2_000, 55),
-    "butadiene-1e6": ("butadiene", 1_000_000, 0.0015, 30_000, 34),
+    "butadiene-1e6": ("butadiene", 1_000_000, 0.0015, 30_000, 23),
 }
 HANDE_GENERATOR = {"n2": "renorm", "butadiene": "heat_bath_power_pitzer_ref"}
 N2_FCI = -109.278339

@@ -13,34 +13,26 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import psutil
 
 import gpuqmc
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._runs import bench, session
-from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.run_file import RunFile
-from gpuqmc._runs.snapshot import Clock
-from gpuqmc._settings import Settings
-from gpuqmc._systems.load import load_system
-from gpuqmc._systems.options import SystemOptions
 from gpuqmc._systems.system import Integrals, System
 
 COST = "ns_per_walker_step"
+ROUNDS = 5  # of the cases in turn, as a shared machine's speed drifts
 
 
 def grow(folder: Path, walkers: int) -> Path:
-    """Butadiene with one attempt a walker, kept so that every case starts from the same walkers."""
+    """Butadiene once it has its core, kept so that every case starts from the same walkers."""
     path = folder / f"butadiene-{walkers}.h5"
     if not path.exists():
-        settings = Settings(walkers=walkers, tau=0.0015, core_size=1000, backend="cpu")
-        system = load_system("butadiene", SystemOptions())
-        simulation = session.build(system, replace(settings, output=str(path)), find_ranks())
-        simulation.start(share=100)
-        bench.settle(simulation)
-        simulation.settings = replace(simulation.settings, steps=simulation.state.step)
-        output = Output.new(str(path), overwrite=False)
-        with session.holding(output):
-            session.drive(simulation, Clock(), output, show=False)
+        options = {"initiator_threshold": 10, "core_size": 1000, "core_delay": 250}
+        gpuqmc.run("butadiene", walkers=walkers, tau=0.004, steps=1000, output=path, **options)
+    while gpuqmc.analyse(path).to_dict()["core_size"] == 0:
+        gpuqmc.resume(path, steps=100)
     return path
 
 
@@ -49,13 +41,17 @@ def measure(path: Path, threads: int, steps: int) -> None:
     ranks = find_ranks()
     with RunFile.open(path) as file:
         stored = file.snapshot()
-        simulation = session.build(file.system(), replace(stored.settings, threads=threads), ranks)
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        simulation = session.build(
+            file.system(), replace(stored.settings, threads=threads, backend="cpu"), ranks
+        )
+        before = psutil.Process().memory_info().rss
+        # The paper's time step, at which there is one attempt for each walker.
+        stored.state.time_step.tune(replace(stored.settings, tau=0.001))
         file.restore(simulation, stored)
     simulation.advance()
     found = bench.time_steps(simulation, steps)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    sizes = max(ranks.gather_numbers([1024 * peak, 1024 * (peak - before)]))
+    sizes = max(ranks.gather_numbers([1024 * peak, psutil.Process().memory_info().rss - before]))
     if ranks.rank == 0:
         print(json.dumps(found | {"peak_bytes": sizes[0], "walker_bytes": sizes[1]}))
 
@@ -69,16 +65,16 @@ def launch(path: Path, steps: int, threads: int = 1, ranks: int = 1, copies: int
 
 
 def cores(folder: Path) -> Iterator[str]:
-    path, steps = grow(folder, 10**6), 30
-    (one,), (threads,) = launch(path, steps), launch(path, steps, threads=2)
-    (ranks,), separate = launch(path, steps, ranks=2), launch(path, steps, copies=2)
-    yield f"one core: {one[COST]:.0f} ns a walker-step, at {one['walkers']:.3g} walkers"
-    yield f"two threads: {one[COST] / threads[COST]:.2f} x"
-    yield f"two separate processes: {sum(one[COST] / each[COST] for each in separate):.2f} x"
-    yield (
-        f"two ranks: {one[COST] / ranks[COST]:.2f} x, each with "
-        f"{ranks['walker_bytes'] / one['walker_bytes']:.2f} of the walker memory"
-    )
+    path, steps, rounds = grow(folder, 10**6), 15, []
+    for _ in range(ROUNDS):
+        (one,), (threads,) = launch(path, steps), launch(path, steps, threads=2)
+        (ranks,), separate = launch(path, steps, ranks=2), launch(path, steps, copies=2)
+        rates = [sum(1 / each[COST] for each in case) for case in ([threads], [ranks], separate)]
+        rounds.append(np.array(rates) * one[COST])
+    cases = ("two threads", "two ranks", "two separate processes")
+    for case, gains in zip(cases, np.transpose(rounds), strict=True):
+        yield f"{case}: {np.median(gains):.2f} x, from {min(gains):.2f} to {max(gains):.2f}"
+    yield f"one of two ranks: {ranks['walker_bytes'] / one['walker_bytes']:.2f} of the memory"
     for found in (ranks, *launch(path, 3, ranks=8)):
         yield (
             f"{found['ranks']} ranks: {found['bytes_sent_per_walker_step']:.1f} bytes sent a "

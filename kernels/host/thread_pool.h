@@ -30,7 +30,7 @@ class ThreadPool {
   int threads() const { return threads_; }
 
   // How many tasks to cut work of this many nanoseconds into: none too short to pay for itself.
-  i64 tasks_for(i64 nanoseconds, int per_thread = 8) const {
+  i64 tasks_for(i64 nanoseconds, int per_thread = 32) const {
     if (threads_ == 1) return 1;
     return std::clamp<i64>(nanoseconds / kShortestTask, 1, i64(threads_) * per_thread);
   }
