@@ -29,7 +29,7 @@ def grow(folder: Path, walkers: int) -> Path:
     """Butadiene once it has its core, kept so that every case starts from the same walkers."""
     path = folder / f"butadiene-{walkers}.h5"
     if not path.exists():
-        options = {"initiator_threshold": 10, "core_size": 1000, "core_delay": 250}
+        options: dict[str, Any] = {"initiator_threshold": 10, "core_size": 1000, "core_delay": 250}
         gpuqmc.run("butadiene", walkers=walkers, tau=0.004, steps=1000, output=path, **options)
     while gpuqmc.analyse(path).to_dict()["core_size"] == 0:
         gpuqmc.resume(path, steps=100)
