@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from cuda_cases import CODECS, NARROW, RANK, case, run_python
 from emulation import emulated_gpu
+from molecules import random_problem
 
 import gpuqmc
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
-from gpuqmc._backends.cuda.comparison import compare, random_system
+from gpuqmc._backends.cuda.comparison import compare
 from gpuqmc._backends.cuda.compiler import Compiler, resources
 from gpuqmc._backends.cuda.trace import traced
 from gpuqmc._dynamics.totals import Totals
@@ -34,7 +35,8 @@ def agreeing_launches(calculation) -> dict[str, int]:
 
 @pytest.fixture
 def fcidump(tmp_path):
-    write_fcidump(random_system(NARROW.orbitals, NARROW.electrons), tmp_path / "FCIDUMP")
+    coupled = random_problem(NARROW.orbitals, NARROW.electrons, 0.07)  # so that it grows at once
+    write_fcidump(coupled.system, tmp_path / "FCIDUMP")
     return tmp_path / "FCIDUMP"
 
 

@@ -130,9 +130,10 @@ def test_a_signal_saves_and_reports(water, number):
 
 
 def test_a_time_limit_saves(water, whole):
+    handler = signal.getsignal(signal.SIGINT)
     stopped = gpuqmc.run(water, steps=STEPS, max_time=1e-3, output="run.h5", **SMALL)
     assert stopped.status == "out of time"
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     assert_same(gpuqmc.resume("run.h5", **QUIET), whole)
 
 
