@@ -44,7 +44,7 @@ KERNEL_FN bool is_initiator(const Step& step, const Occupant& occupant) {
 }
 
 // About |N_i|, and at least one. With a long time step the spawns would be large, and their noise
-// would lift doubles over n_a by chance, which biases the energy. So the few determinants that
+// would lift doubles over n_a by chance, and starve the reference. So the few determinants that
 // send the doubles most of their spawns then make more attempts. See docs/method.md.
 KERNEL_FN u32 attempts_of(const Step& step, const Occupant& occupant) {
   const float size = magnitude(occupant.weight), effort = step.effort;

@@ -8,7 +8,7 @@ LONGEST_STEP = 0.05
 LEAST_SHARE, MOST_SHARE = 0.02, 0.9
 # The largest spawn allowed: n_a, so that no one spawn makes an initiator, within these bounds.
 LEAST_BLOOM, MOST_BLOOM = 1.0, 10.0
-# The usual spawn, in walkers. Larger ones are noisy enough to move an initiator energy.
+# The usual spawn, in walkers. Larger ones are noisy enough to make initiators by chance.
 TYPICAL_SPAWN = 1.25
 MOST_EFFORT = 8
 

@@ -4,6 +4,7 @@ import io
 import math
 import os
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -66,7 +67,8 @@ def _population(axes: Axes, history: np.ndarray) -> None:
     ]
     axes.set(xlabel="step", ylabel="population", yscale="log")
     shift.set_ylabel("shift / Ha", color="C1")
-    shift.legend(handles=lines, loc="lower right", ncols=2, fontsize="small")
+    above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+    shift.legend(handles=lines, ncols=4, fontsize="small", columnspacing=1, **above)
 
 
 def _reblocking(axes: Axes, estimate: Estimate) -> None:
