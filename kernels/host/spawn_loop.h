@@ -12,6 +12,21 @@
 
 namespace gpuqmc::host {
 
+// The list's loop is written out so that it vectorises.
+[[gnu::flatten]] inline i64 count_attempts(const Context& c, i64 begin, i64 end) {
+  const Step step = c.step;
+  const float* weights = c.walkers.weights;
+  const Site* sites = c.walkers.sites;
+  i64 sum = 0;
+  if (step.from_core) {
+    for (i64 row = begin; row < end; ++row) sum += attempts_of(step, spawning_weight(c, row));
+  } else {
+    for (i64 row = begin; row < end; ++row)
+      sum += attempts_of(step, outside_core(weights[row], sites[row]));
+  }
+  return sum;
+}
+
 // Cuts the attempts into equal tasks, so a populous determinant may span several. Calls
 // work(row, skip, count): `count` attempts, from that row's attempt number `skip` on.
 template <class Work>
@@ -22,13 +37,8 @@ void split_attempts(ThreadPool& pool, const Context& c, Work work) {
 
   std::vector<i64> before(blocks + 1);
   pool.split(blocks, kBlock, [&](i64 begin, i64 end) {
-    for (i64 block = begin; block < end; ++block) {
-      i64 sum = 0;
-      for (i64 row = block * kBlock; row < std::min(rows, (block + 1) * kBlock); ++row) {
-        sum += attempts_of(c.step, spawning_weight(c, row));
-      }
-      before[block + 1] = sum;
-    }
+    for (i64 block = begin; block < end; ++block)
+      before[block + 1] = count_attempts(c, block * kBlock, std::min(rows, (block + 1) * kBlock));
   });
   std::partial_sum(before.begin(), before.end(), before.begin());
 
