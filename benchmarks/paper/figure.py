@@ -22,7 +22,9 @@ def main() -> None:
         axes.axhline(published, color=line.get_color(), linestyle="--", label="in the paper")
         half = rows[len(rows) // 2 :]
         energy = reblock(half["numerator"], half["denominator"])
-        print(f"{method}: {energy.value:.4f} +- {energy.error:.4f}, from step {half['step'][0]:.0f}")
+        print(
+            f"{method}: {energy.value:.4f} +- {energy.error:.4f}, from step {half['step'][0]:.0f}"
+        )
     axes.axhline(BEST_ESTIMATE, color="black", linewidth=0.8, label="heat-bath CI, extrapolated")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set(xlabel="step", ylabel="energy / Ha", title="Butadiene, 1e7 walkers, $n_a$ = 10")
