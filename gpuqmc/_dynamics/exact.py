@@ -5,12 +5,10 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.simulation import LARGEST_DEFAULT_CORE, Simulation
 from gpuqmc._dynamics.subspaces import Subspaces, lowest_state
 from gpuqmc._settings import Settings
 from gpuqmc._systems.system import System
-
-DEFAULT_LIMIT = 10_000  # the largest core that is ever chosen by default
 
 
 def _string_counts(irreps: NDArray[np.uint8], electrons: int) -> list[int]:
@@ -29,7 +27,7 @@ def dimension(system: System) -> int:
 
 
 def fits_in_core(system: System, settings: Settings) -> bool:
-    limit = DEFAULT_LIMIT if settings.core_size is None else settings.core_size
+    limit = LARGEST_DEFAULT_CORE if settings.core_size is None else settings.core_size
     return dimension(system) <= limit
 
 

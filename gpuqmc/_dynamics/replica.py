@@ -27,7 +27,7 @@ class Replica:
     def __init__(self, model: Model, settings: Settings, ranks: Ranks, number: int = 0) -> None:
         self.model, self.ranks = model, ranks
         self.adaptive = settings.method == "adaptive-shift"
-        self.context = context = model.context(spawning=True)
+        self.context = context = model.context()
         self.counter = Counter(context, ranks)
         self.kernels = kernels = SimpleNamespace(
             **{name: model.backend.bind(name, model.codec, context) for name in KERNELS}

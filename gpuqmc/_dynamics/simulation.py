@@ -24,6 +24,7 @@ from gpuqmc._tables.model import Determinants, Model
 # With S = 0 a population grows at the correlation energy, which may be tiny. After this much
 # imaginary time it is also scaled up, at this rate.
 SLOW_GROWTH, GAIN_RATE = 40.0, 0.25
+LARGEST_DEFAULT_CORE = 10_000
 OVERTAKING, OVERTAKING_WALKERS = 1.5, 50
 EXPLOSION, LARGEST_POPULATION = 30, 2.0**40
 UNSTABLE = "The time step was unstable for the highest determinants: use a shorter one."
@@ -31,7 +32,7 @@ UNSTABLE = "The time step was unstable for the highest determinants: use a short
 
 def subspace_sizes(settings: Settings) -> list[int]:
     """The most determinants in the core, and in the trial function."""
-    core = min(max(settings.walkers // 100, 10), 10_000)
+    core = min(max(settings.walkers // 100, 10), LARGEST_DEFAULT_CORE)
     return [core if settings.core_size is None else settings.core_size, settings.trial_size or 10]
 
 
@@ -137,14 +138,14 @@ class Simulation:
                 state.shifts = [self._first_shift(totals) for totals in results]
         if state.steady_from is None:
             return
-        sizes = subspace_sizes(self.settings)
-        if sizes == state.subspace_sizes:
+        if subspace_sizes(self.settings) == state.subspace_sizes:
             state.sampling_from = state.step
         elif state.step >= state.steady_from + self.settings.core_delay:
-            self.choose_subspaces(sizes)
+            self.choose_subspaces()
 
-    def choose_subspaces(self, sizes: list[int]) -> None:
+    def choose_subspaces(self) -> None:
         """Fixes the core and trial function, and begins the sampling."""
+        sizes = subspace_sizes(self.settings)
         initiators = int(self.history.rows["initiators"][-1])
         state, old_core = self.state, len(self.subspaces.core)
         # The core's determinants are initiators. Many that were not would each open their

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpuqmc._backends.base import Kernel
 from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.simulation import Simulation, subspace_sizes
+from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
@@ -89,7 +89,7 @@ def settle(simulation: Simulation) -> float:
         simulation.advance()
     _advance(simulation, min(round(SETTLING_TIME / state.time_step.tau) + 1, 50))
     started = perf_counter()
-    simulation.choose_subspaces(subspace_sizes(simulation.settings))
+    simulation.choose_subspaces()
     return perf_counter() - started
 
 

@@ -1,7 +1,6 @@
 """A system as kernels see it: its tables on a backend, and conversions to and from keys."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -57,21 +56,14 @@ class Model:
             context.upload("space", **space)
             context.upload("hamiltonian", **hamiltonian)
         self.energy_unit = float(self._host.record.hamiltonian.energy_unit)
+        self.generator = Generator(self.system, self.generator_kind, self._host)
+        self._tables.upload("generator", **self.generator.tables)
+        self.generator.tables.clear()  # a GPU run needs no copy on the host
 
-    @cached_property
-    def generator(self) -> Generator:
-        """Made when first needed, as an exact solution needs none."""
-        generator = Generator(self.system, self.generator_kind, self._host)
-        self._tables.upload("generator", **generator.tables)
-        generator.tables.clear()
-        return generator
-
-    def context(self, *, spawning: bool = False) -> Context:
+    def context(self) -> Context:
         """A new context, with the tables in it."""
         context = Context(self.backend)
-        context.share(self._tables, "space", "hamiltonian")
-        if spawning and self.generator:
-            context.share(self._tables, "generator")
+        context.share(self._tables, "space", "hamiltonian", "generator")
         return context
 
     def vacuum_energy(self, reference: Determinant) -> int:
