@@ -12,7 +12,12 @@ N2_FCI = -109.278339
 
 
 def convergence() -> None:
-    options = {"initiator_threshold": 10, "core_delay": 100, "density_matrices": True, "threads": 1}
+    options: dict[str, Any] = {
+        "initiator_threshold": 10,
+        "core_delay": 100,
+        "density_matrices": True,
+        "threads": 1,
+    }
     for method in ("initiator", "adaptive-shift"):
         for walkers, steps in ((10_000, 8000), (30_000, 4000), (100_000, 2200)):
             run = gpuqmc.run(

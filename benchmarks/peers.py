@@ -4,16 +4,17 @@ import argparse
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from peer_programs import Job, Trace, run_hande, run_neci
 
 import gpuqmc
+from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._readers.load import load_system, write_fcidump
 from gpuqmc._runs.bench import bench
 from gpuqmc._statistics.reblocking import reblock
-from gpuqmc._systems.load import load_system, write_fcidump
-from gpuqmc._systems.options import SystemOptions
 
 # System, walkers, time step, and the peers' first walkers and steps. At these time steps gpuqmc
 # makes one attempt for each walker. The peers start with enough walkers to grow in minutes.
@@ -68,7 +69,10 @@ def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
     timed = run_neci(neci, folder / "efficiency-neci", short)
     neci_seconds = trace.walkers * np.median((timed.seconds_per_step / timed.walkers)[-15:])
     names = ("walkers", "core_size", "trial_size", "core_delay")
-    options = {name: getattr(job, name) for name in names} | {"threads": 1, "backend": "cpu"}
+    options: dict[str, Any] = {name: getattr(job, name) for name in names} | {
+        "threads": 1,
+        "backend": "cpu",
+    }
     result = gpuqmc.run(job.fcidump, steps=3500, progress=False, **options)
     history = result.history
     seconds = history["walkers"] / result.walker_steps_per_second
@@ -88,14 +92,44 @@ def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
     yield f"{scores[1] / scores[0]:.0f} x NECI; tau {result.tau:.3g}, and NECI's {trace.tau:.3g}"
 
 
+def spin_pairs(neci: Path, folder: Path) -> Iterator[str]:
+    """The initiator energy of N2 on NECI's spin pairs (HPHF). See docs/validation.md."""
+    walkers, threshold, tau = 10_000, 10, 0.005
+    job = job_for("n2", folder, walkers, 100, 14_000, tau)
+    job = replace(job, threshold=threshold, adaptive_shift=False, spin_pairs=True)
+    trace, kept = run_neci(neci, folder / "spin-pairs-neci", job), slice(2500, None)
+    # NECI's shift does not restore the target, so its pairs are set against what it really held.
+    held = float(np.mean(trace.walkers[kept]))
+    for population in (walkers, round(2 * held)):
+        result = gpuqmc.run(
+            job.fcidump,
+            method="initiator",
+            walkers=population,
+            initiator_threshold=threshold,
+            tau=tau,
+            core_size=0,
+            trial_size=1,
+            steps=60_000,
+            progress=False,
+        )
+        yield f"gpuqmc, {population} walkers: {result.energy:.4f} +- {result.error:.4f}"
+    correlation = reblock(trace.numerator[kept], trace.denominator[kept])
+    energy = result.reference_energy + correlation.value
+    yield f"NECI, {held:.0f} walkers on pairs: {energy:.4f} +- {correlation.error:.4f}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="+", choices=[*THROUGHPUT, "noise", "efficiency"])
+    parser.add_argument(
+        "cases", nargs="+", choices=[*THROUGHPUT, "noise", "efficiency", "spin-pairs"]
+    )
     parser.add_argument("--neci", type=Path, required=True, help="its executable")
-    parser.add_argument("--hande", type=Path, required=True, help="its executable")
+    parser.add_argument("--hande", type=Path, help="its executable, for the cases of throughput")
     parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
     parser.add_argument("--steps", type=int, default=1400, help="of NECI's efficiency run")
     arguments = parser.parse_args()
+    if arguments.hande is None and set(arguments.cases) & set(THROUGHPUT):
+        parser.error("those cases need --hande")
     arguments.folder.mkdir(parents=True, exist_ok=True)
     for case in arguments.cases:
         if case == "noise":
@@ -103,6 +137,8 @@ def main() -> None:
             continue
         if case == "efficiency":
             lines = efficiency(arguments.neci, arguments.folder, arguments.steps)
+        elif case == "spin-pairs":
+            lines = spin_pairs(arguments.neci, arguments.folder)
         else:
             lines = throughput(case, arguments.neci, arguments.hande, arguments.folder)
         for line in lines:

@@ -16,10 +16,10 @@ import numpy as np
 import psutil
 
 import gpuqmc
+from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._runs import bench, session
 from gpuqmc._runs.run_file import RunFile
-from gpuqmc._systems.system import Integrals, System
 
 COST = "ns_per_walker_step"
 ROUNDS = 5  # of the cases in turn, as a shared machine's speed drifts
@@ -48,7 +48,7 @@ def measure(path: Path, threads: int, steps: int) -> None:
         # The paper's time step, at which there is one attempt for each walker.
         stored.state.time_step.tune(replace(stored.settings, tau=0.001))
         file.restore(simulation, stored)
-    simulation.advance()
+    simulation.step()
     found = bench.time_steps(simulation, steps)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     sizes = max(ranks.gather_numbers([1024 * peak, psutil.Process().memory_info().rss - before]))

@@ -6,37 +6,42 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from gpuqmc._backends.codec import Codec
 from gpuqmc._dynamics import exact
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.notation import format_reference
+from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall
+from gpuqmc._options.option import takes
 from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._report.progress import watch_for
 from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import memory, session
 from gpuqmc._runs import scan as scans
 from gpuqmc._runs.run_file import read_snapshot
-from gpuqmc._settings import number
-from gpuqmc._systems.options import format_reference
-from gpuqmc._tables.codec import Codec
 from gpuqmc._tables.generator import generator_kind
 
 
+@takes(RunCall)
 def run(system: Any, *, progress: bool = True, **options: Any) -> Result:
     """Runs FCIQMC.
 
     `system` is an FCIDUMP, an .xyz file, a TOML job file, a built-in name (n2, butadiene,
-    benzene) or a PySCF object. The options are those of `gpuqmc run`, such as `walkers=1e6` and
-    `frozen=2`. Nothing is saved unless `output` names a run file.
+    benzene) or a PySCF object. Nothing is saved unless `output` names a run file.
     """
     ranks = find_ranks()
     with ranks.failing_together():
-        return Result(session.run_new(system, options, ranks, progress))
+        return Result(session.run_new(system, options, ranks, watch_for(progress)))
 
 
+@takes(ResumeCall)
 def resume(path: str | os.PathLike[str], *, progress: bool = True, **options: Any) -> Result:
     """Goes on from a run file: to its planned end, for `steps` more, or with more `walkers`."""
     ranks = find_ranks()
     with ranks.failing_together():
-        return Result(session.run_stored(Path(path).expanduser(), options, ranks, progress))
+        return Result(
+            session.run_stored(Path(path).expanduser(), options, ranks, watch_for(progress))
+        )
 
 
 def analyse(path: str | os.PathLike[str]) -> Result:
@@ -44,13 +49,14 @@ def analyse(path: str | os.PathLike[str]) -> Result:
     return Result(read_snapshot(Path(path).expanduser()))
 
 
-def scan(system: Any, *, tolerance: float = 1e-3, progress: bool = True, **options: Any) -> Scan:
+@takes(ScanCall)
+def scan(system: Any, *, progress: bool = True, **options: Any) -> Scan:
     """Runs a ladder of populations, each grown from the last, to see if the energy has converged.
 
     `walkers`, `method` and `initiator_threshold` may be lists. The other options are those of
     `run`, for each rung. With `output`, a folder, the same call resumes the scan.
     """
-    tolerance = number(0, above=True)("tolerance", tolerance)
+    tolerance = ScanCall(system, tolerance=options.pop("tolerance", None)).tolerance
     source, system_options, ladders = scans.ladders(system, options)
     ranks, name = find_ranks(), ladders[0][0].output
     if name is None and ranks.size > 1:
@@ -64,16 +70,19 @@ def scan(system: Any, *, tolerance: float = 1e-3, progress: bool = True, **optio
             raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
         rungs = []
         for rung in (
-            r for steps in ladders for r in scans.climb(loaded, steps, folder, ranks, progress)
+            r
+            for steps in ladders
+            for r in scans.climb(loaded, steps, folder, ranks, watch_for(progress))
         ):
             rungs.append(
                 rung if name else replace(rung, settings=replace(rung.settings, output=None))
             )
-            if rung.facts["status"] not in scans.ENDED:
+            if rung.facts.status not in scans.ENDED:
                 break
     return Scan(rungs, tolerance)
 
 
+@takes(InfoCall)
 def info(system: Any, **options: Any) -> dict[str, Any]:
     """The sizes, reference and memory of the run that `run` would make of the same arguments."""
     source, system_options, settings = session.read_request(system, options)

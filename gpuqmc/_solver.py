@@ -9,15 +9,19 @@ import numpy as np
 
 from gpuqmc._dynamics.warm_start import WarmStart
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.calls import SolverCall
+from gpuqmc._options.option import initialises
+from gpuqmc._options.parsers import refuse_unknown
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._readers.load import system_from_arrays
 from gpuqmc._report.density_matrices import DensityMatrices, Matrix
+from gpuqmc._report.progress import watch_for
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.snapshot import Clock
-from gpuqmc._settings import Settings, refuse_unknown
-from gpuqmc._systems.load import system_from_arrays
-from gpuqmc._systems.system import System
 
 # What PySCF, or a user who knows its solvers, may set. The second group has no effect here.
 _ATTRIBUTES = (
@@ -42,6 +46,7 @@ class FCIQMCSolver:
     meet PySCF's usual tolerances. `result` is the last run, with its error bar.
     """
 
+    @initialises(SolverCall)
     def __init__(self, mol: Any = None, *, progress: bool = False, **options: Any) -> None:
         refuse_unknown(options, Settings.names())
         self._settings, self._progress = Settings(**{"density_matrices": True, **options}), progress
@@ -155,7 +160,7 @@ class FCIQMCSolver:
                 walkers.fill(simulation)
             else:
                 session.begin(simulation)
-            result = Result(session.drive(simulation, Clock(), output, self._progress))
+            result = Result(session.drive(simulation, Clock(), output, watch_for(self._progress)))
         self._runs += 1
         if result.status == "interrupted":
             raise KeyboardInterrupt

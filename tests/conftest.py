@@ -3,9 +3,9 @@ import os
 import pytest
 
 from gpuqmc import InputError
-from gpuqmc._backends.choose import choose_backend
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._settings import Settings
+from gpuqmc._runs.choose_backend import choose_backend
 
 
 @pytest.fixture(scope="session", autouse=True)

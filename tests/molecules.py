@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from pyscf import ao2mo, fci, gto, lib, mcscf, scf
 
-from gpuqmc._systems.load import system_from_arrays
+from gpuqmc._readers.load import system_from_arrays
 
 WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
 # Atoms, spin, symmetry, active orbitals and electrons.

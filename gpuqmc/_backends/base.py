@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpuqmc._backends import records
-from gpuqmc._tables.codec import Codec
+from gpuqmc._backends.codec import Codec
 
 Array = Any  # NumPy's or CuPy's
 Kernel = Callable[[int], None]  # takes the number of items

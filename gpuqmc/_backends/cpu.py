@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from gpuqmc._backends import machine
 from gpuqmc._backends.base import Backend, Context, Kernel
-from gpuqmc._tables.codec import Codec
+from gpuqmc._backends.codec import Codec
 
 
 def _flat_bytes(memory: object) -> np.ndarray:

@@ -3,14 +3,13 @@
 import argparse
 import re
 from collections.abc import Iterable
-from dataclasses import fields
 from typing import Any, NoReturn
 
 from gpuqmc._errors import InputError
-from gpuqmc._runs.run_file import versions
-from gpuqmc._runs.session import RESUME_OPTIONS
-from gpuqmc._settings import Settings, suggestion, switch
-from gpuqmc._systems.options import SystemOptions
+from gpuqmc._options.calls import ResumeCall, RunCall, ScanCall
+from gpuqmc._options.option import Options
+from gpuqmc._options.parsers import suggestion, switch
+from gpuqmc._versions import versions
 
 SYSTEM = "an FCIDUMP, an .xyz file, a TOML job file, or n2, butadiene or benzene"
 
@@ -25,12 +24,13 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(message)
 
-    def add_options(self, names: Iterable[str], **helps: str) -> None:
-        specs = {spec.name: spec for spec in fields(Settings) + fields(SystemOptions)}
-        for name in names:
-            is_switch = specs[name].metadata["parse"] is switch
+    def add_options(self, call: type[Options], without: Iterable[str] = (), **helps: str) -> None:
+        for name, option in call.definitions().items():
+            if name in without:
+                continue
+            is_switch = option.parse is switch
             how: dict[str, Any] = {"action": "store_true"} if is_switch else {"metavar": "X"}
-            text = helps.get(name, specs[name].metadata["help"])
+            text = helps.get(name, option.text)
             self.add_argument("--" + name.replace("_", "-"), default=None, help=text, **how)
 
 
@@ -44,17 +44,16 @@ def _commands(parser: Parser) -> dict[str, Parser]:
         added.add_argument("--json", action="store_true", help="print one JSON object")
         return added
 
-    every_option = Settings.names() + SystemOptions.names()
     command("run", "run FCIQMC", system=SYSTEM).add_options(
-        every_option, output="the run file (default: run.h5, or the next free run-N.h5)"
+        RunCall, output="the run file (default: run.h5, or the next free run-N.h5)"
     )
     command("resume", "go on from a run file", file="the run file").add_options(
-        RESUME_OPTIONS,
+        ResumeCall,
         steps="take this many more steps (default: to the planned end)",
         walkers="grow to this population, and start the analysis afresh",
         tau="change the time step, and start the analysis afresh",
     )
-    command("info", "sizes, reference and memory", system=SYSTEM).add_options(every_option)
+    command("info", "sizes, reference and memory", system=SYSTEM).add_options(RunCall)
     command("analyse", "the result in a run file", file="the run file").add_argument(
         "--csv", metavar="FILE", help="write the history to this file"
     )
@@ -62,15 +61,10 @@ def _commands(parser: Parser) -> dict[str, Parser]:
         "--output", metavar="FILE", help="the picture: .png, .pdf or .svg (default: beside it)"
     )
     command("scan", "run a ladder of populations", system=SYSTEM).add_options(
-        [name for name in every_option if name != "overwrite"],
-        walkers="the populations (default 1e4,3e4,1e5)",
-        method="one or more methods (default initiator,adaptive-shift)",
-        initiator_threshold="one or more values of n_a (default 3)",
+        ScanCall,
+        without=["overwrite"],
         steps="steps for each rung",
         output="the folder of run files; give it again to resume (default scan)",
-    )
-    subparsers.choices["scan"].add_argument(
-        "--tolerance", metavar="X", help="how near the last rungs must agree (default 1e-3)"
     )
     command("selftest", "compare this machine's GPU with its CPU").add_argument(
         "--compile-only", action="store_true", help="only compile the kernels; needs no GPU"
@@ -78,9 +72,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     bench = command("bench", "time each phase of a step")
     bench.add_argument("system", nargs="?", default="butadiene", help=f"{SYSTEM} (the default)")
     not_timed = ("target_error", "max_time", "output", "overwrite", "checkpoint_seconds")
-    bench.add_options(
-        [name for name in every_option if name not in not_timed], steps="steps to time"
-    )
+    bench.add_options(RunCall, not_timed, steps="steps to time")
     return subparsers.choices
 
 

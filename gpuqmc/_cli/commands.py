@@ -10,6 +10,7 @@ import h5py
 from gpuqmc import _api
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._report.progress import watch_for
 from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import bench as benchmark
@@ -33,7 +34,7 @@ def _no_run_file(output: str) -> str:
 def run(system: str, **options: Any) -> Outcome:
     ranks = find_ranks()
     with ranks.failing_together():
-        snapshot = session.run_new(system, options, ranks, show=True, always_save=True)
+        snapshot = session.run_new(system, options, ranks, watch_for(True), always_save=True)
     return _reported(Result(snapshot))
 
 
@@ -93,7 +94,7 @@ def bench(system: str, **options: Any) -> Outcome:
 
 
 def selftest(compile_only: bool) -> Outcome:
-    from gpuqmc._backends.cuda.selftest import selftest
+    from gpuqmc._selftest.report import selftest
 
     return selftest(compile_only)
 

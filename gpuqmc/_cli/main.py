@@ -6,9 +6,8 @@ import sys
 
 from gpuqmc._cli.arguments import parse
 from gpuqmc._cli.commands import COMMANDS
-from gpuqmc._errors import InputError, RunError
+from gpuqmc._errors import InputError, RunError, printable
 from gpuqmc._parallel.launch import launched_rank
-from gpuqmc._report.formats import printable
 
 
 def _print_result(text: str) -> None:

@@ -40,7 +40,8 @@ class DensitySampler:
             )
 
     def is_due(self, state: State) -> bool:
-        assert state.sampling_from is not None
+        if state.sampling_from is None:
+            return False
         elapsed = state.step - state.sampling_from
         return (
             elapsed % INTERVAL == 0

@@ -5,10 +5,11 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuqmc._dynamics.simulation import LARGEST_DEFAULT_CORE, Simulation
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.steering import LARGEST_DEFAULT_CORE
 from gpuqmc._dynamics.subspaces import Subspaces, lowest_state
-from gpuqmc._settings import Settings
-from gpuqmc._systems.system import System
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.settings import Settings
 
 
 def _string_counts(irreps: NDArray[np.uint8], electrons: int) -> list[int]:

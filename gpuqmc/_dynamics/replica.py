@@ -4,12 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from gpuqmc._backends.codec import splitmix
 from gpuqmc._dynamics.spawns import Spawns
 from gpuqmc._dynamics.totals import Counter, Totals
 from gpuqmc._dynamics.walkers import Walkers
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._settings import Settings
-from gpuqmc._tables.codec import splitmix
 from gpuqmc._tables.model import Determinants, Model
 
 KERNELS = (

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from gpuqmc._backends.base import Context, Kernel
+from gpuqmc._backends.codec import Codec
 from gpuqmc._dynamics.totals import Counter
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._tables.codec import Codec
 
 
 class Spawns:

@@ -21,3 +21,7 @@ class State:
     density_scale: float = 0.0  # fixed at the first sample
     exact_energy: float | None = None  # set instead of stepping, for a small space
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def tau(self) -> float:
+        return self.time_step.tau

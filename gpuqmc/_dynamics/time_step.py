@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpuqmc._settings import Settings
+from gpuqmc._options.settings import Settings
 
 LONGEST_STEP = 0.05
 LEAST_SHARE, MOST_SHARE = 0.02, 0.9
@@ -23,6 +23,13 @@ class TimeStep:
     tau: float = 0.0
     singles_share: float = 0.0
     effort: int = 1  # `Step::effort`: above 1 only for a long step that the user has set
+
+    @classmethod
+    def first(cls, ratios: list[float], settings: Settings) -> "TimeStep":
+        """From the reference's largest |H_ij| / p_gen, for singles and for doubles."""
+        time_step = cls(sum(ratios), ratios[0], ratios[1])
+        time_step.tune(settings)
+        return time_step
 
     def observe(self, single_spawn: float, double_spawn: float, energy: float) -> bool:
         """Takes a step's largest spawns and energy, and says whether one is a record."""

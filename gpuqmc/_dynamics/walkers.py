@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from gpuqmc._backends.base import Context
+from gpuqmc._backends.codec import Codec
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._tables.codec import Codec
 
 # What a checkpoint stores of each row, and where a context has it. Sites are computed again.
 STORED = {

@@ -7,7 +7,7 @@ import numpy as np
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces
-from gpuqmc._systems.system import Determinant, System
+from gpuqmc._hamiltonian.system import Determinant, System
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,10 @@ from mpi4py import MPI
 
 from gpuqmc._backends import machine
 from gpuqmc._backends.base import Array, Backend
-from gpuqmc._errors import InputError, RunError
+from gpuqmc._errors import InputError, RunError, printable
+from gpuqmc._hamiltonian.storage import read_system, write_system
+from gpuqmc._hamiltonian.system import System
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._report.formats import printable
-from gpuqmc._systems.storage import read_system, write_system
-from gpuqmc._systems.system import System
 
 T = TypeVar("T")
 LARGEST_MESSAGE = 2**30  # bytes; before MPI 4, a count is a 32-bit integer

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuqmc._backends import machine
 from gpuqmc._backends.base import Array, Backend
-from gpuqmc._systems.system import System
+from gpuqmc._hamiltonian.system import System
 
 T = TypeVar("T")
 

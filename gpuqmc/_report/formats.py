@@ -26,8 +26,3 @@ def html_table(rows: Iterable[Iterable[str]]) -> str:
     cell = '<td style="text-align:left">{}</td>'.format
     lines = ("".join(cell(html.escape(text)) for text in row) for row in rows)
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
-
-
-def printable(text: str) -> str:
-    """A user's text, without the control characters that a terminal would act on."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

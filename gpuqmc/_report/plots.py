@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpuqmc._errors import InputError
-from gpuqmc._report.formats import printable, with_error
+from gpuqmc._errors import InputError, printable
+from gpuqmc._report.formats import with_error
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.estimate import Estimate
 
@@ -107,9 +107,9 @@ def run_figure(snapshot: Snapshot, estimate: Estimate) -> Figure:
     _energy(energy, snapshot.history, estimate)
     _population(population, snapshot.history)
     _reblocking(reblocking, estimate)
-    _acceptance(acceptance, snapshot.facts["acceptance"])
+    _acceptance(acceptance, snapshot.facts.acceptance)
     settings = snapshot.settings
-    title = f"{snapshot.facts['system']}: {settings.method}, {settings.walkers:,} walkers"
+    title = f"{snapshot.facts.system}: {settings.method}, {settings.walkers:,} walkers"
     figure.suptitle(printable(title), parse_math=False)
     return figure
 

@@ -12,11 +12,13 @@ from rich.console import Console
 from rich.table import Column
 
 from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._report.formats import duration, printable, with_error
+from gpuqmc._errors import printable
+from gpuqmc._hamiltonian.notation import format_reference
+from gpuqmc._report.formats import duration, with_error
 from gpuqmc._runs.goal import Goal
+from gpuqmc._runs.watcher import Watch, Watcher, unwatched
 from gpuqmc._statistics.estimate import Estimate, estimate
 from gpuqmc._statistics.reblocking import FEWEST_BLOCKS
-from gpuqmc._systems.options import format_reference
 
 LIVE_SECONDS, LINE_SECONDS = 0.5, 10.0
 
@@ -37,38 +39,35 @@ def _steps_left(goal: Goal, so_far: Estimate) -> float | None:
     return min(left, default=None)
 
 
-class Progress:
-    """This one shows nothing."""
-
-    def update(self, goal: Goal, now: float) -> None:
-        pass
-
-    @staticmethod
-    @contextmanager
-    def for_stderr(simulation: Simulation, show: bool) -> Iterator["Progress"]:
-        if not show:
-            yield Progress()
-            return
-        console = Console(stderr=True, markup=False, highlight=False)
-        if console.is_jupyter:
-            yield (cell := _Cell(simulation))
-            cell.show("", 1)
-            return
-        if not console.is_terminal:
-            yield _Lines(simulation)
-            return
-        bar = rich.progress.Progress(
-            rich.progress.BarColumn(bar_width=12),
-            rich.progress.TextColumn("{task.description}", markup=False, table_column=Column()),
-            console=console,
-            auto_refresh=False,
-            transient=True,
-        )
-        with bar:
-            yield _Bar(simulation, bar)
+def watch_for(progress: bool) -> Watch:
+    return _on_stderr if progress else unwatched
 
 
-class _Lines(Progress):
+@contextmanager
+def _on_stderr(simulation: Simulation) -> Iterator[Watcher]:
+    if simulation.ranks.rank != 0:
+        yield Watcher()
+        return
+    console = Console(stderr=True, markup=False, highlight=False)
+    if console.is_jupyter:
+        yield (cell := _Cell(simulation))
+        cell.show("", 1)
+        return
+    if not console.is_terminal:
+        yield _Lines(simulation)
+        return
+    bar = rich.progress.Progress(
+        rich.progress.BarColumn(bar_width=12),
+        rich.progress.TextColumn("{task.description}", markup=False, table_column=Column()),
+        console=console,
+        auto_refresh=False,
+        transient=True,
+    )
+    with bar:
+        yield _Bar(simulation, bar)
+
+
+class _Lines(Watcher):
     interval = LINE_SECONDS
 
     def __init__(self, simulation: Simulation) -> None:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuqmc._errors import InputError
+from gpuqmc._errors import InputError, printable
+from gpuqmc._options.parsers import count as whole_number
 from gpuqmc._report.density_matrices import DensityMatrices
-from gpuqmc._report.formats import duration, html_table, printable, with_error
+from gpuqmc._report.formats import duration, html_table, with_error
 from gpuqmc._runs.snapshot import Snapshot
-from gpuqmc._settings import count as whole_number
 from gpuqmc._statistics.estimate import estimate
 from gpuqmc._statistics.reblocking import reblock
 
@@ -46,18 +46,18 @@ class Result:
         exact = state.exact_energy
         self.energy: float = self._estimate.energy.value if exact is None else exact
         self.error: float = self._estimate.energy.error if exact is None else 0.0
-        self.reference_energy: float = facts["reference_energy"]
+        self.reference_energy: float = facts.reference_energy
         self.steps: int = state.step
         self.walkers: float = sum(state.populations) / len(state.populations)
-        self.determinants: int = facts["determinants"][0]
+        self.determinants: int = facts.determinants[0]
         self.tau: float = state.time_step.tau
-        self.state_digest: str = facts["digests"][0][0]
-        self.status: str = facts["status"]
+        self.state_digest: str = facts.digests[0][0]
+        self.status: str = facts.status
         self.history: np.ndarray = snapshot.history
         self.walker_steps_per_second: float = (
             clock.steady_walker_steps / clock.steady_seconds if clock.steady_seconds else 0.0
         )
-        self.warnings: list[str] = [*facts["system_warnings"], *state.notes]
+        self.warnings: list[str] = [*facts.system_warnings, *state.notes]
         if self.status in _STOPS:
             self.warnings.append(_STOPS[self.status])
         if exact is None:
@@ -83,13 +83,13 @@ class Result:
             raise InputError("this run sampled no density matrices: set density_matrices=True")
         if len(stored["history"]) == 0:
             raise InputError("this run ended before it sampled density matrices: take more steps")
-        return DensityMatrices(stored, self._facts["electrons"], self._facts["unrestricted"])
+        return DensityMatrices(stored, self._facts.electrons, self._facts.unrestricted)
 
     def leading_determinants(
         self, count: int = 10
     ) -> list[tuple[tuple[int, ...], tuple[int, ...], float]]:
         """(alpha, beta, weight) of up to 100, at the last step. Active orbitals count from 0."""
-        leading = self._facts["leading"][: whole_number(0)("count", count)]
+        leading = self._facts.leading[: whole_number(0)("count", count)]
         return [(tuple(alpha), tuple(beta), weight) for alpha, beta, weight in leading]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -127,8 +127,11 @@ class Result:
             "tau": self.tau,
             "seed": settings.seed,
             "output": settings.output,
+            "reference": self._facts.reference,
+            "core_size": self._facts.core_size,
+            "trial_size": self._facts.trial_size,
+            "backend": self._facts.backend,
         }
-        summary |= {k: self._facts[k] for k in ("reference", "core_size", "trial_size", "backend")}
         if self._has_density():
             summary["density_matrices"] = self._density_summary()
         return summary
@@ -139,7 +142,7 @@ class Result:
     def _density_summary(self) -> dict[str, Any]:
         matrices = self.density_matrices
         summary: dict[str, Any] = {"energy": matrices.energy, "error": _finite(matrices.error)}
-        if not self._facts["unrestricted"]:
+        if not self._facts.unrestricted:
             summary["spin_square"] = matrices.spin_square
             summary["natural_occupations"] = matrices.natural_occupations.tolist()
         if "dipole_integrals" in self._snapshot.density:
@@ -149,10 +152,10 @@ class Result:
     def _table(self) -> list[tuple[str, str]]:
         facts, settings = self._facts, self._snapshot.settings
         rows = [
-            ("System", facts["system"]),
+            ("System", facts.system),
             ("Energy", f"{with_error(self.energy, self.error)} Ha"),
             ("Correlation", f"{with_error(self.energy - self.reference_energy, self.error)} Ha"),
-            ("Reference", f"{self.reference_energy:.8f} Ha, orbitals {facts['reference']}"),
+            ("Reference", f"{self.reference_energy:.8f} Ha, orbitals {facts.reference}"),
         ]
         if self.status == "exact":
             rows.append(
@@ -160,7 +163,7 @@ class Result:
             )
         else:
             threshold = f", n_a = {settings.initiator_threshold:g}" * (settings.method != "full")
-            spaces = f"core {facts['core_size']:,}, trial {facts['trial_size']:,}"
+            spaces = f"core {facts.core_size:,}, trial {facts.trial_size:,}"
             time = duration(self._snapshot.clock.seconds)
             rows += [
                 ("Method", f"{settings.method}{threshold}, tau = {self.tau:.3g}, {spaces}"),

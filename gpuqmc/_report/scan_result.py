@@ -5,7 +5,8 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from gpuqmc._report.formats import html_table, printable, with_error
+from gpuqmc._errors import printable
+from gpuqmc._report.formats import html_table, with_error
 from gpuqmc._report.result import Result
 from gpuqmc._runs.scan import ENDED
 from gpuqmc._runs.snapshot import Snapshot

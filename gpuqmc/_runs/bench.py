@@ -9,6 +9,7 @@ from typing import Any
 from gpuqmc._backends.base import Kernel
 from gpuqmc._dynamics import exact
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.steering import Steering
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
@@ -45,9 +46,9 @@ def _timed_kernels(simulation: Simulation) -> Iterator[dict[str, float]]:
 
 def _advance(simulation: Simulation, steps: int) -> tuple[float, float]:
     """Seconds, and walker-steps."""
-    started = perf_counter()
+    steering, started = Steering(simulation), perf_counter()
     for _ in range(steps):
-        simulation.advance()
+        steering.advance()
     seconds = perf_counter() - started
     return seconds, simulation.history.rows["walkers"][-steps:].sum() * len(simulation.replicas)
 
@@ -84,12 +85,12 @@ def time_steps(simulation: Simulation, steps: int) -> dict[str, Any]:
 
 def settle(simulation: Simulation) -> float:
     """Grows the population and gives it its subspaces. Returns the seconds that those took."""
-    state = simulation.state
+    state, steering = simulation.state, Steering(simulation)
     while state.steady_from is None:
-        simulation.advance()
+        steering.advance()
     _advance(simulation, min(round(SETTLING_TIME / state.time_step.tau) + 1, 50))
     started = perf_counter()
-    simulation.choose_subspaces()
+    steering.choose_subspaces()
     return perf_counter() - started
 
 
@@ -100,7 +101,7 @@ def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, An
         raise InputError(f"{system.name} fits in the core, and takes no steps: set --core-size 0")
     started = perf_counter()
     simulation = session.build(system, settings, ranks)
-    simulation.start(share=500)  # nearer the reference's final weight, for a short growth
+    Steering(simulation).start(share=500)  # nearer the reference's final weight: a short growth
     setup = perf_counter() - started
     subspaces = settle(simulation)
     steps = settings.steps or min(max(round(WALKER_STEPS / settings.walkers), 5), 2000)

@@ -3,13 +3,14 @@
 from time import perf_counter
 
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.steering import Steering
 from gpuqmc._errors import RunError
-from gpuqmc._report.progress import Progress
 from gpuqmc._runs import run_file
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.goal import Goal
 from gpuqmc._runs.interrupts import deferred_interrupts
 from gpuqmc._runs.snapshot import Clock, Snapshot, take_snapshot
+from gpuqmc._runs.watcher import Watcher
 
 CHECKPOINT_SECONDS = 60.0
 CHECKPOINT_SHARE = 0.03  # of the run's time, at most, unless the user sets the interval
@@ -17,11 +18,12 @@ CHECKPOINT_SHARE = 0.03  # of the run's time, at most, unless the user sets the 
 
 class Driver:
     def __init__(
-        self, simulation: Simulation, clock: Clock, output: Output | None, progress: Progress
+        self, simulation: Simulation, clock: Clock, output: Output | None, watcher: Watcher
     ) -> None:
         """Only rank 0 has the output."""
         self._simulation, self._clock = simulation, clock
-        self._output, self._progress = output, progress
+        self._output, self._watcher = output, watcher
+        self._steering = Steering(simulation)
         self._saved_step: int | None = None
         self._next_save = 0.0
 
@@ -46,7 +48,7 @@ class Driver:
                     if save:
                         self._save("running")
                     self._step()
-                    self._progress.update(goal, now)
+                    self._watcher.update(goal, now)
                 return self._save(status)
         except (RunError, MemoryError) as error:
             cause = str(error)
@@ -66,7 +68,7 @@ class Driver:
     def _step(self) -> None:
         state, clock = self._simulation.state, self._clock
         steady, started = state.steady_from is not None, perf_counter()
-        self._simulation.advance()
+        self._steering.advance()
         seconds = perf_counter() - started
         clock.seconds += seconds
         if steady and state.step != state.sampling_from:  # that step builds the core

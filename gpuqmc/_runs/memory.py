@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuqmc._backends.base import Backend
+from gpuqmc._backends.codec import Codec
 from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.simulation import subspace_sizes
+from gpuqmc._dynamics.steering import subspace_sizes
 from gpuqmc._dynamics.walkers import MOST_RANKS_SHARING_FILTERS, columns
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._settings import Settings
-from gpuqmc._systems.system import System
-from gpuqmc._tables.codec import Codec
 from gpuqmc._tables.generator import ALIAS, generator_kind, heat_bath_lengths
 
 # Outside the core a determinant holds at least one walker, and growth overshoots a little.
@@ -48,11 +48,12 @@ def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1
     replicas, dimension = 1 + settings.density_matrices, exact.dimension(system)
 
     fixed = WORKING_SPACE + (1 + system.integrals.unrestricted) * 4 * n * n * (2 * n + 1)
-    if generator_kind(system, settings.generator) == "heat-bath":
-        fixed += int(heat_bath_lengths(system).sum()) * ALIAS.itemsize
     if exact.fits_in_core(system, settings):
         fixed += int(20 * dimension * min(dimension, _connections(system)))
-    else:  # in a core of doubles, about one pair in five is coupled
+    else:
+        if generator_kind(system, settings.generator) == "heat-bath":
+            fixed += int(heat_bath_lengths(system).sum()) * ALIAS.itemsize
+        # In a core of doubles, about one pair in five is coupled.
         core = subspace_sizes(settings)[0]
         fixed += int(16 * core * min(core / 5, _connections(system)) / ranks)
     if settings.density_matrices:

@@ -1,12 +1,10 @@
 """The HDF5 run file: its layout (see docs/run-files.md), and reading it back."""
 
 import json
-import platform
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -19,24 +17,15 @@ from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._errors import InputError
-from gpuqmc._runs.snapshot import Clock, Snapshot
-from gpuqmc._settings import Settings
+from gpuqmc._hamiltonian.storage import read_system, write_system
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.settings import Settings
+from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
 from gpuqmc._statistics.history import History
-from gpuqmc._systems.storage import read_system, write_system
-from gpuqmc._systems.system import System
+from gpuqmc._versions import versions
 
 FORMAT_VERSION = 1
 PIECE = 2**20  # rows that are on the host at once
-
-
-def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for package in ("gpuqmc", "numpy", "scipy", "h5py", "pyscf"):
-        try:
-            found[package] = version(package)
-        except PackageNotFoundError:
-            found[package] = "not installed"
-    return found
 
 
 def _dataset(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
@@ -55,8 +44,9 @@ def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) ->
     """Every rank calls this. Rank 0 has the file, and the others send it their walkers."""
     if file is not None:
         file.attrs["format_version"] = FORMAT_VERSION
-        record = {name: asdict(getattr(snapshot, name)) for name in ("settings", "state", "clock")}
-        record |= {"facts": snapshot.facts, "versions": versions()}
+        parts = ("settings", "state", "clock", "facts")
+        record = {name: asdict(getattr(snapshot, name)) for name in parts}
+        record["versions"] = versions()
         _put(file, "record", np.frombuffer(json.dumps(record).encode(), np.uint8))
         _put(file, "history", snapshot.history)
         write_system(file.create_group("system"), simulation.model.given)
@@ -71,7 +61,7 @@ def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) ->
             column = replica.context[path]
             pieces = simulation.ranks.stream_to_root(replica.walkers.pieces(name, PIECE), column)
             if file is not None:
-                shape = (snapshot.facts["determinants"][number], *column.shape[1:])
+                shape = (snapshot.facts.determinants[number], *column.shape[1:])
                 dataset, start = _dataset(file, f"replicas/{number}/{name}", shape, column.dtype), 0
                 for piece in pieces:
                     dataset[start : start + len(piece)] = piece
@@ -120,7 +110,7 @@ class RunFile:
                 Settings(**record["settings"]),
                 State(**state),
                 Clock(**record["clock"]),
-                record["facts"],
+                Facts(**record["facts"]),
                 self._file["history"][()],
                 {name: density[name][()] for name in density},
             )
@@ -134,7 +124,7 @@ class RunFile:
         simulation.state, simulation.history = snapshot.state, History(snapshot.history)
         for number, replica in enumerate(simulation.replicas):
             self._load_walkers(replica, number)
-            if list(replica.digests()) != snapshot.facts["digests"][number]:
+            if list(replica.digests()) != snapshot.facts.digests[number]:
                 raise InputError(f"{self.path} is damaged (its walkers fail their checksum)")
         with self._reading():
             names = ("core/keys", "trial/keys", "trial/coefficients")

@@ -1,52 +1,39 @@
 """A ladder of populations, each grown from the last, as a folder of run files."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.calls import ScanCall
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
 from gpuqmc._runs.goal import DEFAULT_ERROR
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Snapshot
-from gpuqmc._settings import Settings
-from gpuqmc._systems.system import System
+from gpuqmc._runs.watcher import Watch
 
-DEFAULTS = {
-    "walkers": (10_000, 30_000, 100_000),
-    "method": ("initiator", "adaptive-shift"),
-    "initiator_threshold": (3,),
-}
+AXES = ("walkers", "method", "initiator_threshold")
 ENDED = ("finished", "exact", "gave up")
 LAUNCH = ("max_time", "backend", "threads", "checkpoint_seconds")
 MAY_DIFFER = (*LAUNCH, "steps", "target_error", "output", "overwrite", "generator")
 
 
-def _values(name: str, value: Any) -> list[Any]:
-    """One value, a list of them, or text with commas."""
-    if isinstance(value, str):
-        value = re.split(r"[,\s]+", value.strip())
-    listed = list(value) if isinstance(value, Iterable) else [value]
-    if not listed:
-        raise InputError(f"{name} lists no value")
-    return list(dict.fromkeys(getattr(Settings(**{name: item}), name) for item in listed))
-
-
 def ladders(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[list[Settings]]]:
     """The source, its options, and the rungs of each method and threshold."""
     source, options = session.with_job(source, options)
-    axes = {name: _values(name, options.pop(name, default)) for name, default in DEFAULTS.items()}
+    axes = ScanCall(source, **{name: options.pop(name, None) for name in AXES})
     source, system_options, common = session.read_request(source, options)
     found = []
-    for method in axes["method"]:
+    for method in axes.method:
         plain = replace(common, method=method, shift_offset=0, unit_weights=False)
         of_method = replace(common, method=method) if method == "adaptive-shift" else plain
-        for threshold in axes["initiator_threshold"][: 1 if method == "full" else None]:
+        for threshold in axes.initiator_threshold[: 1 if method == "full" else None]:
             base = replace(of_method, initiator_threshold=threshold)
-            found.append([replace(base, walkers=walkers) for walkers in sorted(axes["walkers"])])
+            found.append([replace(base, walkers=walkers) for walkers in sorted(axes.walkers)])
     return source, system_options, found
 
 
@@ -73,7 +60,7 @@ def _is_shorter(stored: Settings, last_step: int | None, target_error: float | N
 
 
 def climb(
-    system: System, ladder: list[Settings], folder: Path, ranks: Ranks, show: bool
+    system: System, ladder: list[Settings], folder: Path, ranks: Ranks, watch: Watch
 ) -> Iterator[Snapshot]:
     """Rungs that have ended are read, and one that was stopped is resumed."""
     below: Path | None = None
@@ -88,13 +75,13 @@ def climb(
                 raise InputError(
                     f"{path} was run to an earlier end: resume that file, or choose another folder"
                 )
-            if snapshot.facts["status"] not in ENDED:
-                snapshot = session.run_stored(path, launch, ranks, show)
+            if snapshot.facts.status not in ENDED:
+                snapshot = session.run_stored(path, launch, ranks, watch)
         elif below is None:
             options = vars(rung) | {"output": path}
-            snapshot = session.run_new(system, options, ranks, show)
+            snapshot = session.run_new(system, options, ranks, watch)
         else:
             goal = {name: getattr(rung, name) for name in ("walkers", "steps", "target_error")}
-            snapshot = session.run_stored(below, launch | goal, ranks, show, output_name=str(path))
+            snapshot = session.run_stored(below, launch | goal, ranks, watch, output_name=str(path))
         yield snapshot
         below = path

@@ -7,28 +7,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpuqmc._backends.choose import choose_backend
 from gpuqmc._dynamics import exact
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.steering import Steering
 from gpuqmc._errors import InputError, RunError
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.parsers import refuse_unknown
+from gpuqmc._options.settings import ResumableSettings, Settings
+from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._report.progress import Progress
+from gpuqmc._readers.job import read_job
+from gpuqmc._readers.load import load_system
 from gpuqmc._runs.checkpoints import Output
+from gpuqmc._runs.choose_backend import choose_backend
 from gpuqmc._runs.driver import Driver
 from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
-from gpuqmc._settings import Settings, refuse_unknown
-from gpuqmc._systems.job import read_job
-from gpuqmc._systems.load import load_system
-from gpuqmc._systems.options import SystemOptions
-from gpuqmc._systems.system import System
+from gpuqmc._runs.watcher import Watch
 from gpuqmc._tables.model import Model
-
-RESUME_OPTIONS = (
-    *("steps", "walkers", "tau", "target_error", "max_time"),
-    *("backend", "threads", "checkpoint_seconds"),
-)
 
 
 def with_job(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -70,14 +67,14 @@ def begin(simulation: Simulation) -> None:
     if exact.fits_in_core(simulation.model.given, simulation.settings):
         exact.solve_exactly(simulation)
     else:
-        simulation.start()
+        Steering(simulation).start()
 
 
 def drive(
-    simulation: Simulation, clock: Clock, output: Output | None, show: bool, saved: bool = False
+    simulation: Simulation, clock: Clock, output: Output | None, watch: Watch, saved: bool = False
 ) -> Snapshot:
-    with Progress.for_stderr(simulation, show and simulation.ranks.rank == 0) as progress:
-        return Driver(simulation, clock, output, progress).run(saved)
+    with watch(simulation) as watcher:
+        return Driver(simulation, clock, output, watcher).run(saved)
 
 
 @contextmanager
@@ -93,7 +90,7 @@ def holding(output: Output | None) -> Iterator[None]:
 
 
 def run_new(
-    source: Any, options: Mapping[str, Any], ranks: Ranks, show: bool, always_save: bool = False
+    source: Any, options: Mapping[str, Any], ranks: Ranks, watch: Watch, always_save: bool = False
 ) -> Snapshot:
     source, system_options, settings = read_request(source, options)
     output = None
@@ -107,7 +104,7 @@ def run_new(
             choose_backend(settings, ranks)
         simulation = build(shared_system(source, system_options, ranks), settings, ranks)
         begin(simulation)
-        return drive(simulation, Clock(), output, show)
+        return drive(simulation, Clock(), output, watch)
 
 
 def _starts_afresh(old: Settings, new: Settings) -> bool:
@@ -116,12 +113,12 @@ def _starts_afresh(old: Settings, new: Settings) -> bool:
 
 def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -> Settings:
     """How the last run was launched is forgotten. What it was to do is kept, unless changed."""
-    refuse_unknown(options, RESUME_OPTIONS)
+    refuse_unknown(options, ResumableSettings.names())
     asked = Settings(**options)
     given = {name: getattr(asked, name) for name, value in options.items() if value is not None}
     old, state = stored.settings, stored.state
     settings = replace(old, backend="auto", threads=None, max_time=None)
-    settings = replace(settings, generator=stored.facts["generator"], **given)
+    settings = replace(settings, generator=stored.facts.generator, **given)
     if settings.walkers < old.walkers:
         raise InputError(f"{path} has {old.walkers:,} walkers: a run can grow, but not shrink")
     if asked.steps or asked.target_error:
@@ -133,7 +130,11 @@ def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) 
 
 
 def run_stored(
-    path: Path, options: Mapping[str, Any], ranks: Ranks, show: bool, output_name: str | None = None
+    path: Path,
+    options: Mapping[str, Any],
+    ranks: Ranks,
+    watch: Watch,
+    output_name: str | None = None,
 ) -> Snapshot:
     """Goes on in the same file, or in a new one."""
     if not path.is_file():
@@ -151,6 +152,6 @@ def run_stored(
         clock = stored.clock
         if _starts_afresh(stored.settings, settings):
             if stored.state.exact_energy is None:
-                simulation.grow_to(settings)
+                Steering(simulation).grow_to(settings)
             clock = Clock(clock.seconds)
-        return drive(simulation, clock, output, show, saved=output_name is None)
+        return drive(simulation, clock, output, watch, saved=output_name is None)

@@ -1,7 +1,6 @@
 """All that is reported of a run, without its walkers or integrals."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -9,8 +8,8 @@ from gpuqmc._dynamics.replica import Replica
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import most_populated
-from gpuqmc._settings import Settings
-from gpuqmc._systems.options import format_reference
+from gpuqmc._hamiltonian.notation import format_reference
+from gpuqmc._options.settings import Settings
 from gpuqmc._tables.ordering import in_given_order
 
 LEADING = 100
@@ -26,12 +25,36 @@ class Clock:
     steady_walker_steps: float = 0.0
 
 
+@dataclass(frozen=True)
+class Facts:
+    """Plain values, stored as JSON under these names."""
+
+    status: str
+    system: str
+    orbitals: int
+    electrons: list[int]
+    reference: str
+    reference_energy: float
+    system_warnings: list[str]
+    backend: str
+    hardware: str
+    ranks: int
+    generator: str
+    core_size: int
+    trial_size: int
+    determinants: list[int]  # of each replica
+    digests: list[list[str]]  # of each replica: its keys and weights, and the rest
+    leading: list[tuple[list[int], list[int], float]]  # alpha, beta, weight, in the user's order
+    acceptance: list[int]  # a histogram of p_acc
+    unrestricted: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     settings: Settings
     state: State
     clock: Clock
-    facts: dict[str, Any]  # plain values, stored as JSON
+    facts: Facts
     history: np.ndarray
     # The density sampler's sums and history, with what is needed to turn them into properties.
     density: dict[str, np.ndarray] = field(default_factory=dict)
@@ -41,42 +64,41 @@ def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot
     model, first, system = simulation.model, simulation.replicas[0], simulation.model.given
     digests = [replica.digests() for replica in simulation.replicas]
     counts = [first.ranks.gather_numbers([r.walkers.count]) for r in simulation.replicas]
-    facts = {
-        "status": status,
-        "system": system.name,
-        "orbitals": system.orbitals,
-        "electrons": list(system.electrons),
-        "reference": format_reference(system, simulation.reference),
-        "reference_energy": simulation.reference_energy,
-        "system_warnings": list(system.warnings),
-        "backend": model.backend.name,
-        "hardware": model.backend.description,
-        "ranks": simulation.ranks.size,
-        "generator": model.generator_kind,
-        "core_size": len(simulation.subspaces.core),
-        "trial_size": len(simulation.subspaces.trial),
-        "determinants": [sum(count for (count,) in by_rank) for by_rank in counts],
-        "digests": [list(pair) for pair in digests],
-        "leading": _leading(simulation),
-        "acceptance": _acceptance_histogram(first, simulation.settings),
-    }
+    facts = Facts(
+        status=status,
+        system=system.name,
+        orbitals=system.orbitals,
+        electrons=list(system.electrons),
+        reference=format_reference(system, simulation.reference),
+        reference_energy=simulation.reference_energy,
+        system_warnings=list(system.warnings),
+        backend=model.backend.name,
+        hardware=model.backend.description,
+        ranks=simulation.ranks.size,
+        generator=model.generator_kind,
+        core_size=len(simulation.subspaces.core),
+        trial_size=len(simulation.subspaces.trial),
+        determinants=[sum(count for (count,) in by_rank) for by_rank in counts],
+        digests=[list(pair) for pair in digests],
+        leading=_leading(simulation),
+        acceptance=_acceptance_histogram(first, simulation.settings),
+        unrestricted=system.integrals.unrestricted,
+    )
     density = {}
     if simulation.density:
         density = simulation.density.sums()
         density |= {"history": simulation.density.history.rows, "order": model.order}
         density |= vars(system.molecule) if system.molecule else {}
-        facts["unrestricted"] = system.integrals.unrestricted
     history = simulation.history.rows
     return Snapshot(simulation.settings, simulation.state, clock, facts, history, density)
 
 
-def _leading(simulation: Simulation) -> list[list[Any]]:
-    """[alpha orbitals, beta orbitals, weight], in the user's order of orbitals."""
+def _leading(simulation: Simulation) -> list[tuple[list[int], list[int], float]]:
     model = simulation.model
     listed, weights = most_populated(simulation.replicas[0], LEADING)
     given = [in_given_order(d, model.order) for d in model.determinants(listed)]
     return [
-        [list(alpha), list(beta), sign * float(weight)]
+        (list(alpha), list(beta), sign * float(weight))
         for ((alpha, beta), sign), weight in zip(given, weights, strict=True)
     ]
 

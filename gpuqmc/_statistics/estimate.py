@@ -1,10 +1,10 @@
 """The energy of a run, and the reasons not to trust it."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from gpuqmc._dynamics.state import State
 from gpuqmc._statistics.equilibration import transient_length
 from gpuqmc._statistics.reblocking import FEWEST_BLOCKS, Ratio, reblock, residuals
 
@@ -12,6 +12,18 @@ SHORTEST_SAMPLE = 250  # steps
 SHORTEST_TIME = 2.0  # imaginary, in which the slowest excitations have hardly decayed
 FEWEST_ON_REFERENCE = 50
 MOST_BLOOMS = 1e-4  # for each initiator and step
+
+
+class Phases(Protocol):
+    """The steps after which each phase of a run began, or None until it has."""
+
+    step: int
+    growth_from: int
+    steady_from: int | None
+    sampling_from: int | None
+
+    @property
+    def tau(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +53,10 @@ class Estimate:
         return found
 
 
-def estimate(history: np.ndarray, state: State) -> Estimate:
+def estimate(history: np.ndarray, state: Phases) -> Estimate:
     """Row k of the history is step k + 1."""
     short = "The run is too short for a sound error bar: "
-    shortest = max(SHORTEST_SAMPLE, SHORTEST_TIME / state.time_step.tau)
+    shortest = max(SHORTEST_SAMPLE, SHORTEST_TIME / state.tau)
     if state.steady_from is None:
         start, doubt = state.growth_from, short + "the population is still growing."
     elif state.sampling_from is None or state.step - state.sampling_from < shortest:

@@ -5,9 +5,9 @@ from _gpuqmc_kernels import portable
 from numpy.typing import ArrayLike, NDArray
 
 from gpuqmc._backends import records
-from gpuqmc._backends.base import Context
+from gpuqmc._backends.base import Backend, Context
 from gpuqmc._backends.cpu import CpuBackend
-from gpuqmc._systems.system import Integrals, System
+from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._tables.hamiltonian import table_spins
 
 ALIAS, ROW = records.dtype("Alias"), records.dtype("AliasRow")
@@ -71,14 +71,15 @@ def _coupling_strengths(integrals: Integrals) -> NDArray[np.float64]:
 class Generator:
     """The tables of orbitals are fixed. That of electrons follows the share of singles."""
 
-    def __init__(self, system: System, kind: str, host: Context) -> None:
+    def __init__(self, system: System, kind: str, host: Context, backend: Backend) -> None:
         self._system = system
         self._entries = [alias_table([1], [0], [0], [1])[0]]  # where empty rows point
         self._size = 1
         n, spins = system.orbitals, table_spins(system.integrals)
         self._rows = np.zeros((len(spins), 2, n, n), ROW)
         self._rows["length"] = 1
-        self.tables: dict[str, object] = {"compact": kind == "compact"}
+        self._tables = Context(backend)
+        self._tables["generator.compact"] = kind == "compact"
 
         singles = [
             [self._add_row(weights) for weights in self._single_weights(host, spin)]
@@ -86,7 +87,9 @@ class Generator:
         ]
         entries = self._add_compact() if kind == "compact" else self._add_heat_bath(host)
         self._rows[:, 0, np.arange(n), np.arange(n)] = np.array(singles, ROW)
-        self.tables |= {"rows": records.as_bytes(self._rows), "entries": records.as_bytes(entries)}
+        self._tables.upload(
+            "generator", rows=records.as_bytes(self._rows), entries=records.as_bytes(entries)
+        )
         self._weigh_electrons()
 
     def _add_row(self, weights: NDArray[np.float64]) -> tuple[int, int, float]:
@@ -135,11 +138,12 @@ class Generator:
         for spin, opposite in np.ndindex(self._rows.shape[:2]):
             partners = totals[(spin ^ opposite) % len(totals)] / len(np.unique(irreps))
             self._rows["total"][spin, opposite] = np.outer(totals[spin], partners) / (2 - opposite)
-        self.tables |= {
-            "second_rows": records.as_bytes(second_rows),
-            "first_odds": first_odds,
-            "second_odds": second_odds,
-        }
+        self._tables.upload(
+            "generator",
+            second_rows=records.as_bytes(second_rows),
+            first_odds=first_odds,
+            second_odds=second_odds,
+        )
         return np.concatenate(self._entries)
 
     def _weigh_electrons(self) -> None:
@@ -178,11 +182,15 @@ class Generator:
                 self._odds[members] = weights[members] / weights[members].sum()
                 self.ratios[kind] = float((own[members] / self._odds[members]).max())
 
-    def electron_table(self, singles_share: float) -> dict[str, object]:
+    def equip(self, context: Context, singles_share: float) -> None:
+        """Gives a context the tables."""
         odds = self._odds * np.where(self._is_single, singles_share, 1 - singles_share)
         if not odds.any():  # nothing is coupled, and every row is empty
             odds = np.ones(len(odds))
         used = odds > 0
         first, second = (places[used] for places in self._places)
         columns, _ = alias_table(odds[used], first, second, odds.sum() / odds[used])
-        return {"electrons": records.as_bytes(columns), "electron_columns": len(columns)}
+        context.share(self._tables, "generator")
+        context.upload(
+            "generator", electrons=records.as_bytes(columns), electron_columns=len(columns)
+        )

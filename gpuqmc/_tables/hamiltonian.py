@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuqmc._systems.system import Determinant, Integrals, System
+from gpuqmc._hamiltonian.system import Determinant, Integrals, System
 
 
 def table_spins(integrals: Integrals) -> range:

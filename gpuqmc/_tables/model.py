@@ -1,18 +1,19 @@
 """A system as kernels see it: its tables on a backend, and conversions to and from keys."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
 from gpuqmc._backends.base import Backend, Context
+from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.records import constant
 from gpuqmc._errors import InputError
-from gpuqmc._systems.system import Determinant, System
+from gpuqmc._hamiltonian.system import Determinant, System
 from gpuqmc._tables import ordering
-from gpuqmc._tables.codec import Codec
 from gpuqmc._tables.generator import Generator, generator_kind
 from gpuqmc._tables.hamiltonian import energy_in_units, hamiltonian_tables
 
@@ -57,14 +58,16 @@ class Model:
             context.upload("space", **space)
             context.upload("hamiltonian", **hamiltonian)
         self.energy_unit = float(self._host.record.hamiltonian.energy_unit)
-        self.generator = Generator(self.system, self.generator_kind, self._host)
-        self._tables.upload("generator", **self.generator.tables)
-        self.generator.tables.clear()  # a GPU run needs no copy on the host
+
+    @cached_property
+    def generator(self) -> Generator:
+        """Built on first use: its tables are large, and only spawning reads them."""
+        return Generator(self.system, self.generator_kind, self._host, self.backend)
 
     def context(self) -> Context:
         """A new context, with the tables in it."""
         context = Context(self.backend)
-        context.share(self._tables, "space", "hamiltonian", "generator")
+        context.share(self._tables, "space", "hamiltonian")
         return context
 
     def vacuum_energy(self, reference: Determinant) -> int:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuqmc._systems.system import Determinant, Integrals, System
+from gpuqmc._hamiltonian.system import Determinant, Integrals, System
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from gpuqmc._backends.cuda.comparison import FIRST_USE, Case
+from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.records import KERNEL_SOURCE
-from gpuqmc._systems.cache import cache_directory
-from gpuqmc._tables.codec import Codec
+from gpuqmc._cache import cache_directory
+from gpuqmc._selftest.comparison import FIRST_USE, Case
 
 NARROW = FIRST_USE.codec
 RANK = Codec("RankCodec", 20, (7, 1))

@@ -6,13 +6,14 @@ import pytest
 from cuda_cases import CODECS, NARROW, case, run_python
 from emulation import emulated_gpu
 
-from gpuqmc._backends.choose import choose_backend
-from gpuqmc._backends.cuda import device, selftest
+from gpuqmc._backends.cuda import device
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.shapes import Shapes
 from gpuqmc._errors import InputError, RunError
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._settings import Settings
+from gpuqmc._runs.choose_backend import choose_backend
+from gpuqmc._selftest import report as selftest
 
 
 def choose(backend: str):
@@ -73,7 +74,7 @@ def test_what_is_missing_is_named(properties, hidden, cause):
 def test_without_a_gpu_cupy_is_not_imported_and_cuda_exits_with_2(tmp_path):
     script = f"""
 import sys
-from gpuqmc._backends.choose import *
+from gpuqmc._runs.choose_backend import *
 from gpuqmc._cli.main import main
 print(choose_backend(Settings(), Ranks()).name, "cupy" in sys.modules)
 sys.exit(main(["run", "n2", "--backend", "cuda", "--output", {str(tmp_path / "run.h5")!r}]))

@@ -12,9 +12,9 @@ from cuda_cases import NARROW, run_python
 
 from gpuqmc._backends.cuda import cache
 from gpuqmc._backends.cuda.compiler import EXACT_ARITHMETIC, Compiler, resources
-from gpuqmc._backends.cuda.selftest import COMPILED
 from gpuqmc._backends.records import KERNEL_SOURCE
 from gpuqmc._errors import RunError
+from gpuqmc._selftest.report import COMPILED
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 

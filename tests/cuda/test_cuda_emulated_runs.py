@@ -12,16 +12,16 @@ from emulation import emulated_gpu
 from molecules import random_problem
 
 import gpuqmc
+from gpuqmc._backends import codec as codec_tables
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
-from gpuqmc._backends.cuda.comparison import compare
 from gpuqmc._backends.cuda.compiler import Compiler, resources
-from gpuqmc._backends.cuda.trace import traced
 from gpuqmc._dynamics.totals import Totals
+from gpuqmc._options.settings import METHODS
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._settings import METHODS
-from gpuqmc._systems.fcidump.write import write_fcidump
-from gpuqmc._tables import codec as codec_tables
+from gpuqmc._readers.fcidump.write import write_fcidump
+from gpuqmc._selftest.comparison import compare
+from gpuqmc._selftest.trace import traced
 
 OPTIONS = {"walkers": 200, "core_size": 20, "core_delay": 3, "tau": 0.1, "progress": False}
 
@@ -99,7 +99,7 @@ def test_only_the_totals_cross_in_a_step(gpu):
     simulation = case().run(CudaBackend(), Ranks())
     gpu.counts.clear()
     gpu.launches.clear()
-    simulation.advance()
+    simulation.step()
     crossing = {name: gpu.counts[name] for name in ("uploads", "downloads", "waits")}
     assert crossing == {"uploads": 0, "downloads": 3, "waits": 3}
     assert gpu.counts["downloaded_bytes"] == 3 * 8 * len(Totals._fields)
@@ -110,7 +110,7 @@ def test_the_merge_makes_no_second_copy_of_the_list(gpu):
     simulation, rows = case().run(CudaBackend(), Ranks()), 200_000
     before = gpu.memory.in_use
     simulation.replicas[0].walkers.reserve(rows)
-    simulation.advance()
+    simulation.step()
     assert (gpu.memory.peak - before) / rows == pytest.approx(60 + 16, abs=1)
 
 

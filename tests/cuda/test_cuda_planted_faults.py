@@ -79,7 +79,7 @@ def run_sanitised(script: str):
 from cuda_cases import *
 from emulation import emulated_gpu
 from gpuqmc._backends.cuda.backend import CudaBackend
-from gpuqmc._backends.cuda.comparison import compare
+from gpuqmc._selftest.comparison import compare
 """
     preload = f"{library('libasan.so')} {library('libstdc++.so')}"
     return run_python("-c", imports + script, LD_PRELOAD=preload, ASAN_OPTIONS="detect_leaks=0")

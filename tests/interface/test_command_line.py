@@ -13,7 +13,7 @@ from molecules import command, problem, summary
 
 import gpuqmc
 from gpuqmc._cli.main import main
-from gpuqmc._systems.load import write_fcidump
+from gpuqmc._readers.load import write_fcidump
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 SHORT = ["--walkers", "1_000", "--steps", "3e2", "--threads", "1"]

@@ -14,7 +14,7 @@ import pytest
 from molecules import command, random_problem, summary
 
 import gpuqmc
-from gpuqmc._systems.load import write_fcidump
+from gpuqmc._readers.load import write_fcidump
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 pytestmark = [

@@ -11,8 +11,8 @@ from molecules import random_problem
 from workbench import make_replica, stored
 
 from gpuqmc._backends.base import Context
+from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
-from gpuqmc._tables.codec import Codec
 from gpuqmc._tables.model import Model
 
 EDGES = {

@@ -8,8 +8,8 @@ from molecules import dense_hamiltonian, problem
 from pyscf import fci
 from workbench import Workbench, spawn, stored
 
-from gpuqmc._systems.system import Integrals, System
-from gpuqmc._tables.codec import Codec
+from gpuqmc._backends.codec import Codec
+from gpuqmc._hamiltonian.system import Integrals, System
 
 ELECTRONS, REFERENCE = (3, 2), ((0, 2, 4), (1, 4))  # which the run has to reorder
 

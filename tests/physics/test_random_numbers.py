@@ -4,8 +4,8 @@ import numpy as np
 from molecules import problem
 from workbench import Workbench
 
+from gpuqmc._backends.codec import splitmix
 from gpuqmc._dynamics.replica import stream_seed
-from gpuqmc._tables.codec import splitmix
 
 
 def philox(counter, key):

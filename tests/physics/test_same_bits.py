@@ -5,10 +5,11 @@ import pytest
 
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.steering import Steering
+from gpuqmc._options.settings import METHODS, Settings
+from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._settings import METHODS, Settings
-from gpuqmc._systems.load import load_system
-from gpuqmc._systems.options import SystemOptions
+from gpuqmc._readers.load import load_system
 from gpuqmc._tables.model import Model
 
 
@@ -17,9 +18,9 @@ def trajectory(backend, spawn_room=0, **options):
     settings = Settings(walkers=20_000, core_size=100, core_delay=10, **options)
     simulation = Simulation(Model(load_system("n2", SystemOptions()), backend), settings, Ranks())
     simulation.replicas[0].spawns.reserve(spawn_room)
-    simulation.start(share=5)
+    Steering(simulation).start(share=5)
     for _ in range(40):
-        simulation.advance()
+        Steering(simulation).advance()
     assert len(simulation.subspaces.core) == 100
     return simulation.replicas[0].digests(), simulation.history.rows.tolist()
 

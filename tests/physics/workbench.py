@@ -5,8 +5,8 @@ from molecules import determinants
 
 from gpuqmc._dynamics.replica import Replica
 from gpuqmc._dynamics.subspaces import Subspaces, install
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._settings import Settings
 from gpuqmc._tables.model import Model
 from gpuqmc._tables.ordering import in_given_order, occupations_of
 
@@ -45,7 +45,7 @@ class Workbench:
 
 def make_replica(model, listed, weights, reference, core, effort=1, **options):
     replica = Replica(model, Settings(**options), Ranks())
-    replica.context.upload("generator", **model.generator.electron_table(0.3))
+    model.generator.equip(replica.context, 0.3)
     replica.context["step.effort"] = effort
     replica.populate(listed, weights)
     install([replica], Subspaces(core, reference, np.ones(1, np.float32)))

@@ -17,7 +17,7 @@ import pytest
 from molecules import command, problem, summary
 
 import gpuqmc
-from gpuqmc._systems.load import write_fcidump
+from gpuqmc._readers.load import write_fcidump
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 QUIET = {"progress": False, "threads": 1, "backend": "cpu"}
@@ -250,3 +250,4 @@ def test_format_1_opens_whole():
     resumed = gpuqmc.resume("old.h5", **QUIET)
     assert resumed.steps == 450
     assert resumed.history[:400].tolist() == old.history.tolist()
+    assert resumed.state_digest == "5f8a58289af96c22e0241738134eb256"  # as b4bb6d2 resumes it

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 from pyscf import ao2mo, fci, gto, scf
 
-from gpuqmc._systems.load import load_system
-from gpuqmc._systems.options import SystemOptions
-from gpuqmc._systems.system import irrep_of
+from gpuqmc._hamiltonian.system import irrep_of
+from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.load import load_system
 
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 EIGHTFOLD = [

@@ -11,11 +11,11 @@ import pytest
 from input_oracles import load, mean_field, plane_wave_ring, reference_energy, saved
 from pyscf import scf
 
+from gpuqmc._cache import cache_directory
 from gpuqmc._errors import InputError
-from gpuqmc._systems import builtin
-from gpuqmc._systems.cache import cache_directory
-from gpuqmc._systems.load import system_from_arrays
-from gpuqmc._systems.storage import read_system, write_system
+from gpuqmc._hamiltonian.storage import read_system, write_system
+from gpuqmc._readers import builtin
+from gpuqmc._readers.load import system_from_arrays
 
 N2_RHF = -108.94937788
 
@@ -85,7 +85,7 @@ def test_where_the_cache_is(tmp_path, monkeypatch):
 
 def test_another_process_with_more_threads_computes_the_same_bits(tmp_path):
     script = (
-        "import sys; from gpuqmc._systems.load import SystemOptions, load_system\n"
+        "import sys; from gpuqmc._readers.load import SystemOptions, load_system\n"
         "load_system('n2', SystemOptions()); sys.exit('pyscf' in sys.modules)"
     )
     environment = os.environ | {"OMP_NUM_THREADS": "3", "GPUQMC_CACHE": str(tmp_path / "other")}

@@ -30,8 +30,8 @@ from input_oracles import (
 from pyscf import fci, scf
 from pyscf.tools import fcidump
 
-from gpuqmc._systems.fcidump import records as record_reader
-from gpuqmc._systems.load import write_fcidump
+from gpuqmc._readers.fcidump import records as record_reader
+from gpuqmc._readers.load import write_fcidump
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=30)
 SEEDS = st.integers(0, 2**32)

@@ -9,9 +9,9 @@ from input_oracles import load, mean_field, reference_energy, saved
 from pyscf.data.nist import BOHR
 
 from gpuqmc._errors import InputError
-from gpuqmc._systems.job import read_job
-from gpuqmc._systems.text import read_small_text
-from gpuqmc._systems.xyz import parse_geometry
+from gpuqmc._readers.job import read_job
+from gpuqmc._readers.text import read_small_text
+from gpuqmc._readers.xyz import parse_geometry
 
 ATOMS = "O 0.0 0.0 0.1173\nH 0.0 0.7572 -0.4692\nH 0.0 -0.7572 -0.4692\n"
 XYZ = "3\nwater\n" + ATOMS

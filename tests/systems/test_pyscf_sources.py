@@ -19,8 +19,8 @@ from pyscf.pbc import gto as periodic
 from pyscf.pbc import scf as periodic_scf
 
 from gpuqmc._errors import InputError
-from gpuqmc._systems import transform
-from gpuqmc._systems.load import system_from_arrays
+from gpuqmc._readers import transform
+from gpuqmc._readers.load import system_from_arrays
 
 
 def in_a_field(mol):

@@ -23,10 +23,11 @@ from input_oracles import (
 from pyscf import ao2mo, fci, lo, mcscf, scf
 
 from gpuqmc._errors import InputError
-from gpuqmc._systems.load import system_from_arrays, write_fcidump
-from gpuqmc._systems.options import SystemOptions, format_reference
-from gpuqmc._systems.search import lowest_determinant
-from gpuqmc._systems.system import irrep_of
+from gpuqmc._hamiltonian.notation import format_reference
+from gpuqmc._hamiltonian.system import irrep_of
+from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.load import system_from_arrays, write_fcidump
+from gpuqmc._states.search import lowest_determinant
 
 N2 = "N 0 0 0; N 0 0 1.1"
 O2 = "O 0 0 0; O 0 0 1.2"

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from gpuqmc._backends.base import Array, Backend, Context, Kernel
+from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cuda.device import Device
 from gpuqmc._backends.cuda.launcher import Launcher
 from gpuqmc._backends.cuda.shapes import Shapes
-from gpuqmc._tables.codec import Codec
 
 
 class CudaBackend(Backend):

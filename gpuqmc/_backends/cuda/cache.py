@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from gpuqmc._backends.records import KERNEL_SOURCE
-from gpuqmc._systems.cache import cache_directory
+from gpuqmc._cache import cache_directory
 
 Files = dict[str, bytes]
 

@@ -5,10 +5,10 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cuda.cache import Files, cached
 from gpuqmc._backends.records import KERNEL_SOURCE
 from gpuqmc._errors import InputError, RunError
-from gpuqmc._tables.codec import Codec
 
 PREFIX = "gpuqmc_"  # of each kernel's name in the module
 # Every backend must round alike: nothing fused, approximated or flushed to zero.

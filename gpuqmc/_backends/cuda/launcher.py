@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpuqmc._backends.base import Array, Context
+from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cuda.compiler import PREFIX
 from gpuqmc._backends.cuda.device import Device
-from gpuqmc._tables.codec import Codec
 
 WARP = 32
 # Grids are at most this many times what the device holds at once. Blocks that start late even out

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gpuqmc._backends.cuda.cache import source_digest
 from gpuqmc._backends.records import KERNEL_SOURCE
-from gpuqmc._systems.cache import cache_directory
+from gpuqmc._cache import cache_directory
 
 HERE = Path(__file__).parent
 COMMON = ("-std=c++17", "-fPIC", "-ffp-contract=off", "-fcf-protection=none", "-U_FORTIFY_SOURCE")

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from emulation import build
 from emulation.memory import ADDRESSES, Memory
 from gpuqmc._backends.cuda.compiler import PREFIX, Resources, resources
-from gpuqmc._systems.cache import cache_directory
+from gpuqmc._cache import cache_directory
 
 STREAM = 0x5EA0  # CuPy's current one: not the default, so that a launch must ask for it
 

@@ -1,0 +1,1 @@
+"""The electronic problem: integrals, their symmetry, and how they are stored."""

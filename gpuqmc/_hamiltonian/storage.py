@@ -1,0 +1,102 @@
+"""A System in an HDF5 group. Run files hold this layout, so it may grow but never change."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import Determinant, Integrals, Molecule, System
+
+FORMAT_VERSION = 1
+_SPINS = ("alpha", "beta")
+_MOLECULE = ("mo_coeff", "dipole_integrals", "dipole_constant")
+_CHUNK = 1 << 17
+
+
+def _put(group: h5py.Group, name: str, values: ArrayLike, dtype: str) -> None:
+    """Numbers go in datasets, since attributes have no checksum."""
+    array = np.asarray(values, dtype=dtype)
+    if array.size == 0:
+        group.create_dataset(name, data=array)
+    else:
+        chunks = (min(array.size, _CHUNK),) if array.ndim == 1 else True
+        group.create_dataset(name, data=array, chunks=chunks, fletcher32=True)
+
+
+def _put_text(group: h5py.Group, name: str, lines: tuple[str, ...]) -> None:
+    # A file name can hold bytes that are not UTF-8, which Python keeps as surrogates.
+    encoded = "".join(f"{line}\0" for line in lines).encode("utf-8", "surrogatepass")
+    _put(group, name, np.frombuffer(encoded, np.uint8), "u1")
+
+
+def _text(dataset: h5py.Dataset) -> tuple[str, ...]:
+    return tuple(dataset[()].tobytes().decode("utf-8", "surrogatepass").split("\0")[:-1])
+
+
+def _determinant(group: h5py.Group, name: str) -> Determinant:
+    alpha, beta = (tuple(group[f"{name}_{spin}"][()].tolist()) for spin in _SPINS)
+    return alpha, beta
+
+
+def write_system(group: h5py.Group, system: System) -> None:
+    integrals = system.integrals
+    group.attrs["format_version"] = FORMAT_VERSION
+    _put_text(group, "name", (system.name,))
+    _put_text(group, "warnings", system.warnings)
+    _put_text(group, "irrep_names", system.irrep_names)
+    _put(group, "unrestricted", [integrals.unrestricted], "u1")
+    _put(group, "fourfold", [integrals.fourfold], "u1")
+    _put(group, "constant", [integrals.constant], "<f8")
+    _put(group, "one_body", integrals.one_body, "<f8")
+    _put(group, "two_body", integrals.two_body, "<f8")
+    _put(group, "irreps", system.irreps, "u1")
+    for spin, occupied, frozen in zip(_SPINS, system.reference, system.frozen, strict=True):
+        _put(group, f"reference_{spin}", occupied, "<i4")
+        _put(group, f"frozen_{spin}", frozen, "<i4")
+    if system.molecule is not None:
+        molecule = group.create_group("molecule")
+        for name in _MOLECULE:
+            _put(molecule, name, getattr(system.molecule, name), "<f8")
+
+
+def _read(group: Any) -> System:
+    integrals = Integrals(
+        float(group["constant"][0]),
+        group["one_body"][()],
+        group["two_body"][()],
+        bool(group["unrestricted"][0]),
+        bool(group["fourfold"][0]),
+    )
+    irreps = group["irreps"][()]
+    orbitals, pairs = integrals.orbitals, integrals.pairs
+    shapes = integrals.one_body.shape, integrals.two_body.shape, irreps.shape
+    if shapes != ((2, orbitals, orbitals), (pairs * (pairs + 1) // 2,), (2, orbitals)):
+        raise ValueError("its arrays do not fit each other")
+    molecule = None
+    if "molecule" in group:
+        molecule = Molecule(*(group["molecule"][name][()] for name in _MOLECULE))
+    return System(
+        _text(group["name"])[0],
+        integrals,
+        irreps,
+        _determinant(group, "reference"),
+        _text(group["warnings"]),
+        molecule,
+        _determinant(group, "frozen"),
+        _text(group["irrep_names"]),
+    )
+
+
+def read_system(group: h5py.Group) -> System:
+    try:
+        version = int(group.attrs["format_version"])
+        if version == FORMAT_VERSION:
+            return _read(group)
+    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"{group.file.filename}: the stored system is damaged ({error})") from None
+    raise InputError(
+        f"{group.file.filename}: the system is stored in format {version}; "
+        f"this gpuqmc reads format {FORMAT_VERSION}"
+    )

@@ -1,0 +1,1 @@
+"""Every option, defined once for Python, job files and the command line."""

@@ -1,0 +1,57 @@
+"""The arguments of the public functions, for `takes`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from gpuqmc._options.option import Option
+from gpuqmc._options.parsers import each
+from gpuqmc._options.settings import ResumableSettings, Settings, positive
+from gpuqmc._options.system import SystemOptions
+
+
+@dataclass(kw_only=True)
+class InfoCall(SystemOptions, Settings):
+    system: Any = field(kw_only=False)
+
+
+@dataclass(kw_only=True)
+class RunCall(InfoCall):
+    progress: bool = True
+
+
+@dataclass(kw_only=True)
+class ResumeCall(ResumableSettings):
+    path: str | os.PathLike[str] = field(kw_only=False)
+    progress: bool = True
+
+
+@dataclass(kw_only=True)
+class SolverCall(Settings):
+    mol: Any = field(default=None, kw_only=False)
+    progress: bool = False
+
+
+_ONE = Settings.definitions()
+Numbers = float | Sequence[float] | str
+
+
+@dataclass(kw_only=True)
+class ScanCall(RunCall):
+    walkers: Option[Numbers, Any] = Option(
+        (10_000, 30_000, 100_000),
+        each(_ONE["walkers"].parse),
+        "the populations (default 1e4,3e4,1e5)",
+    )
+    method: Option[str | Sequence[str], Any] = Option(
+        ("initiator", "adaptive-shift"),
+        each(_ONE["method"].parse),
+        "one or more methods (default initiator,adaptive-shift)",
+    )
+    initiator_threshold: Option[Numbers, Any] = Option(
+        (3.0,), each(_ONE["initiator_threshold"].parse), "one or more values of n_a (default 3)"
+    )
+    tolerance: Option[float, float] = Option(
+        1e-3, positive, "how near the last rungs must agree (default 1e-3)"
+    )

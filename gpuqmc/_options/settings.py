@@ -1,0 +1,83 @@
+"""The options of a run, as one frozen and validated object."""
+
+import os
+from dataclasses import dataclass
+
+from gpuqmc._options.option import Option, Options
+from gpuqmc._options.parsers import choice, count, number, path, switch
+
+METHODS = ("adaptive-shift", "initiator", "full")
+MAX_CORE_SIZE = 100_000
+MAX_TRIAL_SIZE = 5_000
+positive = number(0, above=True)
+
+
+@dataclass(kw_only=True)
+class ResumableSettings(Options):
+    """Those that a stored run may change."""
+
+    # These decide the trajectory. A count is a float to type checkers, so that it may be 1e6.
+    walkers: Option[float, int] = Option(
+        100_000, count(10, 2 * 10**11), "target population (default 1e5)"
+    )
+    tau: Option[float, float | None] = Option(
+        None, number(1e-8, 10), "time step (default: tuned during growth)"
+    )
+
+    # These decide where it ends.
+    steps: Option[float, int | None] = Option(
+        None, count(1, 2**32 - 1), "steps to take, growth included"
+    )
+    target_error: Option[float, float | None] = Option(
+        None, positive, "stop at this error bar, in hartree (default 5e-4 without --steps)"
+    )
+    max_time: Option[float, float | None] = Option(
+        None, positive, "stop and save after this many seconds"
+    )
+
+    # These change no result.
+    backend: Option[str, str] = Option(
+        "auto", choice("auto", "cpu", "cuda"), "auto (default), cpu, cuda"
+    )
+    threads: Option[int, int | None] = Option(
+        None, count(1, 1024), "CPU threads (default: all that are ours)"
+    )
+    checkpoint_seconds: Option[float, float | None] = Option(
+        None, number(0), "time between checkpoints (default: 60, or more if they are slow)"
+    )
+
+
+@dataclass(kw_only=True)
+class Settings(ResumableSettings):
+    method: Option[str, str] = Option(
+        METHODS[0], choice(*METHODS), "adaptive-shift (default), initiator, full"
+    )
+    initiator_threshold: Option[float, float] = Option(3.0, number(0, 1e9), "n_a (default 3)")
+    core_size: Option[float, int | None] = Option(
+        None, count(0, MAX_CORE_SIZE), "determinants in the core; 0 for none (default: by walkers)"
+    )
+    trial_size: Option[float, int | None] = Option(
+        None, count(1, MAX_TRIAL_SIZE), "determinants in the trial function; 1 for the reference"
+    )
+    core_delay: Option[float, int] = Option(
+        1000,
+        count(1),
+        "steps from the end of growth to the choice of core and trial (default 1000)",
+    )
+    seed: Option[int, int] = Option(
+        1, count(0, 2**64 - 1), "seed of the random numbers (default 1)"
+    )
+    shift_offset: Option[float, float] = Option(
+        0.0, number(-1e3, 1e3), "D in S_i = D + p_acc (S - D) (default 0)"
+    )
+    unit_weights: Option[bool, bool] = Option(False, switch, "count each spawn as 1 in p_acc")
+    generator: Option[str, str] = Option(
+        "auto",
+        choice("auto", "heat-bath", "compact"),
+        "double excitations: auto, heat-bath, compact",
+    )
+    density_matrices: Option[bool, bool] = Option(
+        False, switch, "sample density matrices from two replicas"
+    )
+    output: Option[str | os.PathLike[str], str | None] = Option(None, path, "the HDF5 run file")
+    overwrite: Option[bool, bool] = Option(False, switch, "replace an existing run file")

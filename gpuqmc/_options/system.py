@@ -1,0 +1,136 @@
+"""The options that say which system to solve."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import MAX_ORBITALS, Determinant
+from gpuqmc._options.option import Option, Options
+from gpuqmc._options.parsers import choice, count
+
+# One basis for all atoms, or (element, basis) pairs.
+Basis = str | tuple[tuple[str, str], ...]
+
+GEOMETRY_OPTIONS = ("basis", "charge", "unit")
+_LARGEST = 16 * MAX_ORBITALS  # frozen orbitals are numbered too
+_orbital = count(1, _LARGEST)
+
+
+def _basis(name: str, value: Any) -> Basis:
+    """Names only. PySCF would evaluate text that looks like a basis file."""
+
+    def checked(word: Any) -> str:
+        if not isinstance(word, str) or not re.fullmatch(r"\w[\w ()*+,@-]*", word.strip()):
+            raise InputError(f"{name} must be the name of a basis, such as cc-pvdz, not {word!r}")
+        return word.strip()
+
+    if isinstance(value, str) and re.search("[:=]", value):
+        entries = re.split(r"[,; ]+(?=[A-Za-z]+\s*[:=])", value.strip())
+        value = tuple(tuple(re.split("[:=]", entry)) for entry in entries)
+    if isinstance(value, dict):
+        value = tuple(value.items())
+    if not isinstance(value, tuple):
+        return checked(value)
+    if not value or any(not isinstance(entry, tuple) or len(entry) != 2 for entry in value):
+        raise InputError(f"write a {name} for each element as O:cc-pvtz,H:cc-pvdz")
+    return tuple((str(element).strip().capitalize(), checked(word)) for element, word in value)
+
+
+def _irrep(name: str, value: Any) -> int | str:
+    if isinstance(value, str) and value.strip()[:1].isalpha():
+        return value.strip()
+    return int(count(1, 8)(name, value))
+
+
+def _unit(name: str, value: Any) -> str:
+    word = str(value).strip().lower()
+    spellings = {"a": "angstrom", "å": "angstrom", "ang": "angstrom", "au": "bohr", "a.u.": "bohr"}
+    return str(choice("angstrom", "bohr")(name, spellings.get(word, word.removesuffix("s"))))
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
+
+
+def _spin_string(value: Any) -> tuple[int, ...]:
+    label = "an orbital of the reference (they count from 1)"
+    orbitals: list[int] = []
+    if isinstance(value, str):
+        for word in re.findall(r"[^,\s]+", re.sub(r"\s*-\s*", "-", value)):
+            ends = re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", word)
+            if not ends:
+                raise InputError(f"reference: '{word}' is not an orbital or a range such as 1-5")
+            first, last = _orbital(label, ends[1]), _orbital(label, ends[2] or ends[1])
+            if last < first:
+                raise InputError(f"reference: the range {word} runs backwards")
+            orbitals += range(first, last + 1)
+    elif _is_list(value):
+        orbitals = [_orbital(label, orbital) for orbital in value]
+    else:
+        orbitals = [_orbital(label, value)]
+    if len(set(orbitals)) < len(orbitals):
+        raise InputError(
+            "reference: an orbital is listed twice; write ALPHA/BETA, such as 1-5/1-4, "
+            "or the doubly occupied orbitals once"
+        )
+    return tuple(sorted(orbitals))
+
+
+def _reference(name: str, value: Any) -> Determinant:
+    """`1-4,6` is a closed shell, and `1-5/1-4` is alpha, then beta. Lists do as well."""
+    if isinstance(value, str):
+        strings = value.split("/")
+    elif isinstance(value, dict) and set(value) == {"alpha", "beta"}:
+        strings = [value["alpha"], value["beta"]]
+    elif _is_list(value) and len(value) and all(_is_list(string) for string in value):
+        strings = list(value)
+    else:
+        strings = [value]
+    if len(strings) > 2:
+        raise InputError(f"{name} has one list of orbitals, or two (alpha/beta), not {value!r}")
+    alpha, beta = _spin_string(strings[0]), _spin_string(strings[-1])
+    if not alpha and not beta:
+        raise InputError(f"{name} names no orbital")
+    return alpha, beta
+
+
+@dataclass(kw_only=True)
+class SystemOptions(Options):
+    """None leaves the choice to the source. Orbitals count from 1, and frozen ones count too."""
+
+    basis: Option[str | Mapping[str, str], Basis | None] = Option(
+        None, _basis, "basis of a geometry: cc-pvdz, or O:6-31g,H:sto-3g"
+    )
+    charge: Option[int, int | None] = Option(
+        None, count(-100, 100), "charge of a geometry (default 0)"
+    )
+    unit: Option[str, str | None] = Option(
+        None, _unit, "unit of a geometry: angstrom (default), bohr"
+    )
+    frozen: Option[int, int | None] = Option(
+        None, count(0, _LARGEST), "how many of the lowest doubly occupied orbitals to freeze"
+    )
+    spin: Option[int, int | None] = Option(
+        None, count(-MAX_ORBITALS, MAX_ORBITALS), "alpha minus beta electrons: 2 for a triplet"
+    )
+    irrep: Option[int | str, int | str | None] = Option(
+        None, _irrep, "irrep of the state: 1 to 8 as in an FCIDUMP, or a name such as B1g"
+    )
+    electrons: Option[int, int | None] = Option(
+        None, count(1, _LARGEST), "electrons, frozen ones included"
+    )
+    reference: Option[str | Sequence[int] | Sequence[Sequence[int]], Determinant | None] = Option(
+        None, _reference, "occupied orbitals from 1, frozen included: 1-4,6 or alpha/beta 1-5/1-4"
+    )
+
+    def refuse(self, names: Iterable[str], kind: str) -> None:
+        """An option that would have no effect is a mistake that the user should hear of."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"the option '{name}' does not apply to {kind}")

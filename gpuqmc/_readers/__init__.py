@@ -1,0 +1,1 @@
+"""Reads what users bring: files, geometries, job files and PySCF objects."""

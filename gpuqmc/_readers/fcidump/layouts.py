@@ -1,0 +1,179 @@
+"""Where each record of an FCIDUMP belongs: restricted, in spin blocks, or by spin orbital."""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.symmetry import LABELLED_NOISE
+from gpuqmc._hamiltonian.system import Integrals, triangle
+from gpuqmc._readers.fcidump.records import Records
+
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.integer]
+
+AGREEMENT = 2e-6  # between two listings of one integral; files with six decimals reach it
+# Molpro's blocks: (aa|aa), (bb|bb), (aa|bb), h of alpha, h of beta, the constant.
+_LEFT_SPIN = np.array([0, 1, 0, 0, 1, 0, 0])
+_RIGHT_SPIN = np.array([0, 1, 1, 0, 0, 0, 0])
+_BLOCKS = 6
+
+
+class Spins(Enum):
+    RESTRICTED = auto()
+    BLOCKS = auto()  # IUHF=1: a record with four zero indices ends each block
+    INTERLEAVED = auto()  # UHF=.TRUE.: odd indices are alpha, even ones beta
+
+
+@dataclass(frozen=True)
+class Layout:
+    spins: Spins
+    fourfold: bool = False
+    lz: tuple[int, ...] = ()  # SYMLZ, by index of the file
+
+
+class LayoutError(InputError):
+    """The records contradict this layout. They may yet fit another."""
+
+
+def _store(target: NDArray[np.float64], places: Indices, records: Records, chosen: Mask) -> None:
+    """A listed zero is kept as -0.0, so that any set bit marks a place as seen."""
+    values = records.values[chosen]
+    before = target[places]
+    target[places] = np.where(values == 0, -0.0, values)
+    other = np.where(before.view(np.int64) != 0, before, target[places])
+    differs = np.abs(other - values) > AGREEMENT
+    if differs.any():
+        bad = np.zeros_like(chosen)
+        bad[chosen] = differs
+        cause = (
+            f"differs from {other[differs][0]:.10g}, which the file gives for the same integral "
+            "or a permutation of it: non-Hermitian integrals are not supported"
+        )
+        records.refuse(bad, cause, LayoutError)
+
+
+class Collector:
+    """Puts records straight into the packed arrays, so that a file is never held whole."""
+
+    def __init__(self, path: Path, norb: int, layout: Layout) -> None:
+        self.path, self.layout = path, layout
+        self.interleaved = layout.spins is Spins.INTERLEAVED
+        if self.interleaved and norb % 2:
+            raise LayoutError(f"{path}: with UHF=.TRUE., NORB counts spin orbitals, but it is odd")
+        orbitals = norb // 2 if self.interleaved else norb
+        unrestricted = layout.spins is not Spins.RESTRICTED
+        self.integrals = Integrals.zeros(orbitals, unrestricted, layout.fourfold)
+        self.constant: float | None = None
+        self.zero_records = 0  # those with four zero indices
+        self.ends_with_constant = False
+        self.mentioned = np.zeros(norb + 1, dtype=bool)
+        # [p, q] with p > q: is (pq|qp) listed, and is (pq|pq)? Complex orbitals tell them apart.
+        self.exchange, self.hopping = np.zeros((2, orbitals, orbitals), dtype=bool)
+
+    def add(self, records: Records) -> None:
+        used = (records.indices > 0).sum(axis=0)
+        i, j, k, m = records.indices > 0
+        malformed = (j & ~i) | (k & ~j) | (k != m)
+        records.refuse(malformed, "has a zero among its indices where an orbital belongs")
+        one, two, zero = used == 2, used == 4, used == 0  # the rest are orbital energies
+        self.mentioned[records.indices[:, one | two]] = True
+        self.ends_with_constant = bool(zero[-1])
+
+        orbital = records.indices - 1
+        left = right = np.zeros(len(used), dtype=np.int64)
+        if self.interleaved:
+            orbital, spin = np.divmod(orbital, 2)
+            flips = (one | two) & ((spin[0] != spin[1]) | (spin[2] != spin[3]))
+            cause = "changes a spin: with UHF=.TRUE., odd indices are alpha and even ones beta"
+            records.refuse(flips & (np.abs(records.values) > AGREEMENT), cause, LayoutError)
+            left, right, one, two = spin[0], spin[2], one & ~flips, two & ~flips
+        elif self.layout.spins is Spins.BLOCKS:
+            block = np.minimum(self.zero_records + np.cumsum(zero) - zero, _BLOCKS)
+            misplaced = (two & (block > 2)) | (one & (block != 3) & (block != 4))
+            misplaced |= zero & (block < _BLOCKS - 1) & (records.values != 0)
+            cause = "is out of place: IUHF=1 needs the blocks aa, bb, ab, a, b, then the constant"
+            records.refuse(misplaced, cause)
+            left, right = _LEFT_SPIN[block], _RIGHT_SPIN[block]
+
+        self._add_constant(records, zero)
+        p, q = orbital[:2, one]
+        size = self.integrals.orbitals
+        places = (left[one] * size + np.maximum(p, q)) * size + np.minimum(p, q)
+        _store(self.integrals.one_body.reshape(-1), places, records, one)
+        if self.layout.lz:
+            self._add_with_lz(records, two, left, right, orbital)
+        else:
+            self._add_two_body(records, two, left, right, orbital)
+
+    def _add_constant(self, records: Records, zero: Mask) -> None:
+        self.zero_records += int(zero.sum())
+        if zero.any():
+            # A zero here may only end a block, so it never contradicts a constant.
+            given = zero & (records.values != 0)
+            self.constant = self.constant or float(records.values[given][:1].sum())
+            second = given & (np.abs(records.values - self.constant) > AGREEMENT)
+            records.refuse(second, f"is a second constant energy, after {self.constant:.10g}")
+
+    def _add_two_body(
+        self, records: Records, chosen: Mask, left: Indices, right: Indices, orbital: Indices
+    ) -> None:
+        p, q, r, s = orbital[:, chosen]
+        left, right, pairs = left[chosen], right[chosen], self.integrals.pair_index
+        places = triangle(pairs[left, p, q], pairs[right, r, s])
+        _store(self.integrals.two_body, places, records, chosen)
+        if self.layout.fourfold:
+            conjugates = triangle(pairs[left, q, p], pairs[right, s, r])
+            _store(self.integrals.two_body, conjugates, records, chosen)
+        telling = (p != q) & (left == right) & (np.abs(records.values[chosen]) > AGREEMENT)
+        for table, same in (
+            (self.exchange, (p == s) & (q == r)),
+            (self.hopping, (p == r) & (q == s)),
+        ):
+            found = telling & same
+            table[np.maximum(p[found], q[found]), np.minimum(p[found], q[found])] = True
+
+    def _add_with_lz(
+        self, records: Records, two: Mask, left: Indices, right: Indices, orbital: Indices
+    ) -> None:
+        i, j, k, m = np.array([0, *self.layout.lz])[records.indices]
+        forbidden = two & (i + k != j + m)
+        cause = "does not conserve the angular momentum that SYMLZ gives"
+        records.refuse(forbidden & (np.abs(records.values) > LABELLED_NOISE), cause)
+        self._add_two_body(records, two & ~forbidden, left, right, orbital)
+        # Two orbitals of equal Lz have a real product, so a file need not list both orders.
+        self._add_two_body(records, two & ~forbidden & (i == j), left, right, orbital[[1, 0, 2, 3]])
+
+    def _missing(self) -> str | None:
+        """The sign, if there is one, that the file was cut at the end of a line."""
+        if self.layout.spins is Spins.BLOCKS and self.zero_records < _BLOCKS:
+            return f"it ends in block {self.zero_records + 1} of the {_BLOCKS} that IUHF=1 needs"
+        if self.constant is None:
+            return "it has no constant energy (if there is none, add the line '0.0 0 0 0 0')"
+        listed = self.integrals.one_body[: 1 + self.integrals.unrestricted].view(np.int64) != 0
+        if not listed.any():
+            return "it has no one-electron integrals"
+        if not self.mentioned[1:].all():
+            return f"orbital {self.mentioned[1:].argmin() + 1} is in no integral"
+        if self.ends_with_constant or not (self.exchange | self.hopping).any():
+            return None
+        # In a molecule, unlike a lattice model, no diagonal or Coulomb integral vanishes.
+        p, q = np.indices(self.exchange.shape)
+        coulomb = self.integrals.eri(0, p, p, 1, q, q).view(np.int64) != 0
+        if not coulomb[p != q].any():
+            return None
+        if not coulomb.all():
+            return "Coulomb integrals (ii|jj) are missing"
+        if not np.einsum("spp->sp", listed).all():
+            return "diagonal one-electron integrals are missing (list any that are zero)"
+        return None
+
+    def finish(self) -> Integrals:
+        if missing := self._missing():
+            raise InputError(f"{self.path}: the file seems to be cut off: {missing}")
+        lower = self.integrals.one_body[[0, int(self.integrals.unrestricted)]]
+        one_body = lower + np.tril(lower, -1).transpose(0, 2, 1)
+        return replace(self.integrals, constant=self.constant or 0.0, one_body=one_body)

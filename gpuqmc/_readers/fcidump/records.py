@@ -1,0 +1,102 @@
+"""The lines `value i j k l` of an FCIDUMP, read a batch at a time."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._errors import InputError
+from gpuqmc._readers.text import excerpt, fault, plain, real_number
+
+BATCH_CHARACTERS = 1 << 20
+MAX_INTEGRAL = 1e12  # hartree; nothing physical is near it, and sums of such stay finite
+_MAX_LINE = 10_000
+_RECORD = np.dtype([("value", "f8"), ("indices", "i4", 4)])
+_FORTRAN_TO_C = str.maketrans("Dd,", "ee ")
+
+
+def _words(line: str) -> list[str]:
+    """None for a blank line, a comment, or a second end mark after the header's."""
+    words = re.split("[!#]", line, maxsplit=1)[0].replace(",", " ").split()
+    return [] if len(words) == 1 and words[0].upper() in ("/", "&END", "$END") else words
+
+
+@dataclass(frozen=True)
+class Records:
+    path: Path
+    first_line: int
+    lines: list[str]
+    values: NDArray[np.float64]
+    indices: NDArray[np.int32]  # [ijkl, record], as in the file: from 1, and 0 for none
+
+    def locate(self, record: int) -> tuple[int, str]:
+        offset = [n for n, line in enumerate(self.lines) if _words(line)][record]
+        return self.first_line + offset, excerpt(self.lines[offset])
+
+    def refuse(
+        self, bad: NDArray[np.bool_], cause: str, kind: type[InputError] = InputError
+    ) -> None:
+        """Raises for the first record that is marked bad, if any is."""
+        if bad.any():
+            line, text = self.locate(int(bad.argmax()))
+            raise kind(*fault(self.path, line, f"{text} {cause}").args)
+
+
+def _why_unreadable(words: list[str], last: bool) -> str:
+    if "(" in words[0] or words[0].endswith(("j", "i")):
+        return "is a complex integral, and only real ones are supported"
+    if len(words) == 6 and real_number(words[1]) is not None and "." in words[1]:
+        return "has two values: complex integrals are not supported"
+    if len(words) < 5 and last:
+        return "is incomplete: the file is cut off"
+    if len(words) == 5 and real_number(words[0]) is None:
+        return "does not start with a finite number"
+    return "is not a value and four orbital indices"
+
+
+def _parse_slowly(path: Path, first_line: int, lines: list[str], final: bool) -> NDArray[np.void]:
+    """Reads the rarer spellings, and finds the line that is at fault."""
+    table = []
+    for offset, line in enumerate(lines):
+        if not (words := _words(line)):
+            continue
+        value, *indices = (real_number(word) for word in words)
+        whole = [int(i) for i in indices if i is not None and i.is_integer() and abs(i) < 2**31]
+        if value is None or len(indices) != 4 or len(whole) != 4:
+            cause = _why_unreadable(words, final and not "".join(lines[offset + 1 :]).strip())
+            raise fault(path, first_line + offset, f"{excerpt(line)} {cause}")
+        table.append((value, whole))
+    return np.array(table, dtype=_RECORD)
+
+
+def read_records(
+    path: Path, stream: TextIO, pending: str, line: int, orbitals: int
+) -> Iterator[Records]:
+    """`pending` was read from the stream already, and starts on `line`."""
+    while text := pending + stream.read(BATCH_CHARACTERS):
+        ending = stream.readline(_MAX_LINE)
+        text = plain(text + ending)
+        if len(ending) == _MAX_LINE:
+            raise fault(path, line + text.count("\n", 0, -1), "the line is too long for a record")
+        pending = stream.read(1)
+        lines = text.split("\n")
+        if not text.isspace():
+            respell = any(character in text for character in "Dd,")
+            try:
+                quick = text.translate(_FORTRAN_TO_C).split("\n") if respell else lines
+                # The added record spares a warning when the batch holds nothing but commas.
+                table = np.loadtxt([*quick, "0 0 0 0 0"], _RECORD, comments=None, ndmin=1)[:-1]
+            except ValueError:
+                table = _parse_slowly(path, line, lines, final=not pending)
+            records = Records(path, line, lines, table["value"].copy(), table["indices"].T.copy())
+            records.refuse(~np.isfinite(records.values), "does not start with a finite number")
+            records.refuse(np.abs(records.values) > MAX_INTEGRAL, "is too large for an integral")
+            outside = (records.indices.min(axis=0) < 0) | (records.indices.max(axis=0) > orbitals)
+            records.refuse(outside, f"has an index out of range: NORB is {orbitals}")
+            if len(table):
+                yield records
+        line += len(lines) - 1

@@ -1,0 +1,132 @@
+"""From atoms and a basis to orbitals that are the same, bit for bit, in every run."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyscf import gto, mcscf, mp, scf
+from pyscf.lib.exceptions import BasisNotFoundError, PointGroupSymmetryError
+
+from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.one_thread import one_thread
+from gpuqmc._options.parsers import suggestion
+from gpuqmc._options.system import Basis
+from gpuqmc._readers.pyscf_objects import ABELIAN_SUBGROUP
+from gpuqmc._readers.transform import MAX_STORED_AOS, Matrix
+
+Atom = tuple[str, tuple[float, float, float]]
+
+
+def _load_basis(word: str, element: str) -> tuple[Any, Any]:
+    """The shells of one element, and the core potential that they were made for, if any."""
+    stem = word.split("@")[0]
+    contracted = stem[3:] if stem.lower().startswith("unc") else stem
+    # The augmented -PP sets share the potential of the plain ones.
+    potential = "cc-pvdz-pp" if stem.lower().endswith("pp") and "cc" in stem.lower() else contracted
+    for name in filter(os.path.isfile, (word, contracted, potential)):
+        raise InputError(f"PySCF would read the file '{name}' in place of that basis: rename it")
+    if "gth" in stem.lower() or stem.lower().startswith(("ccecp", "bfd")):
+        raise InputError(f"the basis {word} needs a pseudopotential: pass a PySCF object instead")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PySCF advertises another package before it raises
+        try:
+            shells = gto.format_basis({element: word})[element]
+        except (BasisNotFoundError, AssertionError, LookupError, ValueError, OSError):
+            key = stem.lower().translate(str.maketrans("", "", "-_ "))
+            if key in gto.basis.ALIAS:
+                raise InputError(f"PySCF has no basis {word} for {element}") from None
+            hint = suggestion(key, gto.basis.ALIAS)
+            hint = hint if hint.endswith("?") else "use a name such as cc-pvdz"
+            raise InputError(f"unknown basis '{word}' for {element}: {hint}") from None
+        try:
+            return shells, gto.basis.load_ecp(potential, element)
+        except (RuntimeError, TypeError, LookupError, OSError):  # an all-electron basis
+            return shells, None
+
+
+def build_molecule(
+    name: str, atoms: Sequence[Atom], basis: Basis, unit: str, charge: int, spin: int | None
+) -> Any:
+    """PySCF gets numbers and loaded shells, because it evaluates some of the text it is given."""
+    mol = gto.Mole(atom=list(atoms), unit=unit, charge=charge, spin=None, verbose=0)
+    mol.basis, mol.ecp = {}, {}
+    words = {"Default": basis} if isinstance(basis, str) else dict(basis)
+    for element in dict(atoms):
+        word = words.get(element, words.get("Default"))
+        if word is None:
+            raise InputError(f"{name}: no basis is given for {element}")
+        mol.basis[element], potential = _load_basis(word, element)
+        if potential:
+            mol.ecp[element] = potential
+    in_cores = sum(mol.ecp[element][0] for element, _ in atoms if element in mol.ecp)
+    electrons = sum(gto.charge(element) for element, _ in atoms) - in_cores - charge
+    if electrons < 1:
+        raise InputError(f"{name}: a charge of {charge} leaves no electrons")
+    mol.spin = electrons % 2 if spin is None else spin
+    if abs(mol.spin) > electrons or (electrons - mol.spin) % 2:
+        raise InputError(
+            f"{name}: {electrons} electrons cannot have spin {spin} (alpha minus beta electrons)"
+        )
+    try:
+        mol.build(dump_input=False, parse_arg=False, symmetry=True)
+        if mol.groupname in ABELIAN_SUBGROUP:
+            mol.build(dump_input=False, parse_arg=False, symmetry=ABELIAN_SUBGROUP[mol.groupname])
+    except (PointGroupSymmetryError, IndexError):  # on the edge of PySCF's tolerance
+        mol.build(dump_input=False, parse_arg=False, symmetry=False)
+    if max(mol.nelec) > mol.nao:
+        raise InputError(f"{name}: {max(mol.nelec)} electrons of one spin exceed the orbitals")
+    return mol
+
+
+def _fix_signs(orbitals: Matrix) -> None:
+    """The first large coefficient is positive. The largest would tie between like atoms."""
+    size = np.abs(orbitals)
+    first = (size > 0.37 * size.max(axis=0)).argmax(axis=0)
+    orbitals *= np.sign(np.asarray(orbitals)[first, np.arange(len(first))])
+
+
+def hartree_fock(name: str, mol: Any) -> Any:
+    """RHF, or ROHF for an open shell."""
+    mean_field = scf.RHF(mol).set(conv_tol=1e-11, max_cycle=100, chkfile=None)
+    # Left to itself, PySCF would store them or not by the memory that happens to be in use. Each
+    # is made by one thread, so this slowest part may use them all.
+    if mol.nao <= MAX_STORED_AOS:
+        mean_field._eri = mol.intor("int2e", aosym="s8")
+    with one_thread(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        mean_field.run()
+        if not mean_field.converged:
+            mean_field = mean_field.newton().set(conv_tol=1e-9).run()
+    if not mean_field.converged:
+        raise InputError(f"{name}: the SCF has not converged; converge it in PySCF and pass that")
+    _fix_signs(mean_field.mo_coeff)
+    return mean_field
+
+
+def _correlating_orbitals(mean_field: Any, active: Sequence[int]) -> Matrix:
+    """The virtual orbitals of the active irreps, turned into MP2 natural orbitals.
+
+    Canonical virtuals are too diffuse: from them, benzene's CASSCF lingers at a saddle point.
+    """
+    irreps, empty = mean_field.get_orbsym(), mean_field.mo_occ == 0
+    kinds = np.unique(irreps[list(active)])
+    others = np.flatnonzero(~np.isin(irreps, kinds)).tolist()
+    density = mp.MP2(mean_field, frozen=others).set(max_memory=1e5).run().make_rdm1()
+    orbitals = np.array(mean_field.mo_coeff)
+    for irrep in kinds:
+        block = np.flatnonzero(empty & (irreps == irrep))
+        _, rotation = np.linalg.eigh(-density[np.ix_(block, block)])
+        orbitals[:, block] = orbitals[:, block] @ rotation
+    return orbitals
+
+
+def natural_casscf(mean_field: Any, electrons: int, active: Sequence[int]) -> Any:
+    """CASSCF from the given orbitals (counted from 0), ending in natural orbitals."""
+    with one_thread():
+        cas = mcscf.CASSCF(mean_field, len(active), electrons)
+        cas.set(natorb=True, conv_tol=1e-7, chkfile=None, max_memory=1e5, max_stepsize=0.1)
+        cas.kernel(cas.sort_mo(list(active), _correlating_orbitals(mean_field, active), base=0))
+    _fix_signs(cas.mo_coeff)
+    return cas

@@ -1,0 +1,58 @@
+"""The one way in: any source of a Hamiltonian becomes a System.
+
+PySCF takes most of a second to import, so the readers that need it are imported on use.
+"""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.parsers import suggestion
+from gpuqmc._options.system import GEOMETRY_OPTIONS, SystemOptions
+from gpuqmc._readers.arrays import system_from_arrays
+from gpuqmc._readers.builtin import BUILT_IN, built_in_name, load_built_in
+from gpuqmc._readers.fcidump.read import read_fcidump
+from gpuqmc._readers.fcidump.write import write_fcidump
+from gpuqmc._readers.text import read_small_text
+from gpuqmc._states.assemble import assemble
+
+__all__ = ["load_system", "system_from_arrays", "write_fcidump"]
+
+
+def _load_geometry(name: str, text: str, options: SystemOptions) -> System:
+    from gpuqmc._readers.xyz import read_geometry
+
+    return assemble(read_geometry(name, text, options), replace(options, frozen=None))
+
+
+def _load_file(path: Path, options: SystemOptions) -> System:
+    if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for a name that is too long)
+        hint = suggestion(path.name, BUILT_IN)
+        hint = hint if hint.endswith("?") else f"those are {', '.join(BUILT_IN)}"
+        raise InputError(f"'{path}' is neither a file nor a built-in system: {hint}")
+    suffixes = [suffix.lower() for suffix in path.suffixes if suffix not in (".gz", ".bz2", ".xz")]
+    if suffixes[-1:] == [".xyz"] or suffixes[-2:] == [".xyz", ".txt"]:
+        return _load_geometry(str(path), read_small_text(path), options)
+    options.refuse(GEOMETRY_OPTIONS, f"{path}: only a geometry, in a .xyz file, takes it")
+    return assemble(read_fcidump(path, options), options)
+
+
+def load_system(source: Any, options: SystemOptions) -> System:
+    """From a file, a built-in name, lines of atoms, a PySCF object, or a System."""
+    if isinstance(source, System):
+        options.refuse(options.names(), "a System that is already loaded")
+        return source
+    if isinstance(source, str):
+        if "\n" in source:
+            return _load_geometry("geometry", source, options)
+        if name := built_in_name(source, Path()):
+            return load_built_in(name, options)
+    if isinstance(source, str | os.PathLike):
+        return _load_file(Path(os.path.expanduser(source)), options)  # noqa: PTH111 (never raises)
+    from gpuqmc._readers.pyscf_objects import read_pyscf
+
+    options.refuse(GEOMETRY_OPTIONS, "a PySCF object; set it on the Mole")
+    return assemble(read_pyscf(source, options.frozen), replace(options, frozen=None))

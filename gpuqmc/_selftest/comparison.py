@@ -1,0 +1,105 @@
+"""Runs one short calculation on a GPU and on the CPU, and compares them launch by launch."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import numpy as np
+
+from gpuqmc._backends.base import Backend
+from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._backends.cuda.backend import CudaBackend
+from gpuqmc._backends.cuda.cache import Files, cached
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.steering import Steering
+from gpuqmc._errors import RunError
+from gpuqmc._hamiltonian.system import Integrals, System
+from gpuqmc._options.settings import Settings
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._selftest.trace import Trace, traced
+from gpuqmc._tables.model import Model
+
+
+def random_system(orbitals: int, electrons: tuple[int, int]) -> System:
+    """Made in an instant, and coupled strongly enough that walkers spread in a few steps."""
+    random, integrals = np.random.default_rng(orbitals), Integrals.zeros(orbitals)
+    hopping = random.uniform(-0.1, 0.1, (orbitals, orbitals)) / orbitals
+    integrals.one_body[:] = np.diag(np.linspace(0, 1, orbitals)) + hopping + hopping.T
+    scale = 15 / (orbitals * sum(electrons)) ** 2
+    integrals.two_body[:] = random.laplace(0, scale, integrals.two_body.size)
+    alpha, beta = (tuple(range(count)) for count in electrons)
+    return System("random", integrals, np.zeros((2, orbitals), np.uint8), (alpha, beta))
+
+
+@dataclass(frozen=True)
+class Case:
+    """A short run of a random system."""
+
+    codec: Codec
+    settings: Settings
+
+    def start(self, backend: Backend, ranks: Ranks) -> Steering:
+        """With all the walkers on the reference, so that the shift varies without a wait."""
+        system = random_system(self.codec.orbitals, self.codec.electrons)
+        model = Model(system, backend, self.settings.generator, self.codec)
+        steering = Steering(Simulation(model, self.settings, ranks))
+        steering.start(share=1)
+        return steering
+
+    def run(self, backend: Backend, ranks: Ranks) -> Simulation:
+        steering = self.start(backend, ranks)
+        simulation = steering.simulation
+        for _ in range(self.settings.steps or 0):
+            steering.advance()
+        if simulation.density:
+            heaviest = simulation.state.populations
+            simulation.density.sample(simulation.state, heaviest, simulation.reference_energy)
+        return simulation
+
+
+FIRST_USE = Case(
+    Codec("NarrowCodec", 14, (4, 3)),
+    Settings(walkers=500, steps=10, core_size=40, core_delay=4, density_matrices=True),
+)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    agreed: dict[str, int]  # launches of each kernel, up to the first difference
+    difference: str | None  # the kernel where it arose
+    digests: dict[str, str]  # of the walkers at the end, by backend
+
+
+def compare(gpu: Backend, case: Case) -> Comparison:
+    traces: list[Trace] = []
+    digests = {}
+    for backend in (CpuBackend(gpu.threads), gpu):
+        traces.append([])
+        try:
+            simulation = case.run(traced(backend, traces[-1]), Ranks())
+            digests[backend.name] = simulation.replicas[0].digests()[0]
+        except RunError:
+            # A wrong bit may well end in an error. The kernel that made it is of more use.
+            if backend is not gpu or traces[1] == traces[0][: len(traces[1])]:
+                raise
+    agreed: Counter[str] = Counter()
+    for expected, found in zip_longest(*traces):
+        if found != expected:
+            return Comparison(dict(agreed), (expected or found)[0], digests)
+        agreed[found[0]] += 1
+    return Comparison(dict(agreed), None, digests)
+
+
+def require_agreement(gpu: CudaBackend) -> None:
+    """Once for each device, with its software and these kernels."""
+
+    def check() -> Files:
+        if kernel := compare(gpu, FIRST_USE).difference:
+            raise RunError(
+                f"{gpu.description} differs from the CPU in the kernel '{kernel}', so it will not "
+                "be used. Report the output of `gpuqmc selftest`, and run with --backend cpu"
+            )
+        return {"agreed": gpu.description.encode()}
+
+    cached("devices", (gpu.device.uuid, gpu.device.versions), check)

@@ -1,0 +1,1 @@
+"""Chooses the state to solve for, and its reference."""

@@ -1,0 +1,27 @@
+"""What a reader found, before the symmetry is checked and the reference is chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._hamiltonian.system import Determinant, Integrals, Molecule
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    name: str
+    integrals: Integrals  # the draft's own: forbidden elements are zeroed in place
+    electrons: int | None  # in the orbitals of `integrals`
+    spin: int | None
+    # The ways to read the source's symmetry labels, likeliest first, each [spin, p] -> 0..7.
+    # None if it has no labels, and empty if they make no sense.
+    labellings: tuple[NDArray[np.uint8], ...] | None = None
+    irrep: int | None = None  # 0..7
+    irrep_is_doubtful: bool = False  # perhaps only what the source's writer always puts
+    irrep_names: tuple[str, ...] = ()
+    occupation: Determinant | None = None  # the source's own reference, which fixes the sector
+    hint: Determinant | None = None  # only a start for the search
+    frozen: Determinant = ((), ())  # orbitals of the source that are already gone
+    molecule: Molecule | None = None
+    warnings: tuple[str, ...] = ()
