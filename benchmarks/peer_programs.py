@@ -1,11 +1,14 @@
-"""Writes inputs for NECI and HANDE, runs them, and reads their output."""
+"""Writes inputs for NECI, HANDE and Dice, runs them, and reads their output."""
 
 import re
+import resource
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+
+from gpuqmc._hamiltonian.system import Determinant
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,10 @@ class Trace:
 
 
 def _run(executable: Path, folder: Path, name: str, text: str, fcidump: Path) -> str:
-    """A folder that holds a finished run of the same input is read, and not run again."""
+    """A folder that holds a finished run of the same input is read, and not run again.
+
+    The file `finished` holds its CPU seconds.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     script, log, done = folder / name, folder / "output", folder / "finished"
     if not (done.exists() and script.read_text() == text):
@@ -53,10 +59,12 @@ def _run(executable: Path, folder: Path, name: str, text: str, fcidump: Path) ->
             old.unlink()
         script.write_text(text)
         (folder / "FCIDUMP").symlink_to(fcidump.resolve())
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
         with log.open("w") as output:
             command = [str(executable.resolve()), name]
             subprocess.run(command, cwd=folder, stdout=output, stderr=output, check=True)
-        done.touch()
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        done.write_text(str(after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime))
     return log.read_text()
 
 
@@ -138,3 +146,39 @@ fciqmc {{
     table = np.array([row for row in rows if len(row) == 9 and row[0].isdigit()], float)[1:]
     steps, walkers, seconds, numerator, denominator = table[:, [0, 4, 8, 2, 3]].T
     return Trace(steps, walkers, seconds, numerator, denominator, job.tau or 0.0)
+
+
+@dataclass(frozen=True)
+class SelectedCi:
+    variational: float
+    energy: float  # with its second-order correction
+    error: float
+    seconds: float
+
+
+def run_dice(
+    executable: Path,
+    folder: Path,
+    fcidump: Path,
+    reference: Determinant,
+    threshold: float,
+    target_error: float,
+) -> SelectedCi:
+    """Heat-bath selected CI at eps1 = `threshold`, with a semi-stochastic correction."""
+    alpha, beta = reference
+    lines = [
+        f"nocc {len(alpha) + len(beta)}",
+        " ".join(map(str, [2 * p for p in alpha] + [2 * p + 1 for p in beta])),
+        "end",
+        f"schedule\n0 {max(threshold, 2e-3)}\n2 {threshold}\nend",
+        "maxiter 7\ndE 1e-5\nnoio",
+        "epsilon2 1e-7\nsampleN 200",
+        f"epsilon2Large {2e-5 if len(alpha) > 5 else 1e-5}",
+        f"targetError {target_error}",
+        *(["Treversal 1"] if alpha == beta else []),
+    ]
+    output = _run(executable, folder, "input.dat", "\n".join(lines) + "\n", fcidump)
+    variational = re.findall(r"Variational calculation result.*?\n +0 +(\S+)", output, re.S)[-1]
+    energy, error = re.findall(r"PTEnergy: +(\S+) \+/- +(\S+)", output)[-1]
+    seconds = float((folder / "finished").read_text())
+    return SelectedCi(float(variational), float(energy), float(error), seconds)

@@ -1,0 +1,79 @@
+"""The molecules of the accuracy benchmark, in cc-pVDZ and RHF or ROHF orbitals."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyscf import gto, scf
+from pyscf.data.nist import BOHR
+
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.load import load_system, write_fcidump
+
+Atoms = list[tuple[str, tuple[float, float, float]]]
+
+
+@dataclass(frozen=True)
+class Molecule:
+    atoms: Atoms  # in angstrom
+    group: str
+    frozen: int
+    spin: int = 0
+
+    def write(self, path: Path) -> System:
+        if not path.exists():
+            mol = gto.M(
+                atom=self.atoms, basis="cc-pvdz", symmetry=self.group, spin=self.spin, verbose=0
+            )
+            mean_field = scf.RHF(mol).run(conv_tol=1e-11)
+            write_fcidump(load_system(mean_field, SystemOptions(frozen=self.frozen)), path)
+        return load_system(path, SystemOptions())
+
+
+def _diatomic(first: str, second: str, bond: float, frozen: int, spin: int = 0) -> Molecule:
+    group = "D2h" if first == second else "C2v"
+    return Molecule([(first, (0, 0, 0)), (second, (0, 0, bond))], group, frozen, spin)
+
+
+def _mirrored(element: str, y: float, z: float) -> Atoms:
+    return [(element, (0, y, z)), (element, (0, -y, z))]
+
+
+def _water(stretch: float) -> Molecule:
+    bond, angle = 1.84345 * BOHR * stretch, math.radians(110.565 / 2)
+    hydrogens = _mirrored("H", bond * math.sin(angle), bond * math.cos(angle))
+    return Molecule([("O", (0, 0, 0)), *hydrogens], "C2v", 0)
+
+
+_ETHENE: Atoms = [("C", (0, 0, 0.6695)), ("C", (0, 0, -0.6695))]
+_ETHENE += _mirrored("H", 0.9289, 1.2321) + _mirrored("H", 0.9289, -1.2321)
+_AMMONIA: Atoms = [("N", (0, 0, 0)), ("H", (0.9377, 0, -0.3816))]
+_AMMONIA += [("H", (-0.46885, side * 0.81207, -0.3816)) for side in (1, -1)]
+_FORMALDEHYDE: Atoms = [("C", (0, 0, 0)), ("O", (0, 0, 1.205)), *_mirrored("H", 0.943, -0.587)]
+
+# The rule of an accuracy run was built on the first group alone.
+GROUPS = {
+    "built on": {
+        "n2": _diatomic("N", "N", 2.118 * BOHR, 2),
+        "n2-4.2": _diatomic("N", "N", 4.2 * BOHR, 2),
+        "water": _water(1),
+        "c2": _diatomic("C", "C", 1.24253, 2),
+        "ethene": Molecule(_ETHENE, "D2h", 2),
+    },
+    "held out": {
+        "n2-3.0": _diatomic("N", "N", 3.0 * BOHR, 2),
+        "water-stretched": _water(2),
+        "f2": _diatomic("F", "F", 1.41193, 2),
+        "o2": _diatomic("O", "O", 1.20752, 2, spin=2),
+        "ozone": Molecule([("O", (0, 0, 0)), *_mirrored("O", 1.0885, 0.6697)], "C2v", 3),
+    },
+    "further": {
+        "cn": _diatomic("C", "N", 1.1718, 2, spin=1),
+        "co": _diatomic("C", "O", 1.1283, 2),
+        "hf-stretched": _diatomic("F", "H", 2.0, 0),
+        "ammonia": Molecule(_AMMONIA, "Cs", 1),
+        "formaldehyde": Molecule(_FORMALDEHYDE, "C2v", 2),
+    },
+}
+MOLECULES = {name: molecule for group in GROUPS.values() for name, molecule in group.items()}
