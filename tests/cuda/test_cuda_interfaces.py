@@ -118,7 +118,10 @@ def test_cupy_sorts_and_scans_on_its_stream_without_waiting(cupy):
 
 
 def test_the_extra_brings_the_headers_for_the_kernels_of_cupy(cupy):
-    options = cupy._core.core.assemble_cupy_compiler_options(())
+    core = cupy._core.core
+    options = core.assemble_cupy_compiler_options(())
+    if hasattr(core, "add_cupy_include_dirs"):  # from CuPy 14.3, these are steps of their own
+        options = core.add_cupy_include_dirs(core.add_runtime_include_dirs(options))
     source = """#include <cupy/complex.cuh>
         #include <cupy/carray.cuh>
         #include <cupy/float16.cuh>
