@@ -49,7 +49,7 @@ KERNEL_FN void insert(const Context& c, i64 place) {
   key_at<Codec>(c.walkers.index.keys, row) = spawn.key;
   c.walkers.index.hashes[row] = spawn.hash;
   c.walkers.weights[row] = c.spawns.newborn[place];
-  c.walkers.sites[row] = site_of<Codec>(c, spawn.key, -1);
+  c.walkers.sites[row] = site_of<Codec>(c, spawn.key, spawn.hash, -1);
   if (c.walkers.tallies) c.walkers.tallies[row] = {0, 0};
 }
 

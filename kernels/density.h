@@ -2,7 +2,8 @@
 // Gamma = sum_ij N_i N'_j <j|p+ r+ s q|i>, exact on the diagonal and within the core.
 //
 // Only terms in the deviations from the vacuum are summed here, as a determinant has few. Python
-// adds the vacuum's.
+// adds the vacuum's. With spin pairs they are those of each row's leading partner, and Python
+// averages the spins.
 #pragma once
 
 #include "spawn.h"
@@ -75,8 +76,14 @@ KERNEL_FN void density_core(const Context& c, i64 place, Totals& totals) {
     const i64 column = c.core.columns[k];
     if (column > place) continue;  // Python symmetrises, so both orders count here
     const float product = weights[place] * other[column] + weights[column] * other[place];
-    add_pair(c, from, excitation_between(from, bits_at<Codec>(c.core.bits, column)), product,
-             totals);
+    auto to = bits_at<Codec>(c.core.bits, column);
+    for (int trails = 0; trails <= has_partner(c.space, to); ++trails, to = partner_of(to)) {
+      const int level = excitation_level(from, to);
+      if (level == 0 || level > 2) continue;
+      const float factor = pair_factor(c.space, is_closed(from), is_closed(to), trails);
+      add_pair(c, from, excitation_between(from, to),
+               factor * (column == place ? product / 2 : product), totals);
+    }
   }
 }
 
@@ -122,8 +129,8 @@ KERNEL_FN float uniform_odds(const Context& c, const Bits<W>& from, const Excita
   return (1 - kDensitySingleOdds) / (n * (n - 1)) * orders * orbital_odds;
 }
 
-// One attempt to find a neighbour in the other replica. The record's origin holds the excitation,
-// and its amplitude the parent's weight.
+// One attempt to find a neighbour in the other replica. The record's origin holds the excitation
+// and whether the child trails its partner, and its amplitude the parent's weight.
 template <class Codec>
 KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
                      Spawn<Codec>& spawn) {
@@ -151,14 +158,16 @@ KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
   if (b < 0 || (!single && a == b && x.spin_i == x.spin_j)) return false;
   x.a = u8(a), x.b = u8(b);
 
-  spawn.hash = child_hash(c.space, hash, x);
+  const u64 target_hash = child_hash(c.space, hash, x);
+  spawn.hash = row_hash(c.space, target_hash);
   if (!perhaps_listed(c.density.other.index, spawn.hash)) return false;
   bits.excite(x);
-  spawn.key = Codec::encode(c.space, bits);
+  const bool flip = trails(c.space, bits, target_hash);
+  spawn.key = Codec::encode(c.space, flip ? partner_of(bits) : bits);
   spawn.amplitude = weight;
   spawn.tally = 0;
   spawn.origin = u64(x.i) | u64(x.j) << 8 | u64(x.a) << 16 | u64(x.b) << 24 | u64(x.spin_i) << 32 |
-                 u64(x.spin_j) << 40;
+                 u64(x.spin_j) << 40 | u64(flip) << 48;
   return !c.step.from_core || find<Codec>(c.core.index, spawn.hash, spawn.key) < 0;
 }
 
@@ -171,14 +180,21 @@ KERNEL_FN void density_sampled(const Context& c, i64 place, Totals& totals) {
   if (row < 0) return;
   const u64 o = spawn.origin;
   const Excitation x{u8(o), u8(o >> 8), u8(o >> 16), u8(o >> 24), u8(o >> 32), u8(o >> 40)};
-  const auto to = Codec::decode(c.space, spawn.key);
+  const bool flipped = o >> 48;
+  auto to = Codec::decode(c.space, spawn.key);
+  if (flipped) to = partner_of(to);
   auto from = to;
   from.excite(x.reversed());
   const float weight = c.density.other.weights[row];
   const auto probes = [&](float of) { return float(i32(attempts_of(c.step, {of, kHigher}))); };
-  const float rate = probes(spawn.amplitude) * uniform_odds(c, from, x) +
-                     probes(weight) * uniform_odds(c, to, x.reversed());
-  add_pair(c, from, x, spawn.amplitude * weight / rate, totals);
+  // A closed shell reaches a spin pair by two excitations, which share the term.
+  const bool from_closed = is_closed(from), to_closed = is_closed(to);
+  const float ways_out = c.space.parity && from_closed && !to_closed ? 2.0f : 1.0f;
+  const float ways_back = c.space.parity && to_closed && !from_closed ? 2.0f : 1.0f;
+  const float rate = ways_out * probes(spawn.amplitude) * uniform_odds(c, from, x) +
+                     ways_back * probes(weight) * uniform_odds(c, to, x.reversed());
+  const float factor = ways_out * pair_factor(c.space, from_closed, to_closed, flipped);
+  add_pair(c, from, x, factor * spawn.amplitude * weight / rate, totals);
 }
 
 }  // namespace gpuqmc

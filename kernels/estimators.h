@@ -1,25 +1,30 @@
 // Projected energies: E - E_ref = sum_j <trial|H - E_ref|j> N_j / sum_j <trial|j> N_j.
 #pragma once
 
+#include "neighbours.h"
 #include "spawn.h"
 
 namespace gpuqmc {
 
 // Each determinant keeps its own term of the numerators, so a step needs no look-up for them.
 template <class Codec>
-KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, i64 core_place) {
+KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, u64 hash, i64 core_place) {
   const auto bits = Codec::decode(c.space, key);
   Site site{excitation_energy(c, bits), 0, 0, kHigher};
-  for (i64 t = 0; t < c.trial.count; ++t) {
-    const auto& leading = bits_at<Codec>(c.trial.bits, t);
-    const int level = excitation_level(leading, bits);
-    if (t == 0 && level <= 3) site.role = level == 3 ? kTriple : level ? kDouble : kReference;
-    if (level > 2) continue;
+  const bool closed = is_closed(bits);
+  const auto add_term = [&](i64 t, const auto& leading, int level, bool trails) {
     const float element =
-        level ? float(off_diagonal(c, leading, bits)) : in_hartree(c, site.energy);
+        pair_factor(c.space, closed, is_closed(leading), trails) *
+        (level ? float(off_diagonal(c, leading, bits)) : in_hartree(c, site.energy));
     site.trial += c.trial.coefficients[t] * element;
-    if (t == 0) site.reference = element;
-  }
+    if (t == 0) site.reference += element;
+  };
+  for_each_neighbour<Codec>(c.space, c.trial.roster, bits, hash, add_term);
+
+  const auto& reference = bits_at<Codec>(c.trial.roster.bits, 0);
+  int level = excitation_level(reference, bits);
+  if (c.space.parity) level = smaller(level, excitation_level(partner_of(reference), bits));
+  if (level <= 3) site.role = level == 3 ? kTriple : level ? kDouble : kReference;
   if (core_place >= 0) site.role = i32(core_place);
   return site;
 }
@@ -29,7 +34,7 @@ template <class Codec>
 KERNEL_FN void describe(const Context& c, i64 row) {
   const auto& key = key_at<Codec>(c.walkers.index.keys, row);
   const i64 core_place = find<Codec>(c.core.index, c.walkers.index.hashes[row], key);
-  c.walkers.sites[row] = site_of<Codec>(c, key, core_place);
+  c.walkers.sites[row] = site_of<Codec>(c, key, c.walkers.index.hashes[row], core_place);
 }
 
 template <class Codec>

@@ -6,6 +6,7 @@
 #include "death.h"
 #include "density.h"
 #include "digest.h"
+#include "selection.h"
 #include "subspace.h"
 
 // name<Codec>(context, item), with the rough cost of an item in nanoseconds on a CPU.
@@ -19,6 +20,7 @@
   KERNEL(select, 2)                \
   KERNEL(encode, 50)               \
   KERNEL(decode, 50)               \
+  KERNEL(expand, 20000)            \
   KERNEL(hamiltonian_row, 10000)
 
 // name<Codec>(context, item, totals), whose totals are then added to the context's.

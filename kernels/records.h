@@ -12,6 +12,8 @@ constexpr int kMaxElectrons = 256;
 constexpr int kWeightBits = 22;
 constexpr int kTallyBits = 32;
 
+constexpr int kMemberBits = 22;  // of a Roster
+
 // Values of Site::role that are not a place in the core: the level of excitation.
 constexpr int kReference = -1;
 constexpr int kDouble = -2;  // or single
@@ -28,6 +30,7 @@ struct Space {
   i32 alpha;
   i32 beta;
   i32 unrestricted;  // 0 when tables with a leading [spin] hold one copy for both
+  i32 parity;        // of spin pairs, +1 or -1; 0 without them
 };
 
 struct Hamiltonian {
@@ -40,6 +43,7 @@ struct Hamiltonian {
   const u32* fock_energies;     // [2][p] F_pp of the vacuum, which fills the lowest orbitals
   u32 vacuum_energy;            // less E_ref, in energy units, modulo 2^32
   float energy_unit;
+  double spin_penalty;  // J, for H + J S^2
 };
 
 // One column of a Walker alias table: outcome 0 below the threshold, else outcome 1.
@@ -121,13 +125,20 @@ struct Core {
   const float* elements;
 };
 
+// A fixed list, in which neighbours can be found. See neighbours.h.
+struct Roster {
+  const u64* bits;
+  i64 count;
+  Index residues;      // empty for a short list
+  const i32* members;  // for each residue: twice its row, and 1 more for the row's partner
+};
+
 // Entry 0 is the reference.
 struct Trial {
+  Roster roster;
   const u64* keys;
   const u64* hashes;
-  const u64* bits;
   const float* coefficients;
-  i64 count;
 };
 
 struct Step {
@@ -147,7 +158,7 @@ struct Step {
   i32 ranks;
 };
 
-// Determinants outside the list: to convert, or to build H among.
+// Determinants outside the list: to convert, to build H among, or to expand.
 struct Batch {
   u64* keys;
   u64* hashes;
@@ -155,9 +166,13 @@ struct Batch {
   i64* row_starts;
   i32* columns;
   double* elements;
-  i64 count;
+  Roster roster;
   i64 first_row;
   u64 priority;  // the least that `select` takes
+  const float* coefficients;
+  const float* bounds;  // [spin][a][i], no less than any |(ai|bj)|
+  float least_coupling;
+  i32 with_diagonal;
 };
 
 // Density matrices, normal-ordered against the lowest orbitals. See density.h.

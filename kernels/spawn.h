@@ -8,6 +8,7 @@
 #include "excitation.h"
 #include "fixed_point.h"
 #include "occupancy.h"
+#include "spin_pairs.h"
 
 namespace gpuqmc {
 
@@ -118,7 +119,7 @@ KERNEL_FN i64 tally_to_fixed(float tally) { return nearest_integer(tally * kTall
 
 // The initiator rule, as far as the filter can tell.
 KERNEL_FN bool may_spawn(const Context& c, const Parent& parent, u64 target_hash) {
-  return parent.initiator | perhaps_listed(c.walkers.index, target_hash);
+  return parent.initiator | perhaps_listed(c.walkers.index, row_hash(c.space, target_hash));
 }
 
 // Encodes the child. False if both ends are in the core, where H is applied exactly.
@@ -126,13 +127,13 @@ template <class Codec>
 KERNEL_FN bool make_spawn(const Context& c, i64 row, const Parent& parent, const Excitation& x,
                           u64 target_hash, float amplitude, float tally, Spawn<Codec>& spawn) {
   auto bits = Codec::decode(c.space, key_at<Codec>(parents(c).keys, row));
-  spawn.amplitude = amplitude * bits.excite(x);
+  spawn.amplitude = amplitude * excite_row(c.space, bits, x, target_hash);
   spawn.key = Codec::encode(c.space, bits);
-  spawn.hash = target_hash;
+  spawn.hash = row_hash(c.space, target_hash);
   spawn.tally = tally;
   spawn.origin = u64(row) << kOriginFlags | (x.single() ? kFromSingle : 0) |
                  (parent.initiator ? 0 : kFromNonInitiator);
-  return !c.step.from_core || find<Codec>(c.core.index, target_hash, spawn.key) < 0;
+  return !c.step.from_core || find<Codec>(c.core.index, spawn.hash, spawn.key) < 0;
 }
 
 // The initiator rule, exactly: a non-initiator's target must have been listed at the step's start.

@@ -1,6 +1,7 @@
 // Choosing the leading determinants, and building H among them.
 #pragma once
 
+#include "neighbours.h"
 #include "spawn.h"
 
 namespace gpuqmc {
@@ -17,9 +18,11 @@ KERNEL_FN void select(const Context& c, i64 row) {
                                                 key_at<Codec>(c.walkers.index.keys, row)};
 }
 
+// With spin pairs, the bits become those of the row's leading partner.
 template <class Codec>
 KERNEL_FN void encode(const Context& c, i64 place) {
-  const auto& bits = bits_at<Codec>(c.batch.bits, place);
+  auto& bits = bits_at<Codec>(c.batch.bits, place);
+  if (trails(c.space, bits, hash_of(c.space, bits))) bits = partner_of(bits);
   key_at<Codec>(c.batch.keys, place) = Codec::encode(c.space, bits);
   c.batch.hashes[place] = hash_of(c.space, bits);
 }
@@ -32,21 +35,23 @@ KERNEL_FN void decode(const Context& c, i64 place) {
 }
 
 // One sparse row of H. With no columns to write to, it leaves the row's length in row_starts.
+// A spin pair may appear twice, and be coupled to itself.
 template <class Codec>
 KERNEL_FN void hamiltonian_row(const Context& c, i64 place) {
   const Batch& batch = c.batch;
-  const auto bits = bits_at<Codec>(batch.bits, batch.first_row + place);
+  const auto bits = bits_at<Codec>(batch.roster.bits, batch.first_row + place);
   i64 next = batch.columns ? batch.row_starts[place] : 0;
-  for (i64 column = 0; column < batch.count; ++column) {
-    const auto& other = bits_at<Codec>(batch.bits, column);
-    const int level = excitation_level(other, bits);
-    if (level > 2) continue;
+  const auto add_entry = [&](i64 column, const auto& other, int level, bool trails) {
+    if (level == 0 && !batch.with_diagonal) return;
     if (batch.columns) {
       batch.columns[next] = i32(column);
-      batch.elements[next] = level ? off_diagonal(c, other, bits) : diagonal(c, bits);
+      batch.elements[next] =
+          pair_factor<double>(c.space, is_closed(bits), is_closed(other), trails) *
+          (level ? off_diagonal(c, other, bits) : diagonal(c, bits));
     }
     ++next;
-  }
+  };
+  for_each_neighbour<Codec>(c.space, batch.roster, bits, hash_of(c.space, bits), add_entry);
   if (!batch.columns) batch.row_starts[place] = next;
 }
 

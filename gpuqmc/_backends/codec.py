@@ -53,15 +53,19 @@ class Codec:
         flags = np.unpackbits(np.ascontiguousarray(bits).view(np.uint8), axis=-1, bitorder="little")
         return flags[..., : self.orbitals].astype(bool)
 
-    def tables(self) -> dict[str, object]:
+    def tables(self, parity: int) -> dict[str, object]:
         """Fields of `Space`. The hashes order the stored list, so they can never change."""
         n = self.orbitals
         binomials = [
             [min(comb(p, k), _MASK) for p in range(n)] for k in range(max(self.electrons) + 1)
         ]
         set_bits = [bytes(p for p in range(8) if byte >> p & 1) for byte in range(256)]
+        hashes = np.array([splitmix(0, p) for p in range(2 * n)], np.uint64)
+        if parity:
+            hashes[n:] = hashes[:n] << 32 | hashes[:n] >> 32
         return {
-            "orbital_hashes": np.array([splitmix(0, p) for p in range(2 * n)], np.uint64),
+            "orbital_hashes": hashes,
+            "parity": parity,
             "binomials": np.array(binomials, np.uint64),
             "byte_orbitals": np.array([int.from_bytes(b, "little") for b in set_bits], np.uint64),
             "orbitals": n,

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import LARGEST_DEFAULT_CORE
-from gpuqmc._dynamics.subspaces import Subspaces, lowest_state
+from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
+from gpuqmc._tables.eigenstates import lowest_state
 
 
 def _string_counts(irreps: NDArray[np.uint8], electrons: int) -> list[int]:
@@ -48,8 +49,7 @@ def all_occupations(system: System) -> NDArray[np.bool_]:
 def solve_exactly(simulation: Simulation) -> None:
     """Leaves the eigenvector in the replicas, scaled to the target population."""
     model, state = simulation.model, simulation.state
-    space = model.from_occupations(all_occupations(model.system))
-    space = space[np.argsort(space.hashes, kind="stable")]
+    space = model.rows_of(all_occupations(model.system))
     matrix = model.hamiltonian(space)
     matrix.eliminate_zeros()
     energy, vector = lowest_state(matrix)

@@ -38,6 +38,8 @@ class Simulation:
         """Brings the replicas into line with these subspaces and the state."""
         self.subspaces = subspaces
         (reference,) = self.model.determinants(subspaces.trial[:1])
+        if self.model.system.parity and reference[::-1] == self.model.system.reference:
+            reference = self.model.system.reference
         self.reference_energy = self.model.system.integrals.diagonal_energy(reference)
         self.reference: Determinant = ordering.in_given_order(reference, self.model.order)[0]
         install(self.replicas, subspaces, every_pair=self.settings.density_matrices)

@@ -4,17 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
-from gpuqmc._backends.base import Context
-from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.walkers import ROWS_PER_BUCKET
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._tables.eigenstates import lowest_state
+from gpuqmc._tables.lookup import hash_index, upload_roster
 from gpuqmc._tables.model import Determinants, Model
 
 
@@ -62,20 +57,6 @@ def most_populated(replica: Replica, count: int) -> tuple[Determinants, NDArray[
     return replica.model.from_keys(keys[order]), weights[order]
 
 
-def lowest_state(matrix: scipy.sparse.csr_array) -> tuple[float, NDArray[np.float64]]:
-    """On one thread and from a fixed start, so that it is the same every time."""
-    size = matrix.shape[0]
-    with threadpool_limits(1):
-        if size <= 600:
-            values, vectors = scipy.linalg.eigh(matrix.toarray(), subset_by_index=(0, 0))
-        else:
-            # Some of every determinant, so that no hidden symmetry keeps the lowest state out.
-            diagonal = matrix.diagonal()
-            start = np.random.default_rng(0).normal(size=size) / (diagonal - diagonal.min() + 0.1)
-            values, vectors = scipy.sparse.linalg.eigsh(matrix, 1, which="SA", v0=start, tol=1e-12)
-    return float(values[0]), vectors[:, 0]
-
-
 def choose_subspaces(
     replica: Replica, reference: Determinants, core_size: int, trial_size: int
 ) -> Subspaces:
@@ -101,10 +82,12 @@ def install(replicas: Sequence[Replica], subspaces: Subspaces, every_pair: bool 
     """Makes the replicas use these subspaces. Density matrices need uncoupled core pairs too."""
     model, trial, core = replicas[0].model, subspaces.trial, subspaces.core
     shared = model.context()
-    shared.upload("trial", keys=trial.keys, hashes=trial.hashes, bits=trial.bits, count=len(trial))
-    shared.upload("trial", coefficients=subspaces.coefficients)
+    shared.upload(
+        "trial", keys=trial.keys, hashes=trial.hashes, coefficients=subspaces.coefficients
+    )
+    upload_roster(shared, "trial.roster", model.codec, trial.bits, model.system.parity)
     if len(core):
-        shared.upload("core.index", **_index_of(model, core))
+        shared.upload("core.index", keys=core.keys, **hash_index(model.codec, core.hashes))
         shared.upload(
             "core", bits=core.bits, **_core_rows(model, core, replicas[0].ranks, every_pair)
         )
@@ -119,39 +102,23 @@ def install(replicas: Sequence[Replica], subspaces: Subspaces, every_pair: bool 
         replica.kernels.describe(replica.walkers.count)
 
 
-def _index_of(model: Model, listed: Determinants) -> dict[str, object]:
-    """Fields of an `Index` that holds all the determinants, whoever owns them."""
-    buckets = 2 * len(listed) // ROWS_PER_BUCKET + 1
-    fields: dict[str, object] = {
-        "keys": listed.keys,
-        "hashes": np.ascontiguousarray(listed.hashes),
-        "filter": np.zeros(buckets, np.uint64),
-        "directory": np.zeros(buckets, np.int64),
-        "count": len(listed),
-        "buckets": buckets,
-        "filter_end": buckets,
-    }
-    host = Context(CpuBackend(threads=1))
-    host.upload("walkers.index", **fields)
-    host.backend.bind("index", model.codec, host)(buckets)
-    return fields
-
-
 def _core_rows(
     model: Model, core: Determinants, ranks: Ranks, every_pair: bool
 ) -> dict[str, object]:
-    """Our rows of the core's H, without the diagonal, which death applies."""
+    """Our rows of the core's H, without the determinants' own energies, which death applies."""
     ours, lengths = ranks.own(core.hashes), np.zeros(len(core) + 1, np.int64)
     columns, elements = [np.zeros(0, np.int32)], [np.zeros(0, np.float32)]
-    rows_at_once = max(2**25 // len(core), 256)  # bounds the copy in double precision
-    for start in ours[::rows_at_once]:
-        rows = range(start, min(start + rows_at_once, ours.stop))
-        matrix = model.hamiltonian(core, rows)
-        row = np.repeat(np.arange(rows.start, rows.stop, dtype=np.int32), np.diff(matrix.indptr))
-        kept = (matrix.indices != row) & (every_pair | (np.abs(matrix.data) > 1e-12))
-        lengths[1:] += np.bincount(row[kept], minlength=len(core))
-        columns.append(matrix.indices[kept].astype(np.int32))
-        elements.append(matrix.data[kept].astype(np.float32))
+    rows_at_once = max(2**25 // min(len(core), 4096), 256)  # bounds the copy in double precision
+    blocks = [range(k, min(k + rows_at_once, ours.stop)) for k in ours[::rows_at_once]]
+    for rows, matrix in zip(blocks, model.couplings(core, blocks), strict=True):
+        if every_pair:
+            matrix.sum_duplicates()
+        else:
+            matrix.data[np.abs(matrix.data) <= 1e-12] = 0
+            matrix.eliminate_zeros()
+        lengths[rows.start + 1 : rows.stop + 1] = np.diff(matrix.indptr)
+        columns.append(matrix.indices.astype(np.int32))
+        elements.append(matrix.data.astype(np.float32))
     return {
         "row_starts": np.cumsum(lengths),
         "columns": np.concatenate(columns),

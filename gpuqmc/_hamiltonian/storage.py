@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Determinant, Integrals, Molecule, System
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SPINS = ("alpha", "beta")
 _MOLECULE = ("mo_coeff", "dipole_integrals", "dipole_constant")
 _CHUNK = 1 << 17
@@ -49,6 +49,8 @@ def write_system(group: h5py.Group, system: System) -> None:
     _put(group, "unrestricted", [integrals.unrestricted], "u1")
     _put(group, "fourfold", [integrals.fourfold], "u1")
     _put(group, "constant", [integrals.constant], "<f8")
+    _put(group, "spin_penalty", [integrals.spin_penalty], "<f8")
+    _put(group, "parity", [system.parity], "i1")
     _put(group, "one_body", integrals.one_body, "<f8")
     _put(group, "two_body", integrals.two_body, "<f8")
     _put(group, "irreps", system.irreps, "u1")
@@ -61,13 +63,14 @@ def write_system(group: h5py.Group, system: System) -> None:
             _put(molecule, name, getattr(system.molecule, name), "<f8")
 
 
-def _read(group: Any) -> System:
+def _read(group: Any, version: int) -> System:
     integrals = Integrals(
         float(group["constant"][0]),
         group["one_body"][()],
         group["two_body"][()],
         bool(group["unrestricted"][0]),
         bool(group["fourfold"][0]),
+        float(group["spin_penalty"][0]) if version > 1 else 0.0,
     )
     irreps = group["irreps"][()]
     orbitals, pairs = integrals.orbitals, integrals.pairs
@@ -86,17 +89,18 @@ def _read(group: Any) -> System:
         molecule,
         _determinant(group, "frozen"),
         _text(group["irrep_names"]),
+        int(group["parity"][0]) if version > 1 else 0,
     )
 
 
 def read_system(group: h5py.Group) -> System:
     try:
         version = int(group.attrs["format_version"])
-        if version == FORMAT_VERSION:
-            return _read(group)
+        if 1 <= version <= FORMAT_VERSION:
+            return _read(group, version)
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
         raise InputError(f"{group.file.filename}: the stored system is damaged ({error})") from None
     raise InputError(
         f"{group.file.filename}: the system is stored in format {version}; "
-        f"this gpuqmc reads format {FORMAT_VERSION}"
+        f"this gpuqmc reads up to format {FORMAT_VERSION}"
     )

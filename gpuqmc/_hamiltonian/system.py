@@ -1,7 +1,7 @@
 """The electronic problem: integrals, symmetry and a reference determinant."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,7 @@ class Integrals:
     two_body: NDArray[np.float64]
     unrestricted: bool = False  # the two spins have their own orbitals
     fourfold: bool = False  # complex orbitals: (pq|rs) differs from (qp|rs)
+    spin_penalty: float = 0.0  # J: `eri` adds the terms of J S^2, which `two_body` lacks
 
     @property
     def orbitals(self) -> int:
@@ -70,7 +71,20 @@ class Integrals:
         """(pq|rs), broadcast over the orbital indices."""
         pairs = self.pair_index
         left = pairs[spin_pq, np.asarray(p), np.asarray(q)]
-        return self.two_body[triangle(left, pairs[spin_rs, np.asarray(r), np.asarray(s)])]
+        values = self.two_body[triangle(left, pairs[spin_rs, np.asarray(r), np.asarray(s)])]
+        if self.spin_penalty and spin_pq != spin_rs:
+            return values - self.spin_penalty * (np.equal(p, s) & np.equal(q, r))
+        return values
+
+    @cached_property
+    def largest_of_pairs(self) -> NDArray[np.float64]:
+        """[spin, p, q] -> no less than any |(pq|rs)|."""
+        largest = np.zeros(self.pairs)
+        for row, values in self.rows():
+            sizes = np.abs(values)
+            np.maximum(largest[: row + 1], sizes, out=largest[: row + 1])
+            largest[row] = sizes.max()
+        return largest[self.pair_index] + self.spin_penalty
 
     @cached_property
     def pair_energies(self) -> NDArray[np.float64]:
@@ -128,6 +142,23 @@ class Molecule:
     dipole_constant: NDArray[np.float64]  # [xyz] of the nuclei and frozen electrons, a.u.
 
 
+@dataclass(frozen=True)
+class Term:
+    """Which state a system is solved for, as far as is known."""
+
+    multiplicity: int | None = None
+    spin_square: float | None = None
+    irrep: str | int | None = None  # its name, or else its number as in an FCIDUMP
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """The leading determinants of the state, from the survey. Both partners of a spin pair."""
+
+    occupations: NDArray[np.bool_]  # [determinant, spin, orbital]
+    coefficients: NDArray[np.float64]
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """A Hamiltonian, and the sector to solve it in: that of the reference determinant."""
@@ -142,6 +173,10 @@ class System:
     # The orbitals of the source that were frozen. Ours are the source's others, in order.
     frozen: Determinant = ((), ())
     irrep_names: tuple[str, ...] = ()  # by irrep, where the point group is known
+    # Of spin pairs: +1 holds the states of even total spin, and -1 those of odd. 0 for no pairs.
+    parity: int = 0
+    term: Term = Term()
+    guess: Guess | None = None
 
     @property
     def orbitals(self) -> int:
@@ -154,3 +189,12 @@ class System:
     @property
     def irrep(self) -> int:
         return irrep_of(self.irreps, self.reference)
+
+    def with_spin_penalty(self, strength: float) -> "System":
+        """H + J [S^2 - M (M + 1)], with M = |M_s|: it raises every state of higher total spin.
+
+        For restricted orbitals, after any are frozen. J replaces the one that there was.
+        """
+        old = self.integrals
+        constant = old.constant + (strength - old.spin_penalty) * min(self.electrons)
+        return replace(self, integrals=replace(old, constant=constant, spin_penalty=strength))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._errors import InputError
+from gpuqmc._runs.snapshot import Facts
 from gpuqmc._statistics.reblocking import reblock
 
 Matrix = NDArray[np.float64]
@@ -19,13 +20,19 @@ def _antisymmetrised(gamma: Matrix) -> Matrix:
     return gamma - gamma.transpose(0, 3, 2, 1)
 
 
+def _of_both_partners(stored: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+    """Spin pairs sample one partner each. The other's terms have the spins exchanged."""
+    one, two = stored["one_body"] / 2, stored["two_body"] / 2
+    flipped = np.array([two[2], two[1].transpose(2, 3, 0, 1), two[0]])
+    return {**stored, "one_body": one + one[::-1], "two_body": two + flipped}
+
+
 class DensityMatrices:
     """Over the active orbitals: rdm1[p, q] = <q+ p>, and rdm2[p, q, r, s] = <p+ r+ s q>."""
 
-    def __init__(
-        self, stored: Mapping[str, np.ndarray], electrons: list[int], unrestricted: bool
-    ) -> None:
-        self._stored, self._electrons, self._unrestricted = stored, electrons, unrestricted
+    def __init__(self, stored: Mapping[str, np.ndarray], facts: Facts) -> None:
+        self._stored = _of_both_partners(stored) if facts.parity else stored
+        self._electrons, self._unrestricted = facts.electrons, facts.unrestricted
         history = stored["history"]
         self._norm = float(history["denominator"].sum())
         self._energy = reblock(history["numerator"], history["denominator"])

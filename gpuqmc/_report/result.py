@@ -83,7 +83,7 @@ class Result:
             raise InputError("this run sampled no density matrices: set density_matrices=True")
         if len(stored["history"]) == 0:
             raise InputError("this run ended before it sampled density matrices: take more steps")
-        return DensityMatrices(stored, self._facts.electrons, self._facts.unrestricted)
+        return DensityMatrices(stored, self._facts)
 
     def leading_determinants(
         self, count: int = 10

@@ -24,7 +24,7 @@ from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
 from gpuqmc._statistics.history import History
 from gpuqmc._versions import versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PIECE = 2**20  # rows that are on the host at once
 
 
@@ -76,7 +76,7 @@ class RunFile:
         with self._reading():
             if "record" not in file or "format_version" not in file.attrs:
                 raise InputError(f"{path} is not a gpuqmc run file")
-            if (found := int(file.attrs["format_version"])) != FORMAT_VERSION:
+            if not 1 <= (found := int(file.attrs["format_version"])) <= FORMAT_VERSION:
                 raise InputError(f"{path} has format {found}: open it with a newer gpuqmc")
 
     @classmethod

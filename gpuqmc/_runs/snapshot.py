@@ -10,7 +10,7 @@ from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import most_populated
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._options.settings import Settings
-from gpuqmc._tables.ordering import in_given_order
+from gpuqmc._tables.ordering import determinant_of, in_given_order
 
 LEADING = 100
 ACCEPTANCE_SAMPLE, ACCEPTANCE_BINS = 2**16, 50
@@ -47,6 +47,7 @@ class Facts:
     leading: list[tuple[list[int], list[int], float]]  # alpha, beta, weight, in the user's order
     acceptance: list[int]  # a histogram of p_acc
     unrestricted: bool = False
+    parity: int = 0  # of spin pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,7 @@ def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot
         leading=_leading(simulation),
         acceptance=_acceptance_histogram(first, simulation.settings),
         unrestricted=system.integrals.unrestricted,
+        parity=system.parity,
     )
     density = {}
     if simulation.density:
@@ -95,11 +97,12 @@ def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot
 
 def _leading(simulation: Simulation) -> list[tuple[list[int], list[int], float]]:
     model = simulation.model
-    listed, weights = most_populated(simulation.replicas[0], LEADING)
-    given = [in_given_order(d, model.order) for d in model.determinants(listed)]
+    occupations, weights = model.unpaired(*most_populated(simulation.replicas[0], 2 * LEADING))
+    leading = np.argsort(-np.abs(weights), kind="stable")[:LEADING]
+    given = [in_given_order(determinant_of(o), model.order) for o in occupations[leading]]
     return [
         (list(alpha), list(beta), sign * float(weight))
-        for ((alpha, beta), sign), weight in zip(given, weights, strict=True)
+        for ((alpha, beta), sign), weight in zip(given, weights[leading], strict=True)
     ]
 
 

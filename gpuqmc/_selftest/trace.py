@@ -56,7 +56,7 @@ def _outputs(name: str, context: Context) -> Iterator[np.ndarray]:
     index, spawns = context.record.walkers.index, context.record.spawns
     yield (totals := read("totals")[0])
     made, merged = (int(totals[SUMS.index(field)]) for field in ("spawns", "rows"))
-    if name in ("spawn", "density_probe", "select") and made <= spawns.capacity:
+    if name in ("spawn", "density_probe", "select", "expand") and made <= spawns.capacity:
         yield _in_order(read("spawns.records", made))
     if name in ("spawn", "retract", "die", "annihilate"):
         yield from (read(f"walkers.{field}", index.count) for field in ("weights", "tallies"))

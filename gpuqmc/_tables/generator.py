@@ -52,18 +52,13 @@ def generator_kind(system: System, asked: str) -> str:
 
 def _coupling_strengths(integrals: Integrals) -> NDArray[np.float64]:
     """[spin, i, a] -> m_ia, such that m_ia m_jb is about |(ai|bj)|, and 0 only if all those are."""
-    pairs = int(integrals.pair_index.max()) + 1
-    largest = np.zeros(pairs)
-    for row in range(pairs):
-        sizes = np.abs(integrals.two_body[row * (row + 1) // 2 : (row + 1) * (row + 2) // 2])
-        np.maximum(largest[: row + 1], sizes, out=largest[: row + 1])
-        largest[row] = sizes.max()
+    largest = integrals.largest_of_pairs
     i, a = np.indices((integrals.orbitals,) * 2)
     strengths = []
     for spin in table_spins(integrals):
         # Cauchy-Schwarz bounds a molecule's integrals. The second term covers any other kind.
         schwarz = np.sqrt(np.abs(integrals.eri(spin, a, i, spin, i, a)))
-        floor = largest[integrals.pair_index[spin, a, i]] / np.sqrt(largest.max() or 1.0)
+        floor = largest[spin, a, i] / np.sqrt(largest.max() or 1.0)
         strengths.append(np.maximum(schwarz, floor) * (i != a))
     return np.array(strengths)
 

@@ -68,6 +68,7 @@ def hamiltonian_tables(system: System) -> dict[str, object]:
         "pair_energies": pair_energies,
         "fock_energies": fock_energies,
         "energy_unit": unit,
+        "spin_penalty": integrals.spin_penalty,
     }
 
 

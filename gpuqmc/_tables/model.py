@@ -1,5 +1,6 @@
 """A system as kernels see it: its tables on a backend, and conversions to and from keys."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from gpuqmc._hamiltonian.system import Determinant, System
 from gpuqmc._tables import ordering
 from gpuqmc._tables.generator import Generator, generator_kind
 from gpuqmc._tables.hamiltonian import energy_in_units, hamiltonian_tables
+from gpuqmc._tables.lookup import upload_roster
 
 MAX_ELECTRONS = constant("kMaxElectrons")
 
@@ -34,6 +36,14 @@ class Determinants:
     def __getitem__(self, which: slice | np.ndarray) -> "Determinants":
         return Determinants(self.keys[which], self.hashes[which], self.bits[which])
 
+    def __add__(self, other: "Determinants") -> "Determinants":
+        forms = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Determinants(*map(np.concatenate, forms))
+
+    @property
+    def is_closed(self) -> NDArray[np.bool_]:
+        return (self.bits[:, 0] == self.bits[:, 1]).all(axis=1)
+
 
 class Model:
     """Orbitals here are in the run's own order, in which `system` has them too."""
@@ -48,7 +58,7 @@ class Model:
         self.codec = codec or Codec.narrowest(given.orbitals, given.electrons)
         self.generator_kind = generator_kind(given, generator)
 
-        space = self.codec.tables()
+        space = self.codec.tables(given.parity)
         space |= {"irreps": self.system.irreps, "unrestricted": given.integrals.unrestricted}
         hamiltonian = hamiltonian_tables(self.system)
         is_host = isinstance(backend, CpuBackend)
@@ -78,9 +88,28 @@ class Model:
         return (vacuum - origin) % 2**32
 
     def from_occupations(self, occupations: NDArray[np.bool_]) -> Determinants:
-        """[determinant, spin, orbital]."""
+        """[determinant, spin, orbital]. With spin pairs, each becomes its row's leading partner."""
         keys = np.zeros((len(occupations), self.codec.key_words), np.uint64)
         return self._convert("encode", keys, self.codec.to_bits(occupations))
+
+    def rows_of(self, occupations: NDArray[np.bool_]) -> Determinants:
+        """The distinct rows that hold these determinants, in order of hash."""
+        listed = self.from_occupations(occupations)
+        listed = listed[np.sort(np.unique(listed.keys, axis=0, return_index=True)[1])]
+        if self.system.parity < 0:
+            listed = listed[~listed.is_closed]
+        return listed[np.argsort(listed.hashes, kind="stable")]
+
+    def unpaired(
+        self, rows: Determinants, weights: np.ndarray
+    ) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+        """The occupations and weights of the determinants in these rows, each by its partner."""
+        occupations, parity = self.codec.to_occupations(rows.bits), self.system.parity
+        if not parity:
+            return occupations, weights.astype(np.float64)
+        both = np.stack([occupations, occupations[:, ::-1]], axis=1)
+        shares = np.where(rows.is_closed[:, None], [1, 0], np.sqrt(0.5) * np.array([1, parity]))
+        return both[shares != 0], (weights[:, None] * shares)[shares != 0]
 
     def from_determinant(self, determinant: Determinant) -> Determinants:
         return self.from_occupations(
@@ -101,21 +130,45 @@ class Model:
         forms = (context[f"batch.{form}"] for form in ("keys", "hashes", "bits"))
         return Determinants(*map(self.backend.download, forms))
 
-    def hamiltonian(self, among: Determinants, rows: range | None = None) -> scipy.sparse.csr_array:
-        """Rows of H, less its constant. Every pair within two levels has an entry, even if 0."""
-        rows = range(len(among)) if rows is None else rows
-        backend, context = self.backend, self.context()
+    def hamiltonian(self, among: Determinants) -> scipy.sparse.csr_array:
+        """H less its constant. Every pair within two levels has an entry or two, even if 0."""
+        return next(self._rows(self.context(), among, [range(len(among))], with_diagonal=True))
+
+    def couplings(
+        self, among: Determinants, blocks: Sequence[range]
+    ) -> Iterator[scipy.sparse.csr_array]:
+        """Blocks of rows of H, without each determinant's own energy."""
+        return self._rows(self.context(), among, blocks, with_diagonal=False)
+
+    def spin_square(self, among: Determinants) -> scipy.sparse.csr_array:
+        """S^2, for restricted orbitals: a Hamiltonian that is all penalty."""
+        context, n = self.context(), self.codec.orbitals
+        nothing = {"one_body": np.zeros((2, n, n)), "two_body": np.zeros(1)}
+        nothing["pair_index"] = np.zeros((2, n, n), np.int32)
+        context.upload("hamiltonian", spin_penalty=1.0, **nothing)
+        swaps = next(self._rows(context, among, [range(len(among))], with_diagonal=True))
+        fewer, more = sorted(self.codec.electrons)
+        m = (more - fewer) / 2
+        return swaps + (m * (m + 1) + fewer) * scipy.sparse.eye_array(len(among), format="csr")
+
+    def _rows(
+        self, context: Context, among: Determinants, blocks: Sequence[range], with_diagonal: bool
+    ) -> Iterator[scipy.sparse.csr_array]:
+        backend = self.backend
         kernel = backend.bind("hamiltonian_row", self.codec, context)
-        context.upload("batch", bits=among.bits, count=len(among), first_row=rows.start)
-        context["batch.row_starts"] = backend.zeros(len(rows), np.int64)
-        kernel(len(rows))
-        starts = np.concatenate([[0], np.cumsum(backend.download(context["batch.row_starts"]))])
-        columns, elements = (backend.empty(starts[-1], kind) for kind in (np.int32, np.float64))
-        context.update(
-            "batch", row_starts=backend.upload(starts), columns=columns, elements=elements
-        )
-        kernel(len(rows))
-        if starts[-1] < 2**31:  # or SciPy would widen the columns to match
-            starts = starts.astype(np.int32)
-        arrays = backend.download(elements), backend.download(columns), starts
-        return scipy.sparse.csr_array(arrays, shape=(len(rows), len(among)))
+        upload_roster(context, "batch.roster", self.codec, among.bits, self.system.parity)
+        for rows in blocks:
+            context.update("batch", first_row=rows.start, with_diagonal=with_diagonal, columns=None)
+            context["batch.row_starts"] = backend.zeros(len(rows), np.int64)
+            kernel(len(rows))
+            starts = np.append(0, np.cumsum(backend.download(context["batch.row_starts"])))
+            columns, elements = (backend.empty(starts[-1], kind) for kind in (np.int32, np.float64))
+            context.update(
+                "batch", row_starts=backend.upload(starts), columns=columns, elements=elements
+            )
+            if starts[-1]:
+                kernel(len(rows))
+            if starts[-1] < 2**31:  # or SciPy would widen the columns to match
+                starts = starts.astype(np.int32)
+            arrays = backend.download(elements), backend.download(columns), starts
+            yield scipy.sparse.csr_array(arrays, shape=(len(rows), len(among)))

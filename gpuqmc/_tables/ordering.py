@@ -40,10 +40,12 @@ def occupied_first(system: System) -> tuple[System, NDArray[np.int64]]:
         old.two_body,
         old.unrestricted,
         old.fourfold,
+        old.spin_penalty,
         renumbered_pairs=old.pair_index[:, order][:, :, order],
     )
     reference = determinant_of(occupations[:, order])
-    return System(system.name, integrals, system.irreps[:, order], reference), order
+    irreps = system.irreps[:, order]
+    return System(system.name, integrals, irreps, reference, parity=system.parity), order
 
 
 def in_given_order(determinant: Determinant, order: NDArray[np.int64]) -> tuple[Determinant, int]:

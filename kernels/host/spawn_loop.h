@@ -172,7 +172,8 @@ class SpawnBatch {
       const Draw& drawn = draws_[k];
       const Parent& parent = parents_[parent_of_[k]];
       const u64 hash = hashes_[k] = child_hash(c.space, hashes_[k], drawn.excitation);
-      __builtin_prefetch(list.filter + (bucket_of(list, hash) - list.filter_begin));
+      __builtin_prefetch(list.filter +
+                         (bucket_of(list, row_hash(c.space, hash)) - list.filter_begin));
       __builtin_prefetch(c.walkers.sites + next + 2 * v);
       __builtin_prefetch(&key_at<Codec>(list.keys, next + 2 * v));
       const float amplitude = amplitudes_[k] = spawn_amplitude(parent, drawn, random_[k].w);

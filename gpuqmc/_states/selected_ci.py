@@ -1,0 +1,130 @@
+"""A small selected CI, grown by first-order coefficients (Tubman et al., 2016)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._backends.records import PEAKS, SUMS
+from gpuqmc._tables.eigenstates import refine_states
+from gpuqmc._tables.model import Determinants, Model
+
+GROWTH = 4  # of the space, in each round
+CANDIDATES = 3  # that are weighed for each place
+LEAST_GAP = 0.1  # hartree, in a perturbative denominator
+NEGLIGIBLE_COUPLING = 1e-9
+_FIXED = 2.0**40  # couplings are summed as integers, as their order is the backend's
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The lowest states among some rows."""
+
+    rows: Determinants
+    energies: NDArray[np.float64]  # [state], ascending and total
+    coefficients: NDArray[np.float64]  # [row, state]
+
+    def leading(self, count: int, state: int = 0) -> tuple[Determinants, NDArray[np.float64]]:
+        order = np.argsort(-np.abs(self.coefficients[:, state]), kind="stable")[:count]
+        return self.rows[order], self.coefficients[order, state]
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Rows outside an expansion, with <j|H|state> and H_jj - E."""
+
+    keys: NDArray[np.uint64]
+    couplings: NDArray[np.float64]
+    gaps: NDArray[np.float64]
+
+    @property
+    def coefficients(self) -> NDArray[np.float64]:
+        return -self.couplings / self.gaps
+
+    @property
+    def second_order(self) -> float:
+        """Their Epstein-Nesbet correction to the energy."""
+        return float((self.couplings * self.coefficients).sum())
+
+
+class SelectedCi:
+    """It keeps to the quantum numbers that its first rows have, whether labelled or not."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, system = model, model.system
+        self._context = context = model.context()
+        context["hamiltonian.vacuum_energy"] = model.vacuum_energy(system.reference)
+        context.upload("batch", bounds=system.integrals.largest_of_pairs.astype(np.float32))
+        self._expand = model.backend.bind("expand", model.codec, context)
+        self._origin = system.integrals.diagonal_energy(system.reference)
+
+    def solve(
+        self, rows: Determinants, states: int = 1, guesses: NDArray[np.float64] | None = None
+    ) -> Expansion:
+        matrix = self.model.hamiltonian(rows)
+        if guesses is None or guesses.shape[1] < min(states, len(rows)):
+            diagonal = matrix.diagonal()
+            guesses = np.random.default_rng(0).normal(size=(len(rows), min(states, len(rows))))
+            guesses /= (diagonal - diagonal.min() + LEAST_GAP)[:, None] ** 2
+        energies, vectors = refine_states(matrix, guesses)
+        return Expansion(rows, energies + self.model.system.integrals.constant, vectors)
+
+    def grow(self, expansion: Expansion, size: int, states: int = 1) -> Expansion:
+        """To this many rows, or to all that are coupled. The states share the new rows."""
+        while (wanted := min(size, GROWTH * len(expansion.rows) + 20) - len(expansion.rows)) > 0:
+            found = [
+                self.candidates(expansion, CANDIDATES * wanted, state)
+                for state in range(len(expansion.energies))
+            ]
+            keys = np.concatenate([of_state.keys for of_state in found])
+            if len(keys) == 0:
+                break
+            sizes = np.abs(np.concatenate([of_state.coefficients for of_state in found]))
+            best = keys[np.argsort(-sizes, kind="stable")[: wanted * len(found)]]
+            new = self.model.from_keys(best)
+            new = new[np.sort(np.unique(new.hashes, return_index=True)[1])[:wanted]]
+            guesses = np.pad(expansion.coefficients, ((0, len(new)), (0, 0)))
+            expansion = self.solve(expansion.rows + new, states, guesses)
+        return expansion
+
+    def candidates(self, expansion: Expansion, count: int, state: int = 0) -> Candidates:
+        """At least this many, if there are, from the largest terms H_ji c_i. In order of hash."""
+        coefficients = expansion.coefficients[:, state].astype(np.float32)
+        inside, least = np.sort(expansion.rows.hashes), 20.0 / (count + 200)
+        while True:
+            records = self._terms(expansion.rows, coefficients, least)
+            records = records[np.argsort(records[:, 0])]
+            hashes = records[:, 0]
+            is_first = np.append(True, hashes[1:] != hashes[:-1])[: len(hashes)]
+            firsts = np.flatnonzero(is_first)
+            places = np.searchsorted(inside, hashes[firsts]).clip(max=len(inside) - 1)
+            outside = inside[places] != hashes[firsts]
+            if outside.sum() >= count or least <= NEGLIGIBLE_COUPLING:
+                break
+            least /= np.clip(1.3 * count / (outside.sum() + 1), 1.5, 4 if outside.any() else 10)
+        terms, energies = records.view(np.float32)[:, 4:6].T.astype(np.float64)
+        sums = np.add.reduceat(np.rint(terms * _FIXED).astype(np.int64), firsts) / _FIXED
+        gaps = energies[firsts] + self._origin - expansion.energies[state]
+        return Candidates(
+            records[firsts[outside], 3:], sums[outside], np.maximum(gaps[outside], LEAST_GAP)
+        )
+
+    def _terms(
+        self, rows: Determinants, coefficients: NDArray[np.float32], least: float
+    ) -> NDArray[np.uint64]:
+        """Spawn records. The kernel counts those that don't fit, and then runs again."""
+        context, backend = self._context, self.model.backend
+        rows, coefficients = rows[coefficients != 0], coefficients[coefficients != 0]
+        context.upload("batch", keys=rows.keys, hashes=rows.hashes, coefficients=coefficients)
+        context.upload("batch.roster", bits=rows.bits)
+        context["batch.least_coupling"] = least
+        capacity = 2**14 + 64 * len(rows)
+        while True:
+            records = backend.empty((capacity, self.model.codec.spawn_words), np.uint64)
+            context.update("spawns", records=records, capacity=capacity)
+            context["totals"] = backend.zeros((1, len(SUMS + PEAKS)), np.int64)
+            self._expand(len(rows))
+            count = int(backend.download(context["totals"])[0, SUMS.index("spawns")])
+            if count <= capacity:
+                return backend.download(records[:count])
+            capacity = count

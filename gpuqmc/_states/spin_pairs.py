@@ -1,0 +1,14 @@
+"""Where spin pairs apply."""
+
+from dataclasses import replace
+
+from gpuqmc._hamiltonian.system import System
+
+
+def with_pairs_if_possible(system: System) -> System:
+    """The same state, on pairs if M_s = 0, the orbitals are restricted and its spin is known."""
+    alpha, beta = system.electrons
+    multiplicity = system.term.multiplicity
+    if alpha != beta or system.integrals.unrestricted or multiplicity is None:
+        return system
+    return replace(system, parity=(-1) ** (multiplicity // 2))

@@ -1,0 +1,60 @@
+// Selected CI: the determinants that a wave function couples to most strongly.
+#pragma once
+
+#include "spawn.h"
+
+namespace gpuqmc {
+
+// Spawns H_ji c_i onto every j for which that is large enough (Holmes, Tubman and Umrigar, 2016).
+// A record's tally holds H_jj - E_ref.
+template <class Codec>
+KERNEL_FN void expand(const Context& c, i64 place) {
+  const Space& space = c.space;
+  const Batch& batch = c.batch;
+  const auto bits = bits_at<Codec>(batch.roster.bits, place);
+  const float coefficient = batch.coefficients[place];
+  const float least = batch.least_coupling / magnitude(coefficient);
+  const int n = orbitals(space);
+  u8 occupied[kListLength];
+  Codec::list(space, key_at<Codec>(batch.keys, place), occupied);
+  const i32 energy = excitation_energy(c, bits);
+
+  const auto spawn = [&](const Excitation& x, float element) {
+    const u64 hash = child_hash(space, batch.hashes[place], x);
+    auto child = bits;
+    const float amplitude = coefficient * element * excite_row(space, child, x, hash);
+    if (amplitude == 0) return;
+    const i64 slot = atomic_add(&c.totals->sums.spawns, 1);
+    if (slot < c.spawns.capacity)
+      spawn_at<Codec>(c.spawns.records, slot) = {
+          row_hash(space, hash), 0, amplitude, in_hartree(c, child_energy(c, energy, occupied, x)),
+          Codec::encode(space, child)};
+  };
+  ROLLED_ON_GPU
+  for (int first = 0; first < electrons(space); ++first) {
+    const u8 s = first >= alphas(space), i = occupied[first];
+    ROLLED_ON_GPU
+    for (int a = 0; a < n; ++a) {
+      if (bits.holds(s, a)) continue;
+      const int change = irrep(space, s, i) ^ irrep(space, s, a);
+      const float* bounds = batch.bounds + (table_of(space, s) * n + a) * n;
+      ROLLED_ON_GPU
+      for (int second = first; second < electrons(space); ++second) {
+        const u8 t = second >= alphas(space), j = occupied[second];
+        const bool single = second == first;
+        if (single ? change : bounds[i] + (s == t ? bounds[j] : 0) < least) continue;
+        const int needed = change ^ irrep(space, t, j), end = single ? a + 1 : n;
+        ROLLED_ON_GPU
+        for (int b = single ? a : s == t ? a + 1 : 0; b < end; ++b) {
+          if (irrep(space, t, b) != needed || bits.holds(t, b)) continue;
+          const Excitation x{i, j, u8(a), u8(b), s, t};
+          const float element =
+              single ? single_element(c, occupied, x) : float(antisymmetrised(c, s, a, i, t, b, j));
+          if (magnitude(element) >= least) spawn(x, element);
+        }
+      }
+    }
+  }
+}
+
+}  // namespace gpuqmc
