@@ -16,6 +16,7 @@ import numpy as np
 import psutil
 
 import gpuqmc
+from gpuqmc._dynamics.steering import Steering
 from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._runs import bench, session
@@ -48,7 +49,7 @@ def measure(path: Path, threads: int, steps: int) -> None:
         # The paper's time step, at which there is one attempt for each walker.
         stored.state.time_step.tune(replace(stored.settings, tau=0.001))
         file.restore(simulation, stored)
-    simulation.step()
+    Steering(simulation).advance()
     found = bench.time_steps(simulation, steps)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     sizes = max(ranks.gather_numbers([1024 * peak, psutil.Process().memory_info().rss - before]))

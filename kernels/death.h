@@ -10,17 +10,36 @@ KERNEL_FN float acceptance(const Tally& tally) {
   return float(tally.accepted) / float(larger(i64(u64(tally.accepted) + tally.rejected), 1ll));
 }
 
+// S_i = D + p_acc (S - D), with p_acc = 1 for an initiator.
+KERNEL_FN float local_shift(const Context& c, i64 row, const Occupant& occupant) {
+  const Step& step = c.step;
+  if (!c.walkers.tallies) return step.shift;
+  const float p_acc = acceptance(c.walkers.tallies[row]);
+  const float local = step.shift_offset + p_acc * (step.shift - step.shift_offset);
+  return is_initiator(step, occupant) ? step.shift : local;
+}
+
+// A row's terms of the residual, before death. A heavy row has none, and would only add noise.
+template <class Codec>
+KERNEL_FN void weigh_residual(const Context& c, i64 row) {
+  const Site site = c.walkers.sites[row];
+  const float weight = c.walkers.weights[row];
+  if (site.role >= kReference || magnitude(weight) > 4 * c.step.threshold) return;
+  const Residual& residual = c.residual;
+  const u64 hash = c.walkers.index.hashes[row];
+  const float root = square_root(gap_of(c, site.energy)), held = residual.interval * weight;
+  const float excess = local_shift(c, row, {weight, site.role}) - c.step.shift;
+  add_to_bin(residual, residual.left_out, hash, held * excess / root);
+  add_to_bin(residual, residual.held, hash, held * root);
+}
+
 template <class Codec>
 KERNEL_FN void die(const Context& c, i64 row) {
   const Step& step = c.step;
   const Site site = c.walkers.sites[row];
-  const float weight = c.walkers.weights[row];
-  float shift = step.shift;
+  const float weight = c.walkers.weights[row], shift = local_shift(c, row, {weight, site.role});
   if (c.walkers.tallies) {
     Tally& tally = c.walkers.tallies[row];
-    // S_i = D + p_acc (S - D), with p_acc = 1 for an initiator.
-    const float local = step.shift_offset + acceptance(tally) * (step.shift - step.shift_offset);
-    shift = is_initiator(step, {weight, site.role}) ? shift : local;
     // Halving both keeps p_acc, and keeps the next step's sums in range.
     if ((tally.accepted | tally.rejected) >> 60) tally = {tally.accepted / 2, tally.rejected / 2};
   }

@@ -13,6 +13,7 @@
 #define GPUQMC_MAP_KERNELS(KERNEL) \
   KERNEL(retract, 2)               \
   KERNEL(gather_core, 30)          \
+  KERNEL(weigh_residual, 20)       \
   KERNEL(die, 3)                   \
   KERNEL(annihilate, 20)           \
   KERNEL(insert, 100)              \

@@ -10,15 +10,16 @@
 
 namespace gpuqmc {
 
-// The index keeps a member's number in a hash's lowest bits while it sorts, and then fills those
-// from the next ones, where the filter looks.
+// An entry of the index is a residue's hash, with a member's number in its lowest bits. The filter
+// looks at those bits, so for it they are filled from the next ones.
+constexpr u64 kMemberMask = (1ull << kMemberBits) - 1;
+
 KERNEL_FN u64 residue_hash(u64 hash) {
-  constexpr u64 kLow = (1ull << kMemberBits) - 1;
-  return (hash & ~kLow) | (hash >> kMemberBits & kLow);
+  return (hash & ~kMemberMask) | (hash >> kMemberBits & kMemberMask);
 }
 
 // Calls visit(row, member, level, trails) once for each. With spin pairs, both partners of a row
-// are members.
+// are members, and are numbered twice the row, and one more.
 template <class Codec, class Visit>
 KERNEL_FN void for_each_neighbour(const Space& space, const Roster& roster,
                                   const typename Codec::Determinant& bits, u64 hash, Visit visit) {
@@ -46,33 +47,45 @@ KERNEL_FN void for_each_neighbour(const Space& space, const Roster& roster,
   const auto hash_at = [&](int k) {
     return space.orbital_hashes[spin_of(k) * orbitals(space) + occupied[k]];
   };
+  const auto residue_of = [&](int first, int second) {
+    return residue_hash(hash ^ hash_at(first) ^ hash_at(second));
+  };
+
+  // A stage at a time, so that the probes wait for memory together.
+  constexpr int kAtOnce = 32;
+  struct {
+    u8 first, second;
+    u32 entry;
+  } hits[kAtOnce];
   ROLLED_ON_GPU
-  for (int second = 1; second < electrons(space); ++second) {
-    // All the probes first, so that they wait for memory together.
-    u8 hits[kListLength];
-    int hit_count = 0;
-    const u64 lacking_one = hash ^ hash_at(second);
+  for (int first = 0, second = 1; second < electrons(space);) {
+    int found = 0;
     ROLLED_ON_GPU
-    for (int first = 0; first < second; ++first) {
-      hits[hit_count] = u8(first);
-      hit_count += perhaps_listed(index, residue_hash(lacking_one ^ hash_at(first)));
+    while (found < kAtOnce && second < electrons(space)) {
+      hits[found] = {u8(first), u8(second), 0};
+      found += perhaps_listed(index, residue_of(first, second));
+      const bool last = ++first == second;
+      second += last, first = last ? 0 : first;
     }
     ROLLED_ON_GPU
-    for (int hit = 0; hit < hit_count; ++hit) {
-      const int first = hits[hit];
-      const u64 residue = residue_hash(lacking_one ^ hash_at(first));
-      i64 entry = index.directory[bucket_of(index, residue)];
-      for (; entry < index.count && index.hashes[entry] <= residue; ++entry) {
-        if (index.hashes[entry] != residue) continue;
-        const i64 number = roster.members[entry];
+    for (int k = 0; k < found; ++k) {
+      const u64 bucket = bucket_of(index, residue_of(hits[k].first, hits[k].second));
+      prefetch(index.hashes + (hits[k].entry = u32(index.directory[bucket])));
+    }
+    ROLLED_ON_GPU
+    for (int k = 0; k < found; ++k) {
+      const int one = hits[k].first, two = hits[k].second;
+      const u64 last = residue_of(one, two) | kMemberMask;
+      for (i64 entry = hits[k].entry; entry < index.count && index.hashes[entry] <= last; ++entry) {
+        if ((index.hashes[entry] | kMemberMask) != last) continue;
+        const i64 number = index.hashes[entry] & kMemberMask;
         const auto other = member(number);
-        const bool moved_first = !other.holds(spin_of(first), occupied[first]);
-        const bool moved_second = !other.holds(spin_of(second), occupied[second]);
+        const bool moved_one = !other.holds(spin_of(one), occupied[one]);
+        const bool moved_two = !other.holds(spin_of(two), occupied[two]);
         const int level = excitation_level(other, bits);
         // A single shares many residues, and counts at the first of them.
-        const bool counts = level == 2 || (first == 0 && (second == 1 || moved_second));
-        if (level == moved_first + moved_second && counts)
-          visit(number >> 1, other, level, number & 1);
+        const bool counts = level == 2 || (one == 0 && (two == 1 || moved_two));
+        if (level == moved_one + moved_two && counts) visit(number >> 1, other, level, number & 1);
       }
     }
   }

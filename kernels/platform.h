@@ -22,8 +22,11 @@ KERNEL_FN u64 multiply_high(u64 x, u64 y) { return __umul64hi(x, y); }
 KERNEL_FN i64 nearest_integer(float x) { return __float2ll_rn(x); }
 KERNEL_FN u32 float_bits(float x) { return __float_as_uint(x); }
 KERNEL_FN float magnitude(float x) { return fabsf(x); }
+KERNEL_FN float square_root(float x) { return __fsqrt_rn(x); }
+KERNEL_FN void atomic_add(i32* sum, i32 x) { atomicAdd(reinterpret_cast<u32*>(sum), u32(x)); }
 KERNEL_FN float with_sign(float x, float sign) { return copysignf(x, sign); }
 KERNEL_FN i64 atomic_add(i64* sum, i64 x) { return atomicAdd(reinterpret_cast<u64*>(sum), u64(x)); }
+KERNEL_FN void prefetch(const void*) {}
 KERNEL_FN void store_bytes(u8* out, u64 bytes) {
   for (int k = 0; k < 8; ++k) out[k] = u8(bytes >> 8 * k);
 }
@@ -39,8 +42,11 @@ KERNEL_FN u64 multiply_high(u64 x, u64 y) { return u64((unsigned __int128)x * y 
 KERNEL_FN i64 nearest_integer(float x) { return __builtin_llrintf(x); }
 KERNEL_FN u32 float_bits(float x) { return __builtin_bit_cast(u32, x); }
 KERNEL_FN float magnitude(float x) { return __builtin_fabsf(x); }
+KERNEL_FN float square_root(float x) { return __builtin_sqrtf(x); }
+KERNEL_FN void atomic_add(i32* sum, i32 x) { __atomic_fetch_add(sum, x, __ATOMIC_RELAXED); }
 KERNEL_FN float with_sign(float x, float sign) { return __builtin_copysignf(x, sign); }
 KERNEL_FN i64 atomic_add(i64* sum, i64 x) { return __atomic_fetch_add(sum, x, __ATOMIC_RELAXED); }
+KERNEL_FN void prefetch(const void* address) { __builtin_prefetch(address); }
 KERNEL_FN void store_bytes(u8* out, u64 bytes) { __builtin_memcpy(out, &bytes, 8); }
 #endif
 

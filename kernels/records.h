@@ -11,6 +11,7 @@ constexpr int kMaxElectrons = 256;
 // Sums are fixed-point integers, so that their order cannot change them.
 constexpr int kWeightBits = 22;
 constexpr int kTallyBits = 32;
+constexpr int kResidualBits = 12;
 
 constexpr int kMemberBits = 22;  // of a Roster
 
@@ -129,8 +130,7 @@ struct Core {
 struct Roster {
   const u64* bits;
   i64 count;
-  Index residues;      // empty for a short list
-  const i32* members;  // for each residue: twice its row, and 1 more for the row's partner
+  Index residues;  // empty for a short list
 };
 
 // Entry 0 is the reference.
@@ -186,6 +186,15 @@ struct Density {
   float scale;
 };
 
+// Integrals over imaginary time, by bin. See residual.h.
+struct Residual {
+  i32* left_out;  // of r_j / sqrt(H_jj - E); null while nothing is summed
+  i32* held;      // of N_j sqrt(H_jj - E)
+  u64 bins;
+  u64 seed;
+  float interval;  // the imaginary time that one pass over the list stands for
+};
+
 struct Sums {
   i64 spawns;  // also the cursor of the spawn buffer
   i64 rows;    // after the merge
@@ -230,6 +239,7 @@ struct Context {
   Step step;
   Batch batch;
   Density density;
+  Residual residual;
   Totals* totals;
   i64* offsets;  // a running count over rows or spawns, for backends that scan
 };

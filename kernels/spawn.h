@@ -8,6 +8,7 @@
 #include "excitation.h"
 #include "fixed_point.h"
 #include "occupancy.h"
+#include "residual.h"
 #include "spin_pairs.h"
 
 namespace gpuqmc {
@@ -105,13 +106,15 @@ KERNEL_FN float spawn_amplitude(const Parent& parent, const Draw& drawn, u32 ran
   return round_stochastically(amplitude, kSpawnCutoff, random);
 }
 
-// w_ij = |H_ij| / |H_jj - E_ref - S|, scaled by the spawn so that p_acc is the same for every
-// excitation generator.
-KERNEL_FN float tally_weight(const Context& c, const Parent& parent, const u8* occupied,
-                             const Draw& drawn, float amplitude) {
-  if (c.step.unit_weights) return amplitude != 0 ? kUnitTally : 0;
-  const i32 energy = child_energy(c, parent.energy, occupied, drawn.excitation);
-  const float gap = larger(magnitude(in_hartree(c, energy) - c.step.shift), kLeastDenominator);
+// |H_jj - E_ref - S|
+KERNEL_FN float gap_of(const Context& c, i32 energy) {
+  return larger(magnitude(in_hartree(c, energy) - c.step.shift), kLeastDenominator);
+}
+
+// w_ij = |H_ij| / gap_j, scaled by the spawn so that p_acc is the same for every excitation
+// generator.
+KERNEL_FN float tally_weight(const Step& step, const Draw& drawn, float amplitude, float gap) {
+  if (step.unit_weights) return amplitude != 0 ? kUnitTally : 0;
   return smaller(magnitude(drawn.element * amplitude) / gap, kLargestTally);
 }
 
@@ -120,6 +123,19 @@ KERNEL_FN i64 tally_to_fixed(float tally) { return nearest_integer(tally * kTall
 // The initiator rule, as far as the filter can tell.
 KERNEL_FN bool may_spawn(const Context& c, const Parent& parent, u64 target_hash) {
   return parent.initiator | perhaps_listed(c.walkers.index, row_hash(c.space, target_hash));
+}
+
+KERNEL_FN bool keeps_residual(const Context& c) {
+  return c.residual.left_out && c.step.tallying && !c.step.from_core;
+}
+
+// A spawn that the filter has rejected.
+template <class Codec>
+KERNEL_FN void reject(const Context& c, i64 row, const Excitation& x, u64 target_hash,
+                      float amplitude, float gap) {
+  auto bits = Codec::decode(c.space, key_at<Codec>(c.walkers.index.keys, row));
+  amplitude *= excite_row(c.space, bits, x, target_hash);
+  add_rejected(c.residual, row_hash(c.space, target_hash), amplitude, gap);
 }
 
 // Encodes the child. False if both ends are in the core, where H is applied exactly.
@@ -143,6 +159,10 @@ KERNEL_FN void confirm(const Context& c, i64 place, Totals& totals) {
   const bool refused =
       (spawn.origin & kFromNonInitiator) && find<Codec>(c.walkers.index, spawn.hash, spawn.key) < 0;
   c.spawns.refused[place] = refused;
+  if (refused && c.residual.left_out) {
+    const i32 energy = excitation_energy(c, Codec::decode(c.space, spawn.key));
+    add_rejected(c.residual, spawn.hash, spawn.amplitude, gap_of(c, energy));
+  }
   if (refused) spawn.amplitude = 0;
 
   // A bloom makes an initiator in one spawn.

@@ -49,6 +49,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     )
     command("resume", "go on from a run file", file="the run file").add_options(
         ResumeCall,
+        accuracy="go on to this accuracy, in a run that had one",
         steps="take this many more steps (default: to the planned end)",
         walkers="grow to this population, and start the analysis afresh",
         tau="change the time step, and start the analysis afresh",
@@ -62,7 +63,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     )
     command("scan", "run a ladder of populations", system=SYSTEM).add_options(
         ScanCall,
-        without=["overwrite"],
+        without=["overwrite", "accuracy"],
         steps="steps for each rung",
         output="the folder of run files; give it again to resume (default scan)",
     )
@@ -71,7 +72,14 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     )
     bench = command("bench", "time each phase of a step")
     bench.add_argument("system", nargs="?", default="butadiene", help=f"{SYSTEM} (the default)")
-    not_timed = ("target_error", "max_time", "output", "overwrite", "checkpoint_seconds")
+    not_timed = (
+        "accuracy",
+        "target_error",
+        "max_time",
+        "output",
+        "overwrite",
+        "checkpoint_seconds",
+    )
     bench.add_options(RunCall, not_timed, steps="steps to time")
     return subparsers.choices
 

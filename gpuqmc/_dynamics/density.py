@@ -45,7 +45,7 @@ class DensitySampler:
         elapsed = state.step - state.sampling_from
         return (
             elapsed % INTERVAL == 0
-            and elapsed * state.time_step.tau >= SETTLING_TIME
+            and (state.climb is not None or elapsed * state.tau >= SETTLING_TIME)
             and abs(self.history.rows["denominator"].sum()) < FULL
         )
 
@@ -88,13 +88,7 @@ class DensitySampler:
 
     def sums(self) -> dict[str, np.ndarray]:
         """Over all ranks, on the host."""
-        backend, totals = self._model.backend, {}
-        for name, array in self._sums.items():
-            total = backend.empty(array.shape, np.int64)
-            total[:] = array
-            self._replicas[0].ranks.add_up(backend, total)
-            totals[name] = backend.download(total)
-        return totals
+        return {name: self._replicas[0].total_of(f"density.{name}").copy() for name in self._sums}
 
     def restore(self, sums: dict[str, np.ndarray], history: np.ndarray) -> None:
         self.history = History(history)

@@ -15,8 +15,9 @@ from gpuqmc._tables.model import Determinants, Model
 KERNELS = (
     *("gather_core", "project_core", "spawn", "sort", "confirm", "retract", "die", "annihilate"),
     *("merge", "insert", "index", "measure", "overlap", "describe", "select", "digest"),
+    "weigh_residual",
 )
-PURPOSES = ("spawn", "round", "density")
+PURPOSES = ("spawn", "round", "density", "residual")
 
 
 def stream_seed(seed: int, replica: int, purpose: str) -> int:
@@ -47,7 +48,14 @@ class Replica:
             ranks=ranks.size,
         )
 
-    def step(self, number: int, tau: float, shift: float, gain: float = 1.0) -> Totals:
+    def step(
+        self,
+        number: int,
+        tau: float,
+        shift: float,
+        gain: float = 1.0,
+        new_core_product: bool = True,
+    ) -> Totals:
         """N <- N - tau (H - E_ref - S) N, on average. Returns the new walkers' totals."""
         step, kernels, walkers, spawns = self._step, self.kernels, self.walkers, self.spawns
         step.number, step.tau, step.shift, step.gain = number, tau, shift, gain
@@ -55,7 +63,8 @@ class Replica:
         # Spawn: exactly within the core, and by chance outside it.
         if self.core_size:
             self.gather_core()
-            kernels.project_core(self.core_size)
+            if new_core_product:
+                kernels.project_core(self.core_size)
         spawns.collect(kernels.spawn, walkers.count, self.core_size)
 
         # The initiator rule, and the tallies of what it accepts and rejects.
@@ -65,6 +74,8 @@ class Replica:
             spawns.answer_parents(kernels.retract)
 
         # Death, with each determinant's own shift.
+        if self.context.record.residual.interval:
+            kernels.weigh_residual(walkers.count)
         kernels.die(walkers.count)
 
         # Annihilate: sum the spawns into the list, and round what is left under one walker.
@@ -88,14 +99,43 @@ class Replica:
         """Fills an empty list with those of the determinants that are ours."""
         order = np.argsort(determinants.hashes, kind="stable")
         ours = order[self.ranks.own(determinants.hashes[order])]
-        rows: dict[str, np.ndarray] = {
-            "keys": determinants.keys[ours],
-            "hashes": determinants.hashes[ours],
-            "weights": weights[ours].astype(np.float32),
-            "tallies": np.zeros((len(ours), 2), np.int64),
-        }
-        self.walkers.append(rows)
+        self.walkers.append(self._new_rows(determinants[ours], weights[ours]))
         self.walkers.reindex(self.walkers.count)
+
+    @staticmethod
+    def _new_rows(determinants: Determinants, weights: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            "keys": determinants.keys,
+            "hashes": determinants.hashes,
+            "weights": weights.astype(np.float32),
+            "tallies": np.zeros((len(weights), 2), np.int64),
+        }
+
+    def enlist(self, core: Determinants) -> None:
+        """Lists those of a new core that are ours and empty. Their sites need `describe`."""
+        walkers = self.walkers
+        rows = {name: walkers.column(name) for name in walkers.stored_columns()}
+        ours = core[np.array(self.ranks.own(core.hashes), np.int64)]
+        listed = {key.tobytes() for key in rows["keys"][np.isin(rows["hashes"], ours.hashes)]}
+        new = ours[np.array([key.tobytes() not in listed for key in ours.keys], bool)]
+        added = self._new_rows(new, np.zeros(len(new)))
+        places = np.searchsorted(rows["hashes"], new.hashes)
+        walkers.count = 0
+        walkers.append({name: np.insert(rows[name], places, added[name], 0) for name in rows})
+        walkers.reindex(walkers.count)
+
+    def total_of(self, path: str) -> np.ndarray:
+        """An array of the context, summed over ranks, on the host. It may share memory."""
+        backend, array = self.model.backend, self.context[path]
+        if self.ranks.size > 1:
+            ours, array = array, backend.empty(array.shape, array.dtype)
+            array[:] = ours
+            self.ranks.add_up(backend, array)
+        return backend.download(array)
+
+    def core_changes(self) -> np.ndarray:
+        """The last product of the core's couplings and weights. Each rank has its own rows."""
+        return self.total_of("core.changes") + np.float32(0)  # -0 counts as 0
 
     def digests(self) -> tuple[str, str]:
         """Of the keys and weights, and of the rest that a checkpoint stores."""

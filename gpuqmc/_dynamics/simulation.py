@@ -1,11 +1,13 @@
 """The replicas of a run, stepped together, with their shifts and their history."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.density import DensitySampler
 from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.shift import next_shift
+from gpuqmc._dynamics.residual import ResidualSampler
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import Subspaces, install
 from gpuqmc._dynamics.time_step import TimeStep
@@ -26,10 +28,15 @@ class Simulation:
     def __init__(self, model: Model, settings: Settings, ranks: Ranks) -> None:
         """With no walkers yet: call `start`, or restore a checkpoint."""
         self.model, self.settings, self.ranks = model, settings, ranks
-        count = 2 if settings.density_matrices else 1
+        count = settings.replicas
         self.replicas = [Replica(model, settings, ranks, number) for number in range(count)]
         self.history = History(np.zeros(0, ROW))
-        self.density = DensitySampler(self.replicas, settings.seed) if count == 2 else None
+        self.density = (
+            DensitySampler(self.replicas, settings.seed) if settings.density_matrices else None
+        )
+        # On a ladder: the sums of a rung's sample, and then its mean wave function on the core.
+        self.residual: ResidualSampler | None = None
+        self.amplitudes = np.zeros(0)
         unused = TimeStep(0.0, 0.0, 0.0)  # until a run starts: an exact solution takes no step
         unused.tune(settings)
         self.state = State(unused, shifts=[0.0] * count, populations=[0.0] * count)
@@ -46,30 +53,29 @@ class Simulation:
         if self.state.exact_energy is None:
             self.set_spawning()
 
-    def step(self, gain: float = 1.0) -> list[Totals]:
-        """Steps each replica and, after growth, its shift."""
-        state, target = self.state, self.settings.walkers
-        tau, growing = state.tau, state.steady_from is None
+    def step(
+        self, usual_population: float, gain: float = 1.0, new_core_product: bool = True
+    ) -> list[Totals]:
+        """Steps each replica. Whoever steers then sets the shifts, and calls `record`."""
         results = []
-        for number, replica in enumerate(self.replicas):
-            totals = replica.step(state.step, tau, state.shifts[number], gain)
-            population = totals.population * WEIGHT_UNIT
-            self._check(totals, population, state.shifts[number])
-            if not growing:
-                previous = state.populations[number]
-                state.shifts[number] = next_shift(
-                    state.shifts[number], tau, population, previous, target
-                )
-            state.populations[number] = population
-            results.append(totals)
+        for replica, shift in zip(self.replicas, self.state.shifts, strict=True):
+            results.append(
+                replica.step(self.state.step, self.state.tau, shift, gain, new_core_product)
+            )
+            self._check(results[-1], shift, usual_population)
+        return results
+
+    def record(self, results: list[Totals]) -> None:
+        """Ends the step."""
+        state = self.state
         state.step += 1
-        self._record(results)
+        state.populations = [totals.population * WEIGHT_UNIT for totals in results]
+        self._add_to_history(results)
         if self.density and self.density.is_due(state):
             heaviest = [totals.weight * WEIGHT_UNIT for totals in results]
             self.density.sample(state, heaviest, self.reference_energy)
-        return results
 
-    def _record(self, results: list[Totals]) -> None:
+    def _add_to_history(self, results: list[Totals]) -> None:
         state, count = self.state, len(results)
         totals = results[0] if count == 1 else Totals._make(map(sum, zip(*results, strict=True)))
         trial, reference = totals.trial_denominator, totals.reference_denominator
@@ -87,6 +93,19 @@ class Simulation:
             reference * WEIGHT_UNIT,
         )
 
+    def tune(self, results: list[Totals], settings: Settings) -> None:
+        """Fits the time step to the largest spawns and energy that have been met."""
+        time_step = self.state.time_step
+        before = time_step.singles_share, time_step.effort
+        if time_step.observe(
+            max(totals.single_spawn for totals in results) * WEIGHT_UNIT,
+            max(totals.double_spawn for totals in results) * WEIGHT_UNIT,
+            max(totals.energy for totals in results) * self.model.energy_unit,
+        ):
+            time_step.tune(settings)
+            if (time_step.singles_share, time_step.effort) != before:
+                self.set_spawning()
+
     def set_spawning(self) -> None:
         """Brings the replicas into line with the time step."""
         time_step = self.state.time_step
@@ -94,13 +113,12 @@ class Simulation:
             self.model.generator.equip(replica.context, time_step.singles_share)
             replica.context["step.effort"] = time_step.effort
 
-    def _check(self, totals: Totals, population: float, shift: float) -> None:
+    def _check(self, totals: Totals, shift: float, usual_population: float) -> None:
+        population = totals.population * WEIGHT_UNIT
         step, tau = self.state.step + 1, self.state.time_step.tau
         # Past 2, death multiplies a weight by less than -1.
         gap = totals.energy * self.model.energy_unit - min(shift, 0.0)
-        exploded = population > min(
-            EXPLOSION * max(self.settings.walkers, 1000), LARGEST_POPULATION
-        )
+        exploded = population > min(EXPLOSION * max(usual_population, 1000), LARGEST_POPULATION)
         if totals.overflow or exploded or totals.whole_walkers > LARGEST_POPULATION:
             if tau * gap > 2:
                 raise RunError(
@@ -115,3 +133,23 @@ class Simulation:
             self.state.notes.append(UNSTABLE)
         if population == 0:
             raise RunError(f"the population died out at step {step}: use more walkers")
+
+    def ladder_arrays(self) -> dict[str, np.ndarray]:
+        """What a checkpoint needs of a ladder, beside the walkers and the state."""
+        if self.state.climb is None:
+            return {}
+        changes = np.array([replica.core_changes() for replica in self.replicas])
+        sums = self.residual.arrays() if self.residual else {}
+        return {"amplitudes": self.amplitudes, "core_changes": changes, **sums}
+
+    def restore_ladder(self, arrays: Mapping[str, np.ndarray]) -> None:
+        assert self.state.climb is not None
+        self.amplitudes, ours = arrays["amplitudes"], self.ranks.own(self.subspaces.core.hashes)
+        for replica, changes in zip(self.replicas, arrays["core_changes"], strict=True):
+            rows = slice(ours.start, ours.stop)
+            replica.context["core.changes"][rows] = self.model.backend.upload(changes[rows])
+        if "core_sums" in arrays:
+            self.residual = ResidualSampler(
+                self.replicas, self.settings.seed, self.state.climb.bins
+            )
+            self.residual.restore(arrays)

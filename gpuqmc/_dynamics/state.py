@@ -3,6 +3,28 @@
 from dataclasses import dataclass, field
 
 from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._statistics.bound import Rung, best_bound
+
+
+@dataclass
+class Climb:
+    """Where a run to a set accuracy stands on its ladder."""
+
+    size: int  # of the rung: its core, until that is as large as a core may be
+    overlap: float  # the walkers that are held on the trial function
+    relaxation: float  # 1 / gap, in imaginary time
+    core_reuse: int = 1  # steps
+    bins: int = 0  # of the residual
+    looks: int = 0  # at this rung's sample
+    next_look: int = 0  # a step
+    ended: bool = False  # the next step is on the next rung
+    rungs: list[Rung] = field(default_factory=list)
+
+    def meets(self, accuracy: float, target_error: float | None) -> bool:
+        bound = best_bound(self.rungs)
+        if bound is None or bound.uncertainty is None:
+            return False
+        return bound.uncertainty <= accuracy and bound.rung.error <= (target_error or accuracy)
 
 
 @dataclass
@@ -21,6 +43,7 @@ class State:
     density_scale: float = 0.0  # fixed at the first sample
     exact_energy: float | None = None  # set instead of stepping, for a small space
     notes: list[str] = field(default_factory=list)
+    climb: Climb | None = None
 
     @property
     def tau(self) -> float:

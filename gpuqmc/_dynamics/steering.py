@@ -6,6 +6,7 @@ Nothing here knows when the run will end, so a run that stops and resumes takes 
 import numpy as np
 
 from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._dynamics.shift import next_shift
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces, most_populated
@@ -67,7 +68,16 @@ class Steering:
         state = self.state
         growing = state.steady_from is None
         slow = growing and (state.step - state.growth_from) * state.tau >= SLOW_GROWTH
-        results = self.simulation.step(gain=1 + GAIN_RATE * state.tau if slow else 1.0)
+        target = self.settings.walkers
+        results = self.simulation.step(target, gain=1 + GAIN_RATE * state.tau if slow else 1.0)
+        if not growing:
+            state.shifts = [
+                next_shift(shift, state.tau, totals.population * WEIGHT_UNIT, previous, target)
+                for shift, totals, previous in zip(
+                    state.shifts, results, state.populations, strict=True
+                )
+            ]
+        self.simulation.record(results)
         if state.sampling_from is None:
             self._prepare(results)
 
@@ -80,7 +90,7 @@ class Steering:
             if heaviest > max(OVERTAKING * on_reference, OVERTAKING_WALKERS):
                 self._change_reference(most_populated(self.simulation.replicas[0], 1)[0])
         if state.steady_from is None:
-            self._tune(results)
+            self.simulation.tune(results, self.settings)
             if max(state.populations) >= self.settings.walkers:
                 state.steady_from = state.step
                 state.shifts = [self._first_shift(totals) for totals in results]
@@ -117,18 +127,6 @@ class Steering:
         if abs(totals.trial_denominator) * WEIGHT_UNIT < 10:
             return 0.0
         return min(totals.trial_numerator / totals.trial_denominator, 0.0)
-
-    def _tune(self, results: list[Totals]) -> None:
-        time_step = self.state.time_step
-        before = time_step.singles_share, time_step.effort
-        if time_step.observe(
-            max(totals.single_spawn for totals in results) * WEIGHT_UNIT,
-            max(totals.double_spawn for totals in results) * WEIGHT_UNIT,
-            max(totals.energy for totals in results) * self.simulation.model.energy_unit,
-        ):
-            time_step.tune(self.settings)
-            if (time_step.singles_share, time_step.effort) != before:
-                self.simulation.set_spawning()
 
     def _change_reference(self, reference: Determinants) -> None:
         state, old_energy = self.state, self.simulation.reference_energy

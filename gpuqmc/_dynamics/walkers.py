@@ -96,6 +96,10 @@ class Walkers:
     def stored_columns(self) -> dict[str, str]:
         return {name: path for name, path in STORED.items() if path in self._columns}
 
+    def column(self, name: str) -> np.ndarray:
+        """On the host. It may share memory with the list."""
+        return self._backend.download(self._context[STORED[name]][: self.count])
+
     def pieces(self, name: str, rows: int = 2**20) -> Iterator[np.ndarray]:
         """One column on the host, a piece at a time."""
         column = self._context[STORED[name]]

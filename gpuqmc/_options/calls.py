@@ -7,12 +7,12 @@ from typing import Any
 
 from gpuqmc._options.option import Option
 from gpuqmc._options.parsers import each
-from gpuqmc._options.settings import ResumableSettings, Settings, positive
+from gpuqmc._options.settings import ResumableSettings, RunOptions, positive
 from gpuqmc._options.system import SystemOptions
 
 
 @dataclass(kw_only=True)
-class InfoCall(SystemOptions, Settings):
+class InfoCall(SystemOptions, RunOptions):
     system: Any = field(kw_only=False)
 
 
@@ -28,12 +28,12 @@ class ResumeCall(ResumableSettings):
 
 
 @dataclass(kw_only=True)
-class SolverCall(Settings):
+class SolverCall(RunOptions):
     mol: Any = field(default=None, kw_only=False)
     progress: bool = False
 
 
-_ONE = Settings.definitions()
+_ONE = RunOptions.definitions()
 Numbers = float | Sequence[float] | str
 
 

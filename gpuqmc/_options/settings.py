@@ -1,14 +1,23 @@
 """The options of a run, as one frozen and validated object."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from gpuqmc._errors import InputError
 from gpuqmc._options.option import Option, Options
 from gpuqmc._options.parsers import choice, count, number, path, switch
 
 METHODS = ("adaptive-shift", "initiator", "full")
 MAX_CORE_SIZE = 100_000
-MAX_TRIAL_SIZE = 5_000
+MAX_TRIAL_SIZE = 100_000
+# An accuracy chooses these. A run that sets none, and no end, has the default accuracy.
+METHOD_OPTIONS = (
+    *("walkers", "tau", "method", "initiator_threshold", "core_size", "trial_size", "core_delay"),
+    *("shift_offset", "unit_weights"),
+)
+DEFAULT_ACCURACY, DEFAULT_WORK = 1e-3, 2e10
 positive = number(0, above=True)
 
 
@@ -16,9 +25,18 @@ positive = number(0, above=True)
 class ResumableSettings(Options):
     """Those that a stored run may change."""
 
+    accuracy: Option[float, float | None] = Option(
+        None,
+        number(1e-5, 1),
+        "distance from FCI to reach, in hartree; it chooses the method and walkers "
+        "(default 1e-3, if nothing else sets the method or length)",
+    )
+
     # These decide the trajectory. A count is a float to type checkers, so that it may be 1e6.
     walkers: Option[float, int] = Option(
-        100_000, count(10, 2 * 10**11), "target population (default 1e5)"
+        100_000,
+        count(10, 2 * 10**11),
+        "target population (default 1e5, in a run that has no accuracy)",
     )
     tau: Option[float, float | None] = Option(
         None, number(1e-8, 10), "time step (default: tuned during growth)"
@@ -48,7 +66,7 @@ class ResumableSettings(Options):
 
 
 @dataclass(kw_only=True)
-class Settings(ResumableSettings):
+class RunOptions(ResumableSettings):
     method: Option[str, str] = Option(
         METHODS[0], choice(*METHODS), "adaptive-shift (default), initiator, full"
     )
@@ -81,3 +99,23 @@ class Settings(ResumableSettings):
     )
     output: Option[str | os.PathLike[str], str | None] = Option(None, path, "the HDF5 run file")
     overwrite: Option[bool, bool] = Option(False, switch, "replace an existing run file")
+
+
+@dataclass(kw_only=True)
+class Settings(RunOptions):
+    work_limit: float | None = None  # walker-steps, for a run that was given no end
+
+    @classmethod
+    def of_run(cls, given: Mapping[str, Any]) -> "Settings":
+        """From the options that a user has set."""
+        chosen = [name for name in METHOD_OPTIONS if given.get(name) is not None]
+        if given.get("accuracy") is not None and chosen:
+            raise InputError(f"accuracy chooses {chosen[0]} itself: give only one of the two")
+        ends = ("accuracy", "steps", "target_error", "density_matrices")
+        if chosen or any(given.get(name) for name in ends):
+            return cls(**given)
+        return cls(**{**given, "accuracy": DEFAULT_ACCURACY}, work_limit=DEFAULT_WORK)
+
+    @property
+    def replicas(self) -> int:
+        return 2 if self.density_matrices or self.accuracy else 1

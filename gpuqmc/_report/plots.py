@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from gpuqmc._errors import InputError, printable
 from gpuqmc._report.formats import with_error
 from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._statistics.bound import Bound, bounds
 from gpuqmc._statistics.estimate import Estimate
 
 POINTS = 500  # of a trace
@@ -46,12 +47,12 @@ def _energy(axes: Axes, history: np.ndarray, estimate: Estimate) -> None:
     mean, error, start = estimate.energy.value, estimate.energy.error, estimate.rows["step"][0]
     axes.axvspan(0, start, color="0.92", label="equilibration")
     axes.plot(steps, energies, linewidth=0.8)
-    axes.plot([start, steps[-1]], [mean, mean], "C3", label=with_error(mean, error))
+    axes.plot([start, estimate.rows["step"][-1]], [mean, mean], "C3", label=with_error(mean, error))
     kept = energies[(steps >= start) & np.isfinite(energies)]
     if len(kept) and (spread := np.abs(kept - mean).max()) > 0:
         axes.set_ylim(mean - 3 * spread, mean + 4 * spread)
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set(xlabel="step", ylabel="energy / Ha", xlim=(0, history["step"][-1]))
+    axes.set(xlabel="step", ylabel="projected energy / Ha", xlim=(0, history["step"][-1]))
     axes.legend(loc="upper right")
 
 
@@ -88,6 +89,25 @@ def _reblocking(axes: Axes, estimate: Estimate) -> None:
     axes.set(xlabel="block length / steps", ylabel="error bar / mHa", ylim=(0, None))
 
 
+def _ladder(axes: Axes, found: Sequence[Bound]) -> None:
+    rungs = [bound.rung for bound in found]
+    walkers, energies = [rung.walkers for rung in rungs], [rung.energy for rung in rungs]
+    axes.plot(walkers, [rung.variational for rung in rungs], "v:", color="0.5", label="variational")
+    axes.plot(walkers, [rung.projected for rung in rungs], "s:", label="projected")
+    axes.errorbar(
+        walkers, energies, [bound.uncertainty or np.nan for bound in found], fmt="none",
+        color="C3", alpha=0.25, elinewidth=9, label="uncertainty (95%, with bias)",
+    )  # fmt: skip
+    errors = [rung.error for rung in rungs]
+    axes.errorbar(walkers, energies, errors, fmt="o-C3", capsize=3, label="energy, error bar")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.set(xlabel="walkers on each rung", ylabel="energy / Ha", xscale="log")
+    axes.set_xticks(walkers, [f"{count:,.0f}" for count in walkers])
+    axes.set_xticks([], minor=True)
+    axes.margins(0.15)
+    axes.legend(fontsize="small")
+
+
 def _acceptance(axes: Axes, counts: Sequence[int]) -> None:
     if not any(counts):
         axes.text(0.5, 0.5, "no non-initiator keeps tallies", ha="center", transform=axes.transAxes)
@@ -106,10 +126,18 @@ def run_figure(snapshot: Snapshot, estimate: Estimate) -> Figure:
     (energy, population), (reblocking, acceptance) = figure.subplots(2, 2)
     _energy(energy, snapshot.history, estimate)
     _population(population, snapshot.history)
-    _reblocking(reblocking, estimate)
+    if (climb := snapshot.state.climb) and climb.rungs:
+        _ladder(reblocking, bounds(climb.rungs))
+    else:
+        _reblocking(reblocking, estimate)
     _acceptance(acceptance, snapshot.facts.acceptance)
     settings = snapshot.settings
-    title = f"{snapshot.facts.system}: {settings.method}, {settings.walkers:,} walkers"
+    aim = (
+        f"to {1e3 * settings.accuracy:g} mHa"
+        if settings.accuracy
+        else f"{settings.walkers:,} walkers"
+    )
+    title = f"{snapshot.facts.system}: {settings.method}, {aim}"
     figure.suptitle(printable(title), parse_math=False)
     return figure
 

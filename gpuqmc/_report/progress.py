@@ -14,9 +14,11 @@ from rich.table import Column
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._errors import printable
 from gpuqmc._hamiltonian.notation import format_reference
+from gpuqmc._report.accuracy import millihartree
 from gpuqmc._report.formats import duration, with_error
 from gpuqmc._runs.goal import Goal
 from gpuqmc._runs.watcher import Watch, Watcher, unwatched
+from gpuqmc._statistics.bound import best_bound
 from gpuqmc._statistics.estimate import Estimate, estimate
 from gpuqmc._statistics.reblocking import FEWEST_BLOCKS
 
@@ -106,6 +108,14 @@ class _Lines(Watcher):
             self._say_reference(simulation)
         self._notes, self._phase, self._last = len(state.notes), phase, (now, state.step)
 
+        if climb := state.climb:
+            rung = len(climb.rungs) + (state.sampling_from is None or climb.looks == 0)
+            text = f"rung {rung}, {phase}: {state.populations[0]:.3g} walkers"
+            if bound := best_bound(climb.rungs):
+                text += f", E = {with_error(bound.rung.energy, bound.rung.error)}"
+                text += f", within {millihartree(bound.uncertainty)}" if bound.uncertainty else ""
+            self.show(text, None)
+            return
         so_far = estimate(simulation.history.rows, state)
         energy = with_error(so_far.energy.value, so_far.energy.error)
         text = f"{phase}: step {state.step:,}, {state.populations[0]:.3g} walkers, E = {energy}"

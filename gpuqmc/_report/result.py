@@ -11,10 +11,12 @@ import numpy as np
 
 from gpuqmc._errors import InputError, printable
 from gpuqmc._options.parsers import count as whole_number
+from gpuqmc._report.accuracy import millihartree, rung_summary, shortfall
 from gpuqmc._report.density_matrices import DensityMatrices
 from gpuqmc._report.formats import duration, html_table, with_error
 from gpuqmc._runs.snapshot import Snapshot
-from gpuqmc._statistics.estimate import estimate
+from gpuqmc._statistics.bound import best_bound, bounds
+from gpuqmc._statistics.estimate import Estimate, estimate
 from gpuqmc._statistics.reblocking import reblock
 
 if TYPE_CHECKING:
@@ -34,9 +36,10 @@ def _finite(value: float) -> float | None:
 
 
 class Result:
-    """An energy in hartree with its error bar, which is statistical only, and how it came about.
+    """An energy in hartree, and how it came about. Made by `run`, `resume` and `analyse`.
 
-    Made by `run`, `resume` and `analyse`. The error is NaN if there are too few steps for any.
+    `error` is statistical only, and NaN if there are too few steps for any. `uncertainty` bounds
+    the distance from FCI, at about 95%, and is None where the run gives no ground for a bound.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -46,6 +49,21 @@ class Result:
         exact = state.exact_energy
         self.energy: float = self._estimate.energy.value if exact is None else exact
         self.error: float = self._estimate.energy.error if exact is None else 0.0
+        self.uncertainty: float | None = None if exact is None else 0.0
+        self.converged: bool | None = exact is not None if snapshot.settings.accuracy else None
+        self.pt2_energy: float | None = None
+        self._bound = best_bound(state.climb.rungs) if state.climb else None
+        if self._bound and state.climb and snapshot.settings.accuracy:
+            rung, self.uncertainty = self._bound.rung, self._bound.uncertainty
+            self.energy, self.error, self.pt2_energy = rung.energy, rung.error, rung.pt2_energy
+            self.converged = state.climb.meets(snapshot.settings.accuracy, None)
+            sample = snapshot.history[rung.first_step - 1 : rung.last_step]
+            self._estimate = Estimate(
+                reblock(sample["numerator"], sample["denominator"]), sample, None
+            )
+        self.multiplicity: int | None = facts.multiplicity
+        self.spin_square: float | None = facts.spin_square
+        self.irrep: str | int | None = facts.irrep
         self.reference_energy: float = facts.reference_energy
         self.steps: int = state.step
         self.walkers: float = sum(state.populations) / len(state.populations)
@@ -58,9 +76,11 @@ class Result:
             clock.steady_walker_steps / clock.steady_seconds if clock.steady_seconds else 0.0
         )
         self.warnings: list[str] = [*facts.system_warnings, *state.notes]
-        if self.status in _STOPS:
+        if self.status in _STOPS and not state.climb:
             self.warnings.append(_STOPS[self.status])
-        if exact is None:
+        if state.climb and not self.converged:
+            self.warnings.append(shortfall(snapshot, self._bound))
+        elif exact is None and not state.climb:
             self.warnings += self._estimate.warnings() + self._density_warnings()
 
     def _density_warnings(self) -> list[str]:
@@ -100,7 +120,7 @@ class Result:
             writer.writerows(self.history.tolist())
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Energy, population and shift, reblocking and p_acc. Saved too, if a path is given."""
+        """Energy, population and shift, reblocking or the ladder, and p_acc. Saved, if given a path."""
         from gpuqmc._report import plots  # Matplotlib is slow to import
 
         return plots.saved(plots.run_figure(self._snapshot, self._estimate), path)
@@ -112,11 +132,17 @@ class Result:
         summary: dict[str, Any] = {
             "energy": _finite(self.energy),
             "error": _finite(self.error),
+            "uncertainty": self.uncertainty,
+            "pt2_energy": self.pt2_energy,
+            "multiplicity": self.multiplicity,
+            "spin_square": self.spin_square,
+            "irrep": self.irrep,
+            "spin_pairs": bool(self._facts.parity),
             "reference_energy": self.reference_energy,
             "reference_projected_energy": _finite(on_reference.value),
             "reference_projected_error": _finite(on_reference.error),
             "steps": self.steps,
-            "equilibration_steps": self.steps - len(rows),
+            "equilibration_steps": int(rows["step"][0]) - 1 if len(rows) else self.steps,
             "walkers": self.walkers,
             "determinants": self.determinants,
             "walker_steps_per_second": self.walker_steps_per_second,
@@ -132,6 +158,10 @@ class Result:
             "trial_size": self._facts.trial_size,
             "backend": self._facts.backend,
         }
+        if settings.accuracy:
+            climb = self._snapshot.state.climb
+            rungs = [rung_summary(bound) for bound in bounds(climb.rungs if climb else [])]
+            summary |= {"accuracy": settings.accuracy, "converged": self.converged, "rungs": rungs}
         if self._has_density():
             summary["density_matrices"] = self._density_summary()
         return summary
@@ -149,28 +179,56 @@ class Result:
             summary["dipole"] = matrices.dipole.tolist()
         return summary
 
+    def _term(self) -> str:
+        """Such as 3B1g. An irrep that has no name is given by its number."""
+        if isinstance(self.irrep, str):
+            parts = [f"{self.multiplicity or ''}{self.irrep}"]
+        else:
+            parts = [f"multiplicity {self.multiplicity}"] * (self.multiplicity is not None)
+            parts += [f"irrep {self.irrep}"] * (self.irrep is not None)
+        if self.spin_square is not None:
+            parts.append(f"<S^2> = {abs(self.spin_square):.2f}")
+        return ", ".join(parts + ["on spin pairs"] * bool(self._facts.parity))
+
+    def _bound_in_words(self) -> str:
+        if self.uncertainty is None:
+            hint = "" if self._snapshot.settings.accuracy else "; a run with an accuracy has one"
+            return f"no bound on the distance from FCI: the error bar is statistical only{hint}"
+        verdict = "converged" if self.converged else "not converged"
+        return (
+            f"within {millihartree(self.uncertainty)} of FCI (95%, bias included): {verdict}. "
+            "The error bar is statistical"
+        )
+
     def _table(self) -> list[tuple[str, str]]:
         facts, settings = self._facts, self._snapshot.settings
         rows = [
             ("System", facts.system),
+            *([("State", term)] if (term := self._term()) else []),
             ("Energy", f"{with_error(self.energy, self.error)} Ha"),
+            *([("Uncertainty", self._bound_in_words())] if self.status != "exact" else []),
             ("Correlation", f"{with_error(self.energy - self.reference_energy, self.error)} Ha"),
             ("Reference", f"{self.reference_energy:.8f} Ha, orbitals {facts.reference}"),
         ]
         if self.status == "exact":
             rows.append(
-                ("Method", f"exact: all {self.determinants:,} determinants fit in the core")
+                (
+                    "Method",
+                    f"exact: all {self.determinants:,} {'rows' if facts.parity else 'determinants'} fit in the core",
+                )
             )
         else:
             threshold = f", n_a = {settings.initiator_threshold:g}" * (settings.method != "full")
             spaces = f"core {facts.core_size:,}, trial {facts.trial_size:,}"
+            if climb := self._snapshot.state.climb:
+                spaces += f", {len(climb.rungs)} rungs"
             time = duration(self._snapshot.clock.seconds)
             rows += [
                 ("Method", f"{settings.method}{threshold}, tau = {self.tau:.3g}, {spaces}"),
                 ("Walkers", f"{self.walkers:,.0f} on {self.determinants:,} determinants"),
                 (
                     "Steps",
-                    f"{self.steps:,} in {time}, the last {len(self._estimate.rows):,} averaged",
+                    f"{self.steps:,} in {time}, {len(self._estimate.rows):,} of them averaged",
                 ),
             ]
         if self._has_density():

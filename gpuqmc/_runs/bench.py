@@ -95,7 +95,7 @@ def settle(simulation: Simulation) -> float:
 
 
 def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
-    source, system_options, settings = session.read_request(source, options)
+    source, system_options, settings = session.at_set_population(source, options)
     system = session.shared_system(source, system_options, ranks)
     if exact.fits_in_core(system, settings):
         raise InputError(f"{system.name} fits in the core, and takes no steps: set --core-size 0")

@@ -2,6 +2,7 @@
 
 from time import perf_counter
 
+from gpuqmc._dynamics.ladder import Ladder
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import Steering
 from gpuqmc._errors import RunError
@@ -23,7 +24,7 @@ class Driver:
         """Only rank 0 has the output."""
         self._simulation, self._clock = simulation, clock
         self._output, self._watcher = output, watcher
-        self._steering = Steering(simulation)
+        self._steering = Ladder(simulation) if simulation.state.climb else Steering(simulation)
         self._saved_step: int | None = None
         self._next_save = 0.0
 
@@ -71,7 +72,9 @@ class Driver:
         self._steering.advance()
         seconds = perf_counter() - started
         clock.seconds += seconds
-        if steady and state.step != state.sampling_from:  # that step builds the core
+        if (
+            steady and state.steady_from is not None and state.step != state.sampling_from
+        ):  # no set-up
             clock.steady_seconds += seconds
             clock.steady_walker_steps += sum(state.populations)
 

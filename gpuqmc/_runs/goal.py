@@ -1,6 +1,8 @@
-"""When a run is done. It depends on the history alone, so a resumed run ends at the same step."""
+"""When a run is done. It depends on the history, so a resumed run ends at the same step."""
 
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.state import Climb
+from gpuqmc._runs.memory import next_rung_fits
 from gpuqmc._statistics.estimate import estimate
 from gpuqmc._statistics.reblocking import reblock
 
@@ -13,7 +15,8 @@ class Goal:
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, settings = simulation, simulation.settings
         self.last_step, self.target_error = settings.steps, settings.target_error
-        if settings.steps is None and settings.target_error is None:
+        self._first_step = simulation.state.step
+        if not (settings.steps or settings.target_error or settings.accuracy):
             self.last_step = simulation.state.growth_from + DEFAULT_PATIENCE
             self.target_error = DEFAULT_ERROR
 
@@ -24,6 +27,8 @@ class Goal:
             return "exact"
         if self.last_step is not None and state.step >= self.last_step:
             return "finished" if simulation.settings.steps else "gave up"
+        if state.climb:
+            return self._on_ladder(state.climb)
         # Each look is a chance to stop on a lucky error bar, so they thin out as the run goes on.
         if self.target_error is None or state.sampling_from is None:
             return None
@@ -40,3 +45,19 @@ class Goal:
             if estimate(simulation.history.rows, state).meets(self.target_error)
             else None
         )
+
+    def _on_ladder(self, climb: Climb) -> str | None:
+        simulation, settings = self.simulation, self.simulation.settings
+        assert settings.accuracy is not None
+        if climb.ended:
+            # Steps that are asked of a run that has converged already are taken.
+            more = settings.steps and climb.rungs[-1].last_step <= self._first_step
+            if climb.meets(settings.accuracy, settings.target_error) and not more:
+                return "finished"
+            if not next_rung_fits(simulation):
+                return "out of memory"
+        if settings.work_limit and simulation.state.step % 64 == 0:
+            work = simulation.history.rows["walkers"].sum() * settings.replicas
+            if work >= settings.work_limit:
+                return "gave up"
+        return None

@@ -8,6 +8,9 @@ import numpy as np
 from gpuqmc._backends.base import Backend
 from gpuqmc._backends.codec import Codec
 from gpuqmc._dynamics import exact
+from gpuqmc._dynamics.ladder import LARGEST_CORE, next_size
+from gpuqmc._dynamics.residual import BYTES_PER_BIN, bins_for
+from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import subspace_sizes
 from gpuqmc._dynamics.walkers import MOST_RANKS_SHARING_FILTERS, columns
 from gpuqmc._errors import InputError
@@ -15,6 +18,7 @@ from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.generator import ALIAS, generator_kind, heat_bath_lengths
+from gpuqmc._tables.lookup import RESIDUE_BYTES, residues_each
 
 # Outside the core a determinant holds at least one walker, and growth overshoots a little.
 DETERMINANTS_PER_WALKER = 1.15
@@ -45,7 +49,7 @@ def _connections(system: System) -> float:
 
 def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1) -> Plan:
     n, codec = system.orbitals, Codec.narrowest(system.orbitals, system.electrons)
-    replicas, dimension = 1 + settings.density_matrices, exact.dimension(system)
+    replicas, dimension = settings.replicas, exact.dimension(system)
 
     fixed = WORKING_SPACE + (1 + system.integrals.unrestricted) * 4 * n * n * (2 * n + 1)
     if exact.fits_in_core(system, settings):
@@ -73,14 +77,39 @@ def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1
     return Plan(fixed, rows, int(replicas * rows * row))
 
 
+def rung_bytes(system: System, walkers: float, core: int, device: str, ranks: int) -> int:
+    """For a rung of a ladder: its walkers, core and sums, and the core's index as it is built."""
+    settings = Settings(walkers=min(max(round(walkers), 10), 10**11), core_size=0)
+    of_walkers = 3 * plan(system, settings, device, ranks).walker_bytes  # two replicas, and a copy
+    of_core = 16 * core * min(core / 20, _connections(system)) / ranks
+    of_index = 2 * core * residues_each(system.electrons) * RESIDUE_BYTES
+    return int(of_walkers + of_core + of_index + 2 * BYTES_PER_BIN * bins_for(walkers))
+
+
+def _free_bytes(backend: Backend, ranks: Ranks) -> int:
+    sharing = ranks.local_size if backend.name == "cpu" else 1
+    return min(ranks.gather_numbers([backend.free_bytes() // sharing]))[0]
+
+
+def next_rung_fits(simulation: Simulation) -> bool:
+    """The walkers grow a little more slowly than the size."""
+    climb, accuracy, model = simulation.state.climb, simulation.settings.accuracy, simulation.model
+    assert climb is not None and accuracy is not None
+    size, ranks = next_size(climb, accuracy), simulation.ranks
+    walkers = climb.rungs[-1].walkers * size / climb.size
+    needed = rung_bytes(
+        model.given, walkers, min(size, LARGEST_CORE), model.backend.name, ranks.size
+    )
+    return needed <= _free_bytes(model.backend, ranks)
+
+
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.2f} GB"
 
 
 def require_fit(system: System, settings: Settings, backend: Backend, ranks: Ranks) -> Plan:
     """Refuses a run that cannot fit, and says how many walkers would."""
-    sharing = ranks.local_size if backend.name == "cpu" else 1
-    free = min(ranks.gather_numbers([backend.free_bytes() // sharing]))[0]
+    free = _free_bytes(backend, ranks)
 
     def needed(walkers: int) -> Plan:
         return plan(system, replace(settings, walkers=walkers), backend.name, ranks.size)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuqmc._dynamics.replica import Replica
 from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.state import State
+from gpuqmc._dynamics.state import Climb, State
 from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._errors import InputError
@@ -21,6 +21,7 @@ from gpuqmc._hamiltonian.storage import read_system, write_system
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
+from gpuqmc._statistics.bound import Rung
 from gpuqmc._statistics.history import History
 from gpuqmc._versions import versions
 
@@ -42,6 +43,7 @@ def _put(group: h5py.Group, name: str, array: np.ndarray) -> None:
 
 def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) -> None:
     """Every rank calls this. Rank 0 has the file, and the others send it their walkers."""
+    of_ladder = simulation.ladder_arrays()
     if file is not None:
         file.attrs["format_version"] = FORMAT_VERSION
         parts = ("settings", "state", "clock", "facts")
@@ -56,6 +58,8 @@ def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) ->
         _put(file, "trial/coefficients", subspaces.coefficients)
         for name, array in snapshot.density.items():
             _put(file, f"density/{name}", array)
+        for name, array in of_ladder.items():
+            _put(file, f"ladder/{name}", array)
     for number, replica in enumerate(simulation.replicas):
         for name, path in replica.walkers.stored_columns().items():
             column = replica.context[path]
@@ -105,6 +109,8 @@ class RunFile:
         with self._reading():
             record = json.loads(self._file["record"][()].tobytes())
             state = record["state"] | {"time_step": TimeStep(**record["state"]["time_step"])}
+            if climb := state.get("climb"):
+                state["climb"] = Climb(**climb | {"rungs": [Rung(**r) for r in climb["rungs"]]})
             density = self._file["density"] if "density" in self._file else {}  # noqa: SIM401
             return Snapshot(
                 Settings(**record["settings"]),
@@ -121,7 +127,10 @@ class RunFile:
 
     def restore(self, simulation: Simulation, snapshot: Snapshot) -> None:
         """Fills a simulation that has no walkers yet."""
-        simulation.state, simulation.history = snapshot.state, History(snapshot.history)
+        state = simulation.state = snapshot.state
+        simulation.history, count = History(snapshot.history), len(simulation.replicas)
+        if simulation.settings.accuracy is None:  # a run that leaves its ladder may drop a replica
+            state.climb, state.populations = None, state.populations[:count]
         for number, replica in enumerate(simulation.replicas):
             self._load_walkers(replica, number)
             if list(replica.digests()) != snapshot.facts.digests[number]:
@@ -133,6 +142,10 @@ class RunFile:
         simulation.adopt(Subspaces(model.from_keys(core), model.from_keys(trial), coefficients))
         if simulation.density:
             simulation.density.restore(snapshot.density, snapshot.density["history"])
+        if state.climb:
+            with self._reading():
+                arrays = {name: dataset[()] for name, dataset in self._file["ladder"].items()}
+            simulation.restore_ladder(arrays)
 
     def _load_walkers(self, replica: Replica, number: int) -> None:
         """Rows are in order of hash, so each rank's are one slice, however many wrote them."""

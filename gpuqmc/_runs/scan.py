@@ -26,7 +26,7 @@ def ladders(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[lis
     """The source, its options, and the rungs of each method and threshold."""
     source, options = session.with_job(source, options)
     axes = ScanCall(source, **{name: options.pop(name, None) for name in AXES})
-    source, system_options, common = session.read_request(source, options)
+    source, system_options, common = session.at_set_population(source, options)
     found = []
     for method in axes.method:
         plain = replace(common, method=method, shift_offset=0, unit_weights=False)
@@ -78,7 +78,7 @@ def climb(
             if snapshot.facts.status not in ENDED:
                 snapshot = session.run_stored(path, launch, ranks, watch)
         elif below is None:
-            options = vars(rung) | {"output": path}
+            options = {name: getattr(rung, name) for name in rung.names()} | {"output": path}
             snapshot = session.run_new(system, options, ranks, watch)
         else:
             goal = {name: getattr(rung, name) for name in ("walkers", "steps", "target_error")}

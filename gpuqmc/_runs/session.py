@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from gpuqmc._dynamics import exact
+from gpuqmc._dynamics.ladder import Ladder, for_ladder
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import Steering
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.parsers import refuse_unknown
-from gpuqmc._options.settings import ResumableSettings, Settings
+from gpuqmc._options.settings import METHOD_OPTIONS, ResumableSettings, Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.job import read_job
@@ -36,6 +37,10 @@ def with_job(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, An
         source, of_job = read_job(source)
         if "steps" in given or "target_error" in given:  # one end replaces the other
             of_job = {k: v for k, v in of_job.items() if k not in ("steps", "target_error")}
+        if "accuracy" in given:  # and an accuracy replaces a method, or the reverse
+            of_job = {k: v for k, v in of_job.items() if k not in METHOD_OPTIONS}
+        elif given.keys() & METHOD_OPTIONS:
+            of_job.pop("accuracy", None)
         given = of_job | given
     return source, given
 
@@ -43,7 +48,7 @@ def with_job(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, An
 def read_request(source: Any, options: Mapping[str, Any]) -> tuple[Any, SystemOptions, Settings]:
     source, given = with_job(source, options)
     of_system = {name: given.pop(name) for name in SystemOptions.names() if name in given}
-    settings = Settings(**given)
+    settings = Settings.of_run(given)
     if settings.method != "adaptive-shift" and (settings.shift_offset or settings.unit_weights):
         raise InputError("shift_offset and unit_weights apply to the adaptive shift only")
     return source, SystemOptions(**of_system), settings
@@ -51,6 +56,22 @@ def read_request(source: Any, options: Mapping[str, Any]) -> tuple[Any, SystemOp
 
 def shared_system(source: Any, options: SystemOptions, ranks: Ranks) -> System:
     return ranks.share_system(lambda: load_system(source, options))
+
+
+def at_set_population(
+    source: Any, options: Mapping[str, Any]
+) -> tuple[Any, SystemOptions, Settings]:
+    """As `read_request`, for a scan or a benchmark."""
+    source, system_options, settings = read_request(source, options)
+    if settings.accuracy and not settings.work_limit:
+        raise InputError("accuracy applies to a run, which then chooses its own populations")
+    return source, system_options, replace(settings, accuracy=None, work_limit=None)
+
+
+def prepared(system: System, settings: Settings) -> System:
+    """As a new run solves it."""
+    climbs = settings.accuracy and not exact.fits_in_core(system, settings)
+    return for_ladder(system) if climbs else system
 
 
 def build(system: System, settings: Settings, ranks: Ranks) -> Simulation:
@@ -66,6 +87,8 @@ def build(system: System, settings: Settings, ranks: Ranks) -> Simulation:
 def begin(simulation: Simulation) -> None:
     if exact.fits_in_core(simulation.model.given, simulation.settings):
         exact.solve_exactly(simulation)
+    elif simulation.settings.accuracy:
+        Ladder(simulation).start()
     else:
         Steering(simulation).start()
 
@@ -102,13 +125,18 @@ def run_new(
     with holding(output):
         if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
             choose_backend(settings, ranks)
-        simulation = build(shared_system(source, system_options, ranks), settings, ranks)
+        system = prepared(shared_system(source, system_options, ranks), settings)
+        simulation = build(system, settings, ranks)
         begin(simulation)
         return drive(simulation, Clock(), output, watch)
 
 
 def _starts_afresh(old: Settings, new: Settings) -> bool:
-    return (new.walkers, new.tau) != (old.walkers, old.tau)
+    return (new.walkers, new.tau, new.accuracy is None) != (
+        old.walkers,
+        old.tau,
+        old.accuracy is None,
+    )
 
 
 def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -> Settings:
@@ -119,7 +147,18 @@ def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) 
     old, state = stored.settings, stored.state
     settings = replace(old, backend="auto", threads=None, max_time=None)
     settings = replace(settings, generator=stored.facts.generator, **given)
-    if settings.walkers < old.walkers:
+    if asked.accuracy and not old.accuracy and state.exact_energy is None:
+        raise InputError(
+            f"{path} has a set population, and keeps its method: for an accuracy, start a new run"
+        )
+    if old.accuracy and given.keys() & METHOD_OPTIONS:  # it leaves the ladder
+        Settings.of_run(given)
+        walkers = given.get("walkers", max(round(state.populations[0]), 10))
+        settings = replace(settings, walkers=walkers, accuracy=None, work_limit=None, steps=None)
+        old = replace(old, steps=None)
+    elif old.accuracy and (asked.accuracy or asked.steps or asked.target_error):
+        settings = replace(settings, work_limit=None, steps=None)
+    elif settings.walkers < old.walkers:
         raise InputError(f"{path} has {old.walkers:,} walkers: a run can grow, but not shrink")
     if asked.steps or asked.target_error:
         steps = asked.steps and state.step + asked.steps

@@ -48,6 +48,9 @@ class Facts:
     acceptance: list[int]  # a histogram of p_acc
     unrestricted: bool = False
     parity: int = 0  # of spin pairs
+    multiplicity: int | None = None
+    spin_square: float | None = None
+    irrep: str | int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,9 @@ def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot
         orbitals=system.orbitals,
         electrons=list(system.electrons),
         reference=format_reference(system, simulation.reference),
-        reference_energy=simulation.reference_energy,
+        reference_energy=system.with_spin_penalty(0).integrals.diagonal_energy(simulation.reference)
+        if system.integrals.spin_penalty
+        else simulation.reference_energy,
         system_warnings=list(system.warnings),
         backend=model.backend.name,
         hardware=model.backend.description,
@@ -85,6 +90,9 @@ def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot
         acceptance=_acceptance_histogram(first, simulation.settings),
         unrestricted=system.integrals.unrestricted,
         parity=system.parity,
+        multiplicity=system.term.multiplicity,
+        spin_square=system.term.spin_square,
+        irrep=system.term.irrep,
     )
     density = {}
     if simulation.density:

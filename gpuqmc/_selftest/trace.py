@@ -60,6 +60,8 @@ def _outputs(name: str, context: Context) -> Iterator[np.ndarray]:
         yield _in_order(read("spawns.records", made))
     if name in ("spawn", "retract", "die", "annihilate"):
         yield from (read(f"walkers.{field}", index.count) for field in ("weights", "tallies"))
+    if name in ("confirm", "weigh_residual"):
+        yield from (read(f"residual.{field}") for field in ("left_out", "held"))
     match name:
         case "sort":
             records = read("spawns.records", spawns.count)

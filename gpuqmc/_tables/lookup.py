@@ -1,5 +1,7 @@
 """Indexes of fixed lists of determinants: by hash, and by neighbourhood."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,13 +11,13 @@ from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.records import constant
 
 MEMBER_BITS = constant("kMemberBits")
-RESIDUE_BYTES = 20
+RESIDUE_BYTES = 32  # while the index is built
 ROWS_PER_PROBE = 4  # that a plain scan compares in the time of one probe of the index
 
 
-def hash_index(codec: Codec, hashes: NDArray[np.uint64]) -> dict[str, object]:
+def hash_index(codec: Codec, hashes: NDArray[np.uint64], per_bucket: int = 2) -> dict[str, object]:
     """Fields of an `Index` of these ascending hashes, whoever owns them, without keys."""
-    buckets = len(hashes) // 2 + 1
+    buckets = len(hashes) // per_bucket + 1
     fields: dict[str, object] = {
         "hashes": np.ascontiguousarray(hashes),
         "filter": np.zeros(buckets, np.uint64),
@@ -30,9 +32,8 @@ def hash_index(codec: Codec, hashes: NDArray[np.uint64]) -> dict[str, object]:
     return fields
 
 
-def residues_each(codec: Codec) -> int:
-    electrons = sum(codec.electrons)
-    return electrons * (electrons - 1) // 2
+def residues_each(electrons: tuple[int, int]) -> int:
+    return math.comb(sum(electrons), 2)
 
 
 def upload_roster(
@@ -40,7 +41,7 @@ def upload_roster(
 ) -> None:
     """Fills a `Roster`. See kernels/neighbours.h."""
     context.upload(part, bits=bits, count=len(bits))
-    if not 0 < ROWS_PER_PROBE * residues_each(codec) < len(bits):
+    if not 0 < ROWS_PER_PROBE * residues_each(codec.electrons) < len(bits):
         return
     members = 2 * np.arange(len(bits), dtype=np.uint64)
     if parity:
@@ -58,7 +59,6 @@ def upload_roster(
     )
     entries.sort()
     entries = entries[np.append(True, entries[1:] != entries[:-1])]
-    context.upload(part, members=(entries & low).astype(np.int32))
-    entries &= ~low
-    entries |= entries >> MEMBER_BITS & low
-    context.upload(f"{part}.residues", **hash_index(codec, entries))
+    residues = entries & ~low
+    residues |= residues >> MEMBER_BITS & low
+    context.upload(f"{part}.residues", **hash_index(codec, residues, 8) | {"hashes": entries})

@@ -141,9 +141,13 @@ KERNEL_FN bool try_spawn(const Context& c, const Context& near, bool pairs_are_n
   const bool accepted = may_spawn(c, parent, hash);
   const float amplitude = spawn_amplitude(parent, drawn, random.w);
   float weight = 0;
-  if (keeps_tallies(c))
-    weight = pairs_are_near ? tally_weight(near, parent, occupied, drawn, amplitude)
-                            : tally_weight(c, parent, occupied, drawn, amplitude);
+  if (keeps_tallies(c)) {
+    const Excitation& x = drawn.excitation;
+    const float gap = gap_of(c, pairs_are_near ? child_energy(near, parent.energy, occupied, x)
+                                               : child_energy(c, parent.energy, occupied, x));
+    weight = tally_weight(c.step, drawn, amplitude, gap);
+    if (!accepted && keeps_residual(c)) reject<Codec>(c, attempt.row, x, hash, amplitude, gap);
+  }
   const i64 fixed = tally_to_fixed(weight);
   tally = {accepted ? fixed : 0, accepted ? 0 : fixed};
   return accepted && amplitude != 0 &&

@@ -165,7 +165,7 @@ class SpawnBatch {
   STAGE void weigh_spawns() {
     const Context c = context_;
     const Index& list = c.walkers.index;
-    const bool tallies = keeps_tallies(c);
+    const bool tallies = keeps_tallies(c), residual = keeps_residual(c);
     const i64 next = row_;
     for (int v = 0, count = valid_count_; v < count; ++v) {
       const int k = valid_[v];
@@ -180,7 +180,11 @@ class SpawnBatch {
       tallies_[k] = 0;
       if (!tallies) continue;
       __builtin_prefetch(c.walkers.tallies + next + 2 * v);
-      tallies_[k] = tally_weight(c, parent, occupied(parent_of_[k]), drawn, amplitude);
+      if (residual)
+        __builtin_prefetch(c.residual.left_out + residual_bin(c.residual, row_hash(c.space, hash)));
+      const u8* filled = occupied(parent_of_[k]);
+      gaps_[k] = gap_of(c, child_energy(c, parent.energy, filled, drawn.excitation));
+      tallies_[k] = tally_weight(c.step, drawn, amplitude, gaps_[k]);
     }
   }
 
@@ -207,6 +211,11 @@ class SpawnBatch {
         atomic_add(&rows[edge * last].rejected, edges[edge].rejected);
       }
     }
+    if (keeps_residual(c))
+      for (int v = 0; v < count; ++v)
+        if (const int k = valid_[v]; !accepted[v])
+          reject<Codec>(c, first_row_ + parent_of_[k], draws_[k].excitation, hashes_[k],
+                        amplitudes_[k], gaps_[k]);
     int kept = 0;
     for (int v = 0; v < count; ++v) valid_[kept] = valid_[v], kept += accepted[v];
     valid_count_ = kept;
@@ -240,7 +249,7 @@ class SpawnBatch {
   int parent_of_[kSize], valid_[kSize];
   Pending pending_[kSize];
   Draw draws_[kSize];
-  float amplitudes_[kSize], tallies_[kSize];
+  float amplitudes_[kSize], gaps_[kSize], tallies_[kSize];
   u8 lists_[kSize * (kListLength + 7)];
 };
 

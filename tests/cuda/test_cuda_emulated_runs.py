@@ -99,7 +99,7 @@ def test_only_the_totals_cross_in_a_step(gpu):
     simulation = case().run(CudaBackend(), Ranks())
     gpu.counts.clear()
     gpu.launches.clear()
-    simulation.step()
+    simulation.step(usual_population=400)
     crossing = {name: gpu.counts[name] for name in ("uploads", "downloads", "waits")}
     assert crossing == {"uploads": 0, "downloads": 3, "waits": 3}
     assert gpu.counts["downloaded_bytes"] == 3 * 8 * len(Totals._fields)
@@ -110,7 +110,7 @@ def test_the_merge_makes_no_second_copy_of_the_list(gpu):
     simulation, rows = case().run(CudaBackend(), Ranks()), 200_000
     before = gpu.memory.in_use
     simulation.replicas[0].walkers.reserve(rows)
-    simulation.step()
+    simulation.step(usual_population=400)
     assert (gpu.memory.peak - before) / rows == pytest.approx(60 + 16, abs=1)
 
 

@@ -234,7 +234,7 @@ def test_a_mistaken_time_step_costs_no_finished_run(water, whole):
 
 
 def test_a_population_that_dies_is_named(water, monkeypatch):
-    monkeypatch.setattr("gpuqmc._dynamics.simulation.next_shift", lambda *_: -15.0)
+    monkeypatch.setattr("gpuqmc._dynamics.steering.next_shift", lambda *_: -15.0)
     with pytest.raises(gpuqmc.RunError, match=r"died out.*run.h5 holds the run"):
         gpuqmc.run(water, walkers=50, core_size=0, steps=5000, output="run.h5", **QUIET)
     assert gpuqmc.analyse("run.h5").walkers > 0

@@ -27,6 +27,7 @@
 inline int __popc(unsigned x) { return __builtin_popcount(x); }
 inline int __popcll(unsigned long long x) { return __builtin_popcountll(x); }
 inline int __ffsll(long long x) { return __builtin_ffsll(x); }
+inline float __fsqrt_rn(float x) { return sqrtf(x); }
 inline unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
 inline unsigned long long __umul64hi(unsigned long long x, unsigned long long y) {
   return (unsigned __int128)x * y >> 64;
@@ -38,7 +39,8 @@ inline long long __float2ll_rn(float x) {
 
 #define UNWATCHED __attribute__((no_sanitize_thread, noinline))
 
-UNWATCHED inline unsigned long long atomicAdd(unsigned long long* sum, unsigned long long term) {
+template <class Unsigned>
+UNWATCHED Unsigned atomicAdd(Unsigned* sum, Unsigned term) {
   emulation::atomic_access(sum);
   return (*sum += term) - term;
 }

@@ -1,0 +1,211 @@
+"""The decisions of a run to a set accuracy: a ladder of ever larger cores and populations.
+
+On each rung, two replicas grow, settle, and are sampled until the energy is bounded well enough,
+or until only a higher rung could do better. See docs/accuracy.md.
+"""
+
+import math
+
+import numpy as np
+
+from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._dynamics.residual import ResidualSampler, bins_for
+from gpuqmc._dynamics.rung_spaces import first_wave_function, reuse_of_core_product, subspaces_for
+from gpuqmc._dynamics.shift import logarithm
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.state import Climb
+from gpuqmc._dynamics.subspaces import Subspaces
+from gpuqmc._dynamics.time_step import MOST_BLOOM, TimeStep
+from gpuqmc._dynamics.totals import Totals
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.settings import Settings
+from gpuqmc._states.spin_pairs import with_pairs_if_possible
+from gpuqmc._statistics.bound import Rung, bounds
+from gpuqmc._statistics.short_series import short_series_error
+
+FIRST_SIZE, LARGEST_CORE = 1000, 100_000
+LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
+OVERLAP_FACTOR = 10  # walkers on the trial function, for the root of the size
+MOST_WALKERS = 2000  # for each of those. Past this the sign problem is winning
+OFFSET = 0.5  # D / S
+SPIN_PENALTY = 0.02
+# Imaginary times, and the rate of growth.
+GROWTH_RATE, RESTORING_TIME = 2.0, 2.0
+SETTLING_TIME, SAMPLING_TIME, LONGEST_RELAXATION = 1.2, 2.0, 10.0
+LOOK_SPACING, MOST_LOOKS = 1.4, 6
+DENSITY_STEPS = 300
+
+
+def for_ladder(system: System) -> System:
+    """The same state, on spin pairs, and further from those of higher spin, which decay slowly."""
+    alpha, beta = system.electrons
+    integrals = system.integrals
+    if system.term.multiplicity == abs(alpha - beta) + 1 and not integrals.unrestricted:
+        system = system.with_spin_penalty(max(integrals.spin_penalty, SPIN_PENALTY))
+    return with_pairs_if_possible(system)
+
+
+def overlap_for(size: float) -> float:
+    return OVERLAP_FACTOR * math.sqrt(size)
+
+
+def next_size(climb: Climb, accuracy: float) -> int:
+    """The bias falls about as the root of the size. Leave room in the accuracy for noise."""
+    excess = bounds(climb.rungs)[-1].bias / (0.7 * accuracy)
+    return round(climb.size * min(max(excess * excess, LEAST_GROWTH), MOST_GROWTH))
+
+
+class Ladder:
+    """All that it remembers is in the simulation."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation = simulation
+        # The core's determinants are initiators already, so that a bloom does little harm.
+        self._tuning = Settings(initiator_threshold=MOST_BLOOM)
+
+    @property
+    def climb(self) -> Climb:
+        assert self.simulation.state.climb is not None
+        return self.simulation.state.climb
+
+    def start(self) -> None:
+        simulation, model = self.simulation, self.simulation.model
+        state = simulation.state
+        rows, amplitudes, energy, gap = first_wave_function(model, simulation.ranks, FIRST_SIZE)
+        relaxation = 1 / max(gap, 1 / LONGEST_RELAXATION)
+        state.climb = Climb(FIRST_SIZE, overlap_for(FIRST_SIZE), relaxation)
+        state.time_step = TimeStep.first(model.generator.ratios, self._tuning)
+        weights = self.climb.overlap * amplitudes
+        for replica in simulation.replicas:
+            replica.populate(rows, weights)
+        self._adopt(subspaces_for(model, rows, amplitudes, energy, len(rows)))
+        state.shifts = [energy - simulation.reference_energy] * 2
+        state.populations = [math.fsum(np.abs(weights))] * 2
+
+    def advance(self) -> None:
+        simulation, state, climb = self.simulation, self.simulation.state, self.climb
+        if climb.ended:
+            self._step_up()
+        if simulation.residual:
+            assert state.sampling_from is not None
+            simulation.residual.before_step(state.step - state.sampling_from, state.tau)
+        for replica, shift in zip(simulation.replicas, state.shifts, strict=True):
+            replica.context["step.shift_offset"] = OFFSET * shift
+        growing = state.steady_from is None
+        results = simulation.step(
+            gain=1 + GROWTH_RATE * state.tau if growing else 1.0,
+            new_core_product=(state.step - state.growth_from) % climb.core_reuse == 0,
+            usual_population=MOST_WALKERS * overlap_for(climb.size),
+        )
+        self._hold_overlaps(results)
+        simulation.record(results)
+        if state.sampling_from is None:
+            self._prepare(results)
+        elif state.step >= climb.next_look:
+            self._look()
+
+    def _hold_overlaps(self, results: list[Totals]) -> None:
+        """With S at the projected energy, <trial|psi> stays as it is, and nothing overshoots."""
+        state, climb = self.simulation.state, self.climb
+        crowding = max(state.populations) / (MOST_WALKERS * overlap_for(climb.size))
+        if crowding > 1:
+            climb.overlap /= 1 + min(state.tau * crowding, 0.1)
+        for number, totals in enumerate(results):
+            overlap = totals.trial_denominator * WEIGHT_UNIT
+            if overlap >= 1:
+                state.shifts[number] = totals.trial_numerator / totals.trial_denominator
+            if state.steady_from is not None or crowding > 1:
+                excess = logarithm(max(overlap, 1.0) / climb.overlap)
+                state.shifts[number] -= excess / RESTORING_TIME * (overlap >= 1)
+
+    def _prepare(self, results: list[Totals]) -> None:
+        simulation, state, climb = self.simulation, self.simulation.state, self.climb
+        simulation.tune(results, self._tuning)
+        if state.steady_from is None:
+            overlap = sum(totals.trial_denominator for totals in results) * WEIGHT_UNIT / 2
+            overdue = (state.step - state.growth_from) * state.tau > SETTLING_TIME
+            if overlap >= climb.overlap or overdue:
+                state.steady_from = state.step
+            return
+        # Slow excited states decay on the first rung, where time is cheap.
+        settling = SETTLING_TIME if climb.rungs else max(SETTLING_TIME, 2 * climb.relaxation)
+        if (state.step - state.steady_from) * state.tau >= settling:
+            state.sampling_from, climb.looks = state.step, 0
+            climb.bins = bins_for(max(state.populations))
+            simulation.residual = ResidualSampler(
+                simulation.replicas, simulation.settings.seed, climb.bins
+            )
+            steps = max(SAMPLING_TIME, climb.relaxation / 2) / state.tau
+            self._look_after(max(steps, DENSITY_STEPS if simulation.density else 32))
+
+    def _look_after(self, steps: float) -> None:
+        """From the start of the sample, in whole passes."""
+        state = self.simulation.state
+        assert state.sampling_from is not None
+        between = ResidualSampler.steps_between_passes(state.tau)
+        self.climb.next_look = state.sampling_from + between * math.ceil(steps / between)
+
+    def _look(self) -> None:
+        """Measures the rung so far, and ends it unless more of the same is the best way on."""
+        simulation, state, climb = self.simulation, self.simulation.state, self.climb
+        assert simulation.residual and state.sampling_from is not None
+        accuracy, target_error = simulation.settings.accuracy, simulation.settings.target_error
+        assert accuracy is not None
+        climb.rungs[len(climb.rungs) - (climb.looks > 0) :] = [self._measure()]
+        climb.looks += 1
+        bound = bounds(climb.rungs)[-1]
+        reached = climb.meets(accuracy, target_error)
+        # Noise makes the truncation look larger than it is.
+        hopeless = bound.bias - bound.rung.correction_error / 2 > 0.85 * accuracy
+        if reached or hopeless or len(climb.rungs) == 1 or climb.looks == MOST_LOOKS:
+            climb.ended = True
+            simulation.amplitudes = simulation.residual.core_amplitudes()
+            simulation.residual.close()
+            simulation.residual = None
+        else:
+            self._look_after(LOOK_SPACING * (state.step - state.sampling_from))
+
+    def _measure(self) -> Rung:
+        simulation, state = self.simulation, self.simulation.state
+        assert simulation.residual and state.sampling_from is not None
+        rows = simulation.history.rows[state.sampling_from :]
+        numerator, denominator = rows["numerator"], rows["denominator"]
+        projected = math.fsum(numerator) / math.fsum(denominator)
+        first_order, second_order, error = simulation.residual.corrections()
+        return Rung(
+            core_size=len(simulation.subspaces.core),
+            walkers=float(rows["walkers"].mean()),
+            overlap=float(denominator.mean()) / 2,
+            first_step=state.sampling_from + 1,
+            last_step=state.step,
+            projected=projected,
+            projected_error=short_series_error(numerator, denominator, state.tau),
+            variational=projected + first_order,
+            second_order=second_order,
+            correction_error=error,
+        )
+
+    def _step_up(self) -> None:
+        """The walkers stay, and the mean wave function of the last rung picks the subspaces."""
+        simulation, state, climb = self.simulation, self.simulation.state, self.climb
+        assert simulation.settings.accuracy is not None
+        climb.size = next_size(climb, simulation.settings.accuracy)
+        climb.overlap, climb.ended = overlap_for(climb.size), False
+        subspaces = subspaces_for(
+            simulation.model,
+            simulation.subspaces.core,
+            simulation.amplitudes,
+            climb.rungs[-1].projected,
+            min(climb.size, LARGEST_CORE),
+        )
+        for replica in simulation.replicas:
+            replica.enlist(subspaces.core)
+        state.growth_from, state.steady_from, state.sampling_from = state.step, None, None
+        self._adopt(subspaces)
+        if simulation.density:
+            simulation.density.clear(state)
+
+    def _adopt(self, subspaces: Subspaces) -> None:
+        simulation = self.simulation
+        simulation.adopt(subspaces)
+        self.climb.core_reuse = reuse_of_core_product(simulation.replicas[0], simulation.state.tau)

@@ -1,0 +1,87 @@
+"""Sums, over a rung's sample, what corrects its energy. See kernels/residual.h."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._backends.records import constant
+from gpuqmc._dynamics.replica import Replica, stream_seed
+
+GROUPS = 64  # of bins. Their sums are independent, so their spread gives an error bar
+BINS_PER_WALKER, MOST_BINS = 64, 2**25
+BYTES_PER_BIN = 16
+PASS_TIME = 0.15  # imaginary time between passes over the list
+SKETCHES = ("left_out", "held")
+
+
+def bins_for(walkers: float) -> int:
+    return GROUPS * (int(min(BINS_PER_WALKER * walkers, MOST_BINS)) // GROUPS + 1)
+
+
+class ResidualSampler:
+    def __init__(self, replicas: Sequence[Replica], seed: int, bins: int) -> None:
+        self._replicas, self._backend = replicas, replicas[0].model.backend
+        self._core_sums = np.zeros((2, replicas[0].core_size))  # the integral of N_i over time
+        for replica in replicas:
+            sketches = {name: self._backend.zeros(bins, np.int32) for name in SKETCHES}
+            replica.context.update(
+                "residual", bins=bins, seed=stream_seed(seed, 0, "residual"), **sketches
+            )
+
+    def close(self) -> None:
+        for replica in self._replicas:
+            replica.context.update("residual", left_out=None, held=None, interval=0)
+
+    @staticmethod
+    def steps_between_passes(tau: float) -> int:
+        return max(min(int(PASS_TIME / tau), 16), 1)
+
+    def before_step(self, sampled_steps: int, tau: float) -> None:
+        steps = self.steps_between_passes(tau)
+        interval = 0.0 if sampled_steps % steps else steps * tau
+        for sums, replica in zip(self._core_sums, self._replicas, strict=True):
+            replica.context["residual.interval"] = interval
+            if interval:
+                replica.gather_core()
+                sums += interval * self._backend.download(replica.context["core.weights"])
+
+    def core_amplitudes(self) -> NDArray[np.float64]:
+        """The mean wave function on the core, normalised there."""
+        total = self._core_sums.sum(axis=0)
+        return total / math.sqrt(math.fsum(total**2))
+
+    def corrections(self) -> tuple[float, float, float]:
+        """<r|psi> and -sum_j r_j^2 / (H_jj - E), each over <psi|psi>; and the error of their sum.
+
+        The norm is the core's, which leaves out about 1%.
+        """
+        sums = self.arrays()
+        left_out, held = (
+            [sums[f"{name}-{number}"].reshape(GROUPS, -1) for number in range(2)]
+            for name in SKETCHES
+        )
+        norm = math.fsum(self._core_sums.prod(axis=0)) * 4.0 ** constant("kResidualBits")
+
+        def products(first: np.ndarray, second: np.ndarray) -> NDArray[np.float64]:
+            return np.einsum("gb,gb->g", first, second, dtype=np.int64) / norm
+
+        first_order = (products(left_out[0], held[1]) + products(left_out[1], held[0])) / 2
+        second_order = -products(*left_out)
+        error = math.sqrt(GROUPS) * float(np.std(first_order + second_order, ddof=1))
+        return math.fsum(first_order), math.fsum(second_order), error
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that a checkpoint needs, summed over ranks, on the host."""
+        found: dict[str, np.ndarray] = {"core_sums": self._core_sums}
+        for number, replica in enumerate(self._replicas):
+            for name in SKETCHES:
+                found[f"{name}-{number}"] = replica.total_of(f"residual.{name}")
+        return found
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self._core_sums[:] = arrays["core_sums"]
+        for number, replica in enumerate(self._replicas):
+            for name in SKETCHES * (replica.ranks.rank == 0):
+                replica.context.upload("residual", **{name: arrays[f"{name}-{number}"]})

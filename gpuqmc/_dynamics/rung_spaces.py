@@ -1,0 +1,78 @@
+"""The core and trial function of each rung of a ladder."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._dynamics.replica import Replica
+from gpuqmc._dynamics.subspaces import Subspaces
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._states.selected_ci import CANDIDATES, Expansion, SelectedCi
+from gpuqmc._tables.model import Determinants, Model
+
+TRIAL_FACTOR = (
+    15  # times the root of the core's size: its search then costs about what spawning does
+)
+STALENESS, LONGEST_REUSE = 0.3, 16
+
+
+def first_wave_function(
+    model: Model, ranks: Ranks, size: int
+) -> tuple[Determinants, NDArray[np.float64], float, float]:
+    """A selected CI from the survey's determinants: rows, coefficients, energy and gap.
+
+    Rank 0's counts, as another machine's BLAS might round otherwise.
+    """
+    rows = model.from_determinant(model.system.reference)
+    if (guess := model.given.guess) is not None:
+        reference = model.codec.to_occupations(rows.bits)
+        rows = model.rows_of(np.concatenate([reference, guess.occupations[:, :, model.order]]))
+    selection = SelectedCi(model)
+    rows = selection.grow(selection.solve(rows), size).rows
+    found = selection.solve(rows, states=2)
+    energies = ranks.gather(found.energies)[0]
+    gap = energies[-1] - energies[0] if len(energies) > 1 else math.inf
+    keys, coefficients = (ranks.gather(part)[0] for part in (rows.keys, found.coefficients[:, 0]))
+    coefficients = coefficients * np.sign(coefficients[np.abs(coefficients).argmax()])
+    return model.from_keys(keys), coefficients, float(energies[0]), float(gap)
+
+
+def subspaces_for(
+    model: Model, rows: Determinants, amplitudes: NDArray[np.float64], energy: float, size: int
+) -> Subspaces:
+    """From a wave function on some rows, which include the reference.
+
+    The core is the largest of those and of their neighbours, whose sizes come from first order.
+    The trial function is the wave function itself, cut short. Unlike an eigenvector of so few
+    rows, it has the right share of each slow excited state, whose decay the energy then ignores.
+    """
+    reference = model.from_determinant(model.system.reference)
+    sizes = np.where((rows.keys == reference.keys).all(axis=1), np.inf, np.abs(amplitudes))
+    leading = np.argsort(-sizes, kind="stable")[: round(TRIAL_FACTOR * math.sqrt(size))]
+    keys = rows.keys
+    if size > len(rows):
+        expansion = Expansion(rows, np.array([energy]), amplitudes[:, None])
+        found = SelectedCi(model).candidates(expansion, CANDIDATES * (size - len(rows)))
+        keys, sizes = np.concatenate([keys, found.keys]), np.append(sizes, abs(found.coefficients))
+    core = model.from_keys(keys[np.argsort(-sizes, kind="stable")[:size]])
+    core = core[np.argsort(core.hashes, kind="stable")]
+    return Subspaces(core, rows[leading], amplitudes[leading].astype(np.float32))
+
+
+def reuse_of_core_product(replica: Replica, tau: float) -> int:
+    """For how many steps one product of the core's couplings with its weights may be used.
+
+    A stale product has the same mean, and is stable while its age times the largest eigenvalue of
+    those couplings is small. A few products with a random vector find that eigenvalue.
+    """
+    context, backend = replica.context, replica.model.backend
+    context["step.tau"] = 1.0
+    vector, largest = np.random.default_rng(0).integers(-100, 100, replica.core_size) + 0.5, 0.0
+    for _ in range(12):
+        vector /= math.sqrt(math.fsum(vector**2)) or 1.0
+        context["core.weights"][:] = backend.upload((100 * vector).astype(np.float32))
+        replica.kernels.project_core(replica.core_size)
+        vector = replica.core_changes().astype(np.float64) / 100
+        largest = math.sqrt(math.fsum(vector**2))
+    return max(int(STALENESS / max(tau * largest, STALENESS / LONGEST_REUSE)), 1)

@@ -1,0 +1,52 @@
+"""What is said of a run to a set accuracy."""
+
+from typing import Any
+
+from gpuqmc._report.formats import duration
+from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._statistics.bound import Bound
+
+_STOPS = {
+    "interrupted": "it was interrupted",
+    "out of time": "it reached its time limit",
+    "running": "this is a checkpoint",
+    "gave up": "it has done the work that a run with no options may",
+    "out of memory": "its next rung would not fit in memory",
+    "finished": "it has taken its steps",
+}
+
+
+def millihartree(energy: float) -> str:
+    return f"{1e3 * energy:.2g} mHa"
+
+
+def rung_summary(bound: Bound) -> dict[str, Any]:
+    rung = bound.rung
+    return {
+        "core_size": rung.core_size,
+        "walkers": rung.walkers,
+        "energy": rung.energy,
+        "error": rung.error,
+        "uncertainty": bound.uncertainty,
+        "projected_energy": rung.projected,
+        "variational_energy": rung.variational,
+        "pt2_energy": rung.pt2_energy,
+    }
+
+
+def shortfall(snapshot: Snapshot, bound: Bound | None) -> str:
+    """How far an unconverged run got, and what the rest would cost."""
+    accuracy = snapshot.settings.accuracy
+    assert accuracy is not None
+    said = f"Not converged to {millihartree(accuracy)}: {_STOPS[snapshot.facts.status]}."
+    if bound is None:
+        return f"{said} No rung has been measured yet, so nothing bounds the energy."
+    # Bias and noise both fall about as the root of the work.
+    excess = max((bound.uncertainty or bound.bias + 2 * bound.rung.error) / accuracy, 1.2)
+    if bound.uncertainty is None:
+        said += " It is too far from converged for any bound."
+    seconds, walkers = snapshot.clock.seconds * (excess**2 - 1), bound.rung.walkers * excess**2
+    return (
+        f"{said} The rest would take very roughly {duration(seconds)} more, and {walkers:.0e} "
+        "walkers in each of two replicas."
+    )

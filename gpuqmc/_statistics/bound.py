@@ -1,0 +1,95 @@
+"""From the rungs of a ladder to an energy, and a bound on its distance from FCI.
+
+docs/accuracy.md gives the reasons for these rules, and how often the bound holds.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+# Shares of the truncation: what second order leaves of it, and the correction's usual size.
+UNCORRECTED, USUAL_CORRECTION = 0.4, 0.4
+LARGEST_TRUNCATION = 0.02  # hartree; the higher orders are as large as the second by here
+FEWEST_ON_TRIAL = 50
+ROUNDING = 1e-6  # of 32-bit weights
+
+
+@dataclass(frozen=True)
+class Rung:
+    """What one core and population have measured. Each `_error` is statistical."""
+
+    core_size: int
+    walkers: float  # in each replica
+    overlap: float  # with the trial function, in walkers
+    first_step: int  # of the sample, and its last
+    last_step: int
+    projected: float
+    projected_error: float
+    variational: float  # <H>
+    second_order: float  # its correction, below 0
+    correction_error: float  # of the step from the projected energy to the corrected one
+
+    @property
+    def pt2_energy(self) -> float:
+        return self.variational + self.second_order
+
+    @property
+    def truncation(self) -> float:
+        """The energy of what the walkers miss, as the adaptive shift or second order has it."""
+        return max(self.variational - self.projected, -self.second_order, 0.0)
+
+    @property
+    def trust(self) -> float:
+        """The share of the correction to apply: all, unless it is lost in its own noise."""
+        usual = (USUAL_CORRECTION * self.truncation) ** 2
+        return usual / ((usual + self.correction_error**2) or 1.0)
+
+    @property
+    def energy(self) -> float:
+        return self.projected + self.trust * (self.pt2_energy - self.projected)
+
+    @property
+    def error(self) -> float:
+        return math.hypot(self.projected_error, self.trust * self.correction_error)
+
+    @property
+    def bias(self) -> float:
+        """A bound on the systematic error, from this rung alone."""
+        return self.truncation * (UNCORRECTED + self.truncation / LARGEST_TRUNCATION / 2)
+
+
+@dataclass(frozen=True)
+class Bound:
+    rung: Rung
+    bias: float
+    uncertainty: float | None  # None where there is no ground for one
+
+
+def bounds(rungs: Sequence[Rung]) -> list[Bound]:
+    """For each rung. The first has none, as no other checks it."""
+    found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
+    for below, rung in pairwise(rungs):
+        # An energy that has moved by more than its noise may move as far again.
+        moved = abs(rung.energy - below.energy) - math.hypot(rung.error, below.error)
+        bias = max(rung.bias, moved, ROUNDING)
+        # The part of the correction that is not applied may have been needed.
+        noise = 2 * math.hypot(rung.projected_error, math.sqrt(rung.trust) * rung.correction_error)
+        grounded = (
+            rung.truncation + 2 * rung.correction_error < LARGEST_TRUNCATION
+            and rung.overlap >= FEWEST_ON_TRIAL
+        )
+        # A truncation that is lost in the noise is not known to be small.
+        unseen = max(UNCORRECTED * 2 * rung.correction_error - bias, 0.0)
+        found.append(Bound(rung, bias, math.hypot(bias + unseen, noise) if grounded else None))
+    return found
+
+
+def best_bound(rungs: Sequence[Rung]) -> Bound | None:
+    """The last rung's, unless that is still noisier than the one below, and agrees with it."""
+    *_, below, last = [None, None, *bounds(rungs)]
+    if below and last and below.uncertainty and last.uncertainty:
+        agrees = abs(last.rung.energy - below.rung.energy) < below.uncertainty
+        if agrees and below.uncertainty < last.uncertainty:
+            return below
+    return last
