@@ -189,8 +189,8 @@ KERNEL_FN void density_sampled(const Context& c, i64 place, Totals& totals) {
   const auto probes = [&](float of) { return float(i32(attempts_of(c.step, {of, kHigher}))); };
   // A closed shell reaches a spin pair by two excitations, which share the term.
   const bool from_closed = is_closed(from), to_closed = is_closed(to);
-  const float ways_out = c.space.parity && from_closed && !to_closed ? 2.0f : 1.0f;
-  const float ways_back = c.space.parity && to_closed && !from_closed ? 2.0f : 1.0f;
+  const float ways_out = parity(c.space) && from_closed && !to_closed ? 2.0f : 1.0f;
+  const float ways_back = parity(c.space) && to_closed && !from_closed ? 2.0f : 1.0f;
   const float rate = ways_out * probes(spawn.amplitude) * uniform_odds(c, from, x) +
                      ways_back * probes(weight) * uniform_odds(c, to, x.reversed());
   const float factor = ways_out * pair_factor(c.space, from_closed, to_closed, flipped);

@@ -13,11 +13,13 @@ constexpr int kListLength = GPUQMC_ALPHA + GPUQMC_BETA + kListPadding;
 KERNEL_FN int orbitals(const Space&) { return GPUQMC_ORBITALS; }
 KERNEL_FN int alphas(const Space&) { return GPUQMC_ALPHA; }
 KERNEL_FN int betas(const Space&) { return GPUQMC_BETA; }
+KERNEL_FN int parity(const Space&) { return GPUQMC_PARITY; }
 #else
 constexpr int kListLength = kMaxElectrons + kListPadding;
 KERNEL_FN int orbitals(const Space& space) { return space.orbitals; }
 KERNEL_FN int alphas(const Space& space) { return space.alpha; }
 KERNEL_FN int betas(const Space& space) { return space.beta; }
+KERNEL_FN int parity(const Space& space) { return space.parity; }
 #endif
 KERNEL_FN int electrons(const Space& space) { return alphas(space) + betas(space); }
 KERNEL_FN int electrons(const Space& space, int spin) {

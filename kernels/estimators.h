@@ -23,7 +23,7 @@ KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, u64 has
 
   const auto& reference = bits_at<Codec>(c.trial.roster.bits, 0);
   int level = excitation_level(reference, bits);
-  if (c.space.parity) level = smaller(level, excitation_level(partner_of(reference), bits));
+  if (parity(c.space)) level = smaller(level, excitation_level(partner_of(reference), bits));
   if (level <= 3) site.role = level == 3 ? kTriple : level ? kDouble : kReference;
   if (core_place >= 0) site.role = i32(core_place);
   return site;

@@ -30,7 +30,7 @@ KERNEL_FN void for_each_neighbour(const Space& space, const Roster& roster,
   const Index& index = roster.residues;
   if (index.count == 0) {
     ROLLED_ON_GPU
-    for (i64 number = 0; number < 2 * roster.count; number += space.parity ? 1 : 2) {
+    for (i64 number = 0; number < 2 * roster.count; number += parity(space) ? 1 : 2) {
       const auto other = member(number);
       const int level = excitation_level(other, bits);
       if (level <= 2 && !(number & 1 && is_closed(other)))

@@ -129,23 +129,29 @@ KERNEL_FN bool keeps_residual(const Context& c) {
   return c.residual.left_out && c.step.tallying && !c.step.from_core;
 }
 
-// A spawn that the filter has rejected.
 template <class Codec>
-KERNEL_FN void reject(const Context& c, i64 row, const Excitation& x, u64 target_hash,
-                      float amplitude, float gap) {
-  auto bits = Codec::decode(c.space, key_at<Codec>(c.walkers.index.keys, row));
-  amplitude *= excite_row(c.space, bits, x, target_hash);
-  add_rejected(c.residual, row_hash(c.space, target_hash), amplitude, gap);
+struct Child {
+  typename Codec::Determinant bits;
+  u64 hash;
+  float amplitude;  // with its sign
+};
+
+template <class Codec>
+KERNEL_FN Child<Codec> child_of(const Context& c, i64 row, const Excitation& x, u64 target_hash,
+                                float amplitude) {
+  Child<Codec> child{Codec::decode(c.space, key_at<Codec>(parents(c).keys, row)),
+                     row_hash(c.space, target_hash), amplitude};
+  child.amplitude *= excite_row(c.space, child.bits, x, target_hash);
+  return child;
 }
 
 // Encodes the child. False if both ends are in the core, where H is applied exactly.
 template <class Codec>
 KERNEL_FN bool make_spawn(const Context& c, i64 row, const Parent& parent, const Excitation& x,
-                          u64 target_hash, float amplitude, float tally, Spawn<Codec>& spawn) {
-  auto bits = Codec::decode(c.space, key_at<Codec>(parents(c).keys, row));
-  spawn.amplitude = amplitude * excite_row(c.space, bits, x, target_hash);
-  spawn.key = Codec::encode(c.space, bits);
-  spawn.hash = row_hash(c.space, target_hash);
+                          const Child<Codec>& child, float tally, Spawn<Codec>& spawn) {
+  spawn.amplitude = child.amplitude;
+  spawn.key = Codec::encode(c.space, child.bits);
+  spawn.hash = child.hash;
   spawn.tally = tally;
   spawn.origin = u64(row) << kOriginFlags | (x.single() ? kFromSingle : 0) |
                  (parent.initiator ? 0 : kFromNonInitiator);

@@ -26,21 +26,21 @@ KERNEL_FN bool is_closed(const Bits<W>& bits) {
 
 template <int W>
 KERNEL_FN bool has_partner(const Space& space, const Bits<W>& bits) {
-  return space.parity && !is_closed(bits);
+  return parity(space) && !is_closed(bits);
 }
 
 // A beta orbital's hash is the alpha one's with its halves exchanged, and so is a partner's.
 // The greater half leads for some pairs and the lesser for others, which keeps hashes uniform.
 KERNEL_FN u64 row_hash(const Space& space, u64 hash) {
   const u32 high = u32(hash >> 32), low = u32(hash);
-  const bool trails = (space.parity != 0) & ((high > low) == ((high ^ low) & 1));
+  const bool trails = (parity(space) != 0) & ((high > low) == ((high ^ low) & 1));
   return trails ? u64(low) << 32 | high : hash;
 }
 
 // Whether a determinant is stored as its partner. The strings decide if the hashes are the same.
 template <int W>
 KERNEL_FN bool trails(const Space& space, const Bits<W>& bits, u64 hash) {
-  if (!space.parity || u32(hash >> 32) != u32(hash)) return row_hash(space, hash) != hash;
+  if (!parity(space) || u32(hash >> 32) != u32(hash)) return row_hash(space, hash) != hash;
   bool lesser = false;
   for (int w = 0; w < W; ++w)
     if (bits.word[0][w] != bits.word[1][w]) lesser = bits.word[0][w] < bits.word[1][w];
@@ -51,15 +51,15 @@ KERNEL_FN bool trails(const Space& space, const Bits<W>& bits, u64 hash) {
 template <class Real = float>
 KERNEL_FN Real pair_factor(const Space& space, bool from_closed, bool to_closed, bool to_trails) {
   constexpr Real kRootTwo = Real(1.4142135623730951);
-  if (!space.parity) return 1;
-  if (to_closed) return space.parity < 0 ? 0 : from_closed ? 1 : kRootTwo;
-  return Real(to_trails ? space.parity : 1) * (from_closed ? kRootTwo / 2 : 1);
+  if (!parity(space)) return 1;
+  if (to_closed) return parity(space) < 0 ? 0 : from_closed ? 1 : kRootTwo;
+  return Real(to_trails ? parity(space) : 1) * (from_closed ? kRootTwo / 2 : 1);
 }
 
 // Turns a row's determinant into its child's row, and returns the sign and factor that go with it.
 template <int W>
 KERNEL_FN float excite_row(const Space& space, Bits<W>& bits, const Excitation& x, u64 child_hash) {
-  if (!space.parity) return bits.excite(x);
+  if (!parity(space)) return bits.excite(x);
   const bool from_closed = is_closed(bits);
   const float sign = bits.excite(x);
   const bool flip = trails(space, bits, child_hash);

@@ -22,6 +22,7 @@ class Codec:
     name: str
     orbitals: int
     electrons: tuple[int, int]
+    parity: int = 0  # of spin pairs
 
     @classmethod
     def narrowest(cls, orbitals: int, electrons: tuple[int, int]) -> "Codec":
@@ -53,7 +54,7 @@ class Codec:
         flags = np.unpackbits(np.ascontiguousarray(bits).view(np.uint8), axis=-1, bitorder="little")
         return flags[..., : self.orbitals].astype(bool)
 
-    def tables(self, parity: int) -> dict[str, object]:
+    def tables(self) -> dict[str, object]:
         """Fields of `Space`. The hashes order the stored list, so they can never change."""
         n = self.orbitals
         binomials = [
@@ -61,11 +62,11 @@ class Codec:
         ]
         set_bits = [bytes(p for p in range(8) if byte >> p & 1) for byte in range(256)]
         hashes = np.array([splitmix(0, p) for p in range(2 * n)], np.uint64)
-        if parity:
+        if self.parity:
             hashes[n:] = hashes[:n] << 32 | hashes[:n] >> 32
         return {
             "orbital_hashes": hashes,
-            "parity": parity,
+            "parity": self.parity,
             "binomials": np.array(binomials, np.uint64),
             "byte_orbitals": np.array([int.from_bytes(b, "little") for b in set_bits], np.uint64),
             "orbitals": n,

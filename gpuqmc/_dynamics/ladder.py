@@ -68,12 +68,12 @@ class Ladder:
         assert self.simulation.state.climb is not None
         return self.simulation.state.climb
 
-    def start(self) -> None:
+    def start(self, size: int = FIRST_SIZE) -> None:
         simulation, model = self.simulation, self.simulation.model
         state = simulation.state
-        rows, amplitudes, energy, gap = first_wave_function(model, simulation.ranks, FIRST_SIZE)
+        rows, amplitudes, energy, gap = first_wave_function(model, simulation.ranks, size)
         relaxation = 1 / max(gap, 1 / LONGEST_RELAXATION)
-        state.climb = Climb(FIRST_SIZE, overlap_for(FIRST_SIZE), relaxation)
+        state.climb = Climb(size, overlap_for(size), relaxation)
         state.time_step = TimeStep.first(model.generator.ratios, self._tuning)
         weights = self.climb.overlap * amplitudes
         for replica in simulation.replicas:
@@ -91,9 +91,8 @@ class Ladder:
             simulation.residual.before_step(state.step - state.sampling_from, state.tau)
         for replica, shift in zip(simulation.replicas, state.shifts, strict=True):
             replica.context["step.shift_offset"] = OFFSET * shift
-        growing = state.steady_from is None
         results = simulation.step(
-            gain=1 + GROWTH_RATE * state.tau if growing else 1.0,
+            gain=self._gain(),
             new_core_product=(state.step - state.growth_from) % climb.core_reuse == 0,
             usual_population=MOST_WALKERS * overlap_for(climb.size),
         )
@@ -102,7 +101,15 @@ class Ladder:
         if state.sampling_from is None:
             self._prepare(results)
         elif state.step >= climb.next_look:
-            self._look()
+            self.look()
+
+    def _gain(self) -> float:
+        """Growth scales all weights, slowly enough that single walkers stay under n_a."""
+        state, rows = self.simulation.state, self.simulation.history.rows
+        if state.steady_from is not None or state.step == state.growth_from:
+            return 1.0
+        lacking = 2 * self.climb.overlap / max(rows["denominator"][-1], 1.0)
+        return min(max(lacking, 1.0), 1 + GROWTH_RATE * state.tau)
 
     def _hold_overlaps(self, results: list[Totals]) -> None:
         """With S at the projected energy, <trial|psi> stays as it is, and nothing overshoots."""
@@ -124,19 +131,22 @@ class Ladder:
         if state.steady_from is None:
             overlap = sum(totals.trial_denominator for totals in results) * WEIGHT_UNIT / 2
             overdue = (state.step - state.growth_from) * state.tau > SETTLING_TIME
-            if overlap >= climb.overlap or overdue:
+            if overlap >= 0.99 * climb.overlap or overdue:
                 state.steady_from = state.step
             return
         # Slow excited states decay on the first rung, where time is cheap.
         settling = SETTLING_TIME if climb.rungs else max(SETTLING_TIME, 2 * climb.relaxation)
         if (state.step - state.steady_from) * state.tau >= settling:
-            state.sampling_from, climb.looks = state.step, 0
-            climb.bins = bins_for(max(state.populations))
-            simulation.residual = ResidualSampler(
-                simulation.replicas, simulation.settings.seed, climb.bins
-            )
-            steps = max(SAMPLING_TIME, climb.relaxation / 2) / state.tau
-            self._look_after(max(steps, DENSITY_STEPS if simulation.density else 32))
+            self.begin_sample()
+
+    def begin_sample(self) -> None:
+        simulation, state, climb = self.simulation, self.simulation.state, self.climb
+        state.sampling_from, climb.looks = state.step, 0
+        climb.bins = bins_for(max(state.populations))
+        seed = simulation.settings.seed
+        simulation.residual = ResidualSampler(simulation.replicas, seed, climb.bins)
+        steps = max(SAMPLING_TIME, climb.relaxation / 2) / state.tau
+        self._look_after(max(steps, DENSITY_STEPS if simulation.density else 32))
 
     def _look_after(self, steps: float) -> None:
         """From the start of the sample, in whole passes."""
@@ -145,7 +155,7 @@ class Ladder:
         between = ResidualSampler.steps_between_passes(state.tau)
         self.climb.next_look = state.sampling_from + between * math.ceil(steps / between)
 
-    def _look(self) -> None:
+    def look(self) -> None:
         """Measures the rung so far, and ends it unless more of the same is the best way on."""
         simulation, state, climb = self.simulation, self.simulation.state, self.climb
         assert simulation.residual and state.sampling_from is not None

@@ -85,7 +85,7 @@ def install(replicas: Sequence[Replica], subspaces: Subspaces, every_pair: bool 
     shared.upload(
         "trial", keys=trial.keys, hashes=trial.hashes, coefficients=subspaces.coefficients
     )
-    upload_roster(shared, "trial.roster", model.codec, trial.bits, model.system.parity)
+    upload_roster(shared, "trial.roster", model.codec, trial.bits)
     if len(core):
         shared.upload("core.index", keys=core.keys, **hash_index(model.codec, core.hashes))
         shared.upload(

@@ -120,7 +120,7 @@ class Result:
             writer.writerows(self.history.tolist())
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Energy, population and shift, reblocking or the ladder, and p_acc. Saved, if given a path."""
+        """Energy, population, reblocking or the ladder, and p_acc. Saved too, if given a path."""
         from gpuqmc._report import plots  # Matplotlib is slow to import
 
         return plots.saved(plots.run_figure(self._snapshot, self._estimate), path)
@@ -211,12 +211,8 @@ class Result:
             ("Reference", f"{self.reference_energy:.8f} Ha, orbitals {facts.reference}"),
         ]
         if self.status == "exact":
-            rows.append(
-                (
-                    "Method",
-                    f"exact: all {self.determinants:,} {'rows' if facts.parity else 'determinants'} fit in the core",
-                )
-            )
+            held = "spin pairs" if facts.parity else "determinants"
+            rows.append(("Method", f"exact: all {self.determinants:,} {held} fit in the core"))
         else:
             threshold = f", n_a = {settings.initiator_threshold:g}" * (settings.method != "full")
             spaces = f"core {facts.core_size:,}, trial {facts.trial_size:,}"

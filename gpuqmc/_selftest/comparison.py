@@ -1,7 +1,7 @@
 """Runs one short calculation on a GPU and on the CPU, and compares them launch by launch."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
@@ -11,6 +11,7 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
+from gpuqmc._dynamics.ladder import Ladder
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import Steering
 from gpuqmc._errors import RunError
@@ -39,28 +40,46 @@ class Case:
     codec: Codec
     settings: Settings
 
-    def start(self, backend: Backend, ranks: Ranks) -> Steering:
-        """With all the walkers on the reference, so that the shift varies without a wait."""
-        system = random_system(self.codec.orbitals, self.codec.electrons)
-        model = Model(system, backend, self.settings.generator, self.codec)
-        steering = Steering(Simulation(model, self.settings, ranks))
-        steering.start(share=1)
-        return steering
-
     def run(self, backend: Backend, ranks: Ranks) -> Simulation:
-        steering = self.start(backend, ranks)
-        simulation = steering.simulation
-        for _ in range(self.settings.steps or 0):
-            steering.advance()
+        system = random_system(self.codec.orbitals, self.codec.electrons)
+        if self.codec.parity:
+            system = replace(system, parity=self.codec.parity).with_spin_penalty(0.02)
+        model = Model(system, backend, self.settings.generator, self.codec)
+        simulation = Simulation(model, self.settings, ranks)
+        (_climb if self.settings.accuracy else _hold)(simulation, self.settings.steps or 0)
         if simulation.density:
             heaviest = simulation.state.populations
             simulation.density.sample(simulation.state, heaviest, simulation.reference_energy)
         return simulation
 
 
+def _hold(simulation: Simulation, steps: int) -> None:
+    """With all the walkers on the reference, so that the shift varies without a wait."""
+    steering = Steering(simulation)
+    steering.start(share=1)
+    for _ in range(steps):
+        steering.advance()
+
+
+def _climb(simulation: Simulation, steps: int) -> None:
+    """A rung that is sampled at once, and the first step of the next."""
+    ladder = Ladder(simulation)
+    ladder.start(size=60)
+    ladder.advance()
+    ladder.begin_sample()
+    for _ in range(steps):
+        ladder.advance()
+    ladder.look()
+    ladder.advance()
+
+
 FIRST_USE = Case(
     Codec("NarrowCodec", 14, (4, 3)),
     Settings(walkers=500, steps=10, core_size=40, core_delay=4, density_matrices=True),
+)
+LADDER = Case(
+    Codec("NarrowCodec", 14, (4, 4), parity=1),
+    Settings(accuracy=1e-3, steps=6, density_matrices=True),
 )
 
 
@@ -95,7 +114,7 @@ def require_agreement(gpu: CudaBackend) -> None:
     """Once for each device, with its software and these kernels."""
 
     def check() -> Files:
-        if kernel := compare(gpu, FIRST_USE).difference:
+        if kernel := compare(gpu, FIRST_USE).difference or compare(gpu, LADDER).difference:
             raise RunError(
                 f"{gpu.description} differs from the CPU in the kernel '{kernel}', so it will not "
                 "be used. Report the output of `gpuqmc selftest`, and run with --backend cpu"

@@ -13,15 +13,15 @@ from gpuqmc._backends.cuda.cache import source_digest
 from gpuqmc._backends.cuda.compiler import Compiler, resources
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._options.settings import Settings
-from gpuqmc._selftest.comparison import FIRST_USE, Case, compare
+from gpuqmc._selftest.comparison import FIRST_USE, LADDER, Case, compare
 from gpuqmc._versions import versions
 
 Report = tuple[dict[str, Any], str]
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
-# The sizes of N2 and butadiene, and one whose ranks don't fit in a word.
+# The sizes of N2, on spin pairs, and of butadiene, and one whose ranks don't fit in a word.
 COMPILED = (
-    Codec("NarrowCodec", 26, (5, 5)),
+    Codec("NarrowCodec", 26, (5, 5), parity=1),
     Codec("RankCodec", 82, (11, 11)),
     Codec("WideCodec", 140, (16, 16)),
 )
@@ -31,6 +31,7 @@ CASES = (
     replace(FIRST_USE, settings=replace(_SHORT, method="full", core_size=0)),
     # Long enough for the population to settle.
     replace(FIRST_USE, settings=replace(_SHORT, walkers=10_000, steps=200)),
+    LADDER,
     Case(Codec("RankCodec", 66, (8, 2)), replace(_SHORT, generator="compact")),
     Case(Codec("WideCodec", 66, (8, 2)), replace(_SHORT, generator="compact", method="initiator")),
 )
@@ -94,6 +95,8 @@ def _compare(gpu: CudaBackend, case: Case) -> dict[str, Any]:
     name = (
         f"{case.codec.name}, {settings.method}, core {settings.core_size}, {settings.steps} steps"
     )
+    if settings.accuracy:
+        name = f"{case.codec.name}, a rung of a ladder, on spin pairs"
     try:
         result = compare(gpu, case)
     except (RunError, MemoryError) as error:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gpuqmc._statistics.reblocking import reblock, residuals
 
 BIN_TIME = 0.2  # imaginary: under a walker's life, so that neighbouring bins show the decay
-LEAST_MEMORY, MOST_MEMORY = 0.3, 0.9
+LEAST_MEMORY = 0.5  # that of a walker who lives for 0.3 atomic units
 
 
 def short_series_error(
@@ -27,7 +27,8 @@ def short_series_error(
         return 0.0
     # Taking out the series' own mean lowers both rho and s^2.
     rho = math.fsum(bins[1:] * bins[:-1]) / square
-    rho = min(max(rho + (1 + 3 * rho) / count, LEAST_MEMORY), MOST_MEMORY)
+    rho += (1 + 3 * rho) / count
+    rho = max(min(rho, 1 - 3.5 / count), LEAST_MEMORY)  # a few bins cannot show a long memory
     inflation = (1 + rho) / (1 - rho)
     error = math.sqrt(square / max(count - inflation, count / 3) * inflation / count)
     reblocked = reblock(numerator, denominator)

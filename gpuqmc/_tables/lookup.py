@@ -36,15 +36,13 @@ def residues_each(electrons: tuple[int, int]) -> int:
     return math.comb(sum(electrons), 2)
 
 
-def upload_roster(
-    context: Context, part: str, codec: Codec, bits: NDArray[np.uint64], parity: int
-) -> None:
+def upload_roster(context: Context, part: str, codec: Codec, bits: NDArray[np.uint64]) -> None:
     """Fills a `Roster`. See kernels/neighbours.h."""
     context.upload(part, bits=bits, count=len(bits))
     if not 0 < ROWS_PER_PROBE * residues_each(codec.electrons) < len(bits):
         return
     members = 2 * np.arange(len(bits), dtype=np.uint64)
-    if parity:
+    if codec.parity:
         is_open = (bits[:, 0] != bits[:, 1]).any(axis=1)
         bits = np.concatenate([bits, bits[is_open, ::-1]])
         members = np.concatenate([members, members[is_open] + 1])

@@ -1,7 +1,7 @@
 """A system as kernels see it: its tables on a backend, and conversions to and from keys."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,10 +55,11 @@ class Model:
             raise InputError(f"{sum(given.electrons)} electrons: the limit is {MAX_ELECTRONS}")
         self.given, self.backend = given, backend
         self.system, self.order = ordering.occupied_first(given)
-        self.codec = codec or Codec.narrowest(given.orbitals, given.electrons)
+        codec = codec or Codec.narrowest(given.orbitals, given.electrons)
+        self.codec = replace(codec, parity=given.parity)
         self.generator_kind = generator_kind(given, generator)
 
-        space = self.codec.tables(given.parity)
+        space = self.codec.tables()
         space |= {"irreps": self.system.irreps, "unrestricted": given.integrals.unrestricted}
         hamiltonian = hamiltonian_tables(self.system)
         is_host = isinstance(backend, CpuBackend)
@@ -156,7 +157,7 @@ class Model:
     ) -> Iterator[scipy.sparse.csr_array]:
         backend = self.backend
         kernel = backend.bind("hamiltonian_row", self.codec, context)
-        upload_roster(context, "batch.roster", self.codec, among.bits, self.system.parity)
+        upload_roster(context, "batch.roster", self.codec, among.bits)
         for rows in blocks:
             context.update("batch", first_row=rows.start, with_diagonal=with_diagonal, columns=None)
             context["batch.row_starts"] = backend.zeros(len(rows), np.int64)

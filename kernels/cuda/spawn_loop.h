@@ -140,18 +140,19 @@ KERNEL_FN bool try_spawn(const Context& c, const Context& near, bool pairs_are_n
   const u64 hash = child_hash(near.space, parents(c).hashes[attempt.row], drawn.excitation);
   const bool accepted = may_spawn(c, parent, hash);
   const float amplitude = spawn_amplitude(parent, drawn, random.w);
-  float weight = 0;
+  const Excitation& x = drawn.excitation;
+  float weight = 0, gap = 0;
   if (keeps_tallies(c)) {
-    const Excitation& x = drawn.excitation;
-    const float gap = gap_of(c, pairs_are_near ? child_energy(near, parent.energy, occupied, x)
-                                               : child_energy(c, parent.energy, occupied, x));
+    gap = gap_of(c, pairs_are_near ? child_energy(near, parent.energy, occupied, x)
+                                   : child_energy(c, parent.energy, occupied, x));
     weight = tally_weight(c.step, drawn, amplitude, gap);
-    if (!accepted && keeps_residual(c)) reject<Codec>(c, attempt.row, x, hash, amplitude, gap);
   }
   const i64 fixed = tally_to_fixed(weight);
   tally = {accepted ? fixed : 0, accepted ? 0 : fixed};
-  return accepted && amplitude != 0 &&
-         make_spawn(c, attempt.row, parent, drawn.excitation, hash, amplitude, weight, spawn);
+  if (amplitude == 0 || !(accepted || keeps_residual(c))) return false;
+  const Child<Codec> child = child_of<Codec>(c, attempt.row, x, hash, amplitude);
+  if (!accepted) add_rejected(c.residual, child.hash, child.amplitude, gap);
+  return accepted && make_spawn(c, attempt.row, parent, x, child, weight, spawn);
 }
 
 template <class Codec>

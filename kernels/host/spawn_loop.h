@@ -89,6 +89,11 @@ class SpawnBatch {
 
   u8* occupied(int parent) { return lists_ + parent * stride_; }
 
+  Child<Codec> child(const Context& c, int k) const {
+    return child_of<Codec>(c, first_row_ + parent_of_[k], draws_[k].excitation, hashes_[k],
+                           amplitudes_[k]);
+  }
+
   STAGE void load_parents(int room) {
     const Context c = context_;
     const Index& list = parents(c);
@@ -213,9 +218,10 @@ class SpawnBatch {
     }
     if (keeps_residual(c))
       for (int v = 0; v < count; ++v)
-        if (const int k = valid_[v]; !accepted[v])
-          reject<Codec>(c, first_row_ + parent_of_[k], draws_[k].excitation, hashes_[k],
-                        amplitudes_[k], gaps_[k]);
+        if (const int k = valid_[v]; !accepted[v]) {
+          const Child<Codec> lost = child(c, k);
+          add_rejected(c.residual, lost.hash, lost.amplitude, gaps_[k]);
+        }
     int kept = 0;
     for (int v = 0; v < count; ++v) valid_[kept] = valid_[v], kept += accepted[v];
     valid_count_ = kept;
@@ -227,8 +233,8 @@ class SpawnBatch {
     for (int v = 0; v < valid_count_; ++v) {
       const int k = valid_[v], p = parent_of_[k];
       if (amplitudes_[k] == 0) continue;
-      count += make_spawn(context_, first_row_ + p, parents_[p], draws_[k].excitation, hashes_[k],
-                          amplitudes_[k], tallies_[k], spawns[count]);
+      count += make_spawn(context_, first_row_ + p, parents_[p], draws_[k].excitation,
+                          child(context_, k), tallies_[k], spawns[count]);
     }
     append(context_, spawns, count);
   }

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +21,10 @@ from gpuqmc._dynamics.totals import Totals
 from gpuqmc._options.settings import METHODS
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.fcidump.write import write_fcidump
-from gpuqmc._selftest.comparison import compare
+from gpuqmc._selftest.comparison import LADDER, compare
 from gpuqmc._selftest.trace import traced
 
+WIDER = ("RankCodec", "WideCodec")
 OPTIONS = {"walkers": 200, "core_size": 20, "core_delay": 3, "tau": 0.1, "progress": False}
 
 
@@ -54,6 +56,14 @@ def test_every_launch_agrees_with_the_cpu(codec, method, core_size):
 def test_density_matrices_agree(gpu, codec):
     launches = agreeing_launches(case(codec, density_matrices=True))
     assert {"density_sampled", "density_diagonal", "density_core"} < set(launches)
+
+
+@pytest.mark.parametrize(
+    "name", ["NarrowCodec", *(pytest.param(name, marks=pytest.mark.slow) for name in WIDER)]
+)
+def test_a_ladder_on_spin_pairs_agrees(gpu, name):
+    launches = agreeing_launches(replace(LADDER, codec=replace(LADDER.codec, name=name)))
+    assert {"expand", "hamiltonian_row", "weigh_residual", "density_sampled"} < set(launches)
 
 
 def test_a_burst_is_spawned_again_into_a_larger_buffer(gpu):

@@ -16,6 +16,7 @@ JOBS = {
     "ranks that own nothing": {"steps": 40, "walkers": 10, "core_size": 2, "tau": 1e-3},
     "density": {"steps": 200, "density_matrices": True},
     "exact": {"core_size": 5000},
+    "spin pairs": {"steps": 200, "density_matrices": True, "spin_pairs": True},
 }
 
 
@@ -24,6 +25,10 @@ def outcome(result):
     if "density_matrices" in result.to_dict():
         found.append(float(np.square(result.density_matrices.rdm2).sum()))
     return found
+
+
+def ladder_of(result):
+    return [result.state_digest, result.to_dict()["rungs"]]
 
 
 def run_all(fcidump, names=JOBS):
@@ -48,6 +53,9 @@ if __name__ == "__main__":
         Spawns.sort_received = exhausted
     if mode == "one rank fails":
         gpuqmc.resume(fcidump, steps=10, threads=1, progress=False)
-    found = run_all(fcidump, JOBS if mode == "all" else ["adaptive-shift"])
+    if mode == "climb":
+        found = ladder_of(gpuqmc.resume(fcidump, steps=150, threads=1, progress=False))
+    else:
+        found = run_all(fcidump, JOBS if mode == "all" else ["adaptive-shift"])
     if launched_rank() == 0:
         print(json.dumps(found))

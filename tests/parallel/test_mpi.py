@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import jobs
@@ -58,6 +59,17 @@ def test_messages_in_pieces_and_no_shared_filter(fcidump, alone):
     """As for messages past 2 GB, and for hundreds of ranks."""
     found = summary(launch(2, fcidump, "in pieces, unfiltered"))
     assert found["adaptive-shift"] == alone["adaptive-shift"]
+
+
+def test_a_ladder_has_the_same_bits_on_any_ranks():
+    """Through a checkpoint of three ranks, resumed on two."""
+    system = replace(random_problem(10, (3, 3), 0.05).system, parity=1)
+    options = {"accuracy": 1e-5, "threads": 1, "progress": False}
+    whole = gpuqmc.run(system, steps=301, **options)
+    assert len(whole.to_dict()["rungs"]) == 2
+    gpuqmc.run(system, steps=1, output="run.h5", **options)
+    summary(launch(3, "run.h5", "climb"))
+    assert summary(launch(2, "run.h5", "climb")) == jobs.ladder_of(whole)
 
 
 def test_a_checkpoint_of_three_ranks_resumes_on_two(fcidump, alone):

@@ -74,8 +74,9 @@ def test_n2_with_few_walkers(backend, options, expected):
 
 
 @pytest.mark.slow
-def test_n2_with_default_settings(backend):
-    assert run("n2", backend=backend.name).energy == pytest.approx(N2_FCI, abs=1.5e-3)
+def test_n2_at_the_default_population(backend):
+    result = run("n2", walkers=1e5, backend=backend.name)
+    assert result.energy == pytest.approx(N2_FCI, abs=1.5e-3)
 
 
 @pytest.mark.slow

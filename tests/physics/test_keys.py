@@ -35,7 +35,7 @@ EDGES = {
 def converter(codec):
     backend = CpuBackend(1)
     context = Context(backend)
-    context.upload("space", **codec.tables(0))
+    context.upload("space", **codec.tables())
 
     def convert(kernel, keys, bits):
         context.update("batch", keys=keys, bits=bits, hashes=np.zeros(1, np.uint64))

@@ -5,6 +5,8 @@ import pytest
 from molecules import problem
 from workbench import Workbench, spawn, stored
 
+from gpuqmc._dynamics.residual import ResidualSampler, bins_for
+
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.05, -0.4, 3.0, 4.5  # there are 100 determinants to compare
 
 
@@ -85,14 +87,18 @@ def test_tallies_agree_with_enumeration(bench, hamiltonian, weights):
     assert (expected[:, 1] > 0).sum() > 20
 
 
+def blind_filter(replica):
+    backend, filters = replica.model.backend, replica.context["walkers.index.filter"]
+    filters[:] = backend.upload(
+        np.where(backend.download(filters), np.uint64(2**64 - 1), np.uint64(0))
+    )
+
+
 def test_false_alarms_of_the_filter_are_put_right(bench, weights):
     honest, fooled = bench.replica(weights), bench.replica(weights)
     for number in range(50):
         spawn(honest, number, TAU)
-        filters = fooled.context["walkers.index.filter"]
-        filters[:] = bench.model.backend.upload(
-            np.where(bench.model.backend.download(filters), np.uint64(2**64 - 1), np.uint64(0))
-        )
+        blind_filter(fooled)
         spawn(fooled, number, TAU)
     assert fooled.counter.ours().refused > honest.counter.ours().refused
     np.testing.assert_array_equal(stored(fooled, "tallies"), stored(honest, "tallies"))
@@ -144,3 +150,37 @@ def test_determinants_that_share_a_hash_stay_apart(backend, weights):
     assert len(np.unique(stored(replica, "keys"), axis=0)) == replica.walkers.count
     expected = weights - TAU * exact @ weights
     np.testing.assert_allclose(clashing.column(replica, "weights") / 2e4, expected, atol=0.01)
+
+
+@pytest.mark.parametrize("false_alarms", [False, True])
+def test_the_residual_is_what_the_step_leaves_out(bench, hamiltonian, weights, false_alarms):
+    """Two replicas, each with other determinants empty, against sums over the whole space."""
+    gaps = np.maximum(np.abs(hamiltonian.diagonal() - SHIFT), 0.5)
+    both = weights, np.where(np.arange(100) == bench.reference, 2, np.roll(weights, 1))
+    outside, residuals = np.arange(100) != bench.reference, []
+    for own in both:
+        weak = own * ~initiators(bench, own)
+        # With the offset at 0 and no accepted tally, S_j = 0.
+        residuals.append((hamiltonian @ weak) * (own == 0) - SHIFT * weak)
+    norm = both[0][bench.reference] * both[1][bench.reference]
+    first = (residuals[0] @ (both[1] * outside) + residuals[1] @ (both[0] * outside)) / 2
+    expected = np.array([first, -(residuals[0] * residuals[1] / gaps).sum()]) / norm
+
+    samples = []
+    for seed in range(12):
+        replicas = [
+            bench.replica(own, [bench.reference], seed=2 * seed + k) for k, own in enumerate(both)
+        ]
+        sampler = ResidualSampler(replicas, seed, bins_for(1000))
+        for number in range(640):
+            sampler.before_step(number, TAU)
+            for replica in replicas:
+                if false_alarms:
+                    blind_filter(replica)
+                spawn(replica, number, TAU, SHIFT)
+                replica.context["walkers.tallies"].fill(0)
+                replica.kernels.weigh_residual(replica.walkers.count)
+        samples.append(sampler.corrections()[:2])
+    error = np.std(samples, axis=0, ddof=1) / np.sqrt(12)
+    assert np.all(np.abs(np.mean(samples, axis=0) - expected) < SIGMAS * error)
+    assert np.all(SIGMAS * error < 0.1 * np.abs(expected))

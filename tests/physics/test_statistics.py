@@ -5,12 +5,14 @@ import math
 import numpy as np
 import pyblock
 import pytest
+import scipy.signal
 from scipy.signal import lfilter
 
 from gpuqmc._dynamics.shift import logarithm
 from gpuqmc._report.formats import with_error
 from gpuqmc._statistics.equilibration import transient_length
 from gpuqmc._statistics.reblocking import reblock
+from gpuqmc._statistics.short_series import short_series_error
 
 MEMORY = 0.9
 
@@ -76,3 +78,20 @@ def test_logarithm():
 )
 def test_energies_are_written_with_their_errors(value, error, text):
     assert with_error(value, error) == text
+
+
+@pytest.mark.parametrize("correlation_time", [0.15, 0.3, 0.6])
+def test_the_error_of_a_short_series_covers_its_mean(correlation_time):
+    """Two atomic units of a process whose mean is known to be 0."""
+    tau, steps, runs = 0.02, 100, 2000
+    memory, random = np.exp(-tau / correlation_time), np.random.default_rng(0)
+    series = scipy.signal.lfilter([1], [1, -memory], random.normal(size=(runs, 5 * steps)))
+    series = series[:, -steps:]
+    errors = np.array([short_series_error(row, np.ones(steps), tau) for row in series])
+    true = series.mean(axis=1).std()
+    covered = np.mean(np.abs(series.mean(axis=1)) < 2 * errors)
+    print(
+        f"{covered:.2f} within two error bars; rms ratio {np.sqrt(np.mean(errors**2)) / true:.2f}"
+    )
+    assert 0.8 < np.sqrt(np.mean(errors**2)) / true < 1.6
+    assert covered > 0.8

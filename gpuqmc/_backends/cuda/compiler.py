@@ -34,6 +34,7 @@ class Module:
 def source_for(codec: Codec) -> str:
     alpha, beta = codec.electrons
     macros = {"CODEC": codec.name, "ORBITALS": codec.orbitals, "ALPHA": alpha, "BETA": beta}
+    macros["PARITY"] = codec.parity
     lines = [f"#define GPUQMC_{name} {value}" for name, value in macros.items()]
     return "\n".join([*lines, '#include "cuda/module.cu"', ""])
 

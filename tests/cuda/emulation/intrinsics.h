@@ -41,12 +41,12 @@ inline long long __float2ll_rn(float x) {
 
 template <class Unsigned>
 UNWATCHED Unsigned atomicAdd(Unsigned* sum, Unsigned term) {
-  emulation::atomic_access(sum);
+  emulation::atomic_access(sum, sizeof *sum);
   return (*sum += term) - term;
 }
 
 UNWATCHED inline long long atomicMax(long long* peak, long long value) {
-  emulation::atomic_access(peak);
+  emulation::atomic_access(peak, sizeof *peak);
   const long long old = *peak;
   if (value > old) *peak = value;
   return old;

@@ -60,7 +60,9 @@ unsigned long long shuffle(unsigned mask, unsigned long long value, int source, 
   return exchange(mask, value, line, false)[source];
 }
 
-void atomic_access(void* address) { watchman.check(static_cast<char*>(address), 8, true, true); }
+void atomic_access(void* address, int bytes) {
+  watchman.check(static_cast<char*>(address), bytes, true, true);
+}
 
 extern "C" {
 

@@ -40,7 +40,7 @@ void block_barrier(int line);
 void warp_barrier(int line);
 unsigned ballot(unsigned mask, bool vote, int line);
 unsigned long long shuffle(unsigned mask, unsigned long long value, int source, int line);
-void atomic_access(void* address);
+void atomic_access(void* address, int bytes);
 
 }  // namespace emulation
 #pragma GCC visibility pop

@@ -1,0 +1,125 @@
+"""Runs to a set accuracy, against PySCF's FCI."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from molecules import WATER, command, mean_field, summary
+from pyscf import mcscf
+
+import gpuqmc
+from gpuqmc._options import settings
+from gpuqmc._runs import memory
+
+pytestmark = pytest.mark.usefixtures("in_tmp")
+QUIET = {"progress": False, "threads": 1}
+# Atoms, spin, group, and the active orbitals and electrons: 3e4 to 8e4 determinants.
+CASES = {
+    "water": (WATER, 0, "C2v", 12, 8),
+    "stretched N2": ("N 0 0 0; N 0 0 1.9", 0, "D2h", 12, 10),
+    "NH2": ("N 0 0 0; H 0 0.8 0.64; H 0 -0.8 0.64", 1, "C2v", 12, 7),
+}
+
+
+@cache
+def solved(name):
+    atoms, spin, group, orbitals, electrons = CASES[name]
+    return mcscf.CASCI(mean_field(atoms, spin, group), orbitals, electrons).run()
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return gpuqmc.run(solved("water"), **QUIET)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_energy_is_within_its_bound(backend, name):
+    result, exact = (
+        gpuqmc.run(solved(name), accuracy=5e-4, backend=backend.name, **QUIET),
+        solved(name).e_tot,
+    )
+    assert (result.status, result.converged, result.warnings) == ("finished", True, [])
+    assert abs(result.energy - exact) <= result.uncertainty <= 5e-4
+    assert abs(result.pt2_energy - exact) < 5e-4
+    assert result.to_dict()["spin_pairs"] == (name != "NH2")
+    first = result.to_dict()["rungs"][0]
+    assert first["variational_energy"] > exact - 3 * first["error"]
+
+
+def test_a_run_with_no_options_goes_to_a_millihartree(whole):
+    assert (whole.to_dict()["accuracy"], whole.converged) == (1e-3, True)
+    assert "of FCI (95%, bias included): converged" in repr(whole)
+    assert any("uncertainty" in str(a.get_legend_handles_labels()) for a in whole.plot().axes)
+
+
+def test_a_set_population_has_no_bound_and_an_exact_run_needs_none():
+    fixed = gpuqmc.run(solved("water"), walkers=200, steps=10, **QUIET)
+    assert (fixed.uncertainty, fixed.converged, fixed.pt2_energy) == (None, None, None)
+    assert fixed.to_dict()["uncertainty"] is None and not fixed.to_dict()["spin_pairs"]
+    small = mcscf.CASCI(mean_field(WATER), 4, 4).run()
+    exact = gpuqmc.run(small, accuracy=1e-4, **QUIET)
+    assert (exact.status, exact.uncertainty, exact.converged) == ("exact", 0, True)
+
+
+def test_it_resumes_from_any_phase_to_the_same_bits(whole):
+    stops = np.linspace(0, whole.steps, 9).astype(int)[1:-1]
+    gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, output="run.h5", **QUIET)
+    for steps in np.diff([1, *stops]):
+        part = gpuqmc.resume("run.h5", steps=steps, threads=2, progress=False)
+        assert not part.converged and "Not converged to 1 mHa" in part.warnings[-1]
+    resumed = gpuqmc.resume("run.h5", accuracy=1e-3, **QUIET)
+    assert resumed.state_digest == whole.state_digest
+    assert resumed.to_dict()["rungs"] == whole.to_dict()["rungs"]
+    assert gpuqmc.analyse("run.h5").uncertainty == whole.uncertainty
+    assert gpuqmc.resume("run.h5", **QUIET).steps == whole.steps
+
+    tighter = gpuqmc.resume("run.h5", accuracy=whole.uncertainty / 2, **QUIET)
+    assert abs(tighter.energy - solved("water").e_tot) <= tighter.uncertainty
+    assert tighter.uncertainty <= whole.uncertainty / 2
+    assert gpuqmc.resume("run.h5", steps=7, **QUIET).steps == tighter.steps + 7
+
+
+def test_resuming_with_walkers_leaves_the_ladder():
+    first = gpuqmc.run(solved("water"), accuracy=1e-3, steps=150, output="run.h5", **QUIET)
+    fixed = gpuqmc.resume("run.h5", walkers=2e4, steps=900, **QUIET)
+    assert (fixed.steps, fixed.converged, fixed.uncertainty) == (first.steps + 900, None, None)
+    assert fixed.walkers > 1.5 * first.walkers
+    assert gpuqmc.resume("run.h5", steps=3, **QUIET).steps == fixed.steps + 3
+    with pytest.raises(gpuqmc.InputError, match="keeps its method"):
+        gpuqmc.resume("run.h5", accuracy=1e-3)
+
+
+@pytest.mark.parametrize("status", ["gave up", "out of memory"])
+def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, monkeypatch):
+    if status == "gave up":
+        work = 2 * whole.history["walkers"].sum()
+        monkeypatch.setattr(settings, "DEFAULT_WORK", 0.6 * work)
+    else:
+        monkeypatch.setattr(memory, "rung_bytes", lambda *_: 2**60)
+    result = gpuqmc.run(solved("water"), **QUIET)
+    assert (result.status, result.converged, result.uncertainty) == (status, False, None)
+    assert "The rest would take" in result.warnings[-1]
+
+
+def test_density_matrices_come_from_the_last_rung():
+    cas = solved("water")
+    result = gpuqmc.run(cas, accuracy=1e-3, density_matrices=True, **QUIET)
+    exact = cas.fcisolver.make_rdm1(cas.ci, cas.ncas, cas.nelecas)
+    np.testing.assert_allclose(result.density_matrices.rdm1, exact, atol=2e-3)
+
+
+def test_the_command_and_job_files(in_tmp):
+    (in_tmp / "job.toml").write_text('system = "n2"\naccuracy = 2e-3\nsteps = 2\n')
+    found = summary(command("run", "job.toml", "--json"))
+    assert (found["accuracy"], found["converged"], found["uncertainty"]) == (2e-3, False, None)
+    assert "accuracy" not in summary(command("run", "job.toml", "--walkers=100", "--json"))
+    refused = command("run", "n2", "--accuracy=1e-3", "--walkers=1e4")
+    assert refused.returncode == 2 and "accuracy chooses walkers" in refused.stderr
+    with pytest.raises(gpuqmc.InputError, match="accuracy applies to a run"):
+        gpuqmc.scan("n2", accuracy=1e-3)
+
+
+@pytest.mark.slow
+def test_n2_with_no_options():
+    result = gpuqmc.run("n2", progress=False)
+    assert abs(result.energy + 109.278339) <= result.uncertainty <= 1e-3
