@@ -15,6 +15,7 @@ class WarmStart:
     first_reference: Determinant  # it fixes the order of orbitals, and so the keys
     irreps: np.ndarray
     irrep: int
+    parity: int
     state: State
     subspaces: Subspaces
     lists: list[dict[str, np.ndarray]]
@@ -29,14 +30,14 @@ class WarmStart:
             }
             for r in simulation.replicas
         ]
-        sector = system.reference, system.irreps, system.irrep
+        sector = system.reference, system.irreps, system.irrep, system.parity
         return cls(*sector, simulation.state, simulation.subspaces, lists)
 
     def suits(self, system: System) -> bool:
         return (
             system.electrons == tuple(map(len, self.first_reference))
             and np.array_equal(system.irreps, self.irreps)
-            and system.irrep == self.irrep
+            and (system.irrep, system.parity) == (self.irrep, self.parity)
         )
 
     def fill(self, simulation: Simulation) -> None:

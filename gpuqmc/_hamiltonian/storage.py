@@ -1,5 +1,7 @@
 """A System in an HDF5 group. Run files hold this layout, so it may grow but never change."""
 
+import json
+from dataclasses import asdict
 from typing import Any
 
 import h5py
@@ -7,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.system import Determinant, Integrals, Molecule, System
+from gpuqmc._hamiltonian.system import Determinant, Guess, Integrals, Molecule, System, Term
 
 FORMAT_VERSION = 2
 _SPINS = ("alpha", "beta")
@@ -57,6 +59,12 @@ def write_system(group: h5py.Group, system: System) -> None:
     for spin, occupied, frozen in zip(_SPINS, system.reference, system.frozen, strict=True):
         _put(group, f"reference_{spin}", occupied, "<i4")
         _put(group, f"frozen_{spin}", frozen, "<i4")
+    _put_text(group, "term", (json.dumps(asdict(system.term)),))
+    if system.guess is not None:
+        _put(group, "guess_occupations", system.guess.occupations, "u1")
+        _put(group, "guess_coefficients", system.guess.coefficients, "<f8")
+    if system.rotations is not None:
+        _put(group, "rotations", system.rotations, "<f8")
     if system.molecule is not None:
         molecule = group.create_group("molecule")
         for name in _MOLECULE:
@@ -80,6 +88,9 @@ def _read(group: Any, version: int) -> System:
     molecule = None
     if "molecule" in group:
         molecule = Molecule(*(group["molecule"][name][()] for name in _MOLECULE))
+    guess = None
+    if "guess_occupations" in group:
+        guess = Guess(group["guess_occupations"][()] > 0, group["guess_coefficients"][()])
     return System(
         _text(group["name"])[0],
         integrals,
@@ -90,6 +101,9 @@ def _read(group: Any, version: int) -> System:
         _determinant(group, "frozen"),
         _text(group["irrep_names"]),
         int(group["parity"][0]) if version > 1 else 0,
+        Term(**json.loads(_text(group["term"])[0])) if version > 1 else Term(),
+        guess,
+        group["rotations"][()] if "rotations" in group else None,
     )
 
 

@@ -1,6 +1,6 @@
 """The electronic problem: integrals, symmetry and a reference determinant."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -177,6 +177,8 @@ class System:
     parity: int = 0
     term: Term = Term()
     guess: Guess | None = None
+    # [axis, p, q]: generators of the rotations that leave H as it is, that about z last.
+    rotations: NDArray[np.float64] | None = None
 
     @property
     def orbitals(self) -> int:
@@ -189,6 +191,9 @@ class System:
     @property
     def irrep(self) -> int:
         return irrep_of(self.irreps, self.reference)
+
+    def warned(self, notes: Iterable[str]) -> "System":
+        return replace(self, warnings=(*self.warnings, *(f"{self.name}: {n}" for n in notes)))
 
     def with_spin_penalty(self, strength: float) -> "System":
         """H + J [S^2 - M (M + 1)], with M = |M_s|: it raises every state of higher total spin.

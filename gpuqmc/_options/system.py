@@ -10,7 +10,7 @@ import numpy as np
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import MAX_ORBITALS, Determinant
 from gpuqmc._options.option import Option, Options
-from gpuqmc._options.parsers import choice, count
+from gpuqmc._options.parsers import choice, count, switch
 
 # One basis for all atoms, or (element, basis) pairs.
 Basis = str | tuple[tuple[str, str], ...]
@@ -119,8 +119,14 @@ class SystemOptions(Options):
     spin: Option[int, int | None] = Option(
         None, count(-MAX_ORBITALS, MAX_ORBITALS), "alpha minus beta electrons: 2 for a triplet"
     )
+    multiplicity: Option[int, int | None] = Option(
+        None, count(1, MAX_ORBITALS + 1), "2S + 1 of the state: 1 for the lowest singlet"
+    )
+    spin_pairs: Option[bool, bool | None] = Option(
+        None, switch, "hold a determinant and its spin-flipped partner as one; needs spin 0"
+    )
     irrep: Option[int | str, int | str | None] = Option(
-        None, _irrep, "irrep of the state: 1 to 8 as in an FCIDUMP, or a name such as B1g"
+        None, _irrep, "irrep of the state: 1 to 8 as in an FCIDUMP, or a name: B1g, E2gx"
     )
     electrons: Option[int, int | None] = Option(
         None, count(1, _LARGEST), "electrons, frozen ones included"

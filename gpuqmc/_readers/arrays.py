@@ -51,7 +51,7 @@ def _pack(name: str, eri: NDArray[np.float64], norb: int) -> Integrals:
     return integrals
 
 
-def system_from_arrays(
+def draft_from_arrays(
     name: str,
     h1: Any,
     eri: Any,
@@ -59,8 +59,7 @@ def system_from_arrays(
     nelec: Any,
     ecore: float,
     orbsym: Any = None,
-    wfnsym: int | None = None,
-) -> System:
+) -> Draft:
     """`eri` has any packing; `nelec` is a total or (alpha, beta); irreps are PySCF's ids."""
     check_orbital_count(name, norb)
     h1 = _real(name, "h1", h1)
@@ -80,7 +79,25 @@ def system_from_arrays(
     if orbsym is not None and len(orbsym):
         ids = np.array([orbsym, orbsym])
         labellings = pyscf_labels(ids) if ids.shape == (2, norb) and ids.dtype.kind in "iu" else ()
+    return Draft(name, integrals, int(counts.sum()), spin, labellings)
+
+
+def irrep_number(name: str, wfnsym: Any) -> int | None:
+    """PySCF's id as the `irrep` option."""
     if wfnsym is not None and not (isinstance(wfnsym, int | np.integer) and wfnsym % 10 < 8):
         raise InputError(f"{name}: wfnsym must be a PySCF irrep id, not {wfnsym!r}")
-    draft = Draft(name, integrals, int(counts.sum()), spin, labellings)
-    return assemble(draft, SystemOptions(irrep=None if wfnsym is None else int(wfnsym) % 10 + 1))
+    return None if wfnsym is None else int(wfnsym) % 10 + 1
+
+
+def system_from_arrays(
+    name: str,
+    h1: Any,
+    eri: Any,
+    norb: int,
+    nelec: Any,
+    ecore: float,
+    orbsym: Any = None,
+    wfnsym: int | None = None,
+) -> System:
+    draft = draft_from_arrays(name, h1, eri, norb, nelec, ecore, orbsym)
+    return assemble(draft, SystemOptions(irrep=irrep_number(name, wfnsym)))

@@ -10,7 +10,7 @@ from gpuqmc._options.system import GEOMETRY_OPTIONS, Basis, SystemOptions
 from gpuqmc._readers.cache import cached_system
 from gpuqmc._states.assemble import assemble, redraft
 
-_REVISION = 1  # of how they are computed; a new one retires the cached files
+_REVISION = 2  # of how they are computed; a new one retires the cached files
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ _SOURCES = ("system", "fcidump", "xyz", "geometry", "molecule", "atom", "atoms")
 _OF_THE_TABLE = ("name", "file", "path", "source")  # `file` in [system] is the system
 _BACKSLASHES = "put a path with backslashes in 'single quotes'"
 _NOT_BY_SPELLING = {
-    "multiplicity": "set 'spin', which is the multiplicity less 1",
-    "mult": "set 'spin', which is the multiplicity less 1",
+    "mult": "did you mean 'multiplicity'?",
+    "hphf": "did you mean 'spin_pairs'?",
     "ms2": "did you mean 'spin'?",
     "nelec": "did you mean 'electrons'?",
     "isym": "did you mean 'irrep'?",

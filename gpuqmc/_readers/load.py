@@ -55,4 +55,6 @@ def load_system(source: Any, options: SystemOptions) -> System:
     from gpuqmc._readers.pyscf_objects import read_pyscf
 
     options.refuse(GEOMETRY_OPTIONS, "a PySCF object; set it on the Mole")
-    return assemble(read_pyscf(source, options.frozen), replace(options, frozen=None))
+    naming = options.irrep, options.multiplicity, options.reference
+    draft = read_pyscf(source, options.frozen, own_state=naming == (None,) * 3)
+    return assemble(draft, replace(options, frozen=None))

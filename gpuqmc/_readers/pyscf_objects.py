@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from pyscf import scf, symm
-from pyscf.fci import cistring
 from pyscf.mcscf.casci import CASBase
 from pyscf.tools.fcidump import ORBSYM_MAP
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._hamiltonian.system import Determinant, check_orbital_count
-from gpuqmc._readers.transform import Matrix, active_integrals, describe_molecule
+from gpuqmc._readers.cas_state import cas_state
+from gpuqmc._readers.transform import Matrix, active_integrals, describe_molecule, rotation_generators
 from gpuqmc._states.draft import Draft
-
-ABELIAN_SUBGROUP = {"Dooh": "D2h", "Coov": "C2v", "SO3": "D2h"}
+from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
 
 def _name(source: Any) -> str:
@@ -99,6 +98,8 @@ def _draft(
         irrep_names=point_group(mol)[1] if symmetric else (),
         frozen=frozen,
         molecule=describe_molecule(mol, core[0], active[0]) if len(orbitals) == 1 else None,
+        is_linear=bool(symmetric) and mol.groupname == "Coov",
+        rotations=rotation_generators(mol, active[0]) if len(orbitals) == 1 else None,
         warnings=(fitted,) if getattr(host, "with_df", None) else (),
     )
 
@@ -142,21 +143,7 @@ def _from_mean_field(name: str, mean_field: Any, frozen: int) -> Draft:
     return replace(draft, occupation=(alpha, beta), warnings=warnings)
 
 
-def _leading_determinant(cas: Any, filled: int) -> Determinant | None:
-    """That of the first CI vector, with `filled` doubly occupied orbitals before the active."""
-    vector = cas.ci[0] if isinstance(cas.ci, list | tuple) and cas.ci else cas.ci
-    shape = tuple(cistring.num_strings(cas.ncas, n) for n in cas.nelecas)
-    if not isinstance(vector, np.ndarray) or vector.shape != shape or cas.ncas >= 64:
-        return None  # not run, or run by a solver that keeps no such vector
-    addresses = np.unravel_index(np.abs(vector).round(8).argmax(), shape)
-    alpha, beta = (
-        (*range(filled), *(filled + p for p in range(cas.ncas) if int(bits) >> p & 1))
-        for bits in map(cistring.addr2str, (cas.ncas,) * 2, cas.nelecas, addresses)
-    )
-    return alpha, beta
-
-
-def _from_cas(name: str, cas: Any, frozen: int | None) -> Draft:
+def _from_cas(name: str, cas: Any, frozen: int | None, own_state: bool) -> Draft:
     """Its active space; or, if `frozen` is given, all of its orbitals but those."""
     _check_kind(name, cas, cas._scf)
     orbitals = _orbitals(name, cas, cas._scf)
@@ -173,22 +160,31 @@ def _from_cas(name: str, cas: Any, frozen: int | None) -> Draft:
     fitted = getattr(cas, "with_df", None) and hasattr(cas, "undo_df")
     host = cas if fitted else getattr(cas._scf, "_scf", cas._scf)
     core = tuple(range(frozen))
-    draft = _draft(name, cas, host, orbitals, (core, core), np.add(cas.nelecas, cas.ncore))
-    occupation = _leading_determinant(cas, cas.ncore - frozen)
-    irrep = getattr(cas.fcisolver, "wfnsym", None)
-    if occupation is None and irrep is not None and draft.labellings:
-        if isinstance(irrep, str):
-            irrep = symm.irrep_name2id(cas.mol.groupname, irrep)
-        return replace(draft, irrep=int(point_group(cas.mol)[0][irrep % 10]))
-    return replace(draft, occupation=occupation)
+    state = cas_state(name, cas, cas.ncore - frozen, own_state)
+    draft = _draft(name, cas, host, orbitals, (core, core), np.add(state.electrons, cas.ncore))
+    draft = replace(
+        draft,
+        occupation=state.leading,
+        occupation_fixes="sector",
+        multiplicity=state.multiplicity,
+        warnings=draft.warnings + state.warnings,
+    )
+    if state.wfnsym is None or not draft.labellings:
+        return draft
+    if cas.mol.groupname in ("Dooh", "Coov") and draft.rotations is not None:
+        return replace(draft, linear_irrep=symm.irrep_id2name(cas.mol.groupname, state.wfnsym))
+    return replace(draft, irrep=int(point_group(cas.mol)[0][state.wfnsym % 10]))
 
 
-def read_pyscf(source: Any, frozen: int | None, name: str | None = None) -> Draft:
+def read_pyscf(
+    source: Any, frozen: int | None, name: str | None = None, own_state: bool = True
+) -> Draft:
+    """`own_state` is False if the user has named a state, in place of that of a CAS object."""
     with one_thread():
         if isinstance(source, scf.hf.SCF):
             return _from_mean_field(name or _name(source), source, frozen or 0)
         if isinstance(source, CASBase):
-            return _from_cas(name or _name(source), source, frozen)
+            return _from_cas(name or _name(source), source, frozen, own_state)
     raise InputError(
         f"a {type(source).__name__} is not a system: give a file name, a built-in name, "
         "or a PySCF mean-field, CASCI or CASSCF object"

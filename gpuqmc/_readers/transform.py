@@ -86,3 +86,20 @@ def describe_molecule(mol: Any, core: Matrix, active: Matrix) -> Molecule | None
     frozen = 2 * np.einsum("xab,ab->x", dipole, core @ core.T)
     nuclei = mol.atom_charges() @ mol.atom_coords()
     return Molecule(np.ascontiguousarray(active), active.T @ dipole @ active, nuclei + frozen)
+
+
+def rotation_generators(mol: Any, active: Matrix) -> NDArray[np.float64] | None:
+    """r x grad about a linear molecule's axis, or about an atom's three."""
+    if mol.natm == 0 or mol.nao != len(active):
+        return None
+    positions = mol.atom_coords() - mol.atom_coords()[0]
+    if mol.natm == 1:
+        axes = np.eye(3) if getattr(mol, "_symm_axes", None) is None else mol._symm_axes
+    else:
+        axes = positions[1:2] / np.linalg.norm(positions[1])
+        if np.abs(np.cross(positions, axes)).max() > 1e-5:
+            return None
+    with mol.with_common_orig(mol.atom_coords()[0]):
+        generators = np.einsum("kx,xab->kab", axes, mol.intor("int1e_cg_irxp"))
+    generators = active.T @ generators @ active
+    return (generators - generators.transpose(0, 2, 1)) / 2

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import check_orbital_count
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.hartree_fock import Atom, build_molecule, hartree_fock
+from gpuqmc._readers.hartree_fock import Atom, build_molecule, stable_hartree_fock
 from gpuqmc._readers.pyscf_objects import read_pyscf
 from gpuqmc._readers.text import excerpt, fault, plain, real_number
 from gpuqmc._states.draft import Draft
@@ -130,7 +130,7 @@ def _comment_warnings(name: str, comment: str, options: SystemOptions, spin: int
     unheeded = {
         "unit": ("angstrom", bool(re.search(r"\bbohrs?\b|\ba\.u\.|atomic units", comment, re.I))),
         "charge": (0, said_charge != 0),
-        "spin": (spin, said_spin != spin),
+        "spin": (spin, said_spin != spin and options.multiplicity is None),
     }
     return [
         f"{name}: its comment is {excerpt(comment)}, but the option '{key}' is not set, "
@@ -147,10 +147,17 @@ def read_geometry(name: str, text: str, options: SystemOptions) -> Draft:
     if options.basis is None:
         raise InputError(f"{name}: a geometry needs the option 'basis', such as cc-pvdz")
     spin = options.spin
+    if options.multiplicity and options.reference is None and not spin:
+        spin = options.multiplicity - 1  # the state's own orbitals, even for a triplet of M_s = 0
     if spin is None and options.reference is not None:
         spin = len(options.reference[0]) - len(options.reference[1])
     mol = build_molecule(name, atoms, options.basis, unit, options.charge or 0, spin)
     check_orbital_count(name, mol.nao - (options.frozen or 0))
-    draft = read_pyscf(hartree_fock(name, mol), options.frozen, name)
+    mean_field, is_stable = stable_hartree_fock(name, mol)
+    draft = read_pyscf(mean_field, options.frozen, name)
     notes = _comment_warnings(name, comment, options, mol.spin)
-    return replace(draft, warnings=(*notes, *draft.warnings))
+    if not is_stable:
+        notes.append(f"{name}: no stable SCF solution was found, so its orbitals may be poor")
+    return replace(
+        draft, occupation_fixes="nothing", is_linear=True, warnings=(*notes, *draft.warnings)
+    )

@@ -1,18 +1,26 @@
-"""From a Draft and the user's options to a System: symmetry, then reference, then frozen core."""
+"""From a Draft and the user's options to a System: symmetry, then frozen core, then the state."""
 
 from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.frozen import freeze
 from gpuqmc._hamiltonian.symmetry import Irreps, find_irreps, obeys, zero_forbidden
 from gpuqmc._hamiltonian.system import Determinant, System, check_orbital_count, irrep_of
 from gpuqmc._options.system import SystemOptions
+from gpuqmc._states.choice import choose_state
 from gpuqmc._states.draft import Draft
-from gpuqmc._states.reference import find_reference
+from gpuqmc._states.linear import LinearIrrep, is_symmetry, linear_irrep
 from gpuqmc._states.search import lowest_determinant
-from gpuqmc._states.sector import choose_electrons, requested_irrep, requested_reference
-
-_DEGENERATE = 1e-4  # hartree
+from gpuqmc._states.sector import (
+    Request,
+    check_total_spin,
+    choose_electrons,
+    requested_irrep,
+    requested_reference,
+)
 
 
 def redraft(system: System) -> Draft:
@@ -28,6 +36,7 @@ def redraft(system: System) -> Draft:
         occupation=system.reference,
         frozen=system.frozen,
         molecule=system.molecule,
+        rotations=system.rotations,
     )
 
 
@@ -56,52 +65,122 @@ def _symmetry(draft: Draft, wanted: int | None, warnings: list[str]) -> tuple[Ir
     return irreps, False
 
 
-def _reference(
+def _rotations(draft: Draft, irreps: Irreps) -> NDArray[np.float64] | None:
+    """The generators that are symmetries of H, without the noise that the irreps forbid."""
+    if draft.rotations is None or not all(is_symmetry(a, draft.integrals) for a in draft.rotations):
+        return None
+    products = irreps[0][:, None] ^ irreps[0]
+    return np.array([a * (products == products.flat[np.abs(a).argmax()]) for a in draft.rotations])
+
+
+def _named_irrep(draft: Draft, word: int | str | None) -> tuple[int | None, LinearIrrep | None]:
+    """The abelian irrep, and the one of Dooh or Coov if it is named as such."""
+    if word is None:
+        return None, None
+    if isinstance(word, str) and (linear := linear_irrep(word, draft.irrep_names)):
+        is_abelian_too = word.capitalize() in draft.irrep_names
+        if draft.rotations is not None and (draft.is_linear or not is_abelian_too):
+            return linear.components[0][1], linear
+        if not is_abelian_too:
+            raise InputError(f"{draft.name}: irrep {word} is for an atom or a linear molecule")
+    return requested_irrep(draft.name, word, draft.irrep_names), None
+
+
+def _is_high_spin(determinant: Determinant) -> bool:
+    fewer, more = sorted(map(set, determinant), key=len)
+    return fewer <= more
+
+
+def _starts(
+    draft: Draft, irreps: Irreps, electrons: tuple[int, int], irrep: int | None
+) -> list[Determinant]:
+    """The lowest determinant, after the lowest with no more open shells than M_s needs.
+
+    At a stretched bond it is lower by exchange alone, and may have no part in the ground state.
+    """
+    search = draft.integrals, irreps, electrons, irrep, draft.hint or draft.occupation
+    lowest = lowest_determinant(*search)
+    if lowest is None:
+        raise InputError(
+            f"{draft.name}: no determinant of {electrons[0]} alpha and {electrons[1]} beta "
+            f"electrons has irrep {(irrep or 0) + 1}"
+        )
+    if draft.integrals.unrestricted or _is_high_spin(lowest):
+        return [lowest]
+    return [lowest_determinant(*search, high_spin=True) or lowest, lowest]
+
+
+def _request(
     draft: Draft,
+    options: SystemOptions,
     irreps: Irreps,
     electrons: tuple[int, int],
     wanted: int | None,
-    warnings: list[str],
-) -> Determinant:
-    """The source's own state, unless the user has asked for another."""
-    alpha, beta = electrons
-    same = draft.electrons in (None, alpha + beta) and draft.spin in (None, alpha - beta)
+    labelled: bool,
+) -> Request:
+    """What the user fixes, and what the source does unless the user has asked for another state."""
+    name, integrals, spin = draft.name, draft.integrals, electrons[0] - electrons[1]
+    same = draft.electrons in (None, sum(electrons)) and draft.spin in (None, spin)
     own = draft.occupation if same else None
-    if own is not None and wanted in (None, irrep_of(irreps, own)):
-        return own
-    given = draft.irrep if same and wanted is None else None
-    irrep = wanted if given is None or draft.irrep_is_doubtful else given
-    hint = draft.hint or draft.occupation
-    reference, notes = find_reference(draft.integrals, irreps, electrons, irrep, hint)
-    warnings += notes
-    if reference is None:
-        raise InputError(
-            f"{draft.name}: no determinant of {alpha} alpha and {beta} beta electrons "
-            f"has irrep {(irrep or 0) + 1}"
-        )
-    if given not in (None, found := irrep_of(irreps, reference)):
-        warnings.append(
-            f"PySCF writes ISYM=1 for any state, so the lowest determinant is taken, in irrep "
-            f"{found + 1} (label {found}); set irrep to 1 if that was meant"
-        )
-    return reference
+    irrep, multiplicity, reference, anchor = wanted, options.multiplicity, None, None
+    if options.reference is not None:
+        reference = requested_reference(name, options.reference, integrals.orbitals, draft.frozen)
+        anchor, irrep = reference, irrep_of(irreps, reference)
+        if wanted not in (None, irrep):
+            raise InputError(f"{name}: the reference has irrep {irrep + 1}, not {options.irrep}")
+        if _is_high_spin(reference) and not integrals.unrestricted:  # it has one total spin
+            multiplicity = abs(spin) + 1
+    elif same and wanted is None:
+        irrep = None if draft.irrep_is_doubtful else draft.irrep
+        if own is not None and draft.occupation_fixes == "sector" and multiplicity is None:
+            anchor, irrep = own, irrep_of(irreps, own)
+        elif own is not None and draft.occupation_fixes != "nothing" and labelled:
+            irrep = irrep_of(irreps, own)
+    if same and reference is None and options.irrep is None:
+        multiplicity = multiplicity or draft.multiplicity
 
-
-def _lower_irrep(system: System) -> list[str]:
-    """An open shell's irrep is often left at a program's default, or is an SCF's bad luck."""
-    integrals = system.integrals
-    lowest = lowest_determinant(
-        integrals, system.irreps, system.electrons, None, high_spin=not integrals.unrestricted
+    starts = [d for d in (reference, own) if d is not None]
+    if not starts or irrep not in (None, irrep_of(irreps, starts[0])):
+        starts += _starts(draft, irreps, electrons, irrep)
+    pairs = options.spin_pairs
+    if pairs is None and options.multiplicity and spin == 0:
+        pairs = True
+    return Request(
+        electrons,
+        tuple(starts),
+        irrep,
+        multiplicity=multiplicity,
+        names_spin=options.multiplicity is not None,
+        pairs=pairs,
+        reference=reference,
+        own=own,
+        anchor=anchor,
+        labelled=labelled,
+        irrep_option=draft.irrep_option,
     )
-    if lowest is None or (irrep := irrep_of(system.irreps, lowest)) == system.irrep:
-        return []
-    gap = integrals.diagonal_energy(system.reference) - integrals.diagonal_energy(lowest)
-    if gap < _DEGENERATE:
-        return []
-    return [
-        f"the state has irrep {system.irrep + 1}, as its source says, but irrep {irrep + 1} has a "
-        f"determinant that is {gap:.4f} hartree lower; set 'irrep' if the lowest state is meant"
-    ]
+
+
+def _frozen(system: System, request: Request, count: int) -> tuple[System, Request]:
+    """The request's determinants are renumbered, and those with a hole in the core are dropped."""
+    system = freeze(system, count)
+
+    def active(determinant: Determinant | None) -> Determinant | None:
+        if determinant is None:
+            return None
+        alpha, beta = (
+            tuple(p - sum(c < p for c in core) for p in string if p not in core)
+            for string, core in zip(determinant, system.frozen, strict=True)
+        )
+        return (alpha, beta) if (len(alpha), len(beta)) == system.electrons else None
+
+    return system, replace(
+        request,
+        electrons=system.electrons,
+        starts=tuple(filter(None, map(active, request.starts))),
+        reference=active(request.reference),
+        own=active(request.own),
+        anchor=active(request.anchor),
+    )
 
 
 def assemble(draft: Draft, options: SystemOptions) -> System:
@@ -111,25 +190,38 @@ def assemble(draft: Draft, options: SystemOptions) -> System:
     electrons = choose_electrons(
         name, integrals.orbitals, draft.electrons, draft.spin, options, len(draft.frozen[0])
     )
-    wanted = None
-    if options.irrep is not None:
-        wanted = requested_irrep(name, options.irrep, draft.irrep_names)
+    check_total_spin(name, electrons, integrals.unrestricted, options)
+    word = options.irrep
+    if word is None and options.reference is None and options.electrons is None:
+        word = draft.linear_irrep if draft.spin in (None, electrons[0] - electrons[1]) else None
+    wanted, linear = _named_irrep(draft, word)
     warnings: list[str] = []
     irreps, labelled = _symmetry(draft, wanted, warnings)
     if not labelled:
-        draft, wanted = replace(draft, irrep=None, irrep_names=()), None
+        draft, wanted, linear = replace(draft, irrep=None, irrep_names=()), None, None
     zero_forbidden(integrals, irreps)
+    rotations = _rotations(draft, irreps)
+    if linear and rotations is None:
+        if linear.momentum > 1 or options.irrep is not None:
+            raise InputError(
+                f"{name}: cannot solve for {word}, as its orbitals are not whole shells about the "
+                f"axis; irrep {draft.irrep_names[wanted or 0]} of the abelian subgroup holds it"
+            )
+        linear = None
 
-    if options.reference is None:
-        reference = _reference(draft, irreps, electrons, wanted, warnings)
-    else:
-        reference = requested_reference(name, options.reference, integrals.orbitals, draft.frozen)
-        if wanted not in (None, found := irrep_of(irreps, reference)):
-            raise InputError(f"{name}: the reference has irrep {found + 1}, not {options.irrep}")
+    request = replace(_request(draft, options, irreps, electrons, wanted, labelled), linear=linear)
     system = System(
-        name, integrals, irreps, reference, (), draft.molecule, draft.frozen, draft.irrep_names
-    )
-    if labelled and electrons[0] != electrons[1] and wanted is None and options.reference is None:
-        warnings += _lower_irrep(system)
-    system = replace(system, warnings=(*draft.warnings, *(f"{name}: {note}" for note in warnings)))
-    return freeze(system, options.frozen) if options.frozen else system
+        name, integrals, irreps, request.starts[0], draft.warnings, draft.molecule, draft.frozen,
+        draft.irrep_names, rotations=rotations,
+    ).warned(warnings)  # fmt: skip
+    if options.frozen:
+        system, request = _frozen(system, request, options.frozen)
+    system = choose_state(system, request)
+    is_files_spin = draft.spin in (None, electrons[0] - electrons[1])
+    if draft.irrep_is_doubtful and labelled and is_files_spin and request.irrep is None:
+        note = (
+            "PySCF writes ISYM=1 for any state, so the lowest is taken, in irrep "
+            f"{system.irrep + 1} (label {system.irrep}); set irrep to 1 if that was meant"
+        )
+        return system.warned([note] if system.irrep else [])
+    return system

@@ -1,6 +1,7 @@
 """What a reader found, before the symmetry is checked and the reference is chosen."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,14 @@ class Draft:
     irrep: int | None = None  # 0..7
     irrep_is_doubtful: bool = False  # perhaps only what the source's writer always puts
     irrep_names: tuple[str, ...] = ()
-    occupation: Determinant | None = None  # the source's own reference, which fixes the sector
+    occupation: Determinant | None = None  # the source's own reference
+    # What that settles: its labelled irrep, or its sector, which is all that H connects it to.
+    occupation_fixes: Literal["nothing", "irrep", "sector"] = "irrep"
+    multiplicity: int | None = None
+    linear_irrep: str | None = None  # the source's state, by its name in Dooh or Coov
+    is_linear: bool = False  # so A1 and A2 are names of Coov, and not of C2v
+    rotations: NDArray[np.float64] | None = None  # as in a System, but not yet checked
+    irrep_option: str = "irrep"  # what its user calls that
     hint: Determinant | None = None  # only a start for the search
     frozen: Determinant = ((), ())  # orbitals of the source that are already gone
     molecule: Molecule | None = None

@@ -1,9 +1,53 @@
 """The electron count, spin and irrep that the source and the user's options ask for."""
 
+from dataclasses import dataclass
+
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Determinant
 from gpuqmc._options.parsers import suggestion
 from gpuqmc._options.system import SystemOptions
+from gpuqmc._states.linear import LinearIrrep
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is fixed of the state. None leaves it to the survey."""
+
+    electrons: tuple[int, int]
+    starts: tuple[Determinant, ...]  # for the survey; the likeliest references, in order
+    irrep: int | None = None
+    linear: LinearIrrep | None = None
+    multiplicity: int | None = None
+    names_spin: bool = False  # the user gave the multiplicity, which is not merely implied
+    pairs: bool | None = None
+    reference: Determinant | None = None  # the user's
+    own: Determinant | None = None  # the source's
+    anchor: Determinant | None = None  # H must connect the state to it
+    labelled: bool = False  # the irreps have the source's numbers
+    irrep_option: str = "irrep"
+
+
+def check_total_spin(
+    where: str, electrons: tuple[int, int], unrestricted: bool, options: SystemOptions
+) -> None:
+    """Refuses a `multiplicity` or `spin_pairs` that cannot be had."""
+    spin, multiplicity = abs(electrons[0] - electrons[1]), options.multiplicity
+    if unrestricted and (multiplicity or options.spin_pairs):
+        option = "multiplicity" if multiplicity else "spin_pairs"
+        raise InputError(f"{where}: '{option}' needs restricted orbitals; 'spin' sets MS2")
+    if options.spin_pairs and spin:
+        raise InputError(f"{where}: spin pairs need spin 0 (MS2), not {spin}")
+    if multiplicity in (None, spin + 1):
+        return
+    if (spin, multiplicity) != (0, 3):
+        raise InputError(
+            f"{where}: multiplicity {multiplicity} cannot be solved for with spin {spin} (MS2): "
+            "give 'multiplicity' alone"
+        )
+    if options.spin_pairs is False:
+        raise InputError(f"{where}: a triplet with spin 0 (MS2) needs spin pairs")
+    if options.reference and options.reference[0] == options.reference[1]:
+        raise InputError(f"{where}: a closed-shell reference has no part in a triplet")
 
 
 def choose_electrons(
@@ -31,6 +75,13 @@ def choose_electrons(
         raise InputError(f"{where}: the header has no NELEC; add it, or set 'electrons'")
     elif options.spin is not None:
         spin = options.spin
+    elif options.multiplicity is not None:
+        spin = 0 if options.spin_pairs and options.multiplicity == 3 else options.multiplicity - 1
+        if (total + spin) % 2 or spin > min(total - 2 * frozen, 2 * (orbitals + frozen) - total):
+            raise InputError(
+                f"{where}: {total - 2 * frozen} electrons in {orbitals} orbitals cannot have "
+                f"multiplicity {options.multiplicity}"
+            )
     elif spin is None or own not in (None, total):
         spin = total % 2
 

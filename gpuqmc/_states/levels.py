@@ -1,0 +1,175 @@
+"""The lowest states of one M_s, parity and irrep, as a small selected CI sees them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._hamiltonian.system import Determinant, Guess, System
+from gpuqmc._states.pool import Occupations, irreps_of
+from gpuqmc._states.selected_ci import Expansion, SelectedCi
+from gpuqmc._states.space import dimensions, whole_space
+from gpuqmc._tables.eigenstates import connected_to, lowest_states
+from gpuqmc._tables.model import Determinants, Model
+from gpuqmc._tables.ordering import determinant_of
+
+GUESS_ROWS = 300
+_PERTURBERS = 8  # for each row, in the second-order energy
+_ALWAYS_WHOLE = 300  # rows
+_PURE = 0.4  # the most by which <S^2> may miss S (S + 1)
+
+
+class Channel:
+    """The determinants of one M_s, with a parity and a spin penalty if `system` has them."""
+
+    def __init__(self, system: System, pool: Occupations) -> None:
+        if system.parity < 0:
+            pool = pool[(pool[:, 0] != pool[:, 1]).any(axis=1)]
+        self.system = replace(system, reference=determinant_of(pool[0]))
+        self.model = Model(self.system, CpuBackend(1))
+        self.ci = SelectedCi(self.model)
+        self.dimensions = dimensions(system.irreps, self.system.electrons)
+        self._pool, self._irreps = pool, irreps_of(system.irreps, pool)
+
+    @property
+    def irreps(self) -> list[int]:
+        return np.unique(self._irreps).tolist()
+
+    def rows_of(self, occupations: Occupations) -> Determinants:
+        return self.model.rows_of(occupations[:, :, self.model.order])
+
+    def seeds(self, irrep: int) -> Determinants:
+        return self.rows_of(self._pool[self._irreps == irrep])
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One state."""
+
+    channel: Channel
+    irrep: int
+    expansion: Expansion
+    state: int
+    is_exact: bool
+
+    @cached_property
+    def second_order(self) -> float:
+        if self.is_exact:
+            return 0.0
+        count = 1000 + _PERTURBERS * len(self.expansion.rows)
+        return self.channel.ci.candidates(self.expansion, count, self.state).second_order
+
+    @property
+    def variational(self) -> float:
+        return float(self.expansion.energies[self.state])
+
+    @property
+    def energy(self) -> float:
+        return self.variational + self.second_order
+
+    @cached_property
+    def spin_square(self) -> float | None:
+        if self.channel.system.integrals.unrestricted:
+            return None
+        rows, vector = self.expansion.leading(4 * GUESS_ROWS, self.state)
+        image = self.channel.model.spin_square(rows) @ vector
+        return float((vector * image).sum() / (vector**2).sum())
+
+    @property
+    def nearest_multiplicity(self) -> int:
+        """Of those that the channel holds."""
+        system = self.channel.system
+        least = abs(system.electrons[0] - system.electrons[1]) + 1 + 2 * (system.parity < 0)
+        step = 4 if system.parity else 2
+        measured = np.sqrt(1 + 4 * max(self.spin_square or 0, 0))
+        return least + step * max(round(float(measured - least) / step), 0)
+
+    @property
+    def multiplicity(self) -> int | None:
+        """None if the spin is not pure enough to tell."""
+        nearest = self.nearest_multiplicity
+        if self.spin_square is None or abs(self.spin_square - (nearest**2 - 1) / 4) > _PURE:
+            return None
+        return nearest
+
+    @cached_property
+    def guess(self) -> Guess:
+        """Its leading determinants in the system's own orbitals, the largest first."""
+        model = self.channel.model
+        rows, vector = self.expansion.leading(GUESS_ROWS, self.state)
+        # Degenerate states of different hidden symmetry may have come out mixed.
+        kept = connected_to(model.hamiltonian(rows), 0) & (np.abs(vector) > 1e-9)
+        occupations, coefficients = model.unpaired(rows[kept], vector[kept])
+        inversions = np.triu(model.order[:, None] > model.order).astype(np.int64)
+        swaps = ((occupations @ inversions) * occupations).sum(axis=(1, 2))
+        coefficients *= (1 - 2 * (swaps % 2)) / np.sqrt((coefficients**2).sum())
+        order = np.argsort(-np.abs(coefficients).round(7), kind="stable")
+        return Guess(
+            occupations[order][:, :, np.argsort(model.order)],
+            coefficients[order] * np.sign(coefficients[order[0]]),
+        )
+
+    def share(self, determinant: Determinant) -> float:
+        """The size of its coefficient, beside the largest."""
+        guess = self.guess
+        wanted = np.zeros(guess.occupations.shape[1:], bool)
+        for spin, string in enumerate(determinant):
+            wanted[spin, list(string)] = True
+        found = guess.coefficients[(guess.occupations == wanted).all(axis=(1, 2))]
+        return float(np.abs(found).sum() / guess.coefficients[0])
+
+
+class Track:
+    """States of one irrep that are refined together, and so stay distinct whatever parts them.
+
+    From an `anchor`, it holds only what H connects to that determinant.
+    """
+
+    def __init__(
+        self, channel: Channel, irrep: int, states: int, anchor: Occupations | None = None
+    ) -> None:
+        self.channel, self.irrep = channel, irrep
+        self._anchor = None if anchor is None else channel.rows_of(anchor)
+        self.levels: list[Level] = []
+        if self._rows <= _ALWAYS_WHOLE:
+            self._solve(self._whole(), states, is_exact=True)
+        elif self._anchor is None:
+            self._solve(channel.seeds(irrep), states, is_exact=False)
+        else:
+            grown = channel.ci.grow(channel.ci.solve(self._anchor), _ALWAYS_WHOLE)
+            self._solve(grown.rows, states, is_exact=False)
+
+    @property
+    def _rows(self) -> int:
+        return self.channel.dimensions[self.irrep] // (2 if self.channel.system.parity else 1)
+
+    def _whole(self) -> Determinants:
+        system = self.channel.system
+        rows = self.channel.rows_of(whole_space(system.irreps, system.electrons, self.irrep))
+        if self._anchor is None:
+            return rows
+        place = int((rows.hashes == self._anchor.hashes[0]).argmax())
+        return rows[connected_to(self.channel.model.hamiltonian(rows), place)]
+
+    def _solve(self, rows: Determinants, states: int, is_exact: bool) -> None:
+        energies, vectors = lowest_states(self.channel.model.hamiltonian(rows), states)
+        constant = self.channel.system.integrals.constant
+        self._adopt(Expansion(rows, energies + constant, vectors), is_exact)
+
+    def _adopt(self, expansion: Expansion, is_exact: bool) -> None:
+        states = range(len(expansion.energies))
+        self.levels = [Level(self.channel, self.irrep, expansion, k, is_exact) for k in states]
+
+    def refine(self, size: int, states: int) -> None:
+        """The lowest states, in about `size` more rows for each."""
+        old = self.levels[0]
+        if old.is_exact:
+            return
+        size = len(old.expansion.rows) + size * (1 + states) // 2
+        if self._rows <= 2 * size:
+            self._solve(self._whole(), states + 1, is_exact=True)
+            return
+        energies, vectors = old.expansion.energies, old.expansion.coefficients
+        kept = Expansion(old.expansion.rows, energies[:states], vectors[:, :states])
+        self._adopt(self.channel.ci.grow(kept, size, states), is_exact=False)

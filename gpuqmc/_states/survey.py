@@ -1,0 +1,107 @@
+"""A contest among states, in which only close rivals get more determinants."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuqmc._states.levels import Level, Track
+from gpuqmc._states.linear import momentum_square
+
+ROUNDS = (100, 300, 1000, 3000)  # rows that a state gains in each
+DEGENERATE = 1e-6  # hartree, as all energies here
+_FIRST_WINDOW = 0.2  # by which relaxed orbitals may lower a state
+_SAFETY = 3  # times the doubt, before a state is let go
+_LEAST_MARGIN = 0.01
+
+
+def doubt(one: Level, other: Level) -> float:
+    """Of their gap. What second order misses is alike in both, as far as their corrections are."""
+    first, second = abs(one.second_order), abs(other.second_order)
+    return DEGENERATE + 0.1 * max(first, second) + 0.3 * abs(first - second)
+
+
+def are_partners(one: Level, other: Level) -> bool:
+    """Whether they are components of one degenerate term, so that either will do."""
+    gap = abs(one.energy - other.energy)
+    if one.nearest_multiplicity != other.nearest_multiplicity or gap > doubt(one, other):
+        return False
+    if abs(one.variational - other.variational) < DEGENERATE or gap < 0.03 * doubt(one, other):
+        return True
+    # An open shell's orbitals favour one component, but the angular momentum still tells.
+    rotations = one.channel.system.rotations
+    if rotations is None:
+        return False
+    first, second = (momentum_square(level.guess, rotations) for level in (one, other))
+    return first > 0.5 and abs(first - second) < 0.3 and gap < 0.5 * doubt(one, other)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    inside: list[Level]  # that the request allows, lowest first, each as it was last seen
+    outside: list[Level]
+    undecided: list[Level]  # of `inside`, those that may be the lowest
+    lower: list[Level]  # of `outside`, those that are lower, or may be
+
+
+def _margin(one: Level, other: Level) -> float:
+    if one.is_exact and other.is_exact:
+        return DEGENERATE
+    return _SAFETY * doubt(one, other) + _LEAST_MARGIN
+
+
+def _lowest(levels: Sequence[Level]) -> Level:
+    return min(levels, key=lambda level: level.energy)
+
+
+def survey(
+    inside: Sequence[Track],
+    outside: Sequence[Track] = (),
+    is_excluded: Callable[[Level], bool] = lambda _: True,
+) -> Outcome:
+    """`outside` may hold states of `inside` again, which `is_excluded` must then deny."""
+    first = min((track.levels[0] for track in inside), key=lambda level: level.variational)
+    ceiling = first.variational + _FIRST_WINDOW + abs(first.second_order) / 2
+    live = {
+        track: [level for level in track.levels if level.variational < ceiling]
+        for track in (*inside, *outside)
+    }
+    # Of states that are far below, the lowest few are enough to name one.
+    floor = min(track.levels[0].variational for track in live) + ceiling - first.variational
+    for track in outside:
+        live[track] = [level for level in live[track] if level.variational < floor]
+        live[track] = list(filter(is_excluded, live[track]))
+    seen: dict[Track, list[Level]] = {}
+    for size in ROUNDS:
+        for track, levels in live.items():
+            if levels:
+                track.refine(size, levels[-1].state + 1)
+                new = [level for level in track.levels if level.variational < ceiling + 1e-9]
+                live[track] = new if track in inside else list(filter(is_excluded, new))
+                # The states that were let go keep their last energies.
+                earlier = [old for old in seen.get(track, []) if old.state >= len(track.levels)]
+                seen[track] = live[track] + earlier
+        best = _lowest([level for track in inside for level in live[track]])
+        for track, levels in live.items():
+            live[track] = [
+                level for level in levels if abs(level.energy - best.energy) < _margin(level, best)
+            ]
+        rivals = [level for levels in live.values() for level in levels if level is not best]
+        if all(are_partners(best, level) for level in rivals):
+            break
+
+    def gathered(tracks: Sequence[Track]) -> list[Level]:
+        levels = [level for track in tracks for level in seen.get(track, [])]
+        return [levels[k] for k in np.argsort([level.energy for level in levels], kind="stable")]
+
+    close = [level for track in inside for level in live[track]]
+    return Outcome(
+        gathered(inside),
+        gathered(outside),
+        [level for level in close if level.energy - best.energy <= doubt(level, best)],
+        [
+            level
+            for level in gathered(outside)
+            if level.energy < best.energy - DEGENERATE and not are_partners(level, best)
+        ],
+    )
