@@ -7,7 +7,6 @@ from pathlib import Path
 from pyscf import gto, scf
 from pyscf.data.nist import BOHR
 
-from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system, write_fcidump
 
@@ -21,14 +20,14 @@ class Molecule:
     frozen: int
     spin: int = 0
 
-    def write(self, path: Path) -> System:
+    def written(self, path: Path) -> Path:
         if not path.exists():
             mol = gto.M(
                 atom=self.atoms, basis="cc-pvdz", symmetry=self.group, spin=self.spin, verbose=0
             )
             mean_field = scf.RHF(mol).run(conv_tol=1e-11)
             write_fcidump(load_system(mean_field, SystemOptions(frozen=self.frozen)), path)
-        return load_system(path, SystemOptions())
+        return path
 
 
 def _diatomic(first: str, second: str, bond: float, frozen: int, spin: int = 0) -> Molecule:
@@ -77,3 +76,21 @@ GROUPS = {
     },
 }
 MOLECULES = {name: molecule for group in GROUPS.values() for name, molecule in group.items()}
+
+# Published, or from `accuracy.py references`, which is good to about 0.15 mHa.
+FCI = {
+    "n2": -109.278339,  # published
+    "n2-4.2": -108.96695,  # published
+    "water": -76.241860,  # published
+    "c2": -75.72855,  # published DMRG
+    "ethene": -78.3560,
+    "n2-3.0": -109.08622,
+    "water-stretched": -75.951665,  # published
+    "f2": -199.09969,
+    "o2": -149.98797,
+    "cn": -92.49307,
+    "co": -113.05597,
+    "hf-stretched": -100.05098,
+    "ammonia": -56.40255,
+    "formaldehyde": -114.2190,
+}

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuqmc._hamiltonian.system import Determinant
+from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.load import load_system
 
 
 @dataclass(frozen=True)
@@ -160,12 +161,11 @@ def run_dice(
     executable: Path,
     folder: Path,
     fcidump: Path,
-    reference: Determinant,
     threshold: float,
     target_error: float,
 ) -> SelectedCi:
     """Heat-bath selected CI at eps1 = `threshold`, with a semi-stochastic correction."""
-    alpha, beta = reference
+    alpha, beta = load_system(fcidump, SystemOptions()).reference
     lines = [
         f"nocc {len(alpha) + len(beta)}",
         " ".join(map(str, [2 * p for p in alpha] + [2 * p + 1 for p in beta])),

@@ -1,0 +1,140 @@
+"""Whether `--accuracy 1e-3` keeps its bound, and its time beside Dice's. See docs/accuracy.md."""
+
+import argparse
+import json
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from accuracy_set import FCI, GROUPS, MOLECULES
+from peer_programs import SelectedCi, run_dice
+
+ACCURACY, SEEDS = 1e-3, (1, 2, 3)
+THRESHOLDS = (1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4)  # Dice's eps1
+DICE_ERROR = 2.5e-4
+
+
+class Bench:
+    """Finished runs are kept in the folder, and are read unless they are to be timed."""
+
+    def __init__(self, folder: Path, dice: Path | None, most_seconds: float) -> None:
+        self._folder, self._dice, self._most_seconds = folder, dice, most_seconds
+
+    def _fcidump(self, name: str) -> Path:
+        return MOLECULES[name].written(self._folder / f"{name}.FCIDUMP")
+
+    def ours(self, name: str, seed: int, timed: bool = False) -> dict[str, Any]:
+        """The command's JSON, with its CPU seconds from start to end."""
+        kept = self._folder / f"{name}-{seed}.json"
+        if timed or not kept.exists():
+            command = [sys.executable, "-m", "gpuqmc", "run", str(self._fcidump(name)), "--json"]
+            command += [f"--accuracy={ACCURACY}", f"--seed={seed}", "--backend=cpu", "--threads=1"]
+            command += [f"--max-time={self._most_seconds}", "--overwrite"]
+            command += [f"--output={kept.with_suffix('.h5')}"]
+            before = resource.getrusage(resource.RUSAGE_CHILDREN)
+            printed = subprocess.run(command, capture_output=True, check=True).stdout
+            after = resource.getrusage(resource.RUSAGE_CHILDREN)
+            seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+            kept.write_text(json.dumps(json.loads(printed) | {"seconds": seconds}))
+        return json.loads(kept.read_text())
+
+    def dice(self, name: str, threshold: float, error: float, timed: bool = False) -> SelectedCi:
+        if self._dice is None:
+            raise SystemExit("this case needs --dice")
+        folder = self._folder / f"{name}-dice-{threshold:g}-{error:g}"
+        if timed:
+            shutil.rmtree(folder, ignore_errors=True)
+        return run_dice(self._dice, folder, self._fcidump(name), threshold, error)
+
+    def loosest_threshold(self, name: str) -> float:
+        """Found by knowing the answer, which a user of Dice does not."""
+        errors = ((t, self.dice(name, t, DICE_ERROR).energy - FCI[name]) for t in THRESHOLDS)
+        return next(threshold for threshold, error in errors if abs(error) <= ACCURACY)
+
+
+def bounds(bench: Bench, names: list[str]) -> Iterator[str]:
+    for group, members in GROUPS.items():
+        within, worst = [], 0.0
+        for name in (name for name in names if name in members and name in FCI):
+            runs = [bench.ours(name, seed) for seed in SEEDS]
+            cells = []
+            for run in runs:
+                error, bound = run["energy"] - FCI[name], run["uncertainty"] or 0.0
+                within.append(abs(error) <= bound)
+                worst = max(worst, abs(error) * run["converged"])
+                verdict = "" if run["converged"] else ", not converged"
+                cells.append(f"{1e3 * error:+.2f} ({1e3 * bound:.2f}{verdict})")
+            yield f"| {name} | {' | '.join(cells)} |"
+        if within:
+            yield (
+                f"{group}: {sum(within)} of {len(within)} within their uncertainty; the worst "
+                f"that converged is {1e3 * worst:.2f} mHa off"
+            )
+
+
+def thresholds(bench: Bench, names: list[str]) -> Iterator[str]:
+    """Dice's part of `race` that needs no timing."""
+    for name in filter(FCI.__contains__, names):
+        yield f"{name}: eps1 = {bench.loosest_threshold(name):g}"
+
+
+def race(bench: Bench, names: list[str]) -> Iterator[str]:
+    ratios = []
+    for name in filter(FCI.__contains__, names):
+        threshold = bench.loosest_threshold(name)
+        theirs = bench.dice(name, threshold, DICE_ERROR, timed=True)
+        ours = bench.ours(name, SEEDS[0], timed=True)
+        ratios.append(ours["seconds"] / theirs.seconds)
+        yield (
+            f"| {name} | {1e3 * (ours['energy'] - FCI[name]):+.2f} | {ours['seconds']:.1f} | "
+            f"{threshold:g} | {1e3 * (theirs.energy - FCI[name]):+.2f} | {theirs.seconds:.1f} | "
+            f"{ratios[-1]:.2f} |"
+        )
+    yield f"Geometric mean of our time over Dice's: {statistics.geometric_mean(ratios):.2f}"
+
+
+def unknown(bench: Bench, names: list[str]) -> Iterator[str]:
+    """Where FCI is not known: our result, and Dice's up to the first that takes longer."""
+    for name in (name for name in names if name not in FCI):
+        ours = bench.ours(name, SEEDS[0])
+        yield f"{name}: {ours['energy']:.4f}, within {ours['uncertainty']}, {ours['seconds']:.0f} s"
+        for threshold in THRESHOLDS:
+            theirs = bench.dice(name, threshold, 4 * DICE_ERROR)
+            yield f"  Dice at {threshold:g}: {theirs}"
+            if theirs.seconds > ours["seconds"]:
+                break
+
+
+def references(bench: Bench, names: list[str]) -> Iterator[str]:
+    """Dice's energy, extrapolated along a line to a second-order correction of 0."""
+    for name in names:
+        loose, tight = (bench.dice(name, threshold, 1e-4) for threshold in (4e-4, 1e-4))
+        far, near = (run.variational - run.energy for run in (loose, tight))
+        energy = tight.energy + (tight.energy - loose.energy) * near / (far - near)
+        yield f"{name}: {energy:.5f}, from {tight.energy:.5f} +- {tight.error:.5f}"
+
+
+def main() -> None:
+    cases = {case.__name__: case for case in (bounds, thresholds, race, unknown, references)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", choices=cases)
+    parser.add_argument("molecules", nargs="*", help=f"of {', '.join(MOLECULES)} (default: all)")
+    parser.add_argument("--dice", type=Path, help="its executable")
+    parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
+    parser.add_argument("--max-time", type=float, default=600, help="of each of our runs")
+    arguments = parser.parse_args()
+    if others := set(arguments.molecules) - set(MOLECULES):
+        parser.error(f"unknown molecule {others.pop()}")
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    bench = Bench(arguments.folder, arguments.dice, arguments.max_time)
+    for line in cases[arguments.case](bench, arguments.molecules or list(MOLECULES)):
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()
