@@ -25,8 +25,10 @@ from gpuqmc._statistics.short_series import short_series_error
 
 FIRST_SIZE, LARGEST_CORE = 1000, 100_000
 LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
-OVERLAP_FACTOR = 10  # walkers on the trial function, for the root of the size
-MOST_WALKERS = 2000  # for each of those. Past this the sign problem is winning
+OVERLAP_FACTOR = 7  # walkers on the trial function, for the root of the size
+# Each of those has about sum_j |H_ij| walkers in tow. At this many times that, the sign problem is
+# winning, and the population is held instead.
+CROWDING, LEAST_COUPLING = 10, 100
 OFFSET = 0.5  # D / S
 SPIN_PENALTY = 0.02
 # Imaginary times, and the rate of growth.
@@ -94,7 +96,7 @@ class Ladder:
         results = simulation.step(
             gain=self._gain(),
             new_core_product=(state.step - state.growth_from) % climb.core_reuse == 0,
-            usual_population=MOST_WALKERS * overlap_for(climb.size),
+            usual_population=self._most_walkers(),
         )
         self._hold_overlaps(results)
         simulation.record(results)
@@ -102,6 +104,10 @@ class Ladder:
             self._prepare(results)
         elif state.step >= climb.next_look:
             self.look()
+
+    def _most_walkers(self) -> float:
+        coupling = max(self.simulation.state.time_step.typical_ratio, LEAST_COUPLING)
+        return CROWDING * coupling * overlap_for(self.climb.size)
 
     def _gain(self) -> float:
         """Growth scales all weights, slowly enough that single walkers stay under n_a."""
@@ -114,7 +120,7 @@ class Ladder:
     def _hold_overlaps(self, results: list[Totals]) -> None:
         """With S at the projected energy, <trial|psi> stays as it is, and nothing overshoots."""
         state, climb = self.simulation.state, self.climb
-        crowding = max(state.populations) / (MOST_WALKERS * overlap_for(climb.size))
+        crowding = max(state.populations) / self._most_walkers()
         if crowding > 1:
             climb.overlap /= 1 + min(state.tau * crowding, 0.1)
         for number, totals in enumerate(results):

@@ -11,9 +11,7 @@ from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._states.selected_ci import CANDIDATES, Expansion, SelectedCi
 from gpuqmc._tables.model import Determinants, Model
 
-TRIAL_FACTOR = (
-    15  # times the root of the core's size: its search then costs about what spawning does
-)
+TRIAL_FACTOR = 10  # times the root of the core's size: its search then costs less than spawning
 STALENESS, LONGEST_REUSE = 0.3, 16
 
 
