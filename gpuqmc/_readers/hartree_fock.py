@@ -132,7 +132,7 @@ def _ways_down(mean_field: Any) -> list[tuple[Matrix, Matrix]]:
     """Starts for a lower solution: along an unstable rotation, or with the lowest levels filled."""
     orbitals, filling = mean_field.mo_coeff, mean_field.mo_occ
     starts = []
-    irreps = mean_field.get_orbsym() if mean_field.mol.symmetry else np.zeros(len(filling))
+    irreps = getattr(mean_field, "get_orbsym", lambda: np.zeros(len(filling)))()
     if ((filling[:, None] != filling) & (irreps[:, None] == irreps)).any():
         turned, _, is_stable, _ = mean_field.stability(return_status=True)
         starts += [] if is_stable else [(turned, filling)]

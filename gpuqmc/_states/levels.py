@@ -16,7 +16,7 @@ from gpuqmc._tables.ordering import determinant_of
 
 GUESS_ROWS = 300
 _PERTURBERS = 8  # for each row, in the second-order energy
-_ALWAYS_WHOLE = 300  # rows
+_ALWAYS_WHOLE, _LARGEST_WHOLE = 300, 10_000  # rows
 _PURE = 0.4  # the most by which <S^2> may miss S (S + 1)
 
 
@@ -28,7 +28,7 @@ class Channel:
             pool = pool[(pool[:, 0] != pool[:, 1]).any(axis=1)]
         self.system = replace(system, reference=determinant_of(pool[0]))
         self.model = Model(self.system, CpuBackend(1))
-        self.ci = SelectedCi(self.model)
+        self.ci = SelectedCi(self.model, terms_each=4)
         self.dimensions = dimensions(system.irreps, self.system.electrons)
         self._pool, self._irreps = pool, irreps_of(system.irreps, pool)
 
@@ -167,7 +167,7 @@ class Track:
         if old.is_exact:
             return
         size = len(old.expansion.rows) + size * (1 + states) // 2
-        if self._rows <= 2 * size:
+        if self._rows <= min(3 * size, _LARGEST_WHOLE):
             self._solve(self._whole(), states + 1, is_exact=True)
             return
         energies, vectors = old.expansion.energies, old.expansion.coefficients

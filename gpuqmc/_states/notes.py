@@ -42,6 +42,9 @@ def _selection(level: Level, chosen: Level, request: Request) -> str:
 
 def notes_on(chosen: Level, outcome: Outcome, request: Request) -> list[str]:
     notes, ours = [], describe(chosen, request)
+    if request.linear is not None:
+        names = {irrep: name for name, irrep in request.linear.components}
+        ours = f"a {_spin_name(chosen.multiplicity)} of irrep {names[chosen.irrep]}"
     alpha, beta = request.electrons
     least = abs(alpha - beta) + 1
     if request.multiplicity is None and (chosen.multiplicity or 0) > least:

@@ -1,5 +1,6 @@
 """A small selected CI, grown by first-order coefficients (Tubman et al., 2016)."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +51,9 @@ class Candidates:
 class SelectedCi:
     """It keeps to the quantum numbers that its first rows have, whether labelled or not."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, terms_each: float = math.inf) -> None:
+        """`terms_each` bounds the search for a candidate, which is long in a nearly full space."""
+        self._terms_each = terms_each
         self.model, system = model, model.system
         self._context = context = model.context()
         context["hamiltonian.vacuum_energy"] = model.vacuum_energy(system.reference)
@@ -92,7 +95,7 @@ class SelectedCi:
         coefficients = expansion.coefficients[:, state].astype(np.float32)
         inside, least = np.sort(expansion.rows.hashes), 20.0 / (count + 200)
         while True:
-            records = self._terms(expansion.rows, coefficients, least)
+            records = self._terms(expansion.rows, coefficients, least, 4 * count)
             records = records[np.argsort(records[:, 0])]
             hashes = records[:, 0]
             is_first = np.append(True, hashes[1:] != hashes[:-1])[: len(hashes)]
@@ -100,6 +103,8 @@ class SelectedCi:
             places = np.searchsorted(inside, hashes[firsts]).clip(max=len(inside) - 1)
             outside = inside[places] != hashes[firsts]
             if outside.sum() >= count or least <= NEGLIGIBLE_COUPLING:
+                break
+            if outside.any() and len(records) > self._terms_each * count:
                 break
             least /= np.clip(1.3 * count / (outside.sum() + 1), 1.5, 4 if outside.any() else 10)
         terms, energies = records.view(np.float32)[:, 4:6].T.astype(np.float64)
@@ -110,7 +115,7 @@ class SelectedCi:
         )
 
     def _terms(
-        self, rows: Determinants, coefficients: NDArray[np.float32], least: float
+        self, rows: Determinants, coefficients: NDArray[np.float32], least: float, expected: int
     ) -> NDArray[np.uint64]:
         """Spawn records. The kernel counts those that don't fit, and then runs again."""
         context, backend = self._context, self.model.backend
@@ -118,7 +123,7 @@ class SelectedCi:
         context.upload("batch", keys=rows.keys, hashes=rows.hashes, coefficients=coefficients)
         context.upload("batch.roster", bits=rows.bits)
         context["batch.least_coupling"] = least
-        capacity = 2**14 + 64 * len(rows)
+        capacity = 2**14 + max(64 * len(rows), expected)
         while True:
             records = backend.empty((capacity, self.model.codec.spawn_words), np.uint64)
             context.update("spawns", records=records, capacity=capacity)
