@@ -10,7 +10,7 @@ _STOPS = {
     "interrupted": "it was interrupted",
     "out of time": "it reached its time limit",
     "running": "this is a checkpoint",
-    "gave up": "it has done the work that a run with no options may",
+    "gave up": "a run with no options stops here, and goes on if resumed with an accuracy",
     "out of memory": "its next rung would not fit in memory",
     "finished": "it has taken its steps",
 }
