@@ -37,7 +37,7 @@ class Rung:
     @property
     def truncation(self) -> float:
         """The energy of what the walkers miss, as the adaptive shift or second order has it."""
-        return max(self.variational - self.projected, -self.second_order, 0.0)
+        return max(abs(self.variational - self.projected), -self.second_order)
 
     @property
     def trust(self) -> float:
