@@ -203,3 +203,9 @@ class System:
         old = self.integrals
         constant = old.constant + (strength - old.spin_penalty) * min(self.electrons)
         return replace(self, integrals=replace(old, constant=constant, spin_penalty=strength))
+
+    def with_higher_spins_lifted(self, strength: float) -> "System":
+        """As `with_spin_penalty`, but a triplet on odd pairs keeps its energy too."""
+        new = self.with_spin_penalty(strength).integrals
+        rise = 2 * (strength - self.integrals.spin_penalty) * (self.parity < 0)
+        return replace(self, integrals=replace(new, constant=new.constant - rise))

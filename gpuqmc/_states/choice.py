@@ -33,13 +33,6 @@ def _spin_square(multiplicity: int) -> float:
     return (multiplicity**2 - 1) / 4
 
 
-def _penalised(system: System, strength: float) -> System:
-    """The least spin that the parity allows keeps its energy."""
-    system = system.with_spin_penalty(strength)
-    constant = system.integrals.constant - 2 * strength * (system.parity < 0)
-    return replace(system, integrals=replace(system.integrals, constant=constant))
-
-
 class _Chooser:
     def __init__(self, system: System, request: Request) -> None:
         self.system, self.request = system, request
@@ -59,7 +52,7 @@ class _Chooser:
             return None
         pool = self.pool(electrons)
         system = replace(self.system, reference=determinant_of(pool[0]), parity=parity)
-        return Channel(_penalised(system, penalty) if penalty else system, pool)
+        return Channel(system.with_higher_spins_lifted(penalty), pool)
 
     def parities(self, spin: int) -> tuple[int, ...]:
         return (1, -1) if spin == 0 and self.restricted else (0,)
@@ -122,7 +115,7 @@ class _Chooser:
             if not (inside := self.inside(penalty)):
                 break
             outcome = survey(inside, self.outside(), self.is_excluded)
-            if wanted in (None, outcome.inside[0].nearest_multiplicity):
+            if wanted in (None, outcome.undecided[0].nearest_multiplicity) or not outcome.is_sound:
                 return outcome
         irrep = self.request.irrep
         label = "" if irrep is None else f" and irrep {irrep + 1}"
@@ -130,9 +123,11 @@ class _Chooser:
 
     def preferred(self, outcome: Outcome) -> Level:
         """Of states that may be the lowest, that of least spin, and then the source's own."""
+        if not outcome.is_sound:
+            return min(outcome.inside, key=lambda level: level.variational)
         start = self.request.starts[0]
         least = min(level.nearest_multiplicity for level in outcome.undecided)
-        best = next(level for level in outcome.inside if level.nearest_multiplicity == least)
+        best = next(level for level in outcome.undecided if level.nearest_multiplicity == least)
         equals = [level for level in outcome.undecided if are_partners(level, best)]
         return max([best, *equals], key=lambda level: round(level.share(start), 3))
 
@@ -149,7 +144,7 @@ class _Chooser:
         request, parity = self.request, level.channel.system.parity
         if request.pairs is not None:
             return parity if request.pairs else 0
-        if level.multiplicity is None:
+        if request.multiplicity is None and level.multiplicity is None:
             return 0
         # A closed shell has no part in a state of odd spin, so only noise could let that in.
         reach = CROWDED if reference[0] == reference[1] else CLEARANCE
@@ -179,7 +174,7 @@ class _Chooser:
             return 0.0
         lowest = tracks[0].levels[0]
         if lowest.energy < level.energy + 4 * CLEARANCE:
-            lowest = survey(tracks).inside[0]
+            lowest = survey(tracks, rounds=2).undecided[0]
         gap = lowest.energy - level.energy
         if gap >= (CLEARANCE if request.names_spin else CROWDED):
             return 0.0
@@ -201,7 +196,7 @@ class _Chooser:
             self.system, reference=reference, parity=parity, term=term, guess=level.guess
         ).warned(notes)
         penalty = self.penalty(level, outcome, parity)
-        return Choice(_penalised(system, penalty) if penalty else system, level, outcome)
+        return Choice(system.with_higher_spins_lifted(penalty) if penalty else system, level, outcome)
 
 
 def _has_momentum(choice: Choice, momentum: int, reach: float) -> bool:

@@ -17,6 +17,7 @@ from gpuqmc._tables.ordering import determinant_of
 GUESS_ROWS = 300
 _PERTURBERS = 8  # for each row, in the second-order energy
 _ALWAYS_WHOLE, _LARGEST_WHOLE = 300, 10_000  # rows
+_MOST_OUTSIDE = 0.5  # the squared norm of the first-order wave function
 _PURE = 0.4  # the most by which <S^2> may miss S (S + 1)
 
 
@@ -54,11 +55,21 @@ class Level:
     is_exact: bool
 
     @cached_property
-    def second_order(self) -> float:
+    def _perturbation(self) -> tuple[float, float]:
         if self.is_exact:
-            return 0.0
+            return 0.0, 0.0
         count = 1000 + _PERTURBERS * len(self.expansion.rows)
-        return self.channel.ci.candidates(self.expansion, count, self.state).second_order
+        found = self.channel.ci.candidates(self.expansion, count, self.state)
+        return found.second_order, float((found.coefficients**2).sum())
+
+    @property
+    def second_order(self) -> float:
+        return self._perturbation[0]
+
+    @property
+    def is_crude(self) -> bool:
+        """Whether too much of it lies outside its rows for perturbation theory to hold."""
+        return self._perturbation[1] > _MOST_OUTSIDE
 
     @property
     def variational(self) -> float:
@@ -144,6 +155,10 @@ class Track:
     def _rows(self) -> int:
         return self.channel.dimensions[self.irrep] // (2 if self.channel.system.parity else 1)
 
+    @property
+    def can_be_whole(self) -> bool:
+        return self._rows <= _LARGEST_WHOLE
+
     def _whole(self) -> Determinants:
         system = self.channel.system
         rows = self.channel.rows_of(whole_space(system.irreps, system.electrons, self.irrep))
@@ -167,7 +182,7 @@ class Track:
         if old.is_exact:
             return
         size = len(old.expansion.rows) + size * (1 + states) // 2
-        if self._rows <= min(3 * size, _LARGEST_WHOLE):
+        if self.can_be_whole and self._rows <= 3 * size:
             self._solve(self._whole(), states + 1, is_exact=True)
             return
         energies, vectors = old.expansion.energies, old.expansion.coefficients

@@ -25,7 +25,7 @@ def _spin_name(multiplicity: int | None) -> str:
 def describe(level: Level, request: Request) -> str:
     label = irrep_label(level.channel.system, request, level.irrep)
     spin = _spin_name(level.multiplicity)
-    return f"a {spin}" if label is None else f"a {spin} of irrep {label}"
+    return spin if label is None else f"{spin} of irrep {label}"
 
 
 def _selection(level: Level, chosen: Level, request: Request) -> str:
@@ -44,26 +44,34 @@ def notes_on(chosen: Level, outcome: Outcome, request: Request) -> list[str]:
     notes, ours = [], describe(chosen, request)
     if request.linear is not None:
         names = {irrep: name for name, irrep in request.linear.components}
-        ours = f"a {_spin_name(chosen.multiplicity)} of irrep {names[chosen.irrep]}"
+        ours = f"{_spin_name(chosen.multiplicity)} of irrep {names[chosen.irrep]}"
+    is_open = request.multiplicity is None and chosen.spin_square is not None
+    if not outcome.is_sound or (is_open and chosen.multiplicity is None):
+        if request.reference is not None:
+            return []
+        return [
+            "its low states need too many determinants for a quick survey to rank them; "
+            f"'multiplicity', '{request.irrep_option}' or 'reference' can choose among them"
+        ]
     alpha, beta = request.electrons
     least = abs(alpha - beta) + 1
     if request.multiplicity is None and (chosen.multiplicity or 0) > least:
         notes.append(
-            f"the lowest state is {ours}, with more open shells than its MS2 needs; "
+            f"the lowest state is a {ours}, with more open shells than its MS2 needs; "
             f"set 'multiplicity' to {least} for the lowest {_spin_name(least)}"
         )
     others = (level for level in outcome.undecided if level is not chosen)
     if rival := next((level for level in others if not are_partners(level, chosen)), None):
         notes.append(
-            f"the state is {ours}, but {describe(rival, request)} is too close to tell which "
-            f"is lower; {_selection(rival, chosen, request)}"
+            f"a {describe(rival, request)} is too close to the chosen {ours} to tell "
+            f"which is lower; {_selection(rival, chosen, request)}"
         )
     if outcome.lower:
         lower = outcome.lower[0]
         gap = chosen.energy - lower.energy
         verb = "is" if gap > doubt(lower, chosen) else "may be"
         notes.append(
-            f"the state is {ours}, as was set, but {describe(lower, request)} {verb} about "
-            f"{gap:.2g} hartree lower; {_selection(lower, chosen, request)}"
+            f"a {describe(lower, request)} {verb} about {gap:.2g} hartree lower than the {ours} "
+            f"that was set; {_selection(lower, chosen, request)}"
         )
     return notes

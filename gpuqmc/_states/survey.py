@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from gpuqmc._states.levels import Level, Track
 from gpuqmc._states.linear import momentum_square
 
@@ -42,12 +40,14 @@ class Outcome:
     outside: list[Level]
     undecided: list[Level]  # of `inside`, those that may be the lowest
     lower: list[Level]  # of `outside`, those that are lower, or may be
+    is_sound: bool  # False if the lowest state needs far more determinants than a survey has
 
 
 def _margin(one: Level, other: Level) -> float:
     if one.is_exact and other.is_exact:
         return DEGENERATE
-    return _SAFETY * doubt(one, other) + _LEAST_MARGIN
+    unsettled = max(abs(one.second_order), abs(other.second_order))
+    return _SAFETY * doubt(one, other) + min(_LEAST_MARGIN, 2 * unsettled)
 
 
 def _lowest(levels: Sequence[Level]) -> Level:
@@ -58,6 +58,7 @@ def survey(
     inside: Sequence[Track],
     outside: Sequence[Track] = (),
     is_excluded: Callable[[Level], bool] = lambda _: True,
+    rounds: int = len(ROUNDS),
 ) -> Outcome:
     """`outside` may hold states of `inside` again, which `is_excluded` must then deny."""
     first = min((track.levels[0] for track in inside), key=lambda level: level.variational)
@@ -72,11 +73,11 @@ def survey(
         live[track] = [level for level in live[track] if level.variational < floor]
         live[track] = list(filter(is_excluded, live[track]))
     seen: dict[Track, list[Level]] = {}
-    for size in ROUNDS:
+    for size in ROUNDS[:rounds]:
         for track, levels in live.items():
             if levels:
                 track.refine(size, levels[-1].state + 1)
-                new = [level for level in track.levels if level.variational < ceiling + 1e-9]
+                new = [level for level in track.levels if level.variational < ceiling]
                 live[track] = new if track in inside else list(filter(is_excluded, new))
                 # The states that were let go keep their last energies.
                 earlier = [old for old in seen.get(track, []) if old.state >= len(track.levels)]
@@ -87,14 +88,16 @@ def survey(
                 level for level in levels if abs(level.energy - best.energy) < _margin(level, best)
             ]
         rivals = [level for levels in live.values() for level in levels if level is not best]
-        if all(are_partners(best, level) for level in rivals):
+        if best.is_crude and not inside[0].can_be_whole:
+            break
+        if not best.is_crude and all(are_partners(best, level) for level in rivals):
             break
 
     def gathered(tracks: Sequence[Track]) -> list[Level]:
         levels = [level for track in tracks for level in seen.get(track, [])]
-        return [levels[k] for k in np.argsort([level.energy for level in levels], kind="stable")]
+        return sorted(levels, key=lambda level: level.energy)
 
-    close = [level for track in inside for level in live[track]]
+    close = sorted((level for track in inside for level in live[track]), key=lambda x: x.energy)
     return Outcome(
         gathered(inside),
         gathered(outside),
@@ -104,4 +107,5 @@ def survey(
             for level in gathered(outside)
             if level.energy < best.energy - DEGENERATE and not are_partners(level, best)
         ],
+        not best.is_crude,
     )

@@ -19,11 +19,13 @@ EIGHTFOLD = [
 
 
 def load(source, **options):
-    return load_system(source, SystemOptions(**options))
+    """Without any spin penalty, so that the integrals are those that were read."""
+    system = load_system(source, SystemOptions(**options))
+    return system.with_higher_spins_lifted(0) if system.integrals.spin_penalty else system
 
 
 def reference_energy(system):
-    return system.integrals.diagonal_energy(system.reference)
+    return system.with_higher_spins_lifted(0).integrals.diagonal_energy(system.reference)
 
 
 @cache
@@ -50,6 +52,7 @@ def determinants(orbitals, electrons):
 
 def exact_energy(system):
     """PySCF's FCI: the lowest state that the reference determinant is part of."""
+    system = system.with_higher_spins_lifted(0)
     integrals, size, electrons = system.integrals, system.orbitals, system.electrons
     h1, eri, solver = integrals.one_body[0], dense(system), fci.direct_spin1
     if integrals.unrestricted:

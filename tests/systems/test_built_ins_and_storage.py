@@ -124,6 +124,6 @@ def test_storage_of_a_later_format_or_with_a_gap(tmp_path):
         del file["irreps"]
         with pytest.raises(InputError, match="damaged"):
             read_system(file)
-        file.attrs["format_version"] = 2
-        with pytest.raises(InputError, match="format 2"):
+        file.attrs["format_version"] = 3
+        with pytest.raises(InputError, match="format 3"):
             read_system(file)

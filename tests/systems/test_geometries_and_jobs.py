@@ -178,7 +178,7 @@ def test_a_job_with_its_own_atoms(tmp_path, geometry):
     ("text", "message"),
     [
         ("# wakers = 1\nwakers = 1e6", "line 3: unknown option 'wakers': did you mean 'walkers'"),
-        ("[run]\nsteps = 1\nmultiplicity = 3", "line 4: .* set 'spin'"),
+        ("[run]\nsteps = 1\nmult = 3", "line 4: .* 'multiplicity'"),
         ("walkers = 2.5", "line 2: walkers must be a whole number"),
         ("walkers = 1,000", "line 2: .* not valid TOML"),
         ("method = initiator", 'line 2: .* "quotes"'),

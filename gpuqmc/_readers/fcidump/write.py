@@ -15,7 +15,7 @@ def _record(value: float, i: int, j: int, k: int, m: int) -> str:
 
 
 def _lines(system: System) -> Iterator[str]:
-    integrals = system.integrals
+    integrals = system.with_higher_spins_lifted(0).integrals
     spins = 1 + integrals.unrestricted
     alpha, beta = system.electrons
     labels = ",".join(str(label + 1) for label in system.irreps[:spins].T.ravel())
