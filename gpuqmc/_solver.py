@@ -37,7 +37,7 @@ NEGLIGIBLE_GAIN = 0.05  # of the error bar
 
 
 def _expectation(integrals: Integrals, rdm1: Matrix, rdm2: Matrix) -> float:
-    p, q, r, s = np.indices(rdm2.shape, sparse=True)
+    p, q, r, s = np.indices((len(rdm1),) * 4, sparse=True)
     two_body = np.vdot(integrals.eri(0, p, q, 0, r, s), rdm2) / 2
     return float(integrals.constant + np.vdot(integrals.one_body[0], rdm1) + two_body)
 

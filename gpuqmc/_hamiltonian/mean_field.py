@@ -34,3 +34,11 @@ def fock_matrix(integrals: Integrals, occupied: Determinant) -> NDArray[np.float
     if not integrals.unrestricted and occupied[0] == occupied[1]:
         fock[1] = fock[0]  # they were summed in different orders
     return (fock + fock.transpose(0, 2, 1)) / 2
+
+
+def is_stationary(integrals: Integrals, determinant: Determinant, tolerance: float = 1e-3) -> bool:
+    """Brillouin's theorem: whether the orbitals are the SCF orbitals of this determinant."""
+    filled = occupations(determinant, integrals.orbitals).reshape(2, -1)
+    change = filled[:, :, None] - filled[:, None, :]
+    gradient = (fock_matrix(integrals, determinant) * change).sum(axis=0)
+    return bool(np.abs(gradient).max() < tolerance)

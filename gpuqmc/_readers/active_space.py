@@ -20,11 +20,9 @@ def _group_and_id(solver: Any) -> tuple[str | None, Any]:
 
     known = solver.mol.groupname if solver.mol and solver.mol.symmetry else None
     if not isinstance(solver.wfnsym, str):
-        if known is None and isinstance(solver.wfnsym, int | np.integer) and solver.wfnsym >= 10:
-            raise InputError(
-                f"cannot tell which irrep {solver.wfnsym} is: pass the molecule, as "
-                "FCIQMCSolver(mol)"
-            )
+        if known is None and solver.wfnsym in range(10, 100) and solver.orbsym is not None:
+            # Only a linear molecule has such ids, and only Dooh has odd ones under inversion.
+            known = "Dooh" if (np.append(solver.orbsym, solver.wfnsym) % 10 > 3).any() else "Coov"
         return known, solver.wfnsym
     ids = {}
     groups = [*symm.param.IRREP_ID_TABLE, "Dooh", "Coov"]

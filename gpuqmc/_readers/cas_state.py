@@ -88,5 +88,8 @@ def cas_state(name: str, cas: Any, filled: int, is_wanted: bool) -> CasState:
         wfnsym = symm.irrep_name2id(cas.mol.groupname, wfnsym)
     if multiplicity and multiplicity > abs(spin) + 1 and (spin, multiplicity) != (0, 3):
         # A penalty cannot lift the lower spins, but M_s = S has the same energy without them.
-        electrons, leading = ((total + multiplicity - 1) // 2, (total - multiplicity + 1) // 2), None
+        electrons, leading = (
+            ((total + multiplicity - 1) // 2, (total - multiplicity + 1) // 2),
+            None,
+        )
     return CasState(electrons, multiplicity, wfnsym, leading, warnings)

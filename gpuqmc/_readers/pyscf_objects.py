@@ -14,7 +14,12 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._hamiltonian.system import Determinant, check_orbital_count
 from gpuqmc._readers.cas_state import cas_state
-from gpuqmc._readers.transform import Matrix, active_integrals, describe_molecule, rotation_generators
+from gpuqmc._readers.transform import (
+    Matrix,
+    active_integrals,
+    describe_molecule,
+    rotation_generators,
+)
 from gpuqmc._states.draft import Draft
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 

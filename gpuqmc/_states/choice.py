@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.mean_field import is_stationary
 from gpuqmc._hamiltonian.system import Determinant, System, Term, irrep_of
 from gpuqmc._states.levels import Channel, Level, Track
 from gpuqmc._states.linear import LinearIrrep, momentum_square, with_momentum_penalty
@@ -123,13 +124,30 @@ class _Chooser:
 
     def preferred(self, outcome: Outcome) -> Level:
         """Of states that may be the lowest, that of least spin, and then the source's own."""
-        if not outcome.is_sound:
-            return min(outcome.inside, key=lambda level: level.variational)
         start = self.request.starts[0]
         least = min(level.nearest_multiplicity for level in outcome.undecided)
         best = next(level for level in outcome.undecided if level.nearest_multiplicity == least)
         equals = [level for level in outcome.undecided if are_partners(level, best)]
         return max([best, *equals], key=lambda level: round(level.share(start), 3))
+
+    def unranked(self, outcome: Outcome) -> tuple[Level, Determinant]:
+        """With no survey to trust: the source's determinant, the SCF's, or else the lowest."""
+        request, system = self.request, self.system
+        level = min(outcome.inside, key=lambda level: level.variational)
+        channel = max((level.channel for level in outcome.inside), key=lambda c: c.system.parity)
+        starts = [
+            start
+            for start in request.starts
+            if request.irrep in (None, irrep_of(system.irreps, start))
+            and (channel.system.parity >= 0 or start[0] != start[1])
+        ]
+        if not starts:
+            return level, self.reference(level)
+        given = (request.reference, request.own)
+        likely = (d for d in starts if d in given or is_stationary(system.integrals, d))
+        start = next(likely, starts[-1])
+        anchor = occupations_of(start, system.orbitals)[None]
+        return Track(channel, irrep_of(system.irreps, start), 1, anchor).levels[0], start
 
     def reference(self, level: Level) -> Determinant:
         request = self.request
@@ -182,8 +200,11 @@ class _Chooser:
 
     def choose(self) -> Choice:
         outcome = self.contest()
-        level = self.preferred(outcome)
-        reference = self.reference(level)
+        if outcome.is_sound:
+            level = self.preferred(outcome)
+            reference = self.reference(level)
+        else:
+            level, reference = self.unranked(outcome)
         parity = self.parity(level, outcome, reference)
         multiplicity = self.request.multiplicity or level.multiplicity
         term = Term(
@@ -196,7 +217,9 @@ class _Chooser:
             self.system, reference=reference, parity=parity, term=term, guess=level.guess
         ).warned(notes)
         penalty = self.penalty(level, outcome, parity)
-        return Choice(system.with_higher_spins_lifted(penalty) if penalty else system, level, outcome)
+        return Choice(
+            system.with_higher_spins_lifted(penalty) if penalty else system, level, outcome
+        )
 
 
 def _has_momentum(choice: Choice, momentum: int, reach: float) -> bool:

@@ -13,7 +13,9 @@ _SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "sept
 def irrep_label(system: System, request: Request, irrep: int) -> str | int | None:
     if not request.labelled:
         return None
-    return system.irrep_names[irrep] if system.irrep_names else irrep + 1
+    if system.irrep_names:
+        return system.irrep_names[irrep]
+    return irrep if request.irrep_option == "wfnsym" else irrep + 1  # PySCF counts from 0
 
 
 def _spin_name(multiplicity: int | None) -> str:

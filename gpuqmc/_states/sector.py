@@ -37,12 +37,12 @@ def check_total_spin(
         raise InputError(f"{where}: '{option}' needs restricted orbitals; 'spin' sets MS2")
     if options.spin_pairs and spin:
         raise InputError(f"{where}: spin pairs need spin 0 (MS2), not {spin}")
-    if multiplicity in (None, spin + 1):
+    if multiplicity is None or multiplicity == spin + 1:
         return
     if (spin, multiplicity) != (0, 3):
         raise InputError(
             f"{where}: multiplicity {multiplicity} cannot be solved for with spin {spin} (MS2): "
-            "give 'multiplicity' alone"
+            f"it needs spin {multiplicity - 1}"
         )
     if options.spin_pairs is False:
         raise InputError(f"{where}: a triplet with spin 0 (MS2) needs spin pairs")

@@ -153,6 +153,11 @@ def test_linear_states_have_pyscfs_density_matrices(wfnsym):
     np.testing.assert_allclose(rdm2, expected, atol=1e-4)
 
 
+def test_a_linear_id_needs_no_molecule():
+    cas = casci(mean_field(N2), 6, 6, FCIQMCSolver(threads=1), wfnsym=10)
+    assert cas.run().e_tot == pytest.approx(-108.433977, abs=1e-6)
+
+
 def test_linear_names_for_a_geometry():
     geometry, field = "O 0 0 0\nO 0 0 1.2\n", mean_field(O2, 2, basis="sto-3g")
     options = {"basis": "sto-3g", "multiplicity": 1}
@@ -248,8 +253,8 @@ def test_a_closed_shell_with_a_clear_gap_is_left_alone():
     [
         ({"multiplicity": 2}, "cannot have multiplicity 2"),
         ({"multiplicity": 7}, "cannot have multiplicity 7"),
-        ({"multiplicity": 5, "spin": 0}, "give 'multiplicity' alone"),
-        ({"multiplicity": 1, "spin": 2}, "give 'multiplicity' alone"),
+        ({"multiplicity": 5, "spin": 0}, "needs spin 4"),
+        ({"multiplicity": 1, "spin": 2}, "needs spin 0"),
         ({"multiplicity": 3, "spin": 0, "spin_pairs": False}, "needs spin pairs"),
         ({"multiplicity": 3, "reference": "1-5"}, "closed-shell reference"),
         ({"spin": 2, "spin_pairs": True}, "need spin 0"),

@@ -40,7 +40,7 @@ ZERO = (0.0, 0, 0, 0, 0)
 
 
 def assert_same(system, h1, eri, constant):
-    assert system.integrals.constant == constant
+    assert system.integrals.constant == pytest.approx(constant, abs=1e-12)
     np.testing.assert_allclose(system.integrals.one_body, h1, rtol=0, atol=1e-12)
     for left, right in np.ndindex(2, 2):
         np.testing.assert_allclose(dense(system, left, right), eri[left][right], rtol=0, atol=1e-12)
@@ -50,6 +50,11 @@ def assert_same(system, h1, eri, constant):
 def assert_restricted(system, h1, eri, constant):
     assert not system.integrals.unrestricted
     assert_same(system, [h1, h1], [[eri, eri]] * 2, constant)
+
+
+def reading_warnings(system):
+    """Random integrals have lower states than the reference's, which is no fault of the file."""
+    return [warning for warning in system.warnings if "hartree lower" not in warning]
 
 
 def shuffled(random, records):
@@ -74,7 +79,7 @@ def test_restricted_in_any_order_and_listing(tmp_path_factory, seed, labels, lis
     path = saved(tmp_path_factory.mktemp("form"), fcidump_text(header, shuffled(random, records)))
     system = load(path, reference="1")
     assert_restricted(system, h1, eri, 1.5)
-    assert not system.warnings
+    assert not reading_warnings(system)
 
 
 @SEEDED
@@ -88,7 +93,7 @@ def test_spin_blocks(tmp_path_factory, seed, labels, flag):
     text = fcidump_text(f"NORB={len(labels)} NELEC=2 {flag}", records)
     system = load(saved(tmp_path_factory.mktemp("form"), text), reference="1")
     assert_same(system, h1, eri, -2.0)
-    assert bool(system.warnings) == ("IUHF" not in flag)
+    assert bool(reading_warnings(system)) == ("IUHF" not in flag)
 
 
 @SEEDED
@@ -105,7 +110,7 @@ def test_spin_orbitals(tmp_path_factory, seed, labels):
     text = fcidump_text(header, shuffled(random, [*records, ZERO]))
     system = load(saved(tmp_path_factory.mktemp("form"), text), reference="1")
     assert_same(system, h1, eri, 0.0)
-    assert not system.warnings
+    assert not reading_warnings(system)
 
 
 @SEEDED

@@ -96,6 +96,9 @@ def test_a_stretched_bond_keeps_its_ground_state(bond):
     energies, states = np.linalg.eigh(matrix)
     spins = [fci.spin_square(state[order.argsort()], 6, 6)[0] for state in states.T[:4]]
     singlet = energies[np.argmin(spins)] + constant  # at 3.0 the four spins are within 0.2 mHa
+    assert exact_energy(system) == pytest.approx(energies[0] + constant, abs=1e-7)
+    assert bool(system.warnings) == (singlet > energies[0] + constant)
+    system = load(cas, multiplicity=1)
     assert exact_energy(system) == pytest.approx(singlet, abs=1e-7)
     assert system.reference[0] == system.reference[1]
 
