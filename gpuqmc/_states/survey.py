@@ -62,7 +62,7 @@ def survey(
 ) -> Outcome:
     """`outside` may hold states of `inside` again, which `is_excluded` must then deny."""
     first = min((track.levels[0] for track in inside), key=lambda level: level.variational)
-    ceiling = first.variational + _FIRST_WINDOW + abs(first.second_order) / 2
+    ceiling = first.variational + _FIRST_WINDOW + abs(first.second_order) / 4
     live = {
         track: [level for level in track.levels if level.variational < ceiling]
         for track in (*inside, *outside)

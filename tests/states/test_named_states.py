@@ -27,7 +27,10 @@ STOCHASTIC = {
     "threads": 1, "method": "full", "walkers": 3000, "core_size": 10, "core_delay": 300,
     "steps": 10_000, "seed": 1,
 }  # fmt: skip
-both_routes = pytest.mark.parametrize("route", [EXACT, STOCHASTIC], ids=["exact", "stochastic"])
+slow = pytest.mark.slow
+both_routes = pytest.mark.parametrize(
+    "route", [EXACT, pytest.param(STOCHASTIC, marks=slow)], ids=["exact", "stochastic"]
+)
 pytestmark = pytest.mark.filterwarnings("ignore:active space")
 
 
@@ -79,13 +82,12 @@ FILES = {
     "nh_h2.xyz": ({"basis": "N:6-31g,H:sto-3g", "frozen": 1}, -56.13457987, Term(3, 2.0, None)),
     "lif_6A.xyz": ({"basis": "sto-3g"}, -105.302346, Term(1, 0.0, "A1")),
 }
-slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     ("name", "route"),
     [
-        ("c2_lz.FCIDUMP", EXACT),
+        pytest.param("c2_lz.FCIDUMP", EXACT, marks=slow),
         ("c2_lz.FCIDUMP", STOCHASTIC | {"walkers": 10_000, "core_size": 100, "steps": 3000}),
         ("h4_square.xyz", EXACT),
         ("h4_square.xyz", STOCHASTIC),
