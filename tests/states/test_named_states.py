@@ -145,14 +145,27 @@ def test_the_solver_gives_the_state_that_is_named(route, field, size, attributes
     check(solver.result, route, energy)
 
 
-@pytest.mark.parametrize("wfnsym", ["E2gx", "E2gy", "A2g", "A2u", "E1ux", "E1gy", "E2ux"])
+@pytest.mark.parametrize("wfnsym", ["E2gy", "A2g", "A2u", "E1ux", "E1gy", "E2ux"])
 def test_linear_states_have_pyscfs_density_matrices(wfnsym):
     field = mean_field(N2)
     ours = casci(field, 6, 6, FCIQMCSolver(field.mol, threads=1), wfnsym=wfnsym).run()
-    exact = casci(field, 6, 6, wfnsym=wfnsym, conv_tol=1e-12, davidson_only=True).run()
+    exact = casci(field, 6, 6, wfnsym=wfnsym, conv_tol=1e-12).run()
     assert ours.e_tot == pytest.approx(exact.e_tot, abs=1e-7)
     rdm2, expected = (cas.fcisolver.make_rdm12(cas.ci, 6, 6)[1] for cas in (ours, exact))
     np.testing.assert_allclose(rdm2, expected, atol=1e-4)
+
+
+def test_a_partners_density_matrices_are_turned_back():
+    field = mean_field(N2)
+    ours = casci(field, 6, 6, FCIQMCSolver(field.mol, threads=1), wfnsym="E2gx").run()
+    # E2gx is a root of Ag, with the energy of E2gy.
+    (h1, constant), ids = ours.get_h1eff(), np.asarray(ours.fcisolver.orbsym) % 10
+    energies, states = fci.direct_spin1_symm.FCI().kernel(
+        h1, ours.get_h2eff(), 6, 6, ecore=constant, orbsym=ids, wfnsym=0, nroots=8, tol=1e-12
+    )
+    (root,) = np.flatnonzero(np.abs(energies + 108.433977) < 1e-6)
+    expected = fci.direct_spin1.make_rdm12(states[root], 6, 6)[1]
+    np.testing.assert_allclose(ours.fcisolver.make_rdm12()[1], expected, atol=1e-4)
 
 
 def test_a_linear_id_needs_no_molecule():
