@@ -80,7 +80,7 @@ FILES = {
     "c2_lz.FCIDUMP": ({}, -74.69058567, Term(1, 0.0, 1)),
     "h4_square.xyz": ({"basis": "6-31g"}, -2.07028408, Term(1, 0.0, "B1g")),
     "nh_h2.xyz": ({"basis": "N:6-31g,H:sto-3g", "frozen": 1}, -56.13457987, Term(3, 2.0, None)),
-    "lif_6A.xyz": ({"basis": "sto-3g"}, -105.302346, Term(1, 0.0, "A1")),
+    "lif_6A.xyz": ({"basis": "sto-3g"}, -105.30235012, Term(1, 0.0, "A1")),
 }
 
 
