@@ -10,7 +10,12 @@ import numpy as np
 
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.residual import ResidualSampler, bins_for
-from gpuqmc._dynamics.rung_spaces import first_wave_function, reuse_of_core_product, subspaces_for
+from gpuqmc._dynamics.rung_spaces import (
+    first_wave_function,
+    gap_among,
+    reuse_of_core_product,
+    subspaces_for,
+)
 from gpuqmc._dynamics.shift import logarithm
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
@@ -20,7 +25,7 @@ from gpuqmc._dynamics.totals import Totals
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._states.spin_pairs import with_pairs_if_possible
-from gpuqmc._statistics.bound import Rung, bounds
+from gpuqmc._statistics.bound import Decay, Rung, bounds
 from gpuqmc._statistics.short_series import short_series_error
 
 FIRST_SIZE, LARGEST_CORE = 1000, 100_000
@@ -33,7 +38,9 @@ OFFSET = 0.5  # D / S
 SPIN_PENALTY = 0.02
 # Imaginary times, and the rate of growth.
 GROWTH_RATE, RESTORING_TIME = 2.0, 2.0
-SETTLING_TIME, SAMPLING_TIME, LONGEST_RELAXATION = 1.2, 2.0, 10.0
+SETTLING_TIME, SAMPLING_TIME, LONGEST_FIRST_LOOK = 1.2, 2.0, 5.0
+FIRST_WAIT = 5e7  # the most walker-steps that the first rung spends on excited states
+SMALL_GAP, LARGEST_GAP_SEARCH = 0.3, 20_000  # a gap is found again in cores up to this size
 LOOK_SPACING, MOST_LOOKS = 1.4, 6
 DENSITY_STEPS = 300
 
@@ -74,8 +81,7 @@ class Ladder:
         simulation, model = self.simulation, self.simulation.model
         state = simulation.state
         rows, amplitudes, energy, gap = first_wave_function(model, simulation.ranks, size)
-        relaxation = 1 / max(gap, 1 / LONGEST_RELAXATION)
-        state.climb = Climb(size, overlap_for(size), relaxation)
+        state.climb = Climb(size, overlap_for(size), energy, gap)
         state.time_step = TimeStep.first(model.generator.ratios, self._tuning)
         weights = self.climb.overlap * amplitudes
         for replica in simulation.replicas:
@@ -140,10 +146,36 @@ class Ladder:
             if overlap >= 0.99 * climb.overlap or overdue:
                 state.steady_from = state.step
             return
-        # Slow excited states decay on the first rung, where time is cheap.
-        settling = SETTLING_TIME if climb.rungs else max(SETTLING_TIME, 2 * climb.relaxation)
-        if (state.step - state.steady_from) * state.tau >= settling:
+        steady_steps = state.step - state.steady_from
+        if (
+            steady_steps * state.tau >= SETTLING_TIME
+            and steady_steps % 4 == 0
+            and self._has_decayed()
+        ):
             self.begin_sample()
+
+    def _time(self) -> float:
+        return math.fsum(self.simulation.history.rows["tau"])
+
+    def _decay(self) -> Decay:
+        """The excess is the fall of the projected energy so far."""
+        state = self.simulation.state
+        rows = self.simulation.history.rows[max(state.growth_from, state.step - 64) :]
+        energy = math.fsum(rows["numerator"]) / math.fsum(rows["denominator"])
+        return Decay(abs(self.climb.first_energy - energy), self.climb.gap)
+
+    def _has_decayed(self) -> bool:
+        """Excited states get most of their time on the first rung, where it is cheapest."""
+        simulation, rungs = self.simulation, self.climb.rungs
+        assert simulation.settings.accuracy is not None
+        allowed, time = 0.3 * simulation.settings.accuracy, self._time() + SAMPLING_TIME / 2
+        if rungs:
+            allowed, time = max(1.5 * allowed, rungs[-1].bias / 4), (rungs[-1].time + time) / 2
+        elif 2 * simulation.history.rows["walkers"].sum() > FIRST_WAIT:
+            return True
+        else:
+            time += (SETTLING_TIME + SAMPLING_TIME) / 2  # the second rung's share
+        return self._decay().left(time) <= allowed
 
     def begin_sample(self) -> None:
         simulation, state, climb = self.simulation, self.simulation.state, self.climb
@@ -151,7 +183,7 @@ class Ladder:
         climb.bins = bins_for(max(state.populations))
         seed = simulation.settings.seed
         simulation.residual = ResidualSampler(simulation.replicas, seed, climb.bins)
-        steps = max(SAMPLING_TIME, climb.relaxation / 2) / state.tau
+        steps = max(SAMPLING_TIME, min(0.5 / self._decay().gap, LONGEST_FIRST_LOOK)) / state.tau
         self._look_after(max(steps, DENSITY_STEPS if simulation.density else 32))
 
     def _look_after(self, steps: float) -> None:
@@ -194,6 +226,8 @@ class Ladder:
             overlap=float(denominator.mean()) / 2,
             first_step=state.sampling_from + 1,
             last_step=state.step,
+            time=self._time() - len(rows) * state.tau / 2,
+            decay=self._decay(),
             projected=projected,
             projected_error=short_series_error(numerator, denominator, state.tau),
             variational=projected + first_order,
@@ -214,6 +248,10 @@ class Ladder:
             climb.rungs[-1].projected,
             min(climb.size, LARGEST_CORE),
         )
+        if climb.gap < SMALL_GAP and len(subspaces.core) <= LARGEST_GAP_SEARCH:
+            climb.gap = min(
+                climb.gap, gap_among(simulation.model, simulation.ranks, subspaces.core)
+            )
         for replica in simulation.replicas:
             replica.enlist(subspaces.core)
         state.growth_from, state.steady_from, state.sampling_from = state.step, None, None

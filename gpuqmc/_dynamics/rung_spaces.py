@@ -12,6 +12,7 @@ from gpuqmc._states.selected_ci import CANDIDATES, Expansion, SelectedCi
 from gpuqmc._tables.model import Determinants, Model
 
 TRIAL_FACTOR = 10  # times the root of the core's size: its search then costs less than spawning
+NO_GAP = 1e3  # hartree, for a single row
 STALENESS, LONGEST_REUSE = 0.3, 16
 
 
@@ -27,13 +28,23 @@ def first_wave_function(
         reference = model.codec.to_occupations(rows.bits)
         rows = model.rows_of(np.concatenate([reference, guess.occupations[:, :, model.order]]))
     selection = SelectedCi(model)
-    rows = selection.grow(selection.solve(rows), size).rows
-    found = selection.solve(rows, states=2)
-    energies = ranks.gather(found.energies)[0]
-    gap = energies[-1] - energies[0] if len(energies) > 1 else math.inf
-    keys, coefficients = (ranks.gather(part)[0] for part in (rows.keys, found.coefficients[:, 0]))
+    found = selection.grow(selection.solve(rows), size)
+    both = selection.grow(selection.solve(found.rows, states=2), size + size // 2, states=2)
+    keys, coefficients, energies = (
+        ranks.gather(part)[0]
+        for part in (found.rows.keys, found.coefficients[:, 0], found.energies)
+    )
     coefficients = coefficients * np.sign(coefficients[np.abs(coefficients).argmax()])
-    return model.from_keys(keys), coefficients, float(energies[0]), float(gap)
+    return model.from_keys(keys), coefficients, float(energies[0]), _gap(both, ranks)
+
+
+def gap_among(model: Model, ranks: Ranks, rows: Determinants) -> float:
+    return _gap(SelectedCi(model).solve(rows, states=2), ranks)
+
+
+def _gap(found: Expansion, ranks: Ranks) -> float:
+    energies = ranks.gather(found.energies)[0]
+    return float(energies[1] - energies[0]) if len(energies) > 1 else NO_GAP
 
 
 def subspaces_for(

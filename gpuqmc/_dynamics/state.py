@@ -12,7 +12,8 @@ class Climb:
 
     size: int  # of the rung: its core, until that is as large as a core may be
     overlap: float  # the walkers that are held on the trial function
-    relaxation: float  # 1 / gap, in imaginary time
+    first_energy: float  # of the first wave function
+    gap: float  # the least that a selected CI has found
     core_reuse: int = 1  # steps
     bins: int = 0  # of the residual
     looks: int = 0  # at this rung's sample

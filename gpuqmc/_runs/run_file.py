@@ -21,7 +21,7 @@ from gpuqmc._hamiltonian.storage import read_system, write_system
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
-from gpuqmc._statistics.bound import Rung
+from gpuqmc._statistics.bound import Decay, Rung
 from gpuqmc._statistics.history import History
 from gpuqmc._versions import versions
 
@@ -110,7 +110,14 @@ class RunFile:
             record = json.loads(self._file["record"][()].tobytes())
             state = record["state"] | {"time_step": TimeStep(**record["state"]["time_step"])}
             if climb := state.get("climb"):
-                state["climb"] = Climb(**climb | {"rungs": [Rung(**r) for r in climb["rungs"]]})
+                state["climb"] = Climb(
+                    **climb
+                    | {
+                        "rungs": [
+                            Rung(**r | {"decay": Decay(**r["decay"])}) for r in climb["rungs"]
+                        ]
+                    }
+                )
             density = self._file["density"] if "density" in self._file else {}  # noqa: SIM401
             return Snapshot(
                 Settings(**record["settings"]),

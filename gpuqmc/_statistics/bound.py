@@ -16,6 +16,37 @@ ROUNDING = 1e-6  # of 32-bit weights
 
 
 @dataclass(frozen=True)
+class Decay:
+    """What is known of the excited states in the first wave function, which die out slowly."""
+
+    excess: float  # their energy at the start
+    subspace_gap: float  # to the lowest of them, in a selected CI
+
+    @property
+    def gap(self) -> float:
+        """A selected CI describes an excited state worse, and so overrates the gap."""
+        return max(self.subspace_gap - self.excess / 2, self.subspace_gap / 4, ROUNDING)
+
+    def left(self, time: float) -> float:
+        """The most that remains of sum_k a_k^2 g_k exp(-2 g_k t), for gaps g_k from `gap` up."""
+        worst = max(self.gap, 1 / (2 * time))
+        return min(self.excess * _decayed(2 * self.gap * time), worst * _decayed(2 * worst * time))
+
+    def still_to_come(self, interval: float) -> float:
+        """As a multiple of the change over this much time."""
+        kept = _decayed(2 * self.gap * interval)
+        return kept / (1 - kept)
+
+
+def _decayed(exponent: float) -> float:
+    """About exp(-x), and never less. math.exp may round differently on another machine."""
+    factor = 1 / (1 + exponent / 256)
+    for _ in range(8):
+        factor *= factor
+    return factor
+
+
+@dataclass(frozen=True)
 class Rung:
     """What one core and population have measured. Each `_error` is statistical."""
 
@@ -24,6 +55,8 @@ class Rung:
     overlap: float  # with the trial function, in walkers
     first_step: int  # of the sample, and its last
     last_step: int
+    time: float  # imaginary, at the middle of the sample
+    decay: Decay
     projected: float
     projected_error: float
     variational: float  # <H>
@@ -62,7 +95,7 @@ class Rung:
 @dataclass(frozen=True)
 class Bound:
     rung: Rung
-    bias: float
+    bias: float  # that a higher rung would lower
     uncertainty: float | None  # None where there is no ground for one
 
 
@@ -70,9 +103,12 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
     """For each rung. The first has none, as no other checks it."""
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
-        # An energy that has moved by more than its noise may move as far again.
+        # An energy that has moved by more than its noise may move as far again, or much further
+        # if it is still decaying.
         moved = abs(rung.energy - below.energy) - math.hypot(rung.error, below.error)
+        moved *= max(rung.decay.still_to_come(rung.time - below.time), 1.0)
         bias = max(rung.bias, moved, ROUNDING)
+        undecayed = rung.decay.left((below.time + rung.time) / 2)  # the trial function is older
         # The part of the correction that is not applied may have been needed.
         noise = 2 * math.hypot(rung.projected_error, math.sqrt(rung.trust) * rung.correction_error)
         grounded = (
@@ -81,7 +117,8 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
         )
         # A truncation that is lost in the noise is not known to be small.
         unseen = max(UNCORRECTED * 2 * rung.correction_error - bias, 0.0)
-        found.append(Bound(rung, bias, math.hypot(bias + unseen, noise) if grounded else None))
+        uncertainty = math.hypot(bias + unseen, undecayed, noise)
+        found.append(Bound(rung, bias, uncertainty if grounded else None))
     return found
 
 
