@@ -91,7 +91,6 @@ FILES = {
         ("c2_lz.FCIDUMP", STOCHASTIC | {"walkers": 10_000, "core_size": 100, "steps": 3000}),
         ("h4_square.xyz", EXACT),
         ("h4_square.xyz", STOCHASTIC),
-        pytest.param("nh_h2.xyz", {"core_size": 300_000}, marks=slow),
         pytest.param("nh_h2.xyz", {"walkers": 30_000, "seed": 1}, marks=slow),
         pytest.param("lif_6A.xyz", EXACT, marks=slow),
         pytest.param("lif_6A.xyz", STOCHASTIC | {"core_size": 100, "steps": 20_000}, marks=slow),
@@ -107,6 +106,13 @@ def test_a_file_gives_its_lowest_state(name, route):
     # As elsewhere, the adaptive shift is held to 0.3 mHa beyond its error bar.
     bias = 3e-4 if "seed" in route and "method" not in route else 1e-6
     assert abs(result.energy - energy) < 4 * result.error + bias
+
+
+def test_the_exact_route_takes_that_triplet_too():
+    """In an active space, as the whole is too large for any core."""
+    cas = casci(mean_field(str(DATA / "nh_h2.xyz"), symmetry=False), 6, 6)
+    assert lowest_of_spin(cas, 3) < lowest_of_spin(cas, 1) - 0.01
+    run_and_check(cas, EXACT, lowest_of_spin(cas, 3))
 
 
 def test_a_triplet_below_the_scf_determinant_is_announced():
