@@ -46,15 +46,22 @@ class Bench:
     def dice(self, name: str, threshold: float, error: float, timed: bool = False) -> SelectedCi:
         if self._dice is None:
             raise SystemExit("this case needs --dice")
-        folder = self._folder / f"{name}-dice-{threshold:g}-{error:g}"
+        folder = self._dice_folder(name, threshold, error)
         if timed:
             shutil.rmtree(folder, ignore_errors=True)
         return run_dice(self._dice, folder, self._fcidump(name), threshold, error)
 
-    def loosest_threshold(self, name: str) -> float:
-        """Found by knowing the answer, which a user of Dice does not."""
-        errors = ((t, self.dice(name, t, DICE_ERROR).energy - FCI[name]) for t in THRESHOLDS)
-        return next(threshold for threshold, error in errors if abs(error) <= ACCURACY)
+    def _dice_folder(self, name: str, threshold: float, error: float) -> Path:
+        return self._folder / f"{name}-dice-{threshold:g}-{error:g}"
+
+    def loosest(self, name: str, timed: bool = False) -> tuple[float, SelectedCi]:
+        """The first threshold that is accurate enough, which only the answer can tell."""
+        for threshold in THRESHOLDS:
+            kept = (self._dice_folder(name, threshold, DICE_ERROR) / "finished").exists()
+            run = self.dice(name, threshold, DICE_ERROR)
+            if abs(run.energy - FCI[name]) <= ACCURACY:
+                return threshold, self.dice(name, threshold, DICE_ERROR, timed and kept)
+        raise SystemExit(f"no threshold is tight enough for {name}")
 
 
 def bounds(bench: Bench, names: list[str]) -> Iterator[str]:
@@ -80,14 +87,13 @@ def bounds(bench: Bench, names: list[str]) -> Iterator[str]:
 def thresholds(bench: Bench, names: list[str]) -> Iterator[str]:
     """Dice's part of `race` that needs no timing."""
     for name in filter(FCI.__contains__, names):
-        yield f"{name}: eps1 = {bench.loosest_threshold(name):g}"
+        yield f"{name}: eps1 = {bench.loosest(name)[0]:g}"
 
 
 def race(bench: Bench, names: list[str]) -> Iterator[str]:
     ratios = []
     for name in filter(FCI.__contains__, names):
-        threshold = bench.loosest_threshold(name)
-        theirs = bench.dice(name, threshold, DICE_ERROR, timed=True)
+        threshold, theirs = bench.loosest(name, timed=True)
         ours = bench.ours(name, SEEDS[0], timed=True)
         ratios.append(ours["seconds"] / theirs.seconds)
         yield (

@@ -49,7 +49,6 @@ _ETHENE: Atoms = [("C", (0, 0, 0.6695)), ("C", (0, 0, -0.6695))]
 _ETHENE += _mirrored("H", 0.9289, 1.2321) + _mirrored("H", 0.9289, -1.2321)
 _AMMONIA: Atoms = [("N", (0, 0, 0)), ("H", (0.9377, 0, -0.3816))]
 _AMMONIA += [("H", (-0.46885, side * 0.81207, -0.3816)) for side in (1, -1)]
-_FORMALDEHYDE: Atoms = [("C", (0, 0, 0)), ("O", (0, 0, 1.205)), *_mirrored("H", 0.943, -0.587)]
 
 # The rule of an accuracy run was built on the first group alone.
 GROUPS = {
@@ -72,7 +71,7 @@ GROUPS = {
         "co": _diatomic("C", "O", 1.1283, 2),
         "hf-stretched": _diatomic("F", "H", 2.0, 0),
         "ammonia": Molecule(_AMMONIA, "Cs", 1),
-        "formaldehyde": Molecule(_FORMALDEHYDE, "C2v", 2),
+        "oh-stretched": _diatomic("O", "H", 1.6, 0, spin=1),
     },
 }
 MOLECULES = {name: molecule for group in GROUPS.values() for name, molecule in group.items()}
@@ -92,5 +91,4 @@ FCI = {
     "co": -113.05597,
     "hf-stretched": -100.05098,
     "ammonia": -56.40255,
-    "formaldehyde": -114.2190,
 }

@@ -78,7 +78,7 @@ def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
         f"{their_seconds:.0f} s, {len(trace.walkers[kept])} steps; sound error bar: {theirs.sound}"
     )
     energies, seconds, walkers = [], [], []
-    for seed in range(1, 9):
+    for seed in range(1, 7):
         result = gpuqmc.run(
             job.fcidump, accuracy=7e-4, seed=seed, threads=1, backend="cpu", progress=False
         )

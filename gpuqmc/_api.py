@@ -98,7 +98,7 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
         "spin": loaded.electrons[0] - loaded.electrons[1],
         "dimension": exact.dimension(loaded),
         "reference": format_reference(loaded),
-        "reference_energy": integrals.diagonal_energy(loaded.reference),
+        "reference_energy": loaded.energy_of(loaded.reference),
         "key_bits": 64 * Codec.narrowest(loaded.orbitals, loaded.electrons).key_words,
         "generator": generator_kind(loaded, settings.generator),
         "walkers": settings.walkers,

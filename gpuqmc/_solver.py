@@ -15,7 +15,7 @@ from gpuqmc._options.calls import SolverCall
 from gpuqmc._options.option import initialises
 from gpuqmc._options.parsers import refuse_unknown
 from gpuqmc._options.settings import Settings
-from gpuqmc._options.system import SystemOptions
+from gpuqmc._options.system import SpinOptions, SystemOptions
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._readers.active_space import active_space
 from gpuqmc._report.density_matrices import DensityMatrices, Matrix
@@ -32,7 +32,6 @@ _ATTRIBUTES = (
     *("mol", "orbsym", "wfnsym", "spin", "nroots", "converged", "result"),
     *("conv_tol", "max_cycle", "lindep", "max_memory", "verbose", "stdout"),
 )
-_STATE_OPTIONS = ("multiplicity", "spin_pairs")
 NEGLIGIBLE_GAIN = 0.05  # of the error bar
 
 
@@ -57,14 +56,19 @@ class FCIQMCSolver:
     nothing beside the noise, the density matrices are kept as they are, so that the orbitals can
     meet PySCF's usual tolerances. `result` is the last run, with its error bar.
 
-    It also takes `multiplicity` and `spin_pairs`.
+    With `accuracy`, each macro-iteration climbs a ladder of its own instead.
     """
 
     @initialises(SolverCall)
     def __init__(self, mol: Any = None, *, progress: bool = False, **options: Any) -> None:
-        refuse_unknown(options, [*Settings.names(), *_STATE_OPTIONS])
-        self._state = SystemOptions(**{name: options.pop(name, None) for name in _STATE_OPTIONS})
-        self._settings, self._progress = Settings(**{"density_matrices": True, **options}), progress
+        refuse_unknown(options, SolverCall.names())
+        self._state = SystemOptions(
+            **{name: options.pop(name, None) for name in SpinOptions.names()}
+        )
+        self._settings, self._progress = (
+            Settings.of_run({"density_matrices": True, **options}),
+            progress,
+        )
         if not self._settings.density_matrices:
             raise InputError("PySCF needs density matrices from its solver")
         self.mol, self.nroots = mol, 1
@@ -80,7 +84,7 @@ class FCIQMCSolver:
         self._last_gain = math.inf
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in (*Settings.names(), *_STATE_OPTIONS):
+        if name in SolverCall.names():
             raise InputError(f"give {name} to FCIQMCSolver(...): it cannot be changed afterwards")
         if not name.startswith("_"):
             refuse_unknown({name: value}, _ATTRIBUTES)
@@ -102,14 +106,15 @@ class FCIQMCSolver:
     ) -> tuple[float, Result]:
         """The projected energy, and the run, which stands in for a CI vector."""
         draft, options = active_space(self, self._state, h1, eri, norb, nelec, ecore)
-        system = assemble(draft, options)
+        system = session.prepared(assemble(draft, options), options, self._settings)
         # Between macro-iterations, PySCF passes a flag in place of a foreign CI vector. Any other
         # call may be for unrelated orbitals.
         walkers = self._walkers if isinstance(ci0, bool | np.bool_) else None
         if walkers and self.result and walkers.suits(system):
             if self._is_settled(draft.integrals):
                 return self._extrapolated(draft.integrals), self.result
-            result = self._run(replace(system, reference=walkers.first_reference), walkers)
+            carried = replace(system, reference=walkers.first_reference)
+            result = self._run(*((system, None) if self._settings.accuracy else (carried, walkers)))
         else:
             self._last_gain = math.inf
             result = self._run(system, None)
@@ -163,6 +168,7 @@ class FCIQMCSolver:
             if "its partner" not in warning:  # `_turned` makes up for that
                 warnings.warn(warning, stacklevel=3)
         self.result, self.converged = result, result.status in ("finished", "exact")
+        self.converged &= result.converged is not False
         self._walkers = None if result.status == "exact" else WarmStart.of(simulation)
         return result
 

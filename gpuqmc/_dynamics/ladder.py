@@ -38,20 +38,20 @@ OFFSET = 0.5  # D / S
 SPIN_PENALTY = 0.02
 # Imaginary times, and the rate of growth.
 GROWTH_RATE, RESTORING_TIME = 2.0, 2.0
-SETTLING_TIME, SAMPLING_TIME, LONGEST_FIRST_LOOK = 1.2, 2.0, 5.0
+SETTLING_TIME, SAMPLING_TIME = 1.2, 2.0
 FIRST_WAIT = 5e7  # the most walker-steps that the first rung spends on excited states
 SMALL_GAP, LARGEST_GAP_SEARCH = 0.3, 20_000  # a gap is found again in cores up to this size
 LOOK_SPACING, MOST_LOOKS = 1.4, 6
 DENSITY_STEPS = 300
 
 
-def for_ladder(system: System) -> System:
+def for_ladder(system: System, pairs: bool) -> System:
     """The same state, on spin pairs, and further from those of higher spin, which decay slowly."""
     alpha, beta = system.electrons
     integrals = system.integrals
     if system.term.multiplicity == abs(alpha - beta) + 1 and not integrals.unrestricted:
         system = system.with_spin_penalty(max(integrals.spin_penalty, SPIN_PENALTY))
-    return with_pairs_if_possible(system)
+    return with_pairs_if_possible(system) if pairs else system
 
 
 def overlap_for(size: float) -> float:
@@ -168,9 +168,9 @@ class Ladder:
         """Excited states get most of their time on the first rung, where it is cheapest."""
         simulation, rungs = self.simulation, self.climb.rungs
         assert simulation.settings.accuracy is not None
-        allowed, time = 0.3 * simulation.settings.accuracy, self._time() + SAMPLING_TIME / 2
+        allowed, time = 0.4 * simulation.settings.accuracy, self._time() + SAMPLING_TIME / 2
         if rungs:
-            allowed, time = max(1.5 * allowed, rungs[-1].bias / 4), (rungs[-1].time + time) / 2
+            allowed, time = max(1.25 * allowed, rungs[-1].bias / 4), (rungs[-1].time + time) / 2
         elif 2 * simulation.history.rows["walkers"].sum() > FIRST_WAIT:
             return True
         else:
@@ -183,7 +183,7 @@ class Ladder:
         climb.bins = bins_for(max(state.populations))
         seed = simulation.settings.seed
         simulation.residual = ResidualSampler(simulation.replicas, seed, climb.bins)
-        steps = max(SAMPLING_TIME, min(0.5 / self._decay().gap, LONGEST_FIRST_LOOK)) / state.tau
+        steps = SAMPLING_TIME / state.tau
         self._look_after(max(steps, DENSITY_STEPS if simulation.density else 32))
 
     def _look_after(self, steps: float) -> None:

@@ -209,3 +209,8 @@ class System:
         new = self.with_spin_penalty(strength).integrals
         rise = 2 * (strength - self.integrals.spin_penalty) * (self.parity < 0)
         return replace(self, integrals=replace(new, constant=new.constant - rise))
+
+    def energy_of(self, determinant: Determinant) -> float:
+        """Its diagonal energy, without the spin penalty."""
+        plain = self.with_higher_spins_lifted(0) if self.integrals.spin_penalty else self
+        return plain.integrals.diagonal_energy(determinant)

@@ -8,7 +8,7 @@ from typing import Any
 from gpuqmc._options.option import Option
 from gpuqmc._options.parsers import each
 from gpuqmc._options.settings import ResumableSettings, RunOptions, positive
-from gpuqmc._options.system import SystemOptions
+from gpuqmc._options.system import SpinOptions, SystemOptions
 
 
 @dataclass(kw_only=True)
@@ -28,7 +28,7 @@ class ResumeCall(ResumableSettings):
 
 
 @dataclass(kw_only=True)
-class SolverCall(RunOptions):
+class SolverCall(SpinOptions, RunOptions):
     mol: Any = field(default=None, kw_only=False)
     progress: bool = False
 

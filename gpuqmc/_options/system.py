@@ -101,7 +101,19 @@ def _reference(name: str, value: Any) -> Determinant:
 
 
 @dataclass(kw_only=True)
-class SystemOptions(Options):
+class SpinOptions(Options):
+    """Those that the solver takes too."""
+
+    multiplicity: Option[int, int | None] = Option(
+        None, count(1, MAX_ORBITALS + 1), "2S + 1 of the state: 1 for the lowest singlet"
+    )
+    spin_pairs: Option[bool, bool | None] = Option(
+        None, switch, "hold a determinant and its spin-flipped partner as one; needs spin 0"
+    )
+
+
+@dataclass(kw_only=True)
+class SystemOptions(SpinOptions):
     """None leaves the choice to the source. Orbitals count from 1, and frozen ones count too."""
 
     basis: Option[str | Mapping[str, str], Basis | None] = Option(
@@ -118,12 +130,6 @@ class SystemOptions(Options):
     )
     spin: Option[int, int | None] = Option(
         None, count(-MAX_ORBITALS, MAX_ORBITALS), "alpha minus beta electrons: 2 for a triplet"
-    )
-    multiplicity: Option[int, int | None] = Option(
-        None, count(1, MAX_ORBITALS + 1), "2S + 1 of the state: 1 for the lowest singlet"
-    )
-    spin_pairs: Option[bool, bool | None] = Option(
-        None, switch, "hold a determinant and its spin-flipped partner as one; needs spin 0"
     )
     irrep: Option[int | str, int | str | None] = Option(
         None, _irrep, "irrep of the state: 1 to 8 as in an FCIDUMP, or a name: B1g, E2gx"

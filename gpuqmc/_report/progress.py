@@ -93,7 +93,8 @@ class _Lines(Watcher):
     def _say_reference(self, simulation: Simulation) -> None:
         self._reference = simulation.reference
         occupied = format_reference(simulation.model.given, simulation.reference)
-        self.say(f"Reference: orbitals {occupied}, energy {simulation.reference_energy:.8f}")
+        energy = simulation.model.given.energy_of(simulation.reference)
+        self.say(f"Reference: orbitals {occupied}, energy {energy:.8f}")
 
     def update(self, goal: Goal, now: float) -> None:
         simulation, state = goal.simulation, goal.simulation.state

@@ -68,10 +68,10 @@ def at_set_population(
     return source, system_options, replace(settings, accuracy=None, work_limit=None)
 
 
-def prepared(system: System, settings: Settings) -> System:
+def prepared(system: System, options: SystemOptions, settings: Settings) -> System:
     """As a new run solves it."""
     climbs = settings.accuracy and not exact.fits_in_core(system, settings)
-    return for_ladder(system) if climbs else system
+    return for_ladder(system, pairs=options.spin_pairs is not False) if climbs else system
 
 
 def build(system: System, settings: Settings, ranks: Ranks) -> Simulation:
@@ -125,7 +125,7 @@ def run_new(
     with holding(output):
         if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
             choose_backend(settings, ranks)
-        system = prepared(shared_system(source, system_options, ranks), settings)
+        system = prepared(shared_system(source, system_options, ranks), system_options, settings)
         simulation = build(system, settings, ranks)
         begin(simulation)
         return drive(simulation, Clock(), output, watch)

@@ -74,7 +74,7 @@ def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot
         orbitals=system.orbitals,
         electrons=list(system.electrons),
         reference=format_reference(system, simulation.reference),
-        reference_energy=system.with_spin_penalty(0).integrals.diagonal_energy(simulation.reference)
+        reference_energy=system.energy_of(simulation.reference)
         if system.integrals.spin_penalty
         else simulation.reference_energy,
         system_warnings=list(system.warnings),

@@ -11,4 +11,6 @@ def with_pairs_if_possible(system: System) -> System:
     multiplicity = system.term.multiplicity
     if alpha != beta or system.integrals.unrestricted or multiplicity is None:
         return system
-    return replace(system, parity=(-1) ** (multiplicity // 2))
+    parity = (-1) ** (multiplicity // 2)
+    is_closed = system.reference[0] == system.reference[1]  # and so no part of an odd state
+    return system if parity < 0 and is_closed else replace(system, parity=parity)

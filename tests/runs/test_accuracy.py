@@ -123,3 +123,26 @@ def test_the_command_and_job_files(in_tmp):
 def test_n2_with_no_options():
     result = gpuqmc.run("n2", progress=False)
     assert abs(result.energy + 109.278339) <= result.uncertainty <= 1e-3
+
+
+def test_spin_pairs_can_be_declined():
+    result = gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, spin_pairs=False, **QUIET)
+    assert not result.to_dict()["spin_pairs"]
+
+
+def test_the_solver_takes_an_accuracy():
+    cas = mcscf.CASCI(mean_field(WATER, 0, "C2v"), 12, 8)
+    cas.fcisolver = gpuqmc.FCIQMCSolver(accuracy=1e-3, threads=1)
+    cas.run()
+    assert cas.converged
+    assert abs(cas.e_tot - solved("water").e_tot) <= cas.fcisolver.result.uncertainty <= 1e-3
+
+
+@pytest.mark.slow
+def test_slow_excited_states_are_in_the_bound():
+    """Stretched H10, whose first rungs show little truncation while they are far too high."""
+    atoms = "; ".join(f"H 0 0 {1.8 * k}" for k in range(10))
+    cas = mcscf.CASCI(mean_field(atoms, symmetry=False, basis="sto-6g"), 10, 10)
+    cas.fcisolver.max_cycle = 300
+    result = gpuqmc.run(cas.run(), accuracy=3e-3, progress=False)
+    assert abs(result.energy - cas.e_tot) <= result.uncertainty <= 3e-3
