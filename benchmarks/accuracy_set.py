@@ -91,4 +91,5 @@ FCI = {
     "co": -113.05597,
     "hf-stretched": -100.05098,
     "ammonia": -56.40255,
+    "oh-stretched": -75.46400,
 }
