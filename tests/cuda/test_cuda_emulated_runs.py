@@ -152,3 +152,17 @@ if gpu.current == 0:
     two = json.loads(done.stdout)
     assert (two["backend"], two["core_size"]) == ("cuda", 20)
     assert (two["state_digest"], two["energy"]) == (one["state_digest"], one["energy"])
+
+
+def test_ranks_agree_on_the_cpu_if_one_has_no_gpu():
+    script = """
+from emulation import emulated_gpu
+from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._runs.choose_backend import Settings, choose_backend
+ranks = find_ranks()
+with emulated_gpu(devices=1 - ranks.rank):
+    print(choose_backend(Settings(), ranks).description)
+"""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    done = run_python("-c", script, launcher=(mpiexec, "-n", "2"))
+    assert done.stdout.count("CPU, ") == done.stdout.count("on rank 1, the NVIDIA driver sees") == 2
