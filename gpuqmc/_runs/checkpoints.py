@@ -4,6 +4,7 @@ import errno
 import fcntl
 import io
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -90,8 +91,8 @@ class Output:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError as error:
-                # Some cluster file systems have no locks. That must not keep a run from starting.
-                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                # Only these mean busy. A file system without locks must not keep a run from going.
+                if error.errno in (errno.EAGAIN, errno.EACCES):
                     os.close(lock)
                     return False
             if os.fstat(lock).st_nlink:  # else its last owner removed it under us
@@ -111,6 +112,8 @@ class Output:
     def _replacement(self) -> Iterator[h5py.File]:
         try:
             with _Sink(self._partial, "w+") as sink:
+                with suppress(OSError):  # the first checkpoint has no mode to keep
+                    os.fchmod(sink.fileno(), stat.S_IMODE(self._target.stat().st_mode))
                 try:
                     # From format 1.10 on, HDF5 checksums its own structures too.
                     with h5py.File(sink, "w", libver=("v110", "v110")) as file:

@@ -1,9 +1,11 @@
 """The HDF5 run file: its layout (see docs/run-files.md), and reading it back."""
 
+import errno
 import json
+import os
 from bisect import bisect_left
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -26,6 +28,7 @@ from gpuqmc._statistics.history import History
 from gpuqmc._versions import versions
 
 FORMAT_VERSION = 2
+_UNREADABLE = OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError
 PIECE = 2**20  # rows that are on the host at once
 
 
@@ -72,6 +75,15 @@ def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) ->
                     start += len(piece)
 
 
+def _refusal(path: Path, error: Exception, verdict: str) -> InputError:
+    """The system's own errors say nothing of the file, except a seek to an impossible place."""
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return InputError(f"cannot read {path}: {os.strerror(error.errno)}")
+    if "already open for write" in str(error):
+        return InputError(f"cannot read {path}: another program has it open for writing")
+    return InputError(f"{path} is {verdict} ({error})")
+
+
 class RunFile:
     """An open run file."""
 
@@ -88,12 +100,13 @@ class RunFile:
     def open(cls, path: Path) -> Iterator["RunFile"]:
         if not path.is_file():
             raise InputError(f"there is no run file {path}")
-        try:
-            # A checkpoint replaces the file, and never changes it, so readers need no lock.
-            file = h5py.File(path, "r", locking=False)
-        except OSError as error:
-            raise InputError(f"{path} is damaged, or is not a gpuqmc run file ({error})") from None
-        with file:
+        # A checkpoint replaces the file, and never changes it, so readers need no lock. Through
+        # Python's own file, HDF5 does not confuse this with another handle in the process.
+        with ExitStack() as stack:
+            try:
+                file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
+            except _UNREADABLE as error:
+                raise _refusal(path, error, "damaged, or is not a gpuqmc run file") from None
             yield cls(path, file)
 
     @contextmanager
@@ -102,8 +115,8 @@ class RunFile:
             yield
         except InputError:
             raise
-        except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-            raise InputError(f"{self.path} is damaged ({error})") from None
+        except _UNREADABLE as error:
+            raise _refusal(self.path, error, "damaged") from None
 
     def snapshot(self) -> Snapshot:
         with self._reading():

@@ -1,5 +1,7 @@
 """No run is lost: resuming, kills, damage, a full disk and a memory cap."""
 
+import errno
+import fcntl
 import multiprocessing
 import re
 import resource
@@ -251,3 +253,33 @@ def test_format_1_opens_whole():
     assert resumed.steps == 450
     assert resumed.history[:400].tolist() == old.history.tolist()
     assert resumed.state_digest == "5f8a58289af96c22e0241738134eb256"  # as b4bb6d2 resumes it
+
+
+@pytest.mark.parametrize("number", [524, errno.ENOLCK, errno.EIO])
+def test_a_file_system_without_locks_is_not_a_busy_one(water, monkeypatch, number):
+    def fail(*_):
+        raise OSError(number, "no locks")
+
+    monkeypatch.setattr(fcntl, "flock", fail)
+    assert gpuqmc.run(water, steps=5, output="run.h5", **SMALL).steps == 5
+    assert [path.name for path in Path().iterdir()] == ["run.h5"]
+
+
+def test_a_healthy_file_is_not_called_damaged(water, monkeypatch):
+    gpuqmc.run(water, steps=5, output="run.h5", **SMALL)
+    with h5py.File("run.h5", "r"):
+        assert gpuqmc.analyse("run.h5").steps == 5
+
+    def stale(*_):
+        raise OSError(errno.ESTALE, "stale")
+
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", stale)
+    with pytest.raises(gpuqmc.InputError, match=r"cannot read run\.h5: Stale"):
+        gpuqmc.analyse("run.h5")
+
+
+def test_a_checkpoint_keeps_the_mode_of_its_file(water):
+    gpuqmc.run(water, steps=5, output="run.h5", **SMALL)
+    Path("run.h5").chmod(0o600)
+    gpuqmc.resume("run.h5", steps=5, **QUIET)
+    assert Path("run.h5").stat().st_mode & 0o777 == 0o600
