@@ -18,7 +18,7 @@ from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import memory, session
 from gpuqmc._runs import scan as scans
-from gpuqmc._runs.run_file import read_snapshot
+from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
 from gpuqmc._tables.generator import generator_kind
 
 
@@ -84,7 +84,18 @@ def scan(system: Any, *, progress: bool = True, **options: Any) -> Scan:
 
 @takes(InfoCall)
 def info(system: Any, **options: Any) -> dict[str, Any]:
-    """The sizes, reference and memory of the run that `run` would make of the same arguments."""
+    """The sizes, reference and memory of the run that `run` would make of the same arguments.
+
+    For a run file they are those of its run, with any options in place of its own.
+    """
+    if isinstance(system, str | os.PathLike) and is_run_file(Path(system)):
+        with RunFile.open(Path(system)) as file:
+            system, stored = file.system(), file.snapshot()
+        own = {name: getattr(stored.settings, name) for name in ("generator", "density_matrices")}
+        own["walkers"] = max(round(stored.state.populations[0]), 10)
+        if stored.settings.accuracy is None:
+            own |= {name: getattr(stored.settings, name) for name in ("walkers", "method")}
+        options = own | options
     source, system_options, settings = session.read_request(system, options)
     ranks = find_ranks()
     with ranks.failing_together():

@@ -12,26 +12,58 @@ from gpuqmc._options.parsers import suggestion, switch
 from gpuqmc._versions import versions
 
 SYSTEM = "an FCIDUMP, an .xyz file, a TOML job file, or n2, butadiene or benzene"
+# The options as the help lists them, with their placeholders.
+GROUPS = {
+    "most runs need only these": {
+        "accuracy": "HARTREE", "tolerance": "HARTREE", "basis": "NAME", "frozen": "N",
+        "max_time": "TIME", "output": "PATH",
+    },
+    "the molecule and its state": {
+        "charge": "N", "unit": "UNIT", "multiplicity": "M", "irrep": "IRREP", "spin": "MS2",
+        "electrons": "N", "reference": "ORBITALS", "spin_pairs": "", "density_matrices": "",
+    },
+    "the paper's method, at a set population": {
+        "walkers": "N", "method": "NAME", "initiator_threshold": "WALKERS", "tau": "STEP",
+        "core_size": "N", "trial_size": "N", "core_delay": "STEPS", "shift_offset": "HARTREE",
+        "unit_weights": "", "steps": "N", "target_error": "HARTREE",
+    },
+    "the machine": {
+        "backend": "NAME", "threads": "N", "seed": "N", "generator": "NAME", "overwrite": "",
+        "checkpoint_seconds": "TIME",
+    },
+}  # fmt: skip
+EXAMPLES = """examples:
+  gpuqmc run n2
+  gpuqmc run water.xyz --basis cc-pvdz --frozen 1 --accuracy 5e-4
+  gpuqmc run FCIDUMP --multiplicity 3 --max-time 2h
+  gpuqmc run butadiene --walkers 1e7 --initiator-threshold 10"""
+SPELLINGS = {"analyze": "analyse"}
 
 
 class Parser(argparse.ArgumentParser):
     """Has no abbreviations, which a later option could break, and raises its errors."""
 
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(allow_abbrev=False, **keywords)
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **keywords
+        )
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-2 is a value
 
     def error(self, message: str) -> NoReturn:
         raise InputError(message)
 
     def add_options(self, call: type[Options], without: Iterable[str] = (), **helps: str) -> None:
-        for name, option in call.definitions().items():
-            if name in without:
-                continue
-            is_switch = option.parse is switch
-            how: dict[str, Any] = {"action": "store_true"} if is_switch else {"metavar": "X"}
-            text = helps.get(name, option.text)
-            self.add_argument("--" + name.replace("_", "-"), default=None, help=text, **how)
+        options = {k: v for k, v in call.definitions().items() if k not in without}
+        assert options.keys() <= {name for names in GROUPS.values() for name in names}
+        for title, placeholders in GROUPS.items():
+            group = self.add_argument_group(title)  # an empty one is not shown
+            for name in filter(options.__contains__, placeholders):
+                is_switch = options[name].parse is switch
+                how: dict[str, Any] = (
+                    {"action": "store_true"} if is_switch else {"metavar": placeholders[name]}
+                )
+                text = helps.get(name, options[name].text)
+                group.add_argument("--" + name.replace("_", "-"), default=None, help=text, **how)
 
 
 def _commands(parser: Parser) -> dict[str, Parser]:
@@ -47,6 +79,8 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     command("run", "run FCIQMC", system=SYSTEM).add_options(
         RunCall, output="the run file (default: run.h5, or the next free run-N.h5)"
     )
+    subparsers.choices["run"].usage = "gpuqmc run system [options]"
+    subparsers.choices["run"].epilog = EXAMPLES
     command("resume", "go on from a run file", file="the run file").add_options(
         ResumeCall,
         accuracy="go on to this accuracy, in a run that had one",
@@ -54,8 +88,10 @@ def _commands(parser: Parser) -> dict[str, Parser]:
         walkers="grow to this population, and start the analysis afresh",
         tau="change the time step, and start the analysis afresh",
     )
-    command("info", "sizes, reference and memory", system=SYSTEM).add_options(RunCall)
-    command("analyse", "the result in a run file", file="the run file").add_argument(
+    command("info", "sizes, reference and memory", system=f"{SYSTEM}; or a run file").add_options(
+        RunCall
+    )
+    command("analyse", "the stored result", file="a run file, or a scan's folder").add_argument(
         "--csv", metavar="FILE", help="write the history to this file"
     )
     command("plot", "draw a run or a scan", file="a run file, or a scan's folder").add_argument(
@@ -91,6 +127,7 @@ def parse(words: list[str]) -> dict[str, Any]:
     if not words:
         parser.print_help()
         parser.exit()
+    words = [SPELLINGS.get(words[0], words[0]), *words[1:]]
     if not words[0].startswith("-") and words[0] not in commands:
         raise InputError(f"unknown command '{words[0]}': {suggestion(words[0], commands)}")
     arguments, extra = parser.parse_known_args(words)

@@ -9,6 +9,7 @@ import h5py
 
 from gpuqmc import _api
 from gpuqmc._errors import InputError
+from gpuqmc._options.calls import ScanCall
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._report.progress import watch_for
 from gpuqmc._report.result import Result
@@ -31,6 +32,13 @@ def _no_run_file(output: str) -> str:
     return output
 
 
+def _stored_scan(folder: Path) -> Scan:
+    found = Scan(map(read_snapshot, sorted(folder.glob("*.h5"))), ScanCall(None).tolerance)
+    if not found.results:
+        raise InputError(f"{folder} holds no run files")
+    return found
+
+
 def run(system: str, **options: Any) -> Outcome:
     ranks = find_ranks()
     with ranks.failing_together():
@@ -43,6 +51,11 @@ def resume(file: str, **options: Any) -> Outcome:
 
 
 def analyse(file: str, csv: str | None = None) -> Outcome:
+    if Path(file).is_dir():
+        if csv:
+            raise InputError(f"{file} is a folder: --csv needs one of its run files")
+        found = _stored_scan(Path(file))
+        return found.to_dict(), repr(found)
     result = _api.analyse(file)
     if csv:
         try:
@@ -74,13 +87,7 @@ def scan(system: str, output: str = "scan", **options: Any) -> Outcome:
 
 def plot(file: str, output: str | None = None) -> Outcome:
     path = Path(file)
-    subject: Result | Scan
-    if path.is_dir():
-        subject = Scan(map(read_snapshot, sorted(path.glob("*.h5"))), tolerance=0.0)
-        if not subject.results:
-            raise InputError(f"{path} holds no run files")
-    else:
-        subject = _api.analyse(path)
+    subject = _stored_scan(path) if path.is_dir() else _api.analyse(path)
     output = output or str(path / "scan.png" if path.is_dir() else path.with_suffix(".png"))
     subject.plot(_no_run_file(output))
     return {"output": output}, f"Wrote {output}"

@@ -15,12 +15,16 @@ from gpuqmc._errors import InputError
 
 Parser = Callable[[str, Any], Any]
 
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_SPAN = r"(\d+(?:\.\d+)?) ?(min|[smhd]) ?"
+
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about a misspelt word: the nearest right one, or all of them."""
     known = list(known)
-    nearest = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.5)
-    return f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(known)}"
+    bare = {name.lstrip("-"): name for name in known}  # dashes would make any two flags alike
+    nearest = difflib.get_close_matches(word.lower().lstrip("-"), bare, n=1, cutoff=0.62)
+    return f"did you mean '{bare[nearest[0]]}'?" if nearest else f"choose from {', '.join(known)}"
 
 
 def _decimal(name: str, value: Any) -> Decimal:
@@ -59,6 +63,22 @@ def number(least: float = -math.inf, most: float = math.inf, *, above: bool = Fa
         if parsed > most:
             raise InputError(f"{name} must be at most {most:g}, not {value}")
         return parsed
+
+    return parse
+
+
+def duration(parse_seconds: Parser) -> Parser:
+    """Seconds, or text such as 90m, 1h30m, 2d or 01:30:00."""
+
+    def parse(name: str, value: Any) -> Any:
+        text = value.strip().lower() if isinstance(value, str) else ""
+        if clock := re.fullmatch(r"(\d{1,6}):([0-5]\d):([0-5]\d)", text):
+            value = 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+        elif ":" in text:  # 1:30 may be hours or minutes
+            raise InputError(f"write {name} as hours:minutes:seconds, or as 90m, not {value!r:.60}")
+        elif re.fullmatch(f"(?:{_SPAN})+", text):
+            value = sum(float(size) * _SECONDS[unit] for size, unit in re.findall(_SPAN, text))
+        return parse_seconds(name, value)
 
     return parse
 

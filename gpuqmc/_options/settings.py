@@ -7,7 +7,7 @@ from typing import Any
 
 from gpuqmc._errors import InputError
 from gpuqmc._options.option import Option, Options
-from gpuqmc._options.parsers import choice, count, number, path, switch
+from gpuqmc._options.parsers import choice, count, duration, number, path, switch
 
 METHODS = ("adaptive-shift", "initiator", "full")
 MAX_CORE_SIZE = 100_000
@@ -49,8 +49,8 @@ class ResumableSettings(Options):
     target_error: Option[float, float | None] = Option(
         None, positive, "stop at this error bar, in hartree (default 5e-4 without --steps)"
     )
-    max_time: Option[float, float | None] = Option(
-        None, positive, "stop and save after this many seconds"
+    max_time: Option[float | str, float | None] = Option(
+        None, duration(positive), "stop and save after this long: seconds, 90m, 1h or 01:30:00"
     )
 
     # These change no result.
@@ -60,8 +60,10 @@ class ResumableSettings(Options):
     threads: Option[int, int | None] = Option(
         None, count(1, 1024), "CPU threads (default: all that are ours)"
     )
-    checkpoint_seconds: Option[float, float | None] = Option(
-        None, number(0), "time between checkpoints (default: 60, or more if they are slow)"
+    checkpoint_seconds: Option[float | str, float | None] = Option(
+        None,
+        duration(number(0)),
+        "time between checkpoints (default: 60, or more if they are slow)",
     )
 
 
@@ -70,7 +72,11 @@ class RunOptions(ResumableSettings):
     method: Option[str, str] = Option(
         METHODS[0], choice(*METHODS), "adaptive-shift (default), initiator, full"
     )
-    initiator_threshold: Option[float, float] = Option(3.0, number(0, 1e9), "n_a (default 3)")
+    initiator_threshold: Option[float, float] = Option(
+        3.0,
+        number(0, 1e9),
+        "n_a, the walkers above which a determinant may spawn onto empty ones (default 3)",
+    )
     core_size: Option[float, int | None] = Option(
         None, count(0, MAX_CORE_SIZE), "determinants in the core; 0 for none (default: by walkers)"
     )

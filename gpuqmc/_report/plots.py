@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpuqmc._errors import InputError, printable
+from gpuqmc._options.settings import METHODS
 from gpuqmc._report.formats import with_error
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.bound import Bound, bounds
@@ -89,6 +90,12 @@ def _reblocking(axes: Axes, estimate: Estimate) -> None:
     axes.set(xlabel="block length / steps", ylabel="error bar / mHa", ylim=(0, None))
 
 
+def _ticks_at(axes: Axes, walkers: Sequence[float]) -> None:
+    axes.set_xscale("log")
+    axes.set_xticks(walkers, [f"{count:,.0f}" for count in walkers])
+    axes.set_xticks([], minor=True)
+
+
 def _ladder(axes: Axes, found: Sequence[Bound]) -> None:
     rungs = [bound.rung for bound in found]
     walkers, energies = [rung.walkers for rung in rungs], [rung.energy for rung in rungs]
@@ -101,9 +108,8 @@ def _ladder(axes: Axes, found: Sequence[Bound]) -> None:
     errors = [rung.error for rung in rungs]
     axes.errorbar(walkers, energies, errors, fmt="o-C3", capsize=3, label="energy, error bar")
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set(xlabel="walkers on each rung", ylabel="energy / Ha", xscale="log")
-    axes.set_xticks(walkers, [f"{count:,.0f}" for count in walkers])
-    axes.set_xticks([], minor=True)
+    axes.set(xlabel="walkers on each rung", ylabel="energy / Ha")
+    _ticks_at(axes, walkers)
     axes.margins(0.15)
     axes.legend(fontsize="small")
 
@@ -143,16 +149,17 @@ def run_figure(snapshot: Snapshot, estimate: Estimate) -> Figure:
 
 
 def scan_figure(curves: Mapping[tuple[str, float], Sequence[tuple[int, float, float]]]) -> Figure:
-    """A colour for each n_a, and dashes without the adaptive shift."""
+    """A colour for each method, and a marker for each n_a."""
     figure = _Picture(figsize=(7, 4.5), layout="constrained")
     axes, thresholds = figure.subplots(), sorted({threshold for _, threshold in curves})
     for (method, threshold), points in curves.items():
         walkers, energies, errors = zip(*points, strict=True)
-        style = {"adaptive-shift": "o-", "initiator": "s--", "full": "^:"}[method]
+        style = "os^Dv"[thresholds.index(threshold) % 5] + "-"
         label = method if method == "full" else f"{method}, $n_a$ = {threshold:g}"
-        colour = f"C{thresholds.index(threshold)}"
+        colour = f"C{METHODS.index(method)}"
         axes.errorbar(walkers, energies, errors, fmt=style, color=colour, capsize=3, label=label)
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set(xlabel="walkers", ylabel="energy / Ha", xscale="log")
+    axes.set(xlabel="walkers", ylabel="energy / Ha", title="Energy against population")
+    _ticks_at(axes, sorted({point[0] for points in curves.values() for point in points}))
     axes.legend(fontsize="small")
     return figure

@@ -3,6 +3,7 @@
 import csv
 import math
 import os
+import shlex
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -179,6 +180,9 @@ class Result:
             summary["dipole"] = matrices.dipole.tolist()
         return summary
 
+    def _in_hartree(self, energy: float) -> str:
+        return f"{with_error(energy, self.error)} Ha" if math.isfinite(energy) else "none yet"
+
     def _term(self) -> str:
         """Such as 3B1g. An irrep that has no name is given by its number."""
         if isinstance(self.irrep, str):
@@ -205,9 +209,9 @@ class Result:
         rows = [
             ("System", facts.system),
             *([("State", term)] if (term := self._term()) else []),
-            ("Energy", f"{with_error(self.energy, self.error)} Ha"),
+            ("Energy", self._in_hartree(self.energy)),
             *([("Uncertainty", self._bound_in_words())] if self.status != "exact" else []),
-            ("Correlation", f"{with_error(self.energy - self.reference_energy, self.error)} Ha"),
+            ("Correlation", self._in_hartree(self.energy - self.reference_energy)),
             ("Reference", f"{self.reference_energy:.8f} Ha, orbitals {facts.reference}"),
         ]
         if self.status == "exact":
@@ -237,6 +241,9 @@ class Result:
             rows.append(("Density", text))
         if settings.output:
             rows.append(("Run file", settings.output))
+            if self.status in ("interrupted", "out of time"):
+                path = "./" * settings.output.startswith("-") + settings.output
+                rows.append(("To go on", shlex.join(["gpuqmc", "resume", path])))
         return rows + [("Warning", warning) for warning in self.warnings]
 
     def __repr__(self) -> str:

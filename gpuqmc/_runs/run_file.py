@@ -5,7 +5,7 @@ import json
 import os
 from bisect import bisect_left
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -183,6 +183,12 @@ class RunFile:
                 piece = {name: group[name][rows] for name in walkers.stored_columns()}
             walkers.append(piece)
         walkers.reindex(walkers.count)
+
+
+def is_run_file(path: Path) -> bool:
+    with suppress(OSError, ValueError, InputError), RunFile.open(path):
+        return True
+    return False
 
 
 def read_snapshot(path: Path) -> Snapshot:

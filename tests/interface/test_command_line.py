@@ -13,6 +13,7 @@ from molecules import command, problem, summary
 
 import gpuqmc
 from gpuqmc._cli.main import main
+from gpuqmc._options.settings import Settings
 from gpuqmc._readers.load import write_fcidump
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
@@ -87,6 +88,8 @@ def test_bench_times_each_phase(as_json):
     ("words", "cause"),
     [
         ("run n2 --walker 10", "did you mean '--walkers'"),
+        ("run n2 --active 6,6", "choose from"),
+        ("run n2 --max-time 1:30", "hours:minutes:seconds"),
         ("rnu n2", "did you mean 'run'"),
         ("run n2 --walkers many", "finite number"),
         ("run n2 --walkers 1000.5", "whole number"),
@@ -150,3 +153,31 @@ def test_output_that_cannot_be_written_gives_no_traceback():
         assert info(closed_pipe) == (0, "")
         message = "gpuqmc: error: the result could not be printed: No space left on device\n"
         assert info(full_disk) == (1, message)
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        ("90m", 5400),
+        ("1h", 3600),
+        ("01:30:00", 5400),
+        ("1h 30min", 5400),
+        ("1e2", 100),
+        (".5", 0.5),
+    ],
+)
+def test_durations(text, seconds):
+    assert Settings(max_time=text).max_time == seconds
+
+
+def test_a_stopped_run_says_how_to_go_on(as_json, capsys):
+    assert main(["run", "n2", *SHORT, "--max-time=1e-9", "--output", "my run.h5"]) == 0
+    printed = capsys.readouterr().out
+    assert "gpuqmc resume 'my run.h5'" in printed and "unknown" not in printed
+    assert as_json("analyze", "my run.h5")["status"] == "out of time"
+    assert as_json("info", "my run.h5") == as_json("info", "n2", "--walkers=1000")
+
+
+def test_analyse_takes_the_folder_of_a_scan(as_json):
+    scan = as_json("scan", "n2", "--walkers=100,200", "--steps=20", "--method=initiator")
+    assert as_json("analyse", "scan") == scan
