@@ -95,14 +95,14 @@ def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
 
 
 def spin_pairs(neci: Path, folder: Path) -> Iterator[str]:
-    """The initiator energy of N2 on NECI's spin pairs (HPHF). See docs/validation.md."""
+    """The initiator energy of N2 on spin pairs, which NECI calls HPHF. See docs/validation.md."""
     walkers, threshold, tau = 10_000, 10, 0.005
     job = job_for("n2", folder, walkers, 100, 14_000, tau)
     job = replace(job, threshold=threshold, adaptive_shift=False, spin_pairs=True)
     trace, kept = run_neci(neci, folder / "spin-pairs-neci", job), slice(2500, None)
     # NECI's shift does not restore the target, so its pairs are set against what it really held.
     held = float(np.mean(trace.walkers[kept]))
-    for population in (walkers, round(2 * held)):
+    for population, pairs in ((walkers, False), (walkers, True), (round(2 * held), False)):
         result = gpuqmc.run(
             job.fcidump,
             method="initiator",
@@ -112,9 +112,10 @@ def spin_pairs(neci: Path, folder: Path) -> Iterator[str]:
             core_size=0,
             trial_size=1,
             steps=60_000,
+            spin_pairs=pairs,
             progress=False,
         )
-        yield f"gpuqmc, {population} walkers: {result.energy:.4f} +- {result.error:.4f}"
+        yield f"gpuqmc, {population} walkers, pairs {pairs}: {result.energy:.4f} +- {result.error:.4f}"
     correlation = reblock(trace.numerator[kept], trace.denominator[kept])
     energy = result.reference_energy + correlation.value
     yield f"NECI, {held:.0f} walkers on pairs: {energy:.4f} +- {correlation.error:.4f}"

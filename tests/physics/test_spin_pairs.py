@@ -13,8 +13,6 @@ from workbench import make_replica, spawn, stored
 
 import gpuqmc
 from gpuqmc._backends.codec import Codec
-from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.load import load_system
 from gpuqmc._tables.model import Model
 from gpuqmc._tables.ordering import occupations_of
 
@@ -142,7 +140,7 @@ def test_density_matrices(backend, parity):
 @pytest.mark.slow
 def test_n2_agrees_with_neci_on_pairs(backend):
     result = gpuqmc.run(
-        replace(load_system("n2", SystemOptions()), parity=1), method="initiator", walkers=1e4,
+        "n2", spin_pairs=True, method="initiator", walkers=1e4,
         initiator_threshold=10, tau=0.005, core_size=0, trial_size=1, steps=60_000,
         backend=backend.name, threads=1, progress=False,
     )  # fmt: skip
