@@ -115,7 +115,8 @@ def spin_pairs(neci: Path, folder: Path) -> Iterator[str]:
             spin_pairs=pairs,
             progress=False,
         )
-        yield f"gpuqmc, {population} walkers, pairs {pairs}: {result.energy:.4f} +- {result.error:.4f}"
+        held_as = f"{population} walkers{' on pairs' * pairs}"
+        yield f"gpuqmc, {held_as}: {result.energy:.4f} +- {result.error:.4f}"
     correlation = reblock(trace.numerator[kept], trace.denominator[kept])
     energy = result.reference_energy + correlation.value
     yield f"NECI, {held:.0f} walkers on pairs: {energy:.4f} +- {correlation.error:.4f}"
