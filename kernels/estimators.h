@@ -12,7 +12,8 @@ KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, u64 has
   const auto bits = Codec::decode(c.space, key);
   Site site{excitation_energy(c, bits), 0, 0, kHigher};
   const bool closed = is_closed(bits);
-  const auto add_term = [&](i64 t, const auto& leading, int level, bool trails) {
+  const auto add_term = [&](i64 t, const typename Codec::Determinant& leading, int level,
+                            bool trails) {
     const float element =
         pair_factor(c.space, closed, is_closed(leading), trails) *
         (level ? float(off_diagonal(c, leading, bits)) : in_hartree(c, site.energy));

@@ -41,7 +41,8 @@ KERNEL_FN void hamiltonian_row(const Context& c, i64 place) {
   const Batch& batch = c.batch;
   const auto bits = bits_at<Codec>(batch.roster.bits, batch.first_row + place);
   i64 next = batch.columns ? batch.row_starts[place] : 0;
-  const auto add_entry = [&](i64 column, const auto& other, int level, bool trails) {
+  const auto add_entry = [&](i64 column, const typename Codec::Determinant& other, int level,
+                             bool trails) {
     if (level == 0 && !batch.with_diagonal) return;
     if (batch.columns) {
       batch.columns[next] = i32(column);

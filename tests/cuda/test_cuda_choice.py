@@ -98,9 +98,9 @@ def test_a_full_device_raises_memory_error(gpu):
 
 def test_the_selftest_launches_every_kernel(gpu, monkeypatch):
     cases = [case(codec, density_matrices=codec is NARROW) for codec in CODECS]
-    monkeypatch.setattr(selftest, "CASES", cases)
+    monkeypatch.setattr(selftest, "CASES", [*cases, selftest.LADDER])
     found, text = selftest.selftest()
-    assert found["passed"] and text.count("every bit agrees") == 3
+    assert found["passed"] and text.count("every bit agrees") == 4
     module = CudaBackend().device.compiler.compile(NARROW, 90)
     assert set(gpu.launches) == set(selftest.resources(module.log))
 

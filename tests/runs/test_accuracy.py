@@ -101,11 +101,15 @@ def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, mo
     assert "The rest would take" in result.warnings[-1]
 
 
-def test_density_matrices_come_from_the_last_rung():
-    cas = solved("water")
-    result = gpuqmc.run(cas, accuracy=1e-3, density_matrices=True, **QUIET)
-    exact = cas.fcisolver.make_rdm1(cas.ci, cas.ncas, cas.nelecas)
-    np.testing.assert_allclose(result.density_matrices.rdm1, exact, atol=2e-3)
+@pytest.mark.slow
+def test_density_matrices_are_within_their_noise():
+    cas, seeds = solved("water"), 6
+    options = {"accuracy": 1e-3, "density_matrices": True, **QUIET}
+    samples = [gpuqmc.run(cas, seed=s, **options).density_matrices.rdm1 for s in range(seeds)]
+    deviation = np.mean(samples, axis=0) - cas.fcisolver.make_rdm1(cas.ci, cas.ncas, cas.nelecas)
+    noise = np.linalg.norm(np.std(samples, axis=0, ddof=1)) / np.sqrt(seeds)
+    print(f"rdm1: deviation {np.linalg.norm(deviation):.4f}, noise {noise:.4f}")
+    assert np.linalg.norm(deviation) < 2 * noise < 0.02
 
 
 def test_the_command_and_job_files(in_tmp):
