@@ -61,37 +61,34 @@ def neci_noise(neci: Path, folder: Path, steps: int) -> tuple[Job, Trace]:
 
 
 def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
-    """1 / (error^2 x time), over the steps that follow equilibration.
-
-    Ours are runs to the accuracy that takes about as many walkers. Their error is their spread
-    over seeds, so that it rests on no estimate from a short series.
-    """
+    """1 / (error^2 x time), over the steps that follow equilibration."""
     job, trace = neci_noise(neci, folder, steps)
+    walkers, equilibration = job.walkers, 250
     short = replace(job, first_walkers=2500, steps=50, core_delay=2, tau=trace.tau)
     timed = run_neci(neci, folder / "efficiency-neci", short)
-    kept = slice(int(np.argmax(trace.walkers >= job.walkers)) + 250, None)
-    theirs = reblock(trace.numerator[kept], trace.denominator[kept])
-    cost = np.median((timed.seconds_per_step / timed.walkers)[-15:])
-    their_seconds = trace.walkers[kept].sum() * cost
-    yield (
-        f"NECI: {1e3 * (theirs.value - N2_FCI):+.2f} +- {1e3 * theirs.error:.2f} mHa from FCI in "
-        f"{their_seconds:.0f} s, {len(trace.walkers[kept])} steps; sound error bar: {theirs.sound}"
-    )
-    energies, seconds, walkers = [], [], []
-    for seed in range(1, 7):
-        result = gpuqmc.run(
-            job.fcidump, accuracy=7e-4, seed=seed, threads=1, backend="cpu", progress=False
+    neci_seconds = trace.walkers * np.median((timed.seconds_per_step / timed.walkers)[-15:])
+    names = ("walkers", "core_size", "trial_size", "core_delay")
+    options: dict[str, Any] = {name: getattr(job, name) for name in names} | {
+        "threads": 1,
+        "backend": "cpu",
+    }
+    result = gpuqmc.run(job.fcidump, steps=3500, progress=False, **options)
+    history = result.history
+    seconds = history["walkers"] / result.walker_steps_per_second
+    runs = {
+        "NECI": (trace.walkers, trace.numerator, trace.denominator, neci_seconds),
+        "gpuqmc": (history["walkers"], history["numerator"], history["denominator"], seconds),
+    }
+    scores = []
+    for program, (population, numerator, denominator, times) in runs.items():
+        kept = slice(int(np.argmax(population >= walkers)) + equilibration, None)
+        energy, time = reblock(numerator[kept], denominator[kept]), times[kept].sum()
+        scores.append(1 / (energy.error**2 * time))
+        yield (
+            f"{program}: {1e3 * (energy.value - N2_FCI):+.2f} +- {1e3 * energy.error:.2f} mHa from "
+            f"FCI in {time:.0f} s, {len(times[kept])} steps; sound error bar: {energy.sound}"
         )
-        sample = result.history[result.to_dict()["equilibration_steps"] :]
-        energies.append(result.energy)
-        walkers.append(2 * sample["walkers"].mean())
-        seconds.append(2 * sample["walkers"].sum() / result.walker_steps_per_second)
-    spread = np.std(energies, ddof=1)
-    yield (
-        f"gpuqmc: {1e3 * (np.mean(energies) - N2_FCI):+.2f} mHa from FCI, with a spread of "
-        f"{1e3 * spread:.2f} in {np.mean(seconds):.1f} s, at {np.mean(walkers):.2g} walkers in all"
-    )
-    yield f"{theirs.error**2 * their_seconds / (spread**2 * np.mean(seconds)):.0f} x NECI"
+    yield f"{scores[1] / scores[0]:.0f} x NECI; tau {result.tau:.3g}, and NECI's {trace.tau:.3g}"
 
 
 def spin_pairs(neci: Path, folder: Path) -> Iterator[str]:
