@@ -221,7 +221,7 @@ class Result:
             threshold = f", n_a = {settings.initiator_threshold:g}" * (settings.method != "full")
             spaces = f"core {facts.core_size:,}, trial {facts.trial_size:,}"
             if climb := self._snapshot.state.climb:
-                spaces += f", {len(climb.rungs)} rungs"
+                spaces += f", rungs measured: {len(climb.rungs)}"
             time = duration(self._snapshot.clock.seconds)
             rows += [
                 ("Method", f"{settings.method}{threshold}, tau = {self.tau:.3g}, {spaces}"),

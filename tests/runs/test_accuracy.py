@@ -148,5 +148,5 @@ def test_slow_excited_states_are_in_the_bound():
     atoms = "; ".join(f"H 0 0 {1.8 * k}" for k in range(10))
     cas = mcscf.CASCI(mean_field(atoms, symmetry=False, basis="sto-6g"), 10, 10)
     cas.fcisolver.max_cycle = 300
-    result = gpuqmc.run(cas.run(), accuracy=3e-3, progress=False)
+    result = gpuqmc.run(cas.run(), accuracy=3e-3, **QUIET)
     assert abs(result.energy - cas.e_tot) <= result.uncertainty <= 3e-3
