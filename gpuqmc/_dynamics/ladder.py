@@ -11,6 +11,7 @@ import numpy as np
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.residual import ResidualSampler, bins_for
 from gpuqmc._dynamics.rung_spaces import (
+    SMALL_GAP,
     first_wave_function,
     gap_among,
     reuse_of_core_product,
@@ -40,7 +41,7 @@ SPIN_PENALTY = 0.02
 GROWTH_RATE, RESTORING_TIME = 2.0, 2.0
 SETTLING_TIME, SAMPLING_TIME = 1.2, 2.0
 FIRST_WAIT = 5e7  # the most walker-steps that the first rung spends on excited states
-SMALL_GAP, LARGEST_GAP_SEARCH = 0.3, 20_000  # a gap is found again in cores up to this size
+LARGEST_GAP_SEARCH = 20_000  # a small gap is found again in cores up to this size
 LOOK_SPACING, MOST_LOOKS = 1.4, 6
 DENSITY_STEPS = 300
 
@@ -80,8 +81,8 @@ class Ladder:
     def start(self, size: int = FIRST_SIZE) -> None:
         simulation, model = self.simulation, self.simulation.model
         state = simulation.state
-        rows, amplitudes, energy, gap = first_wave_function(model, simulation.ranks, size)
-        state.climb = Climb(size, overlap_for(size), energy, gap)
+        rows, amplitudes, energy, gap, limit = first_wave_function(model, simulation.ranks, size)
+        state.climb = Climb(size, overlap_for(size), energy, gap, limit)
         state.time_step = TimeStep.first(model.generator.ratios, self._tuning)
         weights = self.climb.overlap * amplitudes
         for replica in simulation.replicas:
@@ -162,7 +163,7 @@ class Ladder:
         state = self.simulation.state
         rows = self.simulation.history.rows[max(state.growth_from, state.step - 64) :]
         energy = math.fsum(rows["numerator"]) / math.fsum(rows["denominator"])
-        return Decay(abs(self.climb.first_energy - energy), self.climb.gap)
+        return Decay(abs(self.climb.first_energy - energy), self.climb.gap, self.climb.gap_limit)
 
     def _has_decayed(self) -> bool:
         """Excited states get most of their time on the first rung, where it is cheapest."""

@@ -12,14 +12,15 @@ from gpuqmc._states.selected_ci import CANDIDATES, Expansion, SelectedCi
 from gpuqmc._tables.model import Determinants, Model
 
 TRIAL_FACTOR = 10  # times the root of the core's size: its search then costs less than spawning
-NO_GAP = 1e3  # hartree, for a single row
+SMALL_GAP, NO_GAP = 0.3, 1e3  # hartree; the second is that of a single row
 STALENESS, LONGEST_REUSE = 0.3, 16
 
 
 def first_wave_function(
     model: Model, ranks: Ranks, size: int
-) -> tuple[Determinants, NDArray[np.float64], float, float]:
-    """A selected CI from the survey's determinants: rows, coefficients, energy and gap.
+) -> tuple[Determinants, NDArray[np.float64], float, float, float]:
+    """A selected CI from the survey's determinants: rows, coefficients and energy, and then
+    the gap, as found and as extrapolated.
 
     Rank 0's counts, as another machine's BLAS might round otherwise.
     """
@@ -35,7 +36,11 @@ def first_wave_function(
         for part in (found.rows.keys, found.coefficients[:, 0], found.energies)
     )
     coefficients = coefficients * np.sign(coefficients[np.abs(coefficients).argmax()])
-    return model.from_keys(keys), coefficients, float(energies[0]), _gap(both, ranks)
+    gap = limit = _gap(both, ranks)
+    if gap < SMALL_GAP:  # if it still falls with more rows, it may fall as far again
+        later = _gap(selection.grow(both, 4 * size, states=2), ranks)
+        limit = max(2 * later - gap, later / 4)
+    return model.from_keys(keys), coefficients, float(energies[0]), gap, limit
 
 
 def gap_among(model: Model, ranks: Ranks, rows: Determinants) -> float:

@@ -14,6 +14,7 @@ class Climb:
     overlap: float  # the walkers that are held on the trial function
     first_energy: float  # of the first wave function
     gap: float  # the least that a selected CI has found
+    gap_limit: float  # where it was heading as that grew
     core_reuse: int = 1  # steps
     bins: int = 0  # of the residual
     looks: int = 0  # at this rung's sample

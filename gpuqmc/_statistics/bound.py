@@ -21,11 +21,13 @@ class Decay:
 
     excess: float  # their energy at the start
     subspace_gap: float  # to the lowest of them, in a selected CI
+    extrapolated_gap: float
 
     @property
     def gap(self) -> float:
         """A selected CI describes an excited state worse, and so overrates the gap."""
-        return max(self.subspace_gap - self.excess / 2, self.subspace_gap / 4, ROUNDING)
+        lowered = max(self.subspace_gap - self.excess / 2, self.subspace_gap / 4)
+        return max(min(lowered, self.extrapolated_gap), ROUNDING)
 
     def left(self, time: float) -> float:
         """The most that remains of sum_k a_k^2 g_k exp(-2 g_k t), for gaps g_k from `gap` up."""
