@@ -106,6 +106,26 @@ def overheads(_: Path) -> Iterator[str]:
     )
 
 
+def pairs(_: Path) -> Iterator[str]:
+    """N2 at 1e5 walkers, with and without spin pairs in turn."""
+    simulations = []
+    for paired in (False, True):
+        options = {"walkers": 1e5, "threads": 1, "backend": "cpu", "spin_pairs": paired}
+        source, of_system, settings = session.read_request("n2", options)
+        system = session.shared_system(source, of_system, find_ranks())
+        simulations.append(session.build(system, settings, find_ranks()))
+        Steering(simulations[-1]).start(share=100)
+        bench.settle(simulations[-1])
+        bench.time_steps(simulations[-1], 75)  # to a steady state
+    rounds = [[bench.time_steps(each, 4) for each in simulations] for _ in range(4 * ROUNDS)]
+    ratios = [paired[COST] / plain[COST] for plain, paired in rounds]
+    low, median, high = np.percentile(ratios, [25, 50, 75])
+    yield f"A walker-step on pairs: {median:.2f} x, with quartiles {low:.2f} and {high:.2f}"
+    for phase in rounds[0][0]["phases"]:
+        costs = np.median([[found["phases"][phase] for found in both] for both in rounds], axis=0)
+        yield f"  {phase}: {costs[0]:.1f} ns, and {costs[1]:.1f} on pairs"
+
+
 def large(_: Path) -> Iterator[str]:
     """200 orbitals with no symmetry. The integrals are random: only their number matters here."""
     n, random = 200, np.random.default_rng(0)
@@ -126,7 +146,7 @@ def main() -> None:
     if sys.argv[1:2] == ["--measure"]:
         measure(Path(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4]))
         return
-    cases = {case.__name__: case for case in (cores, walkers, overheads, large)}
+    cases = {case.__name__: case for case in (cores, walkers, overheads, pairs, large)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--folder", type=Path, help="keeps the grown walkers for another time")
