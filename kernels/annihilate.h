@@ -32,8 +32,8 @@ KERNEL_FN void annihilate(const Context& c, i64 place) {
 }
 
 // Outside the core, |N_i| < 1 becomes 0 or 1.
-KERNEL_FN float settled_weight(const Step& step, float weight, i32 role, const Random& random) {
-  const float scaled = step.gain * weight, rounded = round_stochastically(scaled, 1, random.x);
+KERNEL_FN float settled_weight(const Step& step, float weight, i32 role, u32 random) {
+  const float scaled = step.gain * weight, rounded = round_stochastically(scaled, 1, random);
   return role >= 0 ? scaled : rounded;
 }
 

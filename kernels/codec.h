@@ -1,7 +1,8 @@
 // Keys: how a determinant is stored. Nothing outside this file knows what their bits mean.
 //
 // A codec turns a key into bit strings and back, lists its occupied orbitals (alpha, then beta,
-// each ascending), and says whether it holds an orbital.
+// each ascending), and says whether it holds an orbital. A plain key can say so from the two
+// halves of one word, with no branch.
 #pragma once
 
 #include "determinant.h"
@@ -38,19 +39,29 @@ struct StringCodec {
   }
 
   KERNEL_FN static void list(const Space& space, const Key& key, u8* occupied) {
-    for (int spin = 0; spin < 2; ++spin) {
-      if constexpr (W == 1) {
-        u64 rest = key.word[spin];
-        for (int k = electrons(space, spin); k > 0; --k, rest &= rest - 1)
-          *occupied++ = u8(lowest_bit(rest));
-      } else {
+    if constexpr (W == 1) {
+      const int both = smaller(alphas(space), betas(space));
+      u64 alpha = key.word[0], beta = key.word[1];
+      u8* of_beta = occupied + alphas(space);
+      int k = 0;
+      for (; k < both; ++k, alpha &= alpha - 1, beta &= beta - 1)
+        occupied[k] = u8(lowest_bit(alpha)), of_beta[k] = u8(lowest_bit(beta));
+      for (; k < alphas(space); ++k, alpha &= alpha - 1) occupied[k] = u8(lowest_bit(alpha));
+      for (; k < betas(space); ++k, beta &= beta - 1) of_beta[k] = u8(lowest_bit(beta));
+    } else {
+      for (int spin = 0; spin < 2; ++spin)
         decode(space, key).for_each(spin, [&](int p) { *occupied++ = u8(p); });
-      }
     }
   }
 
+  KERNEL_FN static bool is_plain(const Key&) { return W == 1; }
+  KERNEL_FN static u32 word_holds(u32 low, u32 high, int p) {
+    return (p < 32 ? low : high) & 1u << (p & 31);
+  }
+
   KERNEL_FN static bool holds(const Space&, const Key& key, const u8*, int spin, int p) {
-    return key.word[spin * W + (W == 1 ? 0 : p >> 6)] >> (p & 63) & 1;
+    const u64 word = W == 1 ? (spin ? key.word[1] : key.word[0]) : key.word[spin * W + (p >> 6)];
+    return word >> (p & 63) & 1;
   }
 };
 
@@ -110,19 +121,23 @@ struct RankCodec {
     }
   }
 
+  KERNEL_FN static bool is_plain(const Key& key) { return !((key.word[0] | key.word[1]) & kRanked); }
+
+  KERNEL_FN static u32 word_holds(u32 low, u32 high, int p) {
+    const u32 ones = u32(kOnes), everywhere = p * ones;
+    const auto zero_bytes = [&](u32 x) { return (x - ones) & ~x & ones << 7; };
+    const u32 in_bytes = zero_bytes(low ^ everywhere) | (zero_bytes(high ^ everywhere) & 0xFFFF);
+    const u32 in_mask = high >> ((kLowShift + p) & 31) & 1;
+    return p < kLowOrbitals ? in_mask : in_bytes;
+  }
+
   KERNEL_FN static bool holds(const Space& space, const Key& key, const u8* occupied, int spin,
                               int p) {
-    const u64 word = key.word[spin];
-    if (word & kRanked) {
-      bool found = false;
-      for (int k = 0; k < electrons(space, spin); ++k)
-        found |= occupied[spin * alphas(space) + k] == p;
-      return found;
-    }
-    const u64 unlike = word ^ p * kOnes;  // has a zero byte where an electron is in p
-    const bool high = (unlike - kOnes) & ~unlike & (kOnes << 7) & kHighBytes;
-    const bool low = word >> ((kLowShift + p) & 63) & 1;
-    return (low & (p < kLowOrbitals)) | (high & (p >= kLowOrbitals));
+    const u64 word = spin ? key.word[1] : key.word[0];
+    if (!(word & kRanked)) return word_holds(u32(word), u32(word >> 32), p);
+    bool found = false;
+    for (int k = 0; k < electrons(space, spin); ++k) found |= occupied[spin * alphas(space) + k] == p;
+    return found;
   }
 
  private:

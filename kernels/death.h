@@ -5,9 +5,10 @@
 
 namespace gpuqmc {
 
-// p_acc = A_i / (A_i + R_i), and 0 with no tally yet.
+// p_acc = A_i / (A_i + R_i), and 0 with no tally yet. A checked guess may leave one below 0.
 KERNEL_FN float acceptance(const Tally& tally) {
-  return float(tally.accepted) / float(larger(i64(u64(tally.accepted) + tally.rejected), 1ll));
+  const i64 accepted = larger(tally.accepted, 0ll), rejected = larger(tally.rejected, 0ll);
+  return float(accepted) / float(larger(i64(u64(accepted) + rejected), 1ll));
 }
 
 // S_i = D + p_acc (S - D), with p_acc = 1 for an initiator.
@@ -41,7 +42,7 @@ KERNEL_FN void die(const Context& c, i64 row) {
   if (c.walkers.tallies) {
     Tally& tally = c.walkers.tallies[row];
     // Halving both keeps p_acc, and keeps the next step's sums in range.
-    if ((tally.accepted | tally.rejected) >> 60) tally = {tally.accepted / 2, tally.rejected / 2};
+    if (larger(tally.accepted, tally.rejected) >= 1ll << 60) tally = {tally.accepted / 2, tally.rejected / 2};
   }
   float change = -weight * (step.tau * (in_hartree(c, site.energy) - shift));
   if (site.role >= 0) change += c.core.changes[site.role];

@@ -158,14 +158,14 @@ KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
   if (b < 0 || (!single && a == b && x.spin_i == x.spin_j)) return false;
   x.a = u8(a), x.b = u8(b);
 
-  const u64 target_hash = child_hash(c.space, hash, x);
+  const u64 target_hash = child_hash(c.space, hash, flips_of(c.space, x));
   spawn.hash = row_hash(c.space, target_hash);
   if (!perhaps_listed(c.density.other.index, spawn.hash)) return false;
   bits.excite(x);
   const bool flip = trails(c.space, bits, target_hash);
   spawn.key = Codec::encode(c.space, flip ? partner_of(bits) : bits);
   spawn.amplitude = weight;
-  spawn.tally = 0;
+  spawn.coupling = 0;
   spawn.origin = u64(x.i) | u64(x.j) << 8 | u64(x.a) << 16 | u64(x.b) << 24 | u64(x.spin_i) << 32 |
                  u64(x.spin_j) << 40 | u64(flip) << 48;
   return !c.step.from_core || find<Codec>(c.core.index, spawn.hash, spawn.key) < 0;

@@ -33,7 +33,7 @@ KERNEL_FN int table_of(const Space& space, int spin) { return spin & space.unres
 
 // i -> a and j -> b. A single excitation has j = i and b = a, with equal spins.
 struct Excitation {
-  u8 i, j, a, b, spin_i, spin_j;
+  int i, j, a, b, spin_i, spin_j;
 
   KERNEL_FN bool single() const { return (i == j) & (spin_i == spin_j); }
   KERNEL_FN Excitation reversed() const { return {a, b, i, j, spin_i, spin_j}; }
@@ -97,10 +97,10 @@ KERNEL_FN Excitation excitation_between(const Bits<W>& from, const Bits<W>& to) 
     ROLLED_ON_GPU
     for (int w = 0; w < W; ++w)
       for (u64 rest = from.word[spin][w] ^ to.word[spin][w]; rest; rest &= rest - 1) {
-        const u8 p = u8(64 * w + lowest_bit(rest));
+        const int p = 64 * w + lowest_bit(rest);
         if (from.word[spin][w] >> (p & 63) & 1) {
-          x.j = p, x.spin_j = u8(spin);
-          if (holes++ == 0) x.i = p, x.spin_i = u8(spin);
+          x.j = p, x.spin_j = spin;
+          if (holes++ == 0) x.i = p, x.spin_i = spin;
         } else {
           x.b = p;
           if (particles++ == 0) x.a = p;
@@ -134,11 +134,19 @@ KERNEL_FN u64 hash_of(const Space& space, const Bits<W>& bits) {
   return hash;
 }
 
-KERNEL_FN u64 child_hash(const Space& space, u64 parent_hash, const Excitation& x) {
-  const u64* first = space.orbital_hashes + x.spin_i * orbitals(space);
-  const u64* second = space.orbital_hashes + x.spin_j * orbitals(space);
-  const u64 both = second[x.j] ^ second[x.b];
-  return parent_hash ^ first[x.i] ^ first[x.a] ^ (x.single() ? 0 : both);
+// The spin orbitals that an excitation empties or fills. A single's last two are one, and cancel.
+struct Flips {
+  u32 i, a, j, b;
+};
+
+KERNEL_FN Flips flips_of(const Space& space, const Excitation& x) {
+  const u32 first = -x.spin_i & orbitals(space), second = -x.spin_j & orbitals(space);
+  return {first + x.i, first + x.a, second + x.j, second + (x.single() ? x.j : x.b)};
+}
+
+KERNEL_FN u64 child_hash(const Space& space, u64 parent_hash, const Flips& flips) {
+  const u64* hashes = space.orbital_hashes;
+  return parent_hash ^ hashes[flips.i] ^ hashes[flips.a] ^ hashes[flips.j] ^ hashes[flips.b];
 }
 
 }  // namespace gpuqmc

@@ -14,83 +14,93 @@ struct Draw {
   Excitation excitation;
   float element;       // unsigned H_ij
   float inverse_odds;  // 1 / p_gen
+  float rise;          // a guess at H_jj - H_ii
 };
 
-// What is known of a draw before its table entry is read, which a CPU can prefetch.
-struct Pending {
-  const Alias* entry;
-  u32 fraction;
-  float row_total;
-};
-
-// The electrons, as places in the occupied list.
-struct Electrons {
+// An outcome of an alias table. For the table of electrons, two places in the occupied list and
+// 1 / p; for one of orbitals, a, b and H_ij.
+struct Choice {
   int first, second;
-  float inverse_odds;
+  float value;
 };
 
-KERNEL_FN Electrons choose_electrons(const Alias* table, u32 columns, u32 random) {
-  const Alias& column = table[take_below(random, columns)];
-  const int outcome = random >= column.threshold;
-  return {column.first[outcome], column.second[outcome], column.value[outcome]};
+KERNEL_FN Choice choose(const Alias column, u32 random) {
+  const bool other = random >= column.threshold;
+  const u32 labels = other ? column.labels >> 16 : column.labels;
+  return {int(labels & 255), int(labels >> 8 & 255), other ? column.value[1] : column.value[0]};
 }
 
-KERNEL_FN Pending begin_draw(const Context& c, const u8* occupied, const Electrons& chosen,
-                             u32 random, Draw& drawn) {
-  // i <= j, so that restricted integrals need each opposite-spin row once.
-  const int p = occupied[chosen.first], q = occupied[chosen.second];
-  const int spin_p = chosen.first >= alphas(c.space), spin_q = chosen.second >= alphas(c.space);
+KERNEL_FN Choice choose_electrons(const Generator& generator, u32 random) {
+  const u32 column = take_below(random, generator.electron_columns);
+  return choose(generator.electrons[column], random);
+}
+
+// Takes the chosen electrons out of orbitals p and q. With i <= j, restricted integrals need each
+// opposite-spin row once.
+KERNEL_FN Excitation vacate(const Space& space, const Choice& electrons, int p, int q) {
+  const int spin_p = electrons.first >= alphas(space), spin_q = electrons.second >= alphas(space);
   const int opposite = spin_p ^ spin_q, spin_i = spin_p ^ (opposite & (p > q));
-  const int i = smaller(p, q), j = larger(p, q), n = orbitals(c.space);
-  drawn.excitation = {u8(i), u8(j), 0, 0, u8(spin_i), u8(spin_i ^ opposite)};
-  drawn.inverse_odds = chosen.inverse_odds;
-
-  const AliasRow row =
-      c.generator.rows[((table_of(c.space, spin_i) * 2 + opposite) * n + i) * n + j];
-  const u32 column = take_below(random, row.length);
-  return {c.generator.entries + row.start + column, random, row.total};
+  return {smaller(p, q), larger(p, q), 0, 0, spin_i, spin_i ^ opposite};
 }
 
-KERNEL_FN void draw_compact_double(const Context& c, const Pending& pending, u32 random,
-                                   Draw& drawn) {
+KERNEL_FN int row_of(const Space& space, const Excitation& x) {
+  const int n = orbitals(space);
+  return ((table_of(space, x.spin_i) * 2 + (x.spin_i ^ x.spin_j)) * n + x.i) * n + x.j;
+}
+
+KERNEL_FN i32 entry_of(const AliasRow& row, u32& random) {
+  return row.start + i32(take_below(random, row.length));
+}
+
+// A single's element is only its weight in the row, until single_element has found it.
+KERNEL_FN void fill_from_heat_bath(const Choice& entry, float row_total, Draw& drawn) {
+  drawn.excitation.a = entry.first;
+  drawn.excitation.b = entry.second;
+  drawn.element = entry.value;
+  drawn.inverse_odds *= row_total / magnitude(entry.value);
+}
+
+KERNEL_FN void fill_compactly(const Context& c, int a, float row_total, u32 random, Draw& drawn) {
   Excitation& x = drawn.excitation;
   const Generator& g = c.generator;
   const int n = orbitals(c.space);
   const int i = table_of(c.space, x.spin_i) * n + x.i, j = table_of(c.space, x.spin_j) * n + x.j;
-  x.a = pending.entry->first[pending.fraction >= pending.entry->threshold];
+  x.a = a;
   const int needed =
       irrep(c.space, x.spin_i, x.i) ^ irrep(c.space, x.spin_j, x.j) ^ irrep(c.space, x.spin_i, x.a);
   const AliasRow row = g.second_rows[j * 8 + needed];
-  const Alias& column = g.entries[row.start + take_below(random, row.length)];
-  x.b = column.first[random >= column.threshold];
+  const Alias column = g.entries[entry_of(row, random)];
+  x.b = choose(column, random).first;
 
   // For equal spins, b then a gives the same determinant.
   const bool equal = x.spin_i == x.spin_j;
   float odds = g.first_odds[i * n + x.a] * g.second_odds[j * n + x.b];
   if (equal) odds += g.first_odds[i * n + x.b] * g.second_odds[j * n + x.a];
-  const bool valid = pending.row_total > 0 && row.total > 0 && !(equal && x.a == x.b);
+  const bool valid = row_total > 0 && row.total > 0 && !(equal && x.a == x.b);
   drawn.element = valid ? float(antisymmetrised(c, x.spin_i, x.a, x.i, x.spin_j, x.b, x.j)) : 0;
   drawn.inverse_odds = valid ? drawn.inverse_odds / odds : 0;
 }
 
-// Chooses a and b. A single's element is left for single_element, as it costs O(electrons).
-KERNEL_FN void finish_draw(const Context& c, const Pending& pending, u32 random, Draw& drawn) {
-  if (c.generator.compact && !drawn.excitation.single())
-    return draw_compact_double(c, pending, random, drawn);
-  const Alias& entry = *pending.entry;
-  const int outcome = random >= entry.threshold;
-  drawn.excitation.a = entry.first[outcome];
-  drawn.excitation.b = entry.second[outcome];
-  drawn.element = entry.value[outcome];  // for a single, its weight in the row
-  drawn.inverse_odds *= pending.row_total / magnitude(drawn.element);
+// The whole draw. A CPU takes many at once through the same steps.
+KERNEL_FN Draw draw_excitation(const Context& c, const u8* occupied, Random random) {
+  const Choice electrons = choose_electrons(c.generator, random.x);
+  const Excitation x = vacate(c.space, electrons, occupied[electrons.first], occupied[electrons.second]);
+  const AliasRow row = c.generator.rows[row_of(c.space, x)];
+  const Alias entry = c.generator.entries[entry_of(row, random.y)];
+  Draw drawn{x, 0, electrons.value, row.rise};
+  if (c.generator.compact && !x.single()) {
+    fill_compactly(c, choose(entry, random.y).first, row.total, random.z, drawn);
+  } else {
+    fill_from_heat_bath(choose(entry, random.z), row.total, drawn);
+  }
+  return drawn;
 }
 
-template <class Codec>
-KERNEL_FN bool is_valid(const Context& c, const typename Codec::Key& key, const u8* occupied,
-                        const Draw& drawn) {
+// `holds(spin, p)` asks the parent.
+template <class Holds>
+KERNEL_FN bool is_valid(const Draw& drawn, Holds holds) {
   const Excitation& x = drawn.excitation;
-  return (drawn.inverse_odds > 0) & !Codec::holds(c.space, key, occupied, x.spin_i, x.a) &
-         !Codec::holds(c.space, key, occupied, x.spin_j, x.b);
+  return (drawn.inverse_odds > 0) & !holds(x.spin_i, x.a) & !holds(x.spin_j, x.b);
 }
 
 }  // namespace gpuqmc

@@ -14,9 +14,10 @@ KERNEL_FN u64 filter_bits(u64 hash) {
 
 // False only if the determinant is certainly absent, from this rank or any other.
 KERNEL_FN bool perhaps_listed(const Index& index, u64 hash) {
-  const u64 word = bucket_of(index, hash) - index.filter_begin, bits = filter_bits(hash);
-  if (word >= index.filter_end - index.filter_begin) return true;
-  return (index.filter[word] & bits) == bits;
+  const u64 place = bucket_of(index, hash) - index.filter_begin;
+  if (place >= index.filter_end - index.filter_begin) return true;
+  const u64 word = index.filter[place];
+  return word >> (hash & 63) & word >> (hash >> 6 & 63) & word >> (hash >> 12 & 63) & 1;
 }
 
 // The row of a determinant that this rank would own, or -1. A hit is confirmed on the whole key.

@@ -50,15 +50,15 @@ struct Hamiltonian {
 // One column of a Walker alias table: outcome 0 below the threshold, else outcome 1.
 struct alignas(16) Alias {
   u32 threshold;
-  u8 first[2];
-  u8 second[2];
+  u32 labels;  // two bytes for each outcome
   float value[2];
 };
 
 struct alignas(16) AliasRow {
-  i64 start;
+  i32 start;
   u32 length;
   float total;  // sum of |H| over a heat-bath row
+  float rise;   // the usual H_jj - H_ii of its excitations
 };
 
 struct Generator {
@@ -152,6 +152,7 @@ struct Step {
   float effort;     // how many times too large one attempt a walker would make the spawns
   float gain;       // scales every weight, to hasten a slow growth
   i32 unit_weights;
+  i32 rough_gaps;  // see gaps.h
   i32 from_core;  // spawn from the core's copy, whose attempts all ranks share
   i32 tallying;   // 0 when spawning is repeated into a larger buffer
   i32 rank;

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "fixed_point.h"
+#include "gaps.h"
 
 namespace gpuqmc {
 
@@ -28,8 +29,9 @@ KERNEL_FN void add_to_bin(const Residual& residual, i32* sums, u64 hash, float t
 }
 
 // A spawn of -tau H_ji N_i, with the gap H_jj - E of its target.
-KERNEL_FN void add_rejected(const Residual& residual, u64 hash, float amplitude, float gap) {
-  add_to_bin(residual, residual.left_out, hash, -amplitude / square_root(gap));
+KERNEL_FN void add_rejected(const Residual& residual, u64 hash, float amplitude, const GapGuess& guess, float gap) {
+  const float term = guess.estimate(gap, [&](float any) { return -amplitude / square_root(any); });
+  add_to_bin(residual, residual.left_out, hash, term);
 }
 
 }  // namespace gpuqmc

@@ -6,7 +6,7 @@
 namespace gpuqmc {
 
 // Spawns H_ji c_i onto every j for which that is large enough (Holmes, Tubman and Umrigar, 2016).
-// A record's tally holds H_jj - E_ref.
+// A record's coupling holds H_jj - E_ref.
 template <class Codec>
 KERNEL_FN void expand(const Context& c, i64 place) {
   const Space& space = c.space;
@@ -20,7 +20,7 @@ KERNEL_FN void expand(const Context& c, i64 place) {
   const i32 energy = excitation_energy(c, bits);
 
   const auto spawn = [&](const Excitation& x, float element) {
-    const u64 hash = child_hash(space, batch.hashes[place], x);
+    const u64 hash = child_hash(space, batch.hashes[place], flips_of(space, x));
     auto child = bits;
     const float amplitude = coefficient * element * excite_row(space, child, x, hash);
     if (amplitude == 0) return;
@@ -47,7 +47,7 @@ KERNEL_FN void expand(const Context& c, i64 place) {
         ROLLED_ON_GPU
         for (int b = single ? a : s == t ? a + 1 : 0; b < end; ++b) {
           if (irrep(space, t, b) != needed || bits.holds(t, b)) continue;
-          const Excitation x{i, j, u8(a), u8(b), s, t};
+          const Excitation x{i, j, a, b, s, t};
           const float element =
               single ? single_element(c, occupied, x) : float(antisymmetrised(c, s, a, i, t, b, j));
           if (magnitude(element) >= least) spawn(x, element);

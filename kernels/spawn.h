@@ -7,6 +7,7 @@
 
 #include "excitation.h"
 #include "fixed_point.h"
+#include "gaps.h"
 #include "occupancy.h"
 #include "residual.h"
 #include "spin_pairs.h"
@@ -14,7 +15,6 @@
 namespace gpuqmc {
 
 constexpr float kSpawnCutoff = 0.01f;
-constexpr float kLeastDenominator = 0.5f;
 constexpr float kUnitTally = 1.0f / 4096;
 constexpr float kLargestTally = 1024;
 constexpr float kMostAttempts = float(1 << 30);
@@ -22,13 +22,17 @@ constexpr float kMostAttempts = float(1 << 30);
 template <class Codec>
 struct Spawn {
   u64 hash;
-  u64 origin;  // the parent's row, above two flags
+  u64 origin;  // the parent's row, above the guess at the gap and three flags
   float amplitude;
-  float tally;
+  float coupling;  // see coupling_of
   typename Codec::Key key;
 };
-constexpr u64 kFromNonInitiator = 1, kFromSingle = 2;
-constexpr int kOriginFlags = 2;
+constexpr u64 kFromNonInitiator = 1, kFromSingle = 2, kChecked = 4;
+constexpr int kGuessShift = 3, kRowShift = kGuessShift + kGuessBits;
+
+KERNEL_FN GapGuess guess_in(u64 origin) {
+  return {int(origin >> kGuessShift) & ((1 << kGuessBits) - 1), (origin & kChecked) != 0};
+}
 
 template <class Codec>
 KERNEL_FN Spawn<Codec>& spawn_at(const u64* records, i64 place) {
@@ -62,13 +66,13 @@ KERNEL_FN const Index& parents(const Context& c) {
   return c.step.from_core ? c.core.index : c.walkers.index;
 }
 
-KERNEL_FN Occupant outside_core(float weight, const Site& site) {
-  return {site.role < 0 ? weight : 0, site.role};
+KERNEL_FN Occupant outside_core(float weight, i32 role) {
+  return {role < 0 ? weight : 0, role};
 }
 
 KERNEL_FN Occupant spawning_weight(const Context& c, i64 row) {
   if (c.step.from_core) return {c.core.weights[row], 0};
-  return outside_core(c.walkers.weights[row], c.walkers.sites[row]);
+  return outside_core(c.walkers.weights[row], c.walkers.sites[row].role);
 }
 
 struct AttemptRange {
@@ -85,13 +89,12 @@ KERNEL_FN bool keeps_tallies(const Context& c) { return c.walkers.tallies && !c.
 struct Parent {
   float strength;  // -tau times an attempt's share of N_i
   i32 energy;
-  u32 attempts;
   i32 initiator;
 };
 
 KERNEL_FN Parent parent_of(const Step& step, const Occupant& occupant, i32 energy) {
   const u32 attempts = attempts_of(step, occupant);
-  return {-step.tau * (occupant.weight / float(i32(attempts))), energy, attempts,
+  return {-step.tau * (occupant.weight / float(i32(attempts))), energy,
           is_initiator(step, occupant)};
 }
 
@@ -106,23 +109,37 @@ KERNEL_FN float spawn_amplitude(const Parent& parent, const Draw& drawn, u32 ran
   return round_stochastically(amplitude, kSpawnCutoff, random);
 }
 
-// |H_jj - E_ref - S|
-KERNEL_FN float gap_of(const Context& c, i32 energy) {
-  return larger(magnitude(in_hartree(c, energy) - c.step.shift), kLeastDenominator);
+// w_ij = |H_ij| / gap_j is scaled by the spawn, so that p_acc is the same for every excitation
+// generator.
+KERNEL_FN float coupling_of(const Draw& drawn, float amplitude) {
+  return magnitude(drawn.element * amplitude);
 }
 
-// w_ij = |H_ij| / gap_j, scaled by the spawn so that p_acc is the same for every excitation
-// generator.
-KERNEL_FN float tally_weight(const Step& step, const Draw& drawn, float amplitude, float gap) {
-  if (step.unit_weights) return amplitude != 0 ? kUnitTally : 0;
-  return smaller(magnitude(drawn.element * amplitude) / gap, kLargestTally);
+KERNEL_FN float tally_at(const Step& step, float coupling, float gap) {
+  const float unit = coupling != 0 ? kUnitTally : 0, weight = smaller(coupling / gap, kLargestTally);
+  return step.unit_weights ? unit : weight;
+}
+
+KERNEL_FN float estimated_tally(const Step& step, float coupling, const GapGuess& guess, float gap) {
+  return guess.estimate(gap, [&](float any) { return tally_at(step, coupling, any); });
+}
+
+// A non-initiator's accepted spawns are too few to make up for a guess.
+KERNEL_FN bool tallies_exactly(const Parent& parent, bool accepted) {
+  return accepted & !parent.initiator;
+}
+
+KERNEL_FN float tally_of(const Step& step, const Parent& parent, bool accepted, float coupling,
+                         const GapGuess& guess, float gap) {
+  return tallies_exactly(parent, accepted) ? tally_at(step, coupling, gap)
+                                           : estimated_tally(step, coupling, guess, gap);
 }
 
 KERNEL_FN i64 tally_to_fixed(float tally) { return nearest_integer(tally * kTallyScale); }
 
 // The initiator rule, as far as the filter can tell.
-KERNEL_FN bool may_spawn(const Context& c, const Parent& parent, u64 target_hash) {
-  return parent.initiator | perhaps_listed(c.walkers.index, row_hash(c.space, target_hash));
+KERNEL_FN bool may_spawn(const Context& c, const Parent& parent, u64 target_row_hash) {
+  return parent.initiator | perhaps_listed(c.walkers.index, target_row_hash);
 }
 
 KERNEL_FN bool keeps_residual(const Context& c) {
@@ -148,14 +165,19 @@ KERNEL_FN Child<Codec> child_of(const Context& c, i64 row, const Excitation& x, 
 // Encodes the child. False if both ends are in the core, where H is applied exactly.
 template <class Codec>
 KERNEL_FN bool make_spawn(const Context& c, i64 row, const Parent& parent, const Excitation& x,
-                          const Child<Codec>& child, float tally, Spawn<Codec>& spawn) {
+                          const Child<Codec>& child, float coupling, const GapGuess& guess, Spawn<Codec>& spawn) {
   spawn.amplitude = child.amplitude;
   spawn.key = Codec::encode(c.space, child.bits);
   spawn.hash = child.hash;
-  spawn.tally = tally;
-  spawn.origin = u64(row) << kOriginFlags | (x.single() ? kFromSingle : 0) |
+  spawn.coupling = coupling;
+  spawn.origin = u64(row) << kRowShift | u64(guess.units) << kGuessShift | (guess.checked ? kChecked : 0) | (x.single() ? kFromSingle : 0) |
                  (parent.initiator ? 0 : kFromNonInitiator);
   return !c.step.from_core || find<Codec>(c.core.index, spawn.hash, spawn.key) < 0;
+}
+
+template <class Codec>
+KERNEL_FN float gap_to(const Context& c, const Spawn<Codec>& spawn) {
+  return gap_of(c, excitation_energy(c, Codec::decode(c.space, spawn.key)));
 }
 
 // The initiator rule, exactly: a non-initiator's target must have been listed at the step's start.
@@ -165,10 +187,8 @@ KERNEL_FN void confirm(const Context& c, i64 place, Totals& totals) {
   const bool refused =
       (spawn.origin & kFromNonInitiator) && find<Codec>(c.walkers.index, spawn.hash, spawn.key) < 0;
   c.spawns.refused[place] = refused;
-  if (refused && c.residual.left_out) {
-    const i32 energy = excitation_energy(c, Codec::decode(c.space, spawn.key));
-    add_rejected(c.residual, spawn.hash, spawn.amplitude, gap_of(c, energy));
-  }
+  if (refused && c.residual.left_out)
+    add_rejected(c.residual, spawn.hash, spawn.amplitude, guess_in(spawn.origin), gap_to(c, spawn));
   if (refused) spawn.amplitude = 0;
 
   // A bloom makes an initiator in one spawn.
@@ -181,14 +201,17 @@ KERNEL_FN void confirm(const Context& c, i64 place, Totals& totals) {
   raise_to(totals.peaks.overflow, overflows(size));
 }
 
-// Moves a refused spawn's weight from A_i to R_i, on the parent's rank.
+// Takes a refused spawn from A_i, and gives R_i what a truthful filter would have. On the parent's
+// rank.
 template <class Codec>
 KERNEL_FN void retract(const Context& c, i64 place) {
   if (!c.spawns.refused[place]) return;
   const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
-  Tally& tally = c.walkers.tallies[spawn.origin >> kOriginFlags];
-  atomic_add(&tally.accepted, -tally_to_fixed(spawn.tally));
-  atomic_add(&tally.rejected, tally_to_fixed(spawn.tally));
+  const float gap = gap_to(c, spawn);
+  const float rejected = estimated_tally(c.step, spawn.coupling, guess_in(spawn.origin), gap);
+  Tally& tally = c.walkers.tallies[spawn.origin >> kRowShift];
+  atomic_add(&tally.accepted, -tally_to_fixed(tally_at(c.step, spawn.coupling, gap)));
+  atomic_add(&tally.rejected, tally_to_fixed(rejected));
 }
 
 }  // namespace gpuqmc

@@ -111,7 +111,7 @@ class Simulation:
         time_step = self.state.time_step
         for replica in self.replicas:
             self.model.generator.equip(replica.context, time_step.singles_share)
-            replica.context["step.effort"] = time_step.effort
+            replica.context.update("step", effort=time_step.effort, rough_gaps=time_step.rough_gaps)
 
     def _check(self, totals: Totals, shift: float, usual_population: float) -> None:
         population = totals.population * WEIGHT_UNIT

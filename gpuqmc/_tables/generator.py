@@ -63,6 +63,30 @@ def _coupling_strengths(integrals: Integrals) -> NDArray[np.float64]:
     return np.array(strengths)
 
 
+def usual_rises(system: System) -> NDArray[np.float64]:
+    """[spin, opposite, i, j] -> about H_jj - H_ii, for the excitations that weigh most in a tally.
+
+    Only the noise of the tallies depends on it: see kernels/gaps.h.
+    """
+    integrals, n = system.integrals, system.orbitals
+    strengths, pairs = _coupling_strengths(integrals), integrals.pair_energies
+    filled = np.array([np.isin(np.arange(n), string) for string in system.reference])
+    fock = integrals.one_body.diagonal(axis1=1, axis2=2) + pairs[:, :, filled].sum(axis=2)
+    # Where an electron from i goes, on average.
+    shares = np.array([strengths[s % len(strengths)] ** 4 * ~filled[s] for s in range(2)])
+    shares /= np.maximum(shares.sum(axis=2, keepdims=True), 1e-300)
+    moves = shares - np.eye(n)
+    rises = np.zeros((len(strengths), 2, n, n))
+    alone = [moves[s] @ fock[s] - (shares[s] * pairs[s, :, s]).sum(axis=1) for s in range(2)]
+    for s, opposite in np.ndindex(rises.shape[:2]):
+        t = s ^ opposite
+        rises[s, opposite] = alone[s][:, None] + alone[t] + moves[s] @ pairs[s, :, t] @ moves[t].T
+        if not opposite:
+            np.fill_diagonal(rises[s, opposite], alone[s])
+    # Coarse, and with no tie at a simple fraction, so that every BLAS gives the same.
+    return np.floor(16 * rises + 0.5**0.5) / 16
+
+
 class Generator:
     """The tables of orbitals are fixed. That of electrons follows the share of singles."""
 
@@ -82,20 +106,21 @@ class Generator:
         ]
         entries = self._add_compact() if kind == "compact" else self._add_heat_bath(host)
         self._rows[:, 0, np.arange(n), np.arange(n)] = np.array(singles, ROW)
+        self._rows["rise"] = usual_rises(system)
         self._tables.upload(
             "generator", rows=records.as_bytes(self._rows), entries=records.as_bytes(entries)
         )
         self._weigh_electrons()
 
-    def _add_row(self, weights: NDArray[np.float64]) -> tuple[int, int, float]:
+    def _add_row(self, weights: NDArray[np.float64]) -> tuple[int, int, float, float]:
         weights = weights.astype(np.float32)
         orbitals = np.flatnonzero(weights > 1e-12)
         if len(orbitals) == 0:
-            return 0, 1, 0.0
+            return 0, 1, 0.0, 0.0
         columns, total = alias_table(weights[orbitals], orbitals, orbitals, weights[orbitals])
         self._entries.append(columns)
         self._size += len(columns)
-        return self._size - len(columns), len(columns), total
+        return self._size - len(columns), len(columns), total, 0.0
 
     def _single_weights(self, host: Context, spin: int) -> NDArray[np.float64]:
         """[i, a] -> about the largest |H_ia| near the reference: its own, and one more term."""

@@ -118,10 +118,6 @@ KERNEL_FN Random random_of(const Context& c, const Attempt& attempt) {
   return draw(c.step.spawn_seed, c.step.number, parents(c).hashes[attempt.row], attempt.number);
 }
 
-KERNEL_FN Electrons electrons_of(const Context& c, const Random& random) {
-  return choose_electrons(c.generator.electrons, c.generator.electron_columns, random.x);
-}
-
 // Takes one attempt through spawn.h. Returns whether it has made a spawn.
 template <class Codec>
 KERNEL_FN bool try_spawn(const Context& c, const Context& near, bool pairs_are_near,
@@ -131,28 +127,30 @@ KERNEL_FN bool try_spawn(const Context& c, const Context& near, bool pairs_are_n
   const Parent parent = parent_at(c, attempt.row);
   Codec::list(near.space, key, occupied);
 
-  Draw drawn;
-  const Pending pending = begin_draw(c, occupied, electrons_of(c, random), random.y, drawn);
-  finish_draw(c, pending, random.z, drawn);
-  if (!is_valid<Codec>(c, key, occupied, drawn)) return false;
+  Draw drawn = draw_excitation(c, occupied, random);
+  const auto holds = [&](int spin, int p) { return Codec::holds(c.space, key, occupied, spin, p); };
+  if (!is_valid(drawn, holds)) return false;
   if (drawn.excitation.single()) drawn.element = single_element(c, occupied, drawn.excitation);
 
-  const u64 hash = child_hash(near.space, parents(c).hashes[attempt.row], drawn.excitation);
-  const bool accepted = may_spawn(c, parent, hash);
-  const float amplitude = spawn_amplitude(parent, drawn, random.w);
   const Excitation& x = drawn.excitation;
+  const u64 hash = child_hash(near.space, parents(c).hashes[attempt.row], flips_of(c.space, x));
+  const bool accepted = may_spawn(c, parent, row_hash(c.space, hash));
+  const float amplitude = spawn_amplitude(parent, drawn, random.w);
+  const float coupling = coupling_of(drawn, amplitude);
+  const GapGuess guess = guess_gap(c, parent.energy, drawn.rise, random.w);
   float weight = 0, gap = 0;
   if (keeps_tallies(c)) {
-    gap = gap_of(c, pairs_are_near ? child_energy(near, parent.energy, occupied, x)
+    if (guess.checked || tallies_exactly(parent, accepted))
+      gap = gap_of(c, pairs_are_near ? child_energy(near, parent.energy, occupied, x)
                                    : child_energy(c, parent.energy, occupied, x));
-    weight = tally_weight(c.step, drawn, amplitude, gap);
+    weight = tally_of(c.step, parent, accepted, coupling, guess, gap);
   }
   const i64 fixed = tally_to_fixed(weight);
   tally = {accepted ? fixed : 0, accepted ? 0 : fixed};
   if (amplitude == 0 || !(accepted || keeps_residual(c))) return false;
   const Child<Codec> child = child_of<Codec>(c, attempt.row, x, hash, amplitude);
-  if (!accepted) add_rejected(c.residual, child.hash, child.amplitude, gap);
-  return accepted && make_spawn(c, attempt.row, parent, x, child, weight, spawn);
+  if (!accepted) add_rejected(c.residual, child.hash, child.amplitude, guess, gap);
+  return accepted && make_spawn(c, attempt.row, parent, x, child, coupling, guess, spawn);
 }
 
 template <class Codec>
@@ -170,8 +168,8 @@ KERNEL_FN void spawn(const Context& c, int pair_words) {
     while (!share.done() && waiting.longest() < kWarp) {
       // Drawing the random numbers twice is cheaper than the shared memory to keep them.
       const Attempt attempt = share.next(c);
-      const Electrons chosen =
-          attempt.row < 0 ? Electrons{} : electrons_of(c, random_of(c, attempt));
+      const Choice chosen =
+          attempt.row < 0 ? Choice{} : choose_electrons(c.generator, random_of(c, attempt).x);
       waiting.add(attempt, chosen.first == chosen.second);
     }
     const Attempt attempt = waiting.take();

@@ -12,6 +12,8 @@ struct Outcome {
   u8 first, second;
   float value;
   double weight;
+
+  u32 labels() const { return first | second << 8; }
 };
 
 // Writes one column an outcome, and returns the sum of the weights, which it uses up.
@@ -24,7 +26,7 @@ inline double build_alias(std::vector<Outcome>& outcomes, Alias* columns) {
   for (int k = 0; k < int(outcomes.size()); ++k) {
     Outcome& own = outcomes[k];
     own.weight *= double(outcomes.size()) / total;
-    columns[k] = {0, {own.first, own.first}, {own.second, own.second}, {own.value, own.value}};
+    columns[k] = {0, own.labels() | own.labels() << 16, {own.value, own.value}};
     (own.weight < 1 ? light : heavy).push_back(k);
   }
   while (!light.empty() && !heavy.empty()) {
@@ -33,7 +35,8 @@ inline double build_alias(std::vector<Outcome>& outcomes, Alias* columns) {
     Outcome& donor = outcomes[heavy.back()];
     light.pop_back();
     column.threshold = u32(std::min(share * 4294967296.0 + 0.5, 4294967295.0));
-    column.first[1] = donor.first, column.second[1] = donor.second, column.value[1] = donor.value;
+    column.labels = (column.labels & 0xFFFF) | donor.labels() << 16;
+    column.value[1] = donor.value;
     donor.weight = (donor.weight + share) - 1;
     if (donor.weight < 1) light.push_back(heavy.back()), heavy.pop_back();
   }
@@ -63,7 +66,7 @@ inline void build_heat_bath(ThreadPool& pool, const Context& c, AliasRow* rows, 
         }
       AliasRow& row = rows[task * n + j];
       if (outcomes.empty()) {
-        row = {0, 1, 0};
+        row = {0, 1, 0, 0};
       } else {
         row.length = u32(outcomes.size());
         row.total = float(build_alias(outcomes, entries + row.start));

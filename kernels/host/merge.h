@@ -91,14 +91,15 @@ class Merge {
     const Site* sites = c.walkers.sites + begin;
     float* __restrict weights = c.walkers.weights + begin;
     u8* __restrict stays = stays_.get() + begin;
-    prefetch_block(sites);
-    prefetch_block(hashes + kBlock);
-    Random random[kBlock];
-    draw_many(step.round_seed, step.number, hashes, nullptr, count, random);
+    u32 random[1][kBlock];
+    draw_many(step.round_seed, step.number, hashes, nullptr, count, random, [&](int k) {
+      prefetch(sites + k), prefetch(sites + k + 4), prefetch(weights + k);
+      prefetch(hashes + kBlock + k);
+    });
     int size = 0;
     for (int k = 0; k < count; ++k) {
       const i32 role = sites[k].role;
-      weights[k] = settled_weight(step, weights[k], role, random[k]);
+      weights[k] = settled_weight(step, weights[k], role, random[0][k]);
       size += stays[k] = stays_listed(weights[k], role);
     }
     i64 born = 0;

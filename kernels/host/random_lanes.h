@@ -24,11 +24,28 @@ inline void multiply_wide(Lanes x, u32 factor, Lanes& high, Lanes& low) {
   low = Lanes(_mm256_mul_epu32(x.value, Lanes(factor).value));
   high = Lanes(_mm256_srli_epi64(low.value, 32));
 }
+
+// Two vectors side by side, so that one's products hide the other's latency.
+struct Pair {
+  Lanes a, b;
+
+  Pair() = default;
+  Pair(Lanes first, Lanes second) : a(first), b(second) {}
+  Pair(u32 word) : a(word), b(word) {}
+  Pair operator^(Pair other) const { return {a ^ other.a, b ^ other.b}; }
+};
+
+inline void multiply_wide(Pair x, u32 factor, Pair& high, Pair& low) {
+  multiply_wide(x.a, factor, high.a, low.a);
+  multiply_wide(x.b, factor, high.b, low.b);
+}
 #endif
 
-// out[k] = draw(seed, step, hashes[k], attempts[k]), with attempt 0 if there are none.
-inline void draw_many(u64 seed, u32 step, const u64* hashes, const u32* attempts, int count,
-                      Random* __restrict out) {
+// Word w of draw(seed, step, hashes[k], attempts[k]) goes to out[w][k], for the first kWords. With
+// no attempts, each is number 0. meanwhile(k) may prefetch for eight items, as this uses no memory.
+template <int kWords, int kLength, class Meanwhile>
+void draw_many(u64 seed, u32 step, const u64* hashes, const u32* attempts, int count,
+               u32 (&out)[kWords][kLength], Meanwhile meanwhile) {
   int k = 0;
 #ifdef __AVX2__
   const auto draw_four = [&](int first) {
@@ -36,19 +53,27 @@ inline void draw_many(u64 seed, u32 step, const u64* hashes, const u32* attempts
     const __m128i attempt =
         attempts ? _mm_loadu_si128(reinterpret_cast<const __m128i*>(attempts + first))
                  : _mm_setzero_si128();
-    const Counter<Lanes> r = philox<Lanes>({Lanes(hash), Lanes(_mm256_srli_epi64(hash, 32)),
-                                            Lanes(_mm256_cvtepu32_epi64(attempt)), step},
-                                           seed);
-    const __m256i xy = _mm256_blend_epi32(r.x.value, _mm256_slli_epi64(r.y.value, 32), 0xAA);
-    const __m256i zw = _mm256_blend_epi32(r.z.value, _mm256_slli_epi64(r.w.value, 32), 0xAA);
-    const __m256i even = _mm256_unpacklo_epi64(xy, zw), odd = _mm256_unpackhi_epi64(xy, zw);
-    __m256i* pairs = reinterpret_cast<__m256i*>(out + first);
-    _mm256_storeu_si256(pairs, _mm256_permute2x128_si256(even, odd, 0x20));
-    _mm256_storeu_si256(pairs + 1, _mm256_permute2x128_si256(even, odd, 0x31));
+    return Counter<Lanes>{Lanes(hash), Lanes(_mm256_srli_epi64(hash, 32)),
+                          Lanes(_mm256_cvtepu32_epi64(attempt)), step};
   };
-  for (; k + 4 <= count; k += 4) draw_four(k);
+  for (; k + 8 <= count; k += 8) {
+    meanwhile(k);
+    const Counter<Lanes> a = draw_four(k), b = draw_four(k + 4);
+    const Counter<Pair> r = philox<Pair>({{a.x, b.x}, {a.y, b.y}, {a.z, b.z}, {a.w, b.w}}, seed);
+    const Pair words[] = {r.x, r.y, r.z, r.w};
+    for (int w = 0; w < kWords; ++w) {
+      const __m256 mixed = _mm256_shuffle_ps(_mm256_castsi256_ps(words[w].a.value),
+                                             _mm256_castsi256_ps(words[w].b.value), 0x88);
+      _mm256_storeu_si256(reinterpret_cast<__m256i*>(out[w] + k),
+                          _mm256_permute4x64_epi64(_mm256_castps_si256(mixed), 0xD8));
+    }
+  }
 #endif
-  for (; k < count; ++k) out[k] = draw(seed, step, hashes[k], attempts ? attempts[k] : 0);
+  for (; k < count; ++k) {
+    const Random random = draw(seed, step, hashes[k], attempts ? attempts[k] : 0);
+    const u32 words[] = {random.x, random.y, random.z, random.w};
+    for (int w = 0; w < kWords; ++w) out[w][k] = words[w];
+  }
 }
 
 }  // namespace gpuqmc::host

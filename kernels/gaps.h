@@ -1,0 +1,44 @@
+// The gap |H_jj - E_ref - S| to a spawn's target, which its tally and the residual divide by.
+//
+// H_jj costs four look-ups for each electron, and most spawns are rejected. So a large gap is
+// guessed from the parent's and the generator's row, and one guess in eight is checked. Its error
+// then counts eight times, which keeps the mean of every term.
+#pragma once
+
+#include "slater_condon.h"
+
+namespace gpuqmc {
+
+constexpr float kLeastGap = 0.5f;
+constexpr float kLeastGuess = 3;  // a smaller gap is too uncertain, and is always found
+constexpr int kGuessesPerHartree = 16, kGuessBits = 12;
+constexpr int kGuessesPerCheck = 8;
+
+KERNEL_FN float gap_of(const Context& c, i32 energy) {
+  return larger(magnitude(in_hartree(c, energy) - c.step.shift), kLeastGap);
+}
+
+struct GapGuess {
+  int units;    // 0 for no guess
+  int checked;  // whether the gap itself is needed
+
+  KERNEL_FN float gap() const { return float(units) * (1.0f / kGuessesPerHartree); }
+
+  // Has the mean of term(gap). Only a checked guess reads `true_gap`.
+  template <class Term>
+  KERNEL_FN float estimate(float true_gap, Term term) const {
+    if (units == 0) return term(true_gap);
+    const float guessed = term(gap());
+    return checked ? guessed + kGuessesPerCheck * (term(true_gap) - guessed) : guessed;
+  }
+};
+
+// Takes the lowest bits of `random`, which rounding does not use.
+KERNEL_FN GapGuess guess_gap(const Context& c, i32 parent_energy, float rise, u32 random) {
+  const float gap = in_hartree(c, parent_energy) - c.step.shift + rise;
+  const float least = c.step.rough_gaps ? kLeastGuess : 1e30f;
+  const int units = int(smaller(gap < least ? 0 : gap * kGuessesPerHartree, (1 << kGuessBits) - 1.0f));
+  return {units, (units == 0) | (random % kGuessesPerCheck == 0)};
+}
+
+}  // namespace gpuqmc
