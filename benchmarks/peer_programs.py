@@ -7,9 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from turns import Runner
 
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system
+
+DAMPING = 0.03  # of the shift, in each step
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,13 @@ class Trace:
     denominator: np.ndarray
     tau: float  # at the end
 
-    def ns_per_walker_step(self, target: int) -> float:
-        """Over the steps after the population first reached the target."""
-        reached = np.flatnonzero(self.walkers >= target)
-        if len(reached) == 0 or len(self.walkers) - reached[0] < 4:
-            raise RuntimeError(f"only {self.walkers.max():.3g} walkers at the end: take more steps")
-        after = slice(reached[0] + 1, None)
-        return float(1e9 * self.seconds_per_step[after].sum() / self.walkers[after].sum())
+
+def _prepare(folder: Path, name: str, text: str, fcidump: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for old in folder.iterdir():
+        old.unlink()
+    (folder / name).write_text(text)
+    (folder / "FCIDUMP").symlink_to(fcidump.resolve())
 
 
 def _run(executable: Path, folder: Path, name: str, text: str, fcidump: Path) -> str:
@@ -53,13 +56,9 @@ def _run(executable: Path, folder: Path, name: str, text: str, fcidump: Path) ->
 
     The file `finished` holds its CPU seconds.
     """
-    folder.mkdir(parents=True, exist_ok=True)
     script, log, done = folder / name, folder / "output", folder / "finished"
     if not (done.exists() and script.read_text() == text):
-        for old in folder.iterdir():
-            old.unlink()
-        script.write_text(text)
-        (folder / "FCIDUMP").symlink_to(fcidump.resolve())
+        _prepare(folder, name, text, fcidump)
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
         with log.open("w") as output:
             command = [str(executable.resolve()), name]
@@ -69,7 +68,7 @@ def _run(executable: Path, folder: Path, name: str, text: str, fcidump: Path) ->
     return log.read_text()
 
 
-def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
+def _neci_input(job: Job, damping: str = "shiftdamp 0.02") -> str:
     if job.tau is None:
         tau = [
             "tau-values start user-defined 0.005",
@@ -98,7 +97,7 @@ def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
         f"totalwalkers {job.walkers}",
         f"startsinglepart {job.first_walkers}",
         f"nmcyc {job.steps}",
-        "seed 1\ndiagshift 0\njump-shift\nstepsshift 1\nshiftdamp 0.02",
+        f"seed 1\ndiagshift 0\njump-shift\nstepsshift 1\n{damping}",
         *tau,
         f"truncinitiator\naddtoinitiator {job.threshold}",
         "allrealcoeff\nrealspawncutoff 0.01",
@@ -109,7 +108,21 @@ def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
         "logging\nnomcoutput\nendlog",
         "end",
     ]
-    _run(executable, folder, "neci.inp", "\n".join(lines) + "\n", job.fcidump)
+    return "\n".join(lines) + "\n"
+
+
+def neci_runner(executable: Path, folder: Path, job: Job) -> Runner:
+    """With a shift that restores the target."""
+
+    def walkers_in(line: str) -> float | None:
+        return None if line.lstrip().startswith("#") else float(line.split()[4])
+
+    _prepare(folder, "neci.inp", _neci_input(job, f"target-shiftdamp {DAMPING}"), job.fcidump)
+    return Runner("NECI", [str(executable.resolve()), "neci.inp"], folder, "FCIMCStats", walkers_in)
+
+
+def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
+    _run(executable, folder, "neci.inp", _neci_input(job), job.fcidump)
     statistics = folder / "FCIMCStats"
     header = next(line for line in statistics.read_text().splitlines() if "1.Step" in line)
     names = {
@@ -127,7 +140,7 @@ def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
     )
 
 
-def run_hande(executable: Path, folder: Path, job: Job, generator: str) -> Trace:
+def hande_runner(executable: Path, folder: Path, job: Job, generator: str) -> Runner:
     megabytes = job.walkers // 5000 + 100
     text = f"""
 system = read_in {{ int_file = "FCIDUMP", nel = {job.electrons}, ms = 0 }}
@@ -138,15 +151,19 @@ fciqmc {{
         mc_cycles = 1, nreports = {job.steps}, target_population = {job.walkers},
         vary_shift_from = "proje", real_amplitudes = true, spawn_cutoff = 0.01,
         initiator = true, initiator_threshold = {job.threshold}, excit_gen = "{generator}",
+        shift_damping = {DAMPING}, shift_harmonic_crit_damp = true,
+        shift_harmonic_forcing_two_stage = true,
         state_size = -{megabytes}, spawned_state_size = -{megabytes},
     }},
 }}
 """
-    output = _run(executable, folder, "hande.lua", text, job.fcidump)
-    rows = [line.replace("#", " ").split() for line in output.split("iterations")[-1].splitlines()]
-    table = np.array([row for row in rows if len(row) == 9 and row[0].isdigit()], float)[1:]
-    steps, walkers, seconds, numerator, denominator = table[:, [0, 4, 8, 2, 3]].T
-    return Trace(steps, walkers, seconds, numerator, denominator, job.tau or 0.0)
+
+    def walkers_in(line: str) -> float | None:
+        row = line.replace("#", " ").split()
+        return float(row[4]) if len(row) == 9 and row[0].isdigit() and "E" in row[4] else None
+
+    _prepare(folder, "hande.lua", text, job.fcidump)
+    return Runner("HANDE", [str(executable.resolve()), "hande.lua"], folder, "output", walkers_in)
 
 
 @dataclass(frozen=True)

@@ -1,30 +1,36 @@
 """Times gpuqmc beside NECI and HANDE, one after another on one core. See docs/performance.md."""
 
 import argparse
+import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
-from peer_programs import Job, Trace, run_hande, run_neci
+from peer_programs import Job, Trace, hande_runner, neci_runner, run_neci
+from turns import Runner
 
 import gpuqmc
+from gpuqmc._dynamics.ladder import MOST_GROWTH, Ladder
+from gpuqmc._dynamics.steering import Steering
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.load import load_system, write_fcidump
-from gpuqmc._runs.bench import bench
+from gpuqmc._runs import session
+from gpuqmc._statistics.bound import Rung
 from gpuqmc._statistics.reblocking import reblock
 
-# System, walkers, time step, and the peers' first walkers and steps. At these time steps gpuqmc
-# makes one attempt for each walker. The peers start with enough walkers to grow in minutes.
-THROUGHPUT = {
-    "n2-1e5": ("n2", 100_000, 0.005, 5_000, 130),
-    "butadiene-1e5": ("butadiene", 100_000, 0.0015, 2_000, 55),
-    "butadiene-1e6": ("butadiene", 1_000_000, 0.0015, 30_000, 23),
-}
+# The time step, at which gpuqmc makes one attempt for each walker, and the peers' first walkers.
+THROUGHPUT = {"n2": (0.005, 800), "butadiene": (0.0015, 400)}
+WALKERS, SETTLING_TIME = 100_000, 1.0
+ROUNDS, TURN = 7, 2.5  # seconds
 HANDE_GENERATOR = {"n2": "renorm", "butadiene": "heat_bath_power_pitzer_ref"}
 N2_FCI = -109.278339
+RUNG_SIZE, SEEDS = 14_000, 10
+ONE_CORE: dict[str, Any] = {"threads": 1, "backend": "cpu"}
 
 
 def job_for(
@@ -36,22 +42,38 @@ def job_for(
     return Job(fcidump, sum(system.electrons), walkers, first, steps, tau)
 
 
-def throughput(case: str, neci: Path, hande: Path, folder: Path) -> Iterator[str]:
-    name, walkers, tau, first, steps = THROUGHPUT[case]
-    job = job_for(name, folder, walkers, first, steps, tau)
-    options = {"walkers": walkers, "tau": tau, "core_size": 0, "trial_size": 1, "threads": 1}
-    ours = bench(job.fcidump, options | {"backend": "cpu"}, Ranks())
-    cost = ours["ns_per_walker_step"]
-    yield f"{case}: gpuqmc {cost:.0f} ns a walker-step, at {ours['walkers']:.3g} walkers"
-    yield "  " + ", ".join(f"{phase} {time:.1f}" for phase, time in ours["phases"].items())
-    traces = {
-        "NECI": lambda: run_neci(neci, folder / f"{case}-neci", job),
-        "HANDE": lambda: run_hande(hande, folder / f"{case}-hande", job, HANDE_GENERATOR[name]),
-    }
-    for peer, run in traces.items():
-        trace = run()
-        theirs = trace.ns_per_walker_step(walkers)
-        yield f"  {peer} {theirs:.0f} ns, at {trace.walkers[-1]:.3g}: {theirs / cost:.1f} x"
+def step_for_ever(fcidump: str, tau: str) -> None:
+    """Our side of `throughput`."""
+    options = {"walkers": WALKERS, "tau": float(tau), "core_size": 0, "trial_size": 1}
+    _, of_system, settings = session.read_request(fcidump, options | ONE_CORE)
+    simulation = session.build(load_system(fcidump, of_system), settings, Ranks())
+    steering = Steering(simulation)
+    steering.start()
+    while True:
+        steering.advance()
+        print(simulation.state.populations[0], flush=True)
+
+
+def throughput(name: str, neci: Path, hande: Path, folder: Path) -> Iterator[str]:
+    tau, first = THROUGHPUT[name]
+    job = job_for(name, folder, WALKERS, first, 10**6, tau)
+    command = [sys.executable, __file__, "--step", str(job.fcidump.resolve()), str(tau)]
+    runners = [
+        neci_runner(neci, folder / f"{name}-neci", job),
+        hande_runner(hande, folder / f"{name}-hande", job, HANDE_GENERATOR[name]),
+        Runner("gpuqmc", command, folder, "output", float),
+    ]
+    with ExitStack() as stack:
+        for runner in runners:
+            stack.enter_context(runner.running()).settle(WALKERS, round(SETTLING_TIME / tau))
+        yield f"{name}: all have settled, and the timing begins"
+        turns = np.array([[runner.take_turn(TURN) for runner in runners] for _ in range(ROUNDS)])
+    for runner, (costs, walkers) in zip(runners, turns.transpose(1, 2, 0), strict=True):
+        ratios = costs / turns[:, -1, 0]
+        yield (
+            f"  {runner.name}: {np.median(costs):.0f} ns a walker-step at {walkers.mean():.3g} "
+            f"walkers; {np.median(ratios):.1f} x ours, from {min(ratios):.1f} to {max(ratios):.1f}"
+        )
 
 
 def neci_noise(neci: Path, folder: Path, steps: int) -> tuple[Job, Trace]:
@@ -61,35 +83,46 @@ def neci_noise(neci: Path, folder: Path, steps: int) -> tuple[Job, Trace]:
     return job, run_neci(neci, folder / "noise-neci", job)
 
 
+def sample_rung(fcidump: Path, seed: int) -> tuple[Rung, float]:
+    """A rung with about 1e5 walkers in its two replicas, and the seconds of its sample."""
+    _, of_system, settings = session.read_request(
+        fcidump, {"seed": seed, "accuracy": 1e-5} | ONE_CORE
+    )
+    system = session.prepared(load_system(fcidump, of_system), of_system, settings)
+    simulation = session.build(system, settings, Ranks())
+    ladder, seconds = Ladder(simulation), 0.0
+    ladder.start(RUNG_SIZE // MOST_GROWTH)
+    while len(ladder.climb.rungs) < 2:
+        sampling, started = simulation.residual is not None, perf_counter()
+        ladder.advance()
+        seconds += (perf_counter() - started) * (sampling and len(ladder.climb.rungs) > 0)
+    return ladder.climb.rungs[1], seconds
+
+
 def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
-    """1 / (error^2 x time), over the steps that follow equilibration."""
+    """1 / (error^2 x time), over the steps that follow equilibration.
+
+    Our error is the spread over seeds, which owes nothing to our own error bars.
+    """
     job, trace = neci_noise(neci, folder, steps)
-    walkers, equilibration = job.walkers, 250
     short = replace(job, first_walkers=2500, steps=50, core_delay=2, tau=trace.tau)
     timed = run_neci(neci, folder / "efficiency-neci", short)
-    neci_seconds = trace.walkers * np.median((timed.seconds_per_step / timed.walkers)[-15:])
-    names = ("walkers", "core_size", "trial_size", "core_delay")
-    options: dict[str, Any] = {name: getattr(job, name) for name in names} | {
-        "threads": 1,
-        "backend": "cpu",
-    }
-    result = gpuqmc.run(job.fcidump, steps=3500, progress=False, **options)
-    history = result.history
-    seconds = history["walkers"] / result.walker_steps_per_second
-    runs = {
-        "NECI": (trace.walkers, trace.numerator, trace.denominator, neci_seconds),
-        "gpuqmc": (history["walkers"], history["numerator"], history["denominator"], seconds),
-    }
-    scores = []
-    for program, (population, numerator, denominator, times) in runs.items():
-        kept = slice(int(np.argmax(population >= walkers)) + equilibration, None)
-        energy, time = reblock(numerator[kept], denominator[kept]), times[kept].sum()
-        scores.append(1 / (energy.error**2 * time))
-        yield (
-            f"{program}: {1e3 * (energy.value - N2_FCI):+.2f} +- {1e3 * energy.error:.2f} mHa from "
-            f"FCI in {time:.0f} s, {len(times[kept])} steps; sound error bar: {energy.sound}"
-        )
-    yield f"{scores[1] / scores[0]:.0f} x NECI; tau {result.tau:.3g}, and NECI's {trace.tau:.3g}"
+    kept = slice(int(np.argmax(trace.walkers >= job.walkers)) + 250, None)
+    time = trace.walkers[kept].sum() * np.median((timed.seconds_per_step / timed.walkers)[-15:])
+    theirs = reblock(trace.numerator[kept], trace.denominator[kept])
+    yield (
+        f"NECI: {1e3 * (theirs.value - N2_FCI):+.2f} +- {1e3 * theirs.error:.2f} mHa from FCI in "
+        f"{time:.0f} s; tau {trace.tau:.3g}; sound error bar: {theirs.sound}"
+    )
+    rungs, seconds = zip(*(sample_rung(job.fcidump, seed) for seed in range(SEEDS)), strict=True)
+    errors = np.array([rung.energy for rung in rungs]) - N2_FCI
+    spread = errors.std(ddof=1)
+    yield (
+        f"gpuqmc, two replicas of {rungs[0].walkers:.3g}: {1e3 * errors.mean():+.2f} mHa from FCI, "
+        f"with a spread of {1e3 * spread:.3f} in {np.mean(seconds):.1f} s; "
+        f"its error bars say {1e3 * np.mean([rung.error for rung in rungs]):.3f}"
+    )
+    yield f"{theirs.error**2 * time / (spread**2 * np.mean(seconds)):.0f} x NECI"
 
 
 def spin_pairs(neci: Path, folder: Path) -> Iterator[str]:
@@ -121,6 +154,8 @@ def spin_pairs(neci: Path, folder: Path) -> Iterator[str]:
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["--step"]:
+        step_for_ever(*sys.argv[2:])
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "cases", nargs="+", choices=[*THROUGHPUT, "noise", "efficiency", "spin-pairs"]

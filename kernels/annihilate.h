@@ -40,6 +40,34 @@ KERNEL_FN float settled_weight(const Step& step, float weight, i32 role, u32 ran
 // A determinant that empties leaves the list, and its tallies with it.
 KERNEL_FN bool stays_listed(float weight, i32 role) { return (weight != 0) | (role >= 0); }
 
+// A slot of the memo. The same determinants are born again and again, and the search of a long
+// trial function is slow. A newborn's role is never 0, so that marks an empty slot.
+template <class Codec>
+struct Remembered {
+  typename Codec::Key key;
+  Site site;
+};
+
+// Of the spawns that fall on one slot, only the first may use it, so no two threads do.
+template <class Codec>
+KERNEL_FN Site newborn_site(const Context& c, i64 place) {
+  const auto slot_of = [&](i64 k) {
+    return multiply_high(spawn_at<Codec>(c.spawns.records, k).hash * c.step.ranks,
+                         c.trial.memo_slots);
+  };
+  const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
+  auto* memo = reinterpret_cast<Remembered<Codec>*>(c.trial.memo);
+  auto* slot = memo && (place == 0 || slot_of(place - 1) != slot_of(place)) ? memo + slot_of(place)
+                                                                            : nullptr;
+  if (memo)
+    for (i64 k = place + 8; k < smaller(place + 10, c.spawns.count); ++k)
+      prefetch(memo + slot_of(k));
+  if (slot && slot->site.role != 0 && slot->key == spawn.key) return slot->site;
+  const Site site = site_of<Codec>(c, spawn.key, spawn.hash, -1);
+  if (slot) *slot = {spawn.key, site};
+  return site;
+}
+
 // Fills the row that the merge has left for a newly occupied determinant.
 template <class Codec>
 KERNEL_FN void insert(const Context& c, i64 place) {
@@ -49,7 +77,7 @@ KERNEL_FN void insert(const Context& c, i64 place) {
   key_at<Codec>(c.walkers.index.keys, row) = spawn.key;
   c.walkers.index.hashes[row] = spawn.hash;
   c.walkers.weights[row] = c.spawns.newborn[place];
-  c.walkers.sites[row] = site_of<Codec>(c, spawn.key, spawn.hash, -1);
+  c.walkers.sites[row] = newborn_site<Codec>(c, place);
   if (c.walkers.tallies) c.walkers.tallies[row] = {0, 0};
 }
 

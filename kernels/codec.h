@@ -121,7 +121,9 @@ struct RankCodec {
     }
   }
 
-  KERNEL_FN static bool is_plain(const Key& key) { return !((key.word[0] | key.word[1]) & kRanked); }
+  KERNEL_FN static bool is_plain(const Key& key) {
+    return !((key.word[0] | key.word[1]) & kRanked);
+  }
 
   KERNEL_FN static u32 word_holds(u32 low, u32 high, int p) {
     const u32 ones = u32(kOnes), everywhere = p * ones;
@@ -136,7 +138,8 @@ struct RankCodec {
     const u64 word = spin ? key.word[1] : key.word[0];
     if (!(word & kRanked)) return word_holds(u32(word), u32(word >> 32), p);
     bool found = false;
-    for (int k = 0; k < electrons(space, spin); ++k) found |= occupied[spin * alphas(space) + k] == p;
+    for (int k = 0; k < electrons(space, spin); ++k)
+      found |= occupied[spin * alphas(space) + k] == p;
     return found;
   }
 

@@ -42,7 +42,8 @@ KERNEL_FN void die(const Context& c, i64 row) {
   if (c.walkers.tallies) {
     Tally& tally = c.walkers.tallies[row];
     // Halving both keeps p_acc, and keeps the next step's sums in range.
-    if (larger(tally.accepted, tally.rejected) >= 1ll << 60) tally = {tally.accepted / 2, tally.rejected / 2};
+    if (larger(tally.accepted, tally.rejected) >= 1ll << 60)
+      tally = {tally.accepted / 2, tally.rejected / 2};
   }
   float change = -weight * (step.tau * (in_hartree(c, site.energy) - shift));
   if (site.role >= 0) change += c.core.changes[site.role];

@@ -71,9 +71,9 @@ struct Bits {
 
   // Applies the excitation, and returns its fermionic sign.
   KERNEL_FN float excite(const Excitation& x) {
-    int odd = hop(x.spin_i, x.i, x.a);
-    if (!x.single()) odd ^= hop(x.spin_j, x.j, x.b);
-    return float(1 - 2 * odd);
+    const int first = hop(x.spin_i, x.i, x.a);
+    const int second = hop(x.spin_j, x.j, x.single() ? x.j : x.b);  // from j to j changes nothing
+    return float(1 - 2 * (first ^ second));
   }
 
  private:

@@ -84,7 +84,8 @@ KERNEL_FN void fill_compactly(const Context& c, int a, float row_total, u32 rand
 // The whole draw. A CPU takes many at once through the same steps.
 KERNEL_FN Draw draw_excitation(const Context& c, const u8* occupied, Random random) {
   const Choice electrons = choose_electrons(c.generator, random.x);
-  const Excitation x = vacate(c.space, electrons, occupied[electrons.first], occupied[electrons.second]);
+  const Excitation x =
+      vacate(c.space, electrons, occupied[electrons.first], occupied[electrons.second]);
   const AliasRow row = c.generator.rows[row_of(c.space, x)];
   const Alias entry = c.generator.entries[entry_of(row, random.y)];
   Draw drawn{x, 0, electrons.value, row.rise};

@@ -24,12 +24,12 @@ struct GapGuess {
 
   KERNEL_FN float gap() const { return float(units) * (1.0f / kGuessesPerHartree); }
 
-  // Has the mean of term(gap). Only a checked guess reads `true_gap`.
+  // Has the mean of term(gap). `true_gap` counts only if the guess is checked.
   template <class Term>
   KERNEL_FN float estimate(float true_gap, Term term) const {
-    if (units == 0) return term(true_gap);
-    const float guessed = term(gap());
-    return checked ? guessed + kGuessesPerCheck * (term(true_gap) - guessed) : guessed;
+    const float exact = term(true_gap), guessed = term(gap());
+    const float corrected = guessed + kGuessesPerCheck * (exact - guessed);
+    return units == 0 ? exact : checked ? corrected : guessed;
   }
 };
 
@@ -37,7 +37,8 @@ struct GapGuess {
 KERNEL_FN GapGuess guess_gap(const Context& c, i32 parent_energy, float rise, u32 random) {
   const float gap = in_hartree(c, parent_energy) - c.step.shift + rise;
   const float least = c.step.rough_gaps ? kLeastGuess : 1e30f;
-  const int units = int(smaller(gap < least ? 0 : gap * kGuessesPerHartree, (1 << kGuessBits) - 1.0f));
+  const int units =
+      int(smaller(gap < least ? 0 : gap * kGuessesPerHartree, (1 << kGuessBits) - 1.0f));
   return {units, (units == 0) | (random % kGuessesPerCheck == 0)};
 }
 

@@ -2,7 +2,8 @@
 //
 // Two determinants that close are the same once each has lost some two electrons. So a long list
 // is indexed by the hashes of those residues, and a search costs one probe for each pair of
-// electrons, however long the list.
+// electrons, however long the list. Most pairs need none: their residues keep excited electrons
+// that no member has together.
 #pragma once
 
 #include "occupancy.h"
@@ -39,16 +40,26 @@ KERNEL_FN void for_each_neighbour(const Space& space, const Roster& roster,
     return;
   }
 
-  u8 occupied[kListLength];
-  int count = 0;
+  // The unexcited electrons come first.
+  u8 occupied[kListLength], spins[kListLength];
+  int unexcited = 0, count = electrons(space);
+  u64 excited_hash = 0;
   for (int spin = 0; spin < 2; ++spin)
-    bits.for_each(spin, [&](int p) { occupied[count++] = u8(p); });
-  const auto spin_of = [&](int k) { return int(k >= alphas(space)); };
+    bits.for_each(spin, [&](int p) {
+      const bool excited = p >= electrons(space, spin);
+      const int k = excited ? count - 1 : unexcited;
+      count -= excited, unexcited += !excited;
+      occupied[k] = u8(p), spins[k] = u8(spin);
+      excited_hash ^= excited ? space.orbital_hashes[spin * orbitals(space) + p] : 0;
+    });
   const auto hash_at = [&](int k) {
-    return space.orbital_hashes[spin_of(k) * orbitals(space) + occupied[k]];
+    return space.orbital_hashes[spins[k] * orbitals(space) + occupied[k]];
   };
   const auto residue_of = [&](int first, int second) {
     return residue_hash(hash ^ hash_at(first) ^ hash_at(second));
+  };
+  const auto are_shared = [&](u64 excited) {
+    return roster.excited.count == 0 || perhaps_listed(roster.excited, excited);
   };
 
   // A stage at a time, so that the probes wait for memory together.
@@ -58,14 +69,18 @@ KERNEL_FN void for_each_neighbour(const Space& space, const Roster& roster,
     u32 entry;
   } hits[kAtOnce];
   ROLLED_ON_GPU
-  for (int first = 0, second = 1; second < electrons(space);) {
+  for (int second = are_shared(excited_hash) ? 0 : unexcited - 1, first = second;
+       second < electrons(space);) {
     int found = 0;
     ROLLED_ON_GPU
-    while (found < kAtOnce && second < electrons(space)) {
+    while (found < kAtOnce) {
+      if (first >= second) {
+        if (++second == electrons(space)) break;
+        first = second < unexcited || are_shared(excited_hash ^ hash_at(second)) ? 0 : unexcited;
+        continue;
+      }
       hits[found] = {u8(first), u8(second), 0};
-      found += perhaps_listed(index, residue_of(first, second));
-      const bool last = ++first == second;
-      second += last, first = last ? 0 : first;
+      found += perhaps_listed(index, residue_of(first++, second));
     }
     ROLLED_ON_GPU
     for (int k = 0; k < found; ++k) {
@@ -80,8 +95,8 @@ KERNEL_FN void for_each_neighbour(const Space& space, const Roster& roster,
         if ((index.hashes[entry] | kMemberMask) != last) continue;
         const i64 number = index.hashes[entry] & kMemberMask;
         const auto other = member(number);
-        const bool moved_one = !other.holds(spin_of(one), occupied[one]);
-        const bool moved_two = !other.holds(spin_of(two), occupied[two]);
+        const bool moved_one = !other.holds(spins[one], occupied[one]);
+        const bool moved_two = !other.holds(spins[two], occupied[two]);
         const int level = excitation_level(other, bits);
         // A single shares many residues, and counts at the first of them.
         const bool counts = level == 2 || (one == 0 && (two == 1 || moved_two));

@@ -131,6 +131,7 @@ struct Roster {
   const u64* bits;
   i64 count;
   Index residues;  // empty for a short list
+  Index excited;   // the hashes of the residues' excited electrons; may be empty
 };
 
 // Entry 0 is the reference.
@@ -139,6 +140,8 @@ struct Trial {
   const u64* keys;
   const u64* hashes;
   const float* coefficients;
+  u64* memo;  // Remembered<Codec>, see annihilate.h
+  u64 memo_slots;
 };
 
 struct Step {
@@ -153,8 +156,8 @@ struct Step {
   float gain;       // scales every weight, to hasten a slow growth
   i32 unit_weights;
   i32 rough_gaps;  // see gaps.h
-  i32 from_core;  // spawn from the core's copy, whose attempts all ranks share
-  i32 tallying;   // 0 when spawning is repeated into a larger buffer
+  i32 from_core;   // spawn from the core's copy, whose attempts all ranks share
+  i32 tallying;    // 0 when spawning is repeated into a larger buffer
   i32 rank;
   i32 ranks;
 };

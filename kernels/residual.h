@@ -24,14 +24,18 @@ KERNEL_FN u64 residual_bin(const Residual& residual, u64 hash) {
 }
 
 KERNEL_FN void add_to_bin(const Residual& residual, i32* sums, u64 hash, float term) {
-  const float sign = residual_hash(residual, hash) >> 24 & 1 ? kResidualScale : -kResidualScale;
+  const float sign = kResidualScale * float(i32(residual_hash(residual, hash) >> 23 & 2) - 1);
   atomic_add(sums + residual_bin(residual, hash), i32(nearest_integer(sign * term)));
 }
 
-// A spawn of -tau H_ji N_i, with the gap H_jj - E of its target.
-KERNEL_FN void add_rejected(const Residual& residual, u64 hash, float amplitude, const GapGuess& guess, float gap) {
-  const float term = guess.estimate(gap, [&](float any) { return -amplitude / square_root(any); });
-  add_to_bin(residual, residual.left_out, hash, term);
+// Of a spawn of -tau H_ji N_i, with the gap H_jj - E of its target.
+KERNEL_FN float rejected_term(float amplitude, const GapGuess& guess, float gap) {
+  return guess.estimate(gap, [&](float any) { return -amplitude / square_root(any); });
+}
+
+KERNEL_FN void add_rejected(const Residual& residual, u64 hash, float amplitude,
+                            const GapGuess& guess, float gap) {
+  add_to_bin(residual, residual.left_out, hash, rejected_term(amplitude, guess, gap));
 }
 
 }  // namespace gpuqmc

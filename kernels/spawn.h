@@ -66,9 +66,7 @@ KERNEL_FN const Index& parents(const Context& c) {
   return c.step.from_core ? c.core.index : c.walkers.index;
 }
 
-KERNEL_FN Occupant outside_core(float weight, i32 role) {
-  return {role < 0 ? weight : 0, role};
-}
+KERNEL_FN Occupant outside_core(float weight, i32 role) { return {role < 0 ? weight : 0, role}; }
 
 KERNEL_FN Occupant spawning_weight(const Context& c, i64 row) {
   if (c.step.from_core) return {c.core.weights[row], 0};
@@ -116,11 +114,13 @@ KERNEL_FN float coupling_of(const Draw& drawn, float amplitude) {
 }
 
 KERNEL_FN float tally_at(const Step& step, float coupling, float gap) {
-  const float unit = coupling != 0 ? kUnitTally : 0, weight = smaller(coupling / gap, kLargestTally);
+  const float unit = coupling != 0 ? kUnitTally : 0,
+              weight = smaller(coupling / gap, kLargestTally);
   return step.unit_weights ? unit : weight;
 }
 
-KERNEL_FN float estimated_tally(const Step& step, float coupling, const GapGuess& guess, float gap) {
+KERNEL_FN float estimated_tally(const Step& step, float coupling, const GapGuess& guess,
+                                float gap) {
   return guess.estimate(gap, [&](float any) { return tally_at(step, coupling, any); });
 }
 
@@ -165,12 +165,14 @@ KERNEL_FN Child<Codec> child_of(const Context& c, i64 row, const Excitation& x, 
 // Encodes the child. False if both ends are in the core, where H is applied exactly.
 template <class Codec>
 KERNEL_FN bool make_spawn(const Context& c, i64 row, const Parent& parent, const Excitation& x,
-                          const Child<Codec>& child, float coupling, const GapGuess& guess, Spawn<Codec>& spawn) {
+                          const Child<Codec>& child, float coupling, const GapGuess& guess,
+                          Spawn<Codec>& spawn) {
   spawn.amplitude = child.amplitude;
   spawn.key = Codec::encode(c.space, child.bits);
   spawn.hash = child.hash;
   spawn.coupling = coupling;
-  spawn.origin = u64(row) << kRowShift | u64(guess.units) << kGuessShift | (guess.checked ? kChecked : 0) | (x.single() ? kFromSingle : 0) |
+  spawn.origin = u64(row) << kRowShift | u64(guess.units) << kGuessShift |
+                 (guess.checked ? kChecked : 0) | (x.single() ? kFromSingle : 0) |
                  (parent.initiator ? 0 : kFromNonInitiator);
   return !c.step.from_core || find<Codec>(c.core.index, spawn.hash, spawn.key) < 0;
 }

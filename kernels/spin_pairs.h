@@ -34,7 +34,7 @@ KERNEL_FN bool has_partner(const Space& space, const Bits<W>& bits) {
 KERNEL_FN u64 row_hash(const Space& space, u64 hash) {
   const u32 high = u32(hash >> 32), low = u32(hash);
   const bool trails = (parity(space) != 0) & ((high > low) == ((high ^ low) & 1));
-  return trails ? u64(low) << 32 | high : hash;
+  return hash ^ ((hash ^ (u64(low) << 32 | high)) & -u64(trails));
 }
 
 // Whether a determinant is stored as its partner. The strings decide if the hashes are the same.
@@ -53,7 +53,7 @@ KERNEL_FN Real pair_factor(const Space& space, bool from_closed, bool to_closed,
   constexpr Real kRootTwo = Real(1.4142135623730951);
   if (!parity(space)) return 1;
   if (to_closed) return parity(space) < 0 ? 0 : from_closed ? 1 : kRootTwo;
-  return Real(to_trails ? parity(space) : 1) * (from_closed ? kRootTwo / 2 : 1);
+  return Real(1 + to_trails * (parity(space) - 1)) * (from_closed ? kRootTwo / 2 : 1);
 }
 
 // Turns a row's determinant into its child's row, and returns the sign and factor that go with it.
@@ -63,7 +63,10 @@ KERNEL_FN float excite_row(const Space& space, Bits<W>& bits, const Excitation& 
   const bool from_closed = is_closed(bits);
   const float sign = bits.excite(x);
   const bool flip = trails(space, bits, child_hash);
-  if (flip) bits = partner_of(bits);
+  for (int w = 0; w < W; ++w) {  // as partner_of, with no branch to mispredict
+    const u64 swapped = (bits.word[0][w] ^ bits.word[1][w]) & -u64(flip);
+    bits.word[0][w] ^= swapped, bits.word[1][w] ^= swapped;
+  }
   return sign * pair_factor(space, from_closed, is_closed(bits), flip);
 }
 

@@ -45,6 +45,7 @@ class State:
     density_scale: float = 0.0  # fixed at the first sample
     exact_energy: float | None = None  # set instead of stepping, for a small space
     notes: list[str] = field(default_factory=list)
+    has_ceiling: bool = False  # on its overshoot. A run of format 1 began without, and keeps that
     climb: Climb | None = None
 
     @property

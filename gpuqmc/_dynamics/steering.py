@@ -18,6 +18,8 @@ from gpuqmc._tables.model import Determinants
 # With S = 0 a population grows at the correlation energy, which may be tiny. After this much
 # imaginary time it is also scaled up, at this rate.
 SLOW_GROWTH, GAIN_RATE = 40.0, 0.25
+# The shift reaches most walkers late. Until it has, the weights are scaled down to this ceiling.
+CEILING, CEILING_TIME = 1.02, 2.5
 LARGEST_DEFAULT_CORE = 10_000
 OVERTAKING, OVERTAKING_WALKERS = 1.5, 50
 
@@ -48,6 +50,7 @@ class Steering:
         first = max(min(100, walkers // 20 + 4), walkers // share)
         model = self.simulation.model
         self.state.time_step = TimeStep.first(model.generator.ratios, self.settings)
+        self.state.has_ceiling = True
         reference = model.from_determinant(model.system.reference)
         for replica in self.simulation.replicas:
             replica.populate(reference, np.array([first]))
@@ -66,20 +69,27 @@ class Steering:
 
     def advance(self) -> None:
         state = self.state
-        growing = state.steady_from is None
-        slow = growing and (state.step - state.growth_from) * state.tau >= SLOW_GROWTH
-        target = self.settings.walkers
-        results = self.simulation.step(target, gain=1 + GAIN_RATE * state.tau if slow else 1.0)
-        if not growing:
+        target, gain = self.settings.walkers, self._gain()
+        results = self.simulation.step(target, gain)
+        if state.steady_from is not None:
             state.shifts = [
-                next_shift(shift, state.tau, totals.population * WEIGHT_UNIT, previous, target)
-                for shift, totals, previous in zip(
+                next_shift(shift, state.tau, totals.population * WEIGHT_UNIT, gain * last, target)
+                for shift, totals, last in zip(
                     state.shifts, results, state.populations, strict=True
                 )
             ]
         self.simulation.record(results)
         if state.sampling_from is None:
             self._prepare(results)
+
+    def _gain(self) -> float:
+        state = self.state
+        if state.steady_from is None:
+            slow = (state.step - state.growth_from) * state.tau >= SLOW_GROWTH
+            return 1 + GAIN_RATE * state.tau if slow else 1.0
+        if state.has_ceiling and (state.step - state.steady_from) * state.tau < CEILING_TIME:
+            return min(CEILING * self.settings.walkers / min(state.populations), 1.0)
+        return 1.0
 
     def _prepare(self, results: list[Totals]) -> None:
         """Everything that changes before sampling, and never after."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpuqmc._dynamics.replica import Replica
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.eigenstates import lowest_state
-from gpuqmc._tables.lookup import hash_index, upload_roster
+from gpuqmc._tables.lookup import hash_index, is_indexed, upload_roster
 from gpuqmc._tables.model import Determinants, Model
 
 
@@ -78,6 +78,11 @@ def choose_subspaces(
     return Subspaces(core, trial, replica.ranks.broadcast(coefficients))
 
 
+def memo_slots(trial_size: int) -> int:
+    """For newborns' sites. See kernels/annihilate.h."""
+    return min(1000 * trial_size, 2**22)
+
+
 def install(replicas: Sequence[Replica], subspaces: Subspaces, every_pair: bool = False) -> None:
     """Makes the replicas use these subspaces. Density matrices need uncoupled core pairs too."""
     model, trial, core = replicas[0].model, subspaces.trial, subspaces.core
@@ -85,7 +90,11 @@ def install(replicas: Sequence[Replica], subspaces: Subspaces, every_pair: bool 
     shared.upload(
         "trial", keys=trial.keys, hashes=trial.hashes, coefficients=subspaces.coefficients
     )
-    upload_roster(shared, "trial.roster", model.codec, trial.bits)
+    upload_roster(shared, "trial.roster", model.codec, trial.bits, for_outsiders=True)
+    if is_indexed(model.codec, len(trial)):
+        slots = memo_slots(len(trial))
+        memo = model.backend.zeros((slots, model.codec.key_words + 2), np.uint64)
+        shared.update("trial", memo=memo, memo_slots=slots)
     if len(core):
         shared.upload("core.index", keys=core.keys, **hash_index(model.codec, core.hashes))
         shared.upload(

@@ -12,6 +12,7 @@ from gpuqmc._dynamics.ladder import LARGEST_CORE, next_size
 from gpuqmc._dynamics.residual import BYTES_PER_BIN, bins_for
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import subspace_sizes
+from gpuqmc._dynamics.subspaces import memo_slots
 from gpuqmc._dynamics.walkers import MOST_RANKS_SHARING_FILTERS, columns
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
@@ -60,6 +61,7 @@ def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1
         # In a core of doubles, about one pair in five is coupled.
         core = subspace_sizes(settings)[0]
         fixed += int(16 * core * min(core / 5, _connections(system)) / ranks)
+    fixed += memo_slots(subspace_sizes(settings)[1]) * 8 * (codec.key_words + 2)
     if settings.density_matrices:
         fixed += 3 * 3 * 8 * n**4  # the sums, their copy for a checkpoint, and the result
 
@@ -83,7 +85,8 @@ def rung_bytes(system: System, walkers: float, core: int, device: str, ranks: in
     of_walkers = 3 * plan(system, settings, device, ranks).walker_bytes  # two replicas, and a copy
     of_core = 16 * core * min(core / 20, _connections(system)) / ranks
     of_index = 2 * core * residues_each(system.electrons) * RESIDUE_BYTES
-    return int(of_walkers + of_core + of_index + 2 * BYTES_PER_BIN * bins_for(walkers))
+    of_memo = memo_slots(core) * 32
+    return int(of_walkers + of_core + of_index + of_memo + 2 * BYTES_PER_BIN * bins_for(walkers))
 
 
 def _free_bytes(backend: Backend, ranks: Ranks) -> int:

@@ -121,6 +121,8 @@ def _acceptance_histogram(replica: Replica, settings: Settings) -> list[int]:
     weights, tallies = (
         next(replica.walkers.pieces(name, ACCEPTANCE_SAMPLE)) for name in ("weights", "tallies")
     )
-    tallies = tallies[(np.abs(weights) <= settings.initiator_threshold) & tallies.any(axis=1)]
+    tallies = tallies[
+        (np.abs(weights) <= settings.initiator_threshold) & (tallies > 0).any(axis=1)
+    ].clip(0)
     counts, _ = np.histogram(tallies[:, 0] / tallies.sum(axis=1), ACCEPTANCE_BINS, (0, 1))
     return counts.tolist()

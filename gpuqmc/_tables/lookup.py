@@ -36,10 +36,16 @@ def residues_each(electrons: tuple[int, int]) -> int:
     return math.comb(sum(electrons), 2)
 
 
-def upload_roster(context: Context, part: str, codec: Codec, bits: NDArray[np.uint64]) -> None:
+def is_indexed(codec: Codec, rows: int) -> bool:
+    return 0 < ROWS_PER_PROBE * residues_each(codec.electrons) < rows
+
+
+def upload_roster(
+    context: Context, part: str, codec: Codec, bits: NDArray[np.uint64], for_outsiders: bool = False
+) -> None:
     """Fills a `Roster`. See kernels/neighbours.h."""
     context.upload(part, bits=bits, count=len(bits))
-    if not 0 < ROWS_PER_PROBE * residues_each(codec.electrons) < len(bits):
+    if not is_indexed(codec, len(bits)):
         return
     members = 2 * np.arange(len(bits), dtype=np.uint64)
     if codec.parity:
@@ -49,6 +55,10 @@ def upload_roster(context: Context, part: str, codec: Codec, bits: NDArray[np.ui
     orbital_hashes = context.backend.download(context["space.orbital_hashes"])
     _, occupied = np.nonzero(codec.to_occupations(bits).reshape(len(bits), -1))
     electrons = orbital_hashes[occupied].reshape(len(bits), -1).T.copy()
+    if for_outsiders:  # a member would pass this filter every time
+        is_excited = np.concatenate([np.arange(codec.orbitals) >= n for n in codec.electrons])
+        excited = _subsets((orbital_hashes * is_excited)[occupied].reshape(len(bits), -1))
+        context.upload(f"{part}.excited", **hash_index(codec, excited))
     low = np.uint64(2**MEMBER_BITS - 1)
     electrons &= ~low
     whole = np.bitwise_xor.reduce(electrons, axis=0) | members
@@ -60,3 +70,11 @@ def upload_roster(context: Context, part: str, codec: Codec, bits: NDArray[np.ui
     residues = entries & ~low
     residues |= residues >> MEMBER_BITS & low
     context.upload(f"{part}.residues", **hash_index(codec, residues, 8) | {"hashes": entries})
+
+
+def _subsets(hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """The distinct hashes of each row's set, less up to two of its members. A 0 is no member."""
+    whole, rows = np.unique(np.bitwise_xor.reduce(hashes, axis=1), return_index=True)
+    most = np.count_nonzero(hashes, axis=1).max()
+    members = np.pad(np.sort(hashes[rows])[:, ::-1][:, :most], ((0, 0), (0, 1)))
+    return np.unique(whole[:, None, None] ^ members[:, :, None] ^ members[:, None, :])

@@ -142,7 +142,7 @@ KERNEL_FN bool try_spawn(const Context& c, const Context& near, bool pairs_are_n
   if (keeps_tallies(c)) {
     if (guess.checked || tallies_exactly(parent, accepted))
       gap = gap_of(c, pairs_are_near ? child_energy(near, parent.energy, occupied, x)
-                                   : child_energy(c, parent.energy, occupied, x));
+                                     : child_energy(c, parent.energy, occupied, x));
     weight = tally_of(c.step, parent, accepted, coupling, guess, gap);
   }
   const i64 fixed = tally_to_fixed(weight);

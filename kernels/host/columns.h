@@ -35,7 +35,8 @@ struct alignas(32) Columns {
       _mm256_store_ps(reinterpret_cast<float*>(first + k), _mm256_shuffle_ps(low01, low23, 0x44));
       _mm256_store_ps(reinterpret_cast<float*>(second + k), _mm256_shuffle_ps(low01, low23, 0xEE));
       _mm256_store_ps(reinterpret_cast<float*>(third + k), _mm256_shuffle_ps(high01, high23, 0x44));
-      _mm256_store_ps(reinterpret_cast<float*>(fourth + k), _mm256_shuffle_ps(high01, high23, 0xEE));
+      _mm256_store_ps(reinterpret_cast<float*>(fourth + k),
+                      _mm256_shuffle_ps(high01, high23, 0xEE));
     }
 #endif
     for (; k < count; ++k) {

@@ -20,7 +20,8 @@ void append(const Context& c, const Spawn<Codec>* spawns, int count) {
     std::memcpy(&spawn_at<Codec>(c.spawns.records, place), spawns, count * sizeof *spawns);
 }
 
-// Calls take(p, attempts) for `count` parents from `first`. It is written out so that it vectorises.
+// Calls take(p, attempts) for `count` parents from `first`. It is written out so that it
+// vectorises.
 template <class Take>
 [[gnu::noinline, gnu::flatten]] void count_each(const Context& c, i64 first, i64 count, Take take) {
   const Step step = c.step;
@@ -31,7 +32,8 @@ template <class Take>
   }
   const float* weights = c.walkers.weights + first;
   const Site* sites = c.walkers.sites + first;
-  for (i64 p = 0; p < count; ++p) take(p, attempts_of(step, outside_core(weights[p], sites[p].role)));
+  for (i64 p = 0; p < count; ++p)
+    take(p, attempts_of(step, outside_core(weights[p], sites[p].role)));
 }
 
 #define STAGE [[gnu::noinline, gnu::flatten]]
@@ -94,16 +96,19 @@ class SpawnBatch {
   static Alias alias(const AliasColumns& c, int k) {
     return {c.first[k], c.second[k], {c.third[k], c.fourth[k]}};
   }
-  Parent parent(int k) const {
-    return {strengths_[k], sites_.first[k], initiators_[k]};
+  Parent parent(int k) const { return {strengths_[k], sites_.first[k], initiators_[k]}; }
+  Excitation excitation(int k) const {
+    return {i_[k], j_[k], a_[k], b_[k], spin_i_[k], spin_j_[k]};
   }
-  Excitation excitation(int k) const { return {i_[k], j_[k], a_[k], b_[k], spin_i_[k], spin_j_[k]}; }
-  Draw drawn(int k) const { return {excitation(k), elements_[k], inverse_odds_[k], rows_.fourth[k]}; }
+  Draw drawn(int k) const {
+    return {excitation(k), elements_[k], inverse_odds_[k], rows_.fourth[k]};
+  }
   GapGuess guess(int k) const { return {guesses_[k], checked_[k]}; }
   const u8* occupied(int k) const { return lists_ + parent_of_[k] * stride_; }
   const typename Codec::Key& key(int k) const { return keys_[parent_of_[k]]; }
   Child<Codec> child(int k) const {
-    return child_of<Codec>(c, first_row_ + parent_of_[k], excitation(k), hashes_[k], amplitudes_[k]);
+    return child_of<Codec>(c, first_row_ + parent_of_[k], excitation(k), hashes_[k],
+                           amplitudes_[k]);
   }
 
   void keep_holes(int k, const Excitation& x) {
@@ -209,7 +214,8 @@ class SpawnBatch {
     const int size = size_;
     alignas(32) i32 places[kSize], first[kSize], second[kSize], p[kSize], q[kSize];
     AliasColumns entries;
-    for (int k = 0; k < size; ++k) places[k] = take_below(random_[0][k], c.generator.electron_columns);
+    for (int k = 0; k < size; ++k)
+      places[k] = take_below(random_[0][k], c.generator.electron_columns);
     entries.gather(c.generator.electrons, places, size);
     for (int k = 0, stride = stride_; k < size; ++k) {
       const Choice electrons = choose(alias(entries, k), random_[0][k]);
@@ -246,7 +252,8 @@ class SpawnBatch {
       hashes_[k] = child_hash(c.space, hashes_[k], {i[k], a[k], j[k], b[k]});
     for (int k = 0; k < size; ++k) row_hashes_[k] = row_hash(c.space, hashes_[k]);
     UNROLL(4)
-    for (int k = 0; k < size; ++k) prefetch(list.filter + (bucket_of(list, row_hashes_[k]) - list.filter_begin));
+    for (int k = 0; k < size; ++k)
+      prefetch(list.filter + (bucket_of(list, row_hashes_[k]) - list.filter_begin));
   }
 
   // An invalid draw gets no odds, and so makes no spawn and no tally.
@@ -290,7 +297,8 @@ class SpawnBatch {
   }
 
   STAGE void apply_initiator_rule() {
-    for (int k = 0, size = size_; k < size; ++k) accepted_[k] = may_spawn(c, parent(k), row_hashes_[k]);
+    for (int k = 0, size = size_; k < size; ++k)
+      accepted_[k] = may_spawn(c, parent(k), row_hashes_[k]);
   }
 
   STAGE void find_gaps() {
@@ -330,12 +338,14 @@ class SpawnBatch {
 
   STAGE void add_residual() {
     const Selection lost(size_, [&](int k) { return !accepted_[k] & (amplitudes_[k] != 0); });
-    for (const int k : lost)
-      prefetch(c.residual.left_out + residual_bin(c.residual, row_hashes_[k]));
     for (const int k : lost) {
-      const Child<Codec> made = child(k);
-      add_rejected(c.residual, made.hash, made.amplitude, guess(k), gaps_[k]);
+      prefetch(c.residual.left_out + residual_bin(c.residual, row_hashes_[k]));
+      amplitudes_[k] = child(k).amplitude;
     }
+    const int size = size_;
+    alignas(32) float terms[kSize];
+    for (int k = 0; k < size; ++k) terms[k] = rejected_term(amplitudes_[k], guess(k), gaps_[k]);
+    for (const int k : lost) add_to_bin(c.residual, c.residual.left_out, row_hashes_[k], terms[k]);
   }
 
   STAGE void store_spawns() {
@@ -366,8 +376,9 @@ class SpawnBatch {
   u32 numbers_[kSize], random_[4][kSize];
   int parent_of_[kSize], i_[kSize], j_[kSize], a_[kSize], b_[kSize], spin_i_[kSize], spin_j_[kSize];
   int initiators_[kSize], guesses_[kSize], checked_[kSize], accepted_[kSize];
-  float strengths_[kSize], elements_[kSize], inverse_odds_[kSize], amplitudes_[kSize], couplings_[kSize];
-  float gaps_[kSize], tallies_[kSize];
+  float strengths_[kSize], elements_[kSize], inverse_odds_[kSize], amplitudes_[kSize],
+      couplings_[kSize];
+  float gaps_[kSize] = {}, tallies_[kSize];
 
   u8 lists_[kSize * (kListLength + 7)];  // by parent
 };

@@ -85,10 +85,13 @@ def test_each_spawn_has_the_right_sign_and_tally(backend, form):
     bench, shift = Workbench(system, backend), -0.3
     gaps = np.abs(exact.diagonal() - exact[bench.reference, bench.reference] - shift)
     for parent in range(0, 100, 7):
-        records = spawn(bench.replica(3000.0 * np.eye(100)[parent]), 0, tau=1.0, shift=shift)
+        replica = bench.replica(3000.0 * np.eye(100)[parent])
+        replica.context["step.rough_gaps"] = False
+        records = spawn(replica, 0, tau=1.0, shift=shift)
         children = bench.places(records[:, 3:])
-        amplitudes, tallies = records.view(np.float32)[:, 4:6].T
+        amplitudes, couplings = records.view(np.float32)[:, 4:6].T
         elements = exact[children, parent] * bench.signs[children] * bench.signs[parent]
         np.testing.assert_array_equal(np.sign(amplitudes), -np.sign(elements) * bench.signs[parent])
-        expected = np.abs(elements * amplitudes) / np.maximum(gaps[children], 0.5)
-        np.testing.assert_allclose(tallies, expected, rtol=1e-4, atol=1e-6)
+        np.testing.assert_allclose(couplings, np.abs(elements * amplitudes), rtol=1e-4, atol=1e-6)
+        expected = (couplings / np.maximum(gaps[children], 0.5)).sum()
+        assert stored(replica, "tallies")[0, 0] / 2**32 == pytest.approx(expected, rel=1e-5)

@@ -8,6 +8,7 @@ from workbench import Workbench, spawn, stored
 from gpuqmc._dynamics.residual import ResidualSampler, bins_for
 
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.05, -0.4, 3.0, 4.5  # there are 100 determinants to compare
+DEEP_SHIFT = -2.5  # which makes most gaps large enough to be guessed
 
 
 @pytest.fixture(scope="module")
@@ -68,8 +69,9 @@ def test_a_full_core_is_exact(bench, hamiltonian, weights):
     assert totals.trial_numerator / totals.trial_denominator == pytest.approx(projected, abs=1e-5)
 
 
-def test_tallies_agree_with_enumeration(bench, hamiltonian, weights):
-    gaps = np.maximum(np.abs(hamiltonian.diagonal() - SHIFT), 0.5)
+@pytest.mark.parametrize("shift", [SHIFT, DEEP_SHIFT])
+def test_tallies_agree_with_enumeration(bench, hamiltonian, weights, shift):
+    gaps = np.maximum(np.abs(hamiltonian.diagonal() - shift), 0.5)
     terms = TAU * np.abs(weights) * hamiltonian**2 / gaps[:, None] * (1 - np.eye(100))
     accepted = (weights != 0)[:, None] | initiators(bench, weights)
     expected = np.array([(terms * accepted).sum(axis=0), (terms * ~accepted).sum(axis=0)]).T
@@ -78,13 +80,25 @@ def test_tallies_agree_with_enumeration(bench, hamiltonian, weights):
     for seed in range(30):
         replica = bench.replica(weights, seed=seed)
         for number in range(500):
-            spawn(replica, number, TAU, SHIFT)
+            spawn(replica, number, TAU, shift)
         batches.append(bench.column(replica, "tallies") / 2**32 / 500)
     batches = np.array(batches)[:, weights != 0]
     expected = expected[weights != 0]
     error = batches.std(axis=0, ddof=1) / np.sqrt(30)
     assert np.all(np.abs(batches.mean(axis=0) - expected) <= SIGMAS * error)
     assert (expected[:, 1] > 0).sum() > 20
+
+
+def test_a_guessed_gap_changes_the_tallies_and_no_spawn(bench, weights):
+    guessing, exact = bench.replica(weights), bench.replica(weights)
+    exact.context["step.rough_gaps"] = False
+    for number in range(20):
+        made = [spawn(replica, number, TAU, DEEP_SHIFT)[:, [0, 2]] for replica in (guessing, exact)]
+        assert sorted(map(tuple, made[0])) == sorted(map(tuple, made[1]))
+    changed = stored(guessing, "tallies") != stored(exact, "tallies")
+    weak = ~initiators(bench, weights)[bench.places(stored(exact, "keys"))]
+    assert changed[weak, 1].mean() > 0.5
+    assert not changed[weak, 0].any()
 
 
 def blind_filter(replica):
@@ -97,9 +111,9 @@ def blind_filter(replica):
 def test_false_alarms_of_the_filter_are_put_right(bench, weights):
     honest, fooled = bench.replica(weights), bench.replica(weights)
     for number in range(50):
-        spawn(honest, number, TAU)
+        spawn(honest, number, TAU, DEEP_SHIFT)
         blind_filter(fooled)
-        spawn(fooled, number, TAU)
+        spawn(fooled, number, TAU, DEEP_SHIFT)
     assert fooled.counter.ours().refused > honest.counter.ours().refused
     np.testing.assert_array_equal(stored(fooled, "tallies"), stored(honest, "tallies"))
 
@@ -152,16 +166,18 @@ def test_determinants_that_share_a_hash_stay_apart(backend, weights):
     np.testing.assert_allclose(clashing.column(replica, "weights") / 2e4, expected, atol=0.01)
 
 
-@pytest.mark.parametrize("false_alarms", [False, True])
-def test_the_residual_is_what_the_step_leaves_out(bench, hamiltonian, weights, false_alarms):
+@pytest.mark.parametrize(
+    ("false_alarms", "shift"), [(False, SHIFT), (False, DEEP_SHIFT), (True, DEEP_SHIFT)]
+)
+def test_the_residual_is_what_the_step_leaves_out(bench, hamiltonian, weights, false_alarms, shift):
     """Two replicas, each with other determinants empty, against sums over the whole space."""
-    gaps = np.maximum(np.abs(hamiltonian.diagonal() - SHIFT), 0.5)
+    gaps = np.maximum(np.abs(hamiltonian.diagonal() - shift), 0.5)
     both = weights, np.where(np.arange(100) == bench.reference, 2, np.roll(weights, 1))
     outside, residuals = np.arange(100) != bench.reference, []
     for own in both:
         weak = own * ~initiators(bench, own)
         # With the offset at 0 and no accepted tally, S_j = 0.
-        residuals.append((hamiltonian @ weak) * (own == 0) - SHIFT * weak)
+        residuals.append((hamiltonian @ weak) * (own == 0) - shift * weak)
     norm = both[0][bench.reference] * both[1][bench.reference]
     first = (residuals[0] @ (both[1] * outside) + residuals[1] @ (both[0] * outside)) / 2
     expected = np.array([first, -(residuals[0] * residuals[1] / gaps).sum()]) / norm
@@ -177,7 +193,7 @@ def test_the_residual_is_what_the_step_leaves_out(bench, hamiltonian, weights, f
             for replica in replicas:
                 if false_alarms:
                     blind_filter(replica)
-                spawn(replica, number, TAU, SHIFT)
+                spawn(replica, number, TAU, shift)
                 replica.context["walkers.tallies"].fill(0)
                 replica.kernels.weigh_residual(replica.walkers.count)
         samples.append(sampler.corrections()[:2])

@@ -46,7 +46,7 @@ class Workbench:
 def make_replica(model, listed, weights, reference, core, effort=1, **options):
     replica = Replica(model, Settings(**options), Ranks())
     model.generator.equip(replica.context, 0.3)
-    replica.context["step.effort"] = effort
+    replica.context.update("step", effort=effort, rough_gaps=True)
     replica.populate(listed, weights)
     install([replica], Subspaces(core, reference, np.ones(1, np.float32)))
     return replica
