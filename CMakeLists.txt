@@ -12,6 +12,9 @@ function(add_kernels name)
   target_compile_definitions(${name} PRIVATE GPUQMC_MODULE=${name})
   # No fused multiply-add: every backend must round alike. The other two change no result.
   target_compile_options(${name} PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math ${ARGN})
+  # GCC 12 may address a loop's stores from a null base, think that they never happen, and drop the
+  # call of their function.
+  target_compile_options(${name} PRIVATE -fno-delete-null-pointer-checks)
   target_link_libraries(${name} PRIVATE Threads::Threads)
   install(TARGETS ${name} LIBRARY DESTINATION _gpuqmc_kernels)
 endfunction()
