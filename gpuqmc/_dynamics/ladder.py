@@ -60,9 +60,9 @@ def overlap_for(size: float) -> float:
 
 
 def next_size(climb: Climb, accuracy: float) -> int:
-    """The bias falls about as the root of the size. Leave room in the accuracy for noise."""
+    """The bias falls about as the size to the power 2/3. Leave room in the accuracy for noise."""
     excess = bounds(climb.rungs)[-1].bias / (0.7 * accuracy)
-    return round(climb.size * min(max(excess * excess, LEAST_GROWTH), MOST_GROWTH))
+    return round(climb.size * min(max(excess * math.sqrt(excess), LEAST_GROWTH), MOST_GROWTH))
 
 
 class Ladder:

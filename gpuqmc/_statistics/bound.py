@@ -105,10 +105,11 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
     """For each rung. The first has none, as no other checks it."""
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
-        # An energy that has moved by more than its noise may move as far again, or much further
-        # if it is still decaying.
+        # An energy that has moved by more than its noise may move on as the truncation falls to 0,
+        # or much further if it is still decaying.
         moved = abs(rung.energy - below.energy) - math.hypot(rung.error, below.error)
-        moved *= max(rung.decay.still_to_come(rung.time - below.time), 1.0)
+        fallen = max(below.truncation - rung.truncation, rung.truncation, ROUNDING)
+        moved *= max(rung.decay.still_to_come(rung.time - below.time), rung.truncation / fallen)
         bias = max(rung.bias, moved, ROUNDING)
         undecayed = rung.decay.left((below.time + rung.time) / 2)  # the trial function is older
         # The part of the correction that is not applied may have been needed.

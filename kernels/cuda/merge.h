@@ -22,7 +22,7 @@ KERNEL_FN i64 marks_before(const Context& c, const u32* marks, i64 first_group, 
 KERNEL_FN bool settle(const Context& c, i64 row) {
   const i32 role = c.walkers.sites[row].role;
   const Random random = draw(c.step.round_seed, c.step.number, c.walkers.index.hashes[row], 0);
-  const float weight = settled_weight(c.step, c.walkers.weights[row], role, random);
+  const float weight = settled_weight(c.step, c.walkers.weights[row], role, random.x);
   c.walkers.weights[row] = weight;
   return stays_listed(weight, role);
 }

@@ -29,12 +29,7 @@ GLOBAL gpuqmc_index(CONTEXT, i64) { index_rows(c.walkers.index); }
 GLOBAL gpuqmc_permute(CONTEXT, i64 count, const i64* order) { permute<Codec>(c, count, order); }
 
 GLOBAL gpuqmc_count_attempts(CONTEXT, i64) { count_attempts(c); }
-// A second block hides latency, but leaves a thread only 64 registers. Those suffice for ranks
-// without spin pairs, and an H100 has the shared memory for two blocks' tables up to 94 orbitals.
-constexpr bool kRanks = sizeof(Codec::Key) < sizeof(Codec::Determinant);
-constexpr int kSpawnBlocks =
-    __CUDA_ARCH__ == 900 && kRanks && !GPUQMC_PARITY && GPUQMC_ORBITALS <= 94 ? 2 : 1;
-extern "C" __global__ void __launch_bounds__(kSpawnThreads, kSpawnBlocks)
+extern "C" __global__ void __launch_bounds__(kSpawnThreads, 1)
     gpuqmc_spawn(CONTEXT, i64, i64 pair_words) {
   spawn<Codec>(c, int(pair_words));
 }

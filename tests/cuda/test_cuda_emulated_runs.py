@@ -100,7 +100,7 @@ def test_attempts_are_numbered_past_32_bits(gpu):
         replica.counter.clear()
         replica.kernels.spawn(40)
         origins = backend.download(replica.context["spawns.records"])[:, 1]
-        made.append((trace[-1], set(origins[: replica.counter.ours().spawns] >> 2)))
+        made.append((trace[-1], set(origins[: replica.counter.ours().spawns] >> 15)))  # the rows
     assert made[1] == made[0]
     assert made[1][1] == {34, 35}
 
