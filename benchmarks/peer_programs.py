@@ -68,7 +68,7 @@ def _run(executable: Path, folder: Path, name: str, text: str, fcidump: Path) ->
     return log.read_text()
 
 
-def _neci_input(job: Job, damping: str = "shiftdamp 0.02") -> str:
+def _neci_input(job: Job, damping: float = 0.02) -> str:
     if job.tau is None:
         tau = [
             "tau-values start user-defined 0.005",
@@ -97,7 +97,7 @@ def _neci_input(job: Job, damping: str = "shiftdamp 0.02") -> str:
         f"totalwalkers {job.walkers}",
         f"startsinglepart {job.first_walkers}",
         f"nmcyc {job.steps}",
-        f"seed 1\ndiagshift 0\njump-shift\nstepsshift 1\n{damping}",
+        f"seed 1\ndiagshift 0\njump-shift\nstepsshift 1\nshiftdamp {damping}",
         *tau,
         f"truncinitiator\naddtoinitiator {job.threshold}",
         "allrealcoeff\nrealspawncutoff 0.01",
@@ -112,12 +112,12 @@ def _neci_input(job: Job, damping: str = "shiftdamp 0.02") -> str:
 
 
 def neci_runner(executable: Path, folder: Path, job: Job) -> Runner:
-    """With a shift that restores the target."""
+    """Its restoring term rings under the adaptive shift, so it keeps a population of its own."""
 
     def walkers_in(line: str) -> float | None:
         return None if line.lstrip().startswith("#") else float(line.split()[4])
 
-    _prepare(folder, "neci.inp", _neci_input(job, f"target-shiftdamp {DAMPING}"), job.fcidump)
+    _prepare(folder, "neci.inp", _neci_input(job, DAMPING), job.fcidump)
     return Runner("NECI", [str(executable.resolve()), "neci.inp"], folder, "FCIMCStats", walkers_in)
 
 

@@ -25,7 +25,7 @@ from gpuqmc._statistics.reblocking import reblock
 
 # The time step, at which gpuqmc makes one attempt for each walker, and the peers' first walkers.
 THROUGHPUT = {"n2": (0.005, 800), "butadiene": (0.0015, 400)}
-WALKERS, SETTLING_TIME = 100_000, 1.0
+WALKERS, SETTLING_TIME = 80_000, 1.0
 ROUNDS, TURN = 7, 2.5  # seconds
 HANDE_GENERATOR = {"n2": "renorm", "butadiene": "heat_bath_power_pitzer_ref"}
 N2_FCI = -109.278339
@@ -42,9 +42,9 @@ def job_for(
     return Job(fcidump, sum(system.electrons), walkers, first, steps, tau)
 
 
-def step_for_ever(fcidump: str, tau: str) -> None:
+def step_for_ever(fcidump: str, tau: str, walkers: str) -> None:
     """Our side of `throughput`."""
-    options = {"walkers": WALKERS, "tau": float(tau), "core_size": 0, "trial_size": 1}
+    options = {"walkers": int(walkers), "tau": float(tau), "core_size": 0, "trial_size": 1}
     _, of_system, settings = session.read_request(fcidump, options | ONE_CORE)
     simulation = session.build(load_system(fcidump, of_system), settings, Ranks())
     steering = Steering(simulation)
@@ -57,15 +57,26 @@ def step_for_ever(fcidump: str, tau: str) -> None:
 def throughput(name: str, neci: Path, hande: Path, folder: Path) -> Iterator[str]:
     tau, first = THROUGHPUT[name]
     job = job_for(name, folder, WALKERS, first, 10**6, tau)
-    command = [sys.executable, __file__, "--step", str(job.fcidump.resolve()), str(tau)]
-    runners = [
-        neci_runner(neci, folder / f"{name}-neci", job),
-        hande_runner(hande, folder / f"{name}-hande", job, HANDE_GENERATOR[name]),
-        Runner("gpuqmc", command, folder, "output", float),
-    ]
+    steps = round(SETTLING_TIME / tau)
     with ExitStack() as stack:
-        for runner in runners:
-            stack.enter_context(runner.running()).settle(WALKERS, round(SETTLING_TIME / tau))
+        first_peer = stack.enter_context(neci_runner(neci, folder / f"{name}-neci", job).running())
+        first_peer.settle(WALKERS, steps, tolerance=np.inf)
+        job = replace(job, walkers=round(first_peer.populations[-1]))
+        ours = [
+            sys.executable,
+            Path(__file__).resolve(),
+            "--step",
+            job.fcidump.resolve(),
+            tau,
+            job.walkers,
+        ]
+        runners = [
+            first_peer,
+            hande_runner(hande, folder / f"{name}-hande", job, HANDE_GENERATOR[name]),
+            Runner("gpuqmc", list(map(str, ours)), folder, "output", float),
+        ]
+        for runner in runners[1:]:
+            stack.enter_context(runner.running()).settle(job.walkers, steps)
         yield f"{name}: all have settled, and the timing begins"
         turns = np.array([[runner.take_turn(TURN) for runner in runners] for _ in range(ROUNDS)])
     for runner, (costs, walkers) in zip(runners, turns.transpose(1, 2, 0), strict=True):

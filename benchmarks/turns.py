@@ -58,14 +58,16 @@ class Runner:
                 self.populations += [walkers for walkers in found if walkers is not None]
         return len(self.populations)
 
-    def settle(self, target: int, steps: int) -> None:
-        """Until this many steps after growth, and then until it is within 5% of the target."""
+    def settle(self, target: int, steps: int, tolerance: float = 0.05) -> None:
+        """Until this many steps after growth, and then until it is near enough the target."""
         self._process.send_signal(signal.SIGCONT)
         while not self.populations or max(self.populations) < target:
             self._next_steps()
         grown = int(np.argmax(np.array(self.populations) >= target))
-        while self._next_steps() < grown + steps or abs(self.populations[-1] / target - 1) > 0.05:
+        while self._next_steps() < grown + steps:
             pass
+        while abs(self.populations[-1] / target - 1) > tolerance:
+            self._next_steps()
         self.pause()
 
     def take_turn(self, seconds: float) -> tuple[float, float]:

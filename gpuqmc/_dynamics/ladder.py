@@ -42,7 +42,7 @@ GROWTH_RATE, RESTORING_TIME = 2.0, 2.0
 SETTLING_TIME, SAMPLING_TIME = 1.2, 2.0
 FIRST_WAIT = 5e7  # the most walker-steps that the first rung spends on excited states
 LARGEST_GAP_SEARCH = 20_000  # a small gap is found again in cores up to this size
-LOOK_SPACING, MOST_LOOKS = 1.4, 6
+LOOK_SPACING, MOST_LOOKS = 1.4, 4  # by then a higher rung would have cost no more
 DENSITY_STEPS = 300
 
 

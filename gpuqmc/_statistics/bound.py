@@ -105,11 +105,12 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
     """For each rung. The first has none, as no other checks it."""
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
-        # An energy that has moved by more than its noise may move on as the truncation falls to 0,
-        # or much further if it is still decaying.
+        # An energy that has moved by more than its noise may move on as the truncation falls to 0.
+        # One that has fallen may still be decaying, and have much further to go.
         moved = abs(rung.energy - below.energy) - math.hypot(rung.error, below.error)
-        fallen = max(below.truncation - rung.truncation, rung.truncation, ROUNDING)
-        moved *= max(rung.decay.still_to_come(rung.time - below.time), rung.truncation / fallen)
+        removed = max(below.truncation - rung.truncation, rung.truncation, ROUNDING)
+        decaying = rung.decay.still_to_come(rung.time - below.time) * (rung.energy < below.energy)
+        moved *= max(rung.truncation / removed, decaying)
         bias = max(rung.bias, moved, ROUNDING)
         undecayed = rung.decay.left((below.time + rung.time) / 2)  # the trial function is older
         # The part of the correction that is not applied may have been needed.
