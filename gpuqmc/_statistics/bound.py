@@ -34,10 +34,13 @@ class Decay:
         worst = max(self.gap, 1 / (2 * time))
         return min(self.excess * _decayed(2 * self.gap * time), worst * _decayed(2 * worst * time))
 
+    def kept(self, interval: float) -> float:
+        """The share of the slowest state's energy that outlasts this much time."""
+        return _decayed(2 * self.gap * interval)
+
     def still_to_come(self, interval: float) -> float:
         """As a multiple of the change over this much time."""
-        kept = _decayed(2 * self.gap * interval)
-        return kept / (1 - kept)
+        return self.kept(interval) / (1 - self.kept(interval))
 
 
 def _decayed(exponent: float) -> float:
@@ -113,6 +116,8 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
         moved *= max(rung.truncation / removed, decaying)
         bias = max(rung.bias, moved, ROUNDING)
         undecayed = rung.decay.left((below.time + rung.time) / 2)  # the trial function is older
+        # Noise excites slow states too, and that of the rung below is in the trial function.
+        inherited = below.projected_error * rung.decay.kept(rung.time - below.time)
         # The part of the correction that is not applied may have been needed.
         noise = 2 * math.hypot(rung.projected_error, math.sqrt(rung.trust) * rung.correction_error)
         grounded = (
@@ -121,7 +126,7 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
         )
         # A truncation that is lost in the noise is not known to be small.
         unseen = max(UNCORRECTED * 2 * rung.correction_error - bias, 0.0)
-        uncertainty = math.hypot(bias + unseen, undecayed, noise)
+        uncertainty = math.hypot(bias + unseen, undecayed, inherited, noise)
         found.append(Bound(rung, bias, uncertainty if grounded else None))
     return found
 
