@@ -71,8 +71,10 @@ def cores(folder: Path) -> Iterator[str]:
         (one,), (threads,) = launch(path, steps), launch(path, steps, threads=2)
         (ranks,), separate = launch(path, steps, ranks=2), launch(path, steps, copies=2)
         rates = [sum(1 / each[COST] for each in case) for case in ([threads], [ranks], separate)]
-        rounds.append(np.array(rates) * one[COST])
-    cases = ("two threads", "two ranks", "two separate processes")
+        crowded = max(each[COST] for each in launch(path, steps, threads=2, copies=2))
+        rounds.append([*(np.array(rates) * one[COST]), crowded / threads[COST]])
+    cases = ["two threads", "two ranks", "two separate processes"]
+    cases.append("the time of each of two runs on the same two cores")
     for case, gains in zip(cases, np.transpose(rounds), strict=True):
         yield f"{case}: {np.median(gains):.2f} x, from {min(gains):.2f} to {max(gains):.2f}"
     yield f"one of two ranks: {ranks['walker_bytes'] / one['walker_bytes']:.2f} of the memory"

@@ -117,7 +117,7 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
         bias = max(rung.bias, moved, ROUNDING)
         undecayed = rung.decay.left((below.time + rung.time) / 2)  # the trial function is older
         # Noise excites slow states too, and that of the rung below is in the trial function.
-        inherited = below.projected_error * rung.decay.kept(rung.time - below.time)
+        inherited = 2 * below.projected_error * rung.decay.kept(rung.time - below.time)
         # The part of the correction that is not applied may have been needed.
         noise = 2 * math.hypot(rung.projected_error, math.sqrt(rung.trust) * rung.correction_error)
         grounded = (

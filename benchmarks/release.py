@@ -1,0 +1,82 @@
+"""This installation beside another, through the command alone. See docs/performance.md."""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+ROUNDS = 5
+LONG_RUNS = {
+    "n2": "--walkers=3e4 --steps=12000",
+    "butadiene": "--walkers=1e6 --initiator-threshold=10 --core-size=1000 --core-delay=250 "
+    "--tau=0.004 --steps=1500",
+}
+PAPERS_STEP = 0.001
+
+
+class Installation:
+    def __init__(self, name: str, packages: Path | None, folder: Path) -> None:
+        self.name, self._folder = name, folder / name
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._environment = os.environ | ({"PYTHONPATH": str(packages)} if packages else {})
+
+    def command(self, words: str) -> dict[str, Any]:
+        line = [sys.executable, "-m", "gpuqmc", *words.split(), "--json"]
+        done = subprocess.run(
+            line, cwd=self._folder, env=self._environment, capture_output=True, check=True
+        )
+        return json.loads(done.stdout)
+
+    def long_run(self, system: str) -> dict[str, Any]:
+        """It is kept, and resumed if it was cut short."""
+        if (self._folder / f"{system}.h5").exists():
+            return self.command(f"resume {system}.h5 --threads=1")
+        return self.command(f"run {system} {LONG_RUNS[system]} --threads=1 --output={system}.h5")
+
+    def copy(self, source: str, target: str) -> None:
+        shutil.copy(self._folder / source, self._folder / target)
+
+
+def energies(both: list[Installation]) -> Iterator[str]:
+    for system in LONG_RUNS:
+        for each in both:
+            run = each.long_run(system)
+            yield f"{system}, {each.name}: {run['energy']:.5f} +- {run['error']:.5f}"
+
+
+def speed(both: list[Installation]) -> Iterator[str]:
+    """A new time step restarts a run's clock, which then adds up the turns."""
+    for tau in (PAPERS_STEP, 4 * PAPERS_STEP * 0.999):
+        for each in both:
+            each.long_run("butadiene")
+            each.copy("butadiene.h5", "timed.h5")
+        for _ in range(ROUNDS):
+            turn = f"resume timed.h5 --tau={tau} --steps=15 --threads=1"
+            runs = [each.command(turn) for each in both]
+        ours, other = (1e9 / run["walker_steps_per_second"] for run in runs)
+        yield f"tau {tau:.2g}: {ours:.0f} ns a walker-step, {ours / other:.0%} of {other:.0f}"
+
+
+def main() -> None:
+    cases = {case.__name__: case for case in (energies, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="+", choices=cases)
+    parser.add_argument("--other", type=Path, required=True, help="from pip install --target")
+    parser.add_argument("--folder", type=Path, required=True, help="for the runs")
+    arguments = parser.parse_args()
+    both = [
+        Installation("this", None, arguments.folder),
+        Installation("other", arguments.other.resolve(), arguments.folder),
+    ]
+    for name in arguments.cases:
+        for line in cases[name](both):
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()
