@@ -22,8 +22,9 @@ DICE_ERROR = 2.5e-4
 class Bench:
     """Finished runs are kept in the folder, and are read unless they are to be timed."""
 
-    def __init__(self, folder: Path, dice: Path | None, most_seconds: float) -> None:
+    def __init__(self, folder: Path, dice: Path | None, most_seconds: float, eps1: float) -> None:
         self._folder, self._dice, self._most_seconds = folder, dice, most_seconds
+        self.thresholds = [threshold for threshold in THRESHOLDS if threshold <= eps1]
 
     def _fcidump(self, name: str) -> Path:
         return MOLECULES[name].written(self._folder / f"{name}.FCIDUMP")
@@ -56,7 +57,7 @@ class Bench:
 
     def loosest(self, name: str, timed: bool = False) -> tuple[float, SelectedCi]:
         """The first threshold that is accurate enough, which only the answer can tell."""
-        for threshold in THRESHOLDS:
+        for threshold in self.thresholds:
             kept = (self._dice_folder(name, threshold, DICE_ERROR) / "finished").exists()
             run = self.dice(name, threshold, DICE_ERROR)
             if abs(run.energy - FCI[name]) <= ACCURACY:
@@ -109,7 +110,7 @@ def unknown(bench: Bench, names: list[str]) -> Iterator[str]:
     for name in (name for name in names if name not in FCI):
         ours = bench.ours(name, SEEDS[0])
         yield f"{name}: {ours['energy']:.4f}, within {ours['uncertainty']}, {ours['seconds']:.0f} s"
-        for threshold in THRESHOLDS:
+        for threshold in bench.thresholds:
             theirs = bench.dice(name, threshold, 4 * DICE_ERROR)
             yield f"  Dice at {threshold:g}: {theirs}"
             if theirs.seconds > ours["seconds"]:
@@ -133,11 +134,12 @@ def main() -> None:
     parser.add_argument("--dice", type=Path, help="its executable")
     parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
     parser.add_argument("--max-time", type=float, default=600, help="of each of our runs")
+    parser.add_argument("--eps1", type=float, default=1, help="the loosest that Dice need try")
     arguments = parser.parse_args()
     if others := set(arguments.molecules) - set(MOLECULES):
         parser.error(f"unknown molecule {others.pop()}")
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.folder, arguments.dice, arguments.max_time)
+    bench = Bench(arguments.folder, arguments.dice, arguments.max_time, arguments.eps1)
     for line in cases[arguments.case](bench, arguments.molecules or list(MOLECULES)):
         print(line, flush=True)
 
