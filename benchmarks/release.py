@@ -10,43 +10,56 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 ROUNDS = 5
 LONG_RUNS = {
     "n2": "--walkers=3e4 --steps=12000",
     "butadiene": "--walkers=1e6 --initiator-threshold=10 --core-size=1000 --core-delay=250 "
-    "--tau=0.004 --steps=1500",
+    "--tau=0.004 --steps=1000",
 }
 PAPERS_STEP = 0.001
 
 
 class Installation:
     def __init__(self, name: str, packages: Path | None, folder: Path) -> None:
-        self.name, self._folder = name, folder / name
-        self._folder.mkdir(parents=True, exist_ok=True)
+        self.name, self.folder = name, folder / name
+        self.folder.mkdir(parents=True, exist_ok=True)
         self._environment = os.environ | ({"PYTHONPATH": str(packages)} if packages else {})
 
     def command(self, words: str) -> dict[str, Any]:
         line = [sys.executable, "-m", "gpuqmc", *words.split(), "--json"]
         done = subprocess.run(
-            line, cwd=self._folder, env=self._environment, capture_output=True, check=True
+            line, cwd=self.folder, env=self._environment, capture_output=True, check=True
         )
         return json.loads(done.stdout)
 
     def long_run(self, system: str) -> dict[str, Any]:
-        """It is kept, and resumed if it was cut short."""
-        if (self._folder / f"{system}.h5").exists():
-            return self.command(f"resume {system}.h5 --threads=1")
-        return self.command(f"run {system} {LONG_RUNS[system]} --threads=1 --output={system}.h5")
+        """Until it has its core. It is kept for another time."""
+        path = f"{system}.h5"
+        if not (self.folder / path).exists():
+            self.command(f"run {system} {LONG_RUNS[system]} --threads=1 --output={path}")
+        while not (run := self.command(f"analyse {path}"))["core_size"]:
+            self.command(f"resume {path} --steps=200 --threads=1")
+        return run
 
     def copy(self, source: str, target: str) -> None:
-        shutil.copy(self._folder / source, self._folder / target)
+        shutil.copy(self.folder / source, self.folder / target)
 
 
 def energies(both: list[Installation]) -> Iterator[str]:
-    for system in LONG_RUNS:
-        for each in both:
-            run = each.long_run(system)
-            yield f"{system}, {each.name}: {run['energy']:.5f} +- {run['error']:.5f}"
+    for each in both:
+        run = each.long_run("n2")
+        yield f"N2, {each.name}: {run['energy']:.5f} +- {run['error']:.5f}"
+
+
+def growth(both: list[Installation]) -> Iterator[str]:
+    """The part of `speed` that needs no timing."""
+    for each in reversed(both):
+        each.long_run("butadiene")
+        each.command("analyse butadiene.h5 --csv=butadiene.csv")
+        history = np.genfromtxt(each.folder / "butadiene.csv", delimiter=",", names=True)
+        yield f"butadiene, {each.name}: at most {history['walkers'].max():.3g} walkers"
 
 
 def speed(both: list[Installation]) -> Iterator[str]:
@@ -63,7 +76,7 @@ def speed(both: list[Installation]) -> Iterator[str]:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (energies, speed)}
+    cases = {case.__name__: case for case in (energies, growth, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--other", type=Path, required=True, help="from pip install --target")
