@@ -3,12 +3,13 @@ project(gpuqmc LANGUAGES CXX)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 function(add_kernels name)
-  nanobind_add_module(${name} NOMINSIZE NOSTRIP NB_DOMAIN gpuqmc_${name} kernels/host/module.cpp)
+  nanobind_add_module(${name} STABLE_ABI NOMINSIZE NOSTRIP NB_DOMAIN gpuqmc_${name}
+                      kernels/host/module.cpp)
   target_compile_definitions(${name} PRIVATE GPUQMC_MODULE=${name})
   # No fused multiply-add: every backend must round alike. The other two change no result.
   target_compile_options(${name} PRIVATE -ffp-contract=off -fno-math-errno -fno-trapping-math ${ARGN})
@@ -19,7 +20,10 @@ function(add_kernels name)
   install(TARGETS ${name} LIBRARY DESTINATION _gpuqmc_kernels)
 endfunction()
 
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+# Ask the compiler, since a Mac builds for either processor and may name the other.
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" FOR_X86_64)
+if(FOR_X86_64)
   add_kernels(avx2 -mavx2 -mbmi -mbmi2 -mpopcnt)
   add_kernels(portable -O1)  # here only a fallback for old CPUs: a quicker install matters more
 else()
@@ -27,10 +31,12 @@ else()
 endif()
 
 # Every install compiles nanobind, whose speed does not matter to us. As one file it costs half.
-if(TARGET nanobind-static)
-  set_target_properties(nanobind-static PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
-  target_compile_options(nanobind-static PRIVATE -O1)
-endif()
+foreach(library nanobind-static nanobind-static-abi3)
+  if(TARGET ${library})
+    set_target_properties(${library} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+    target_compile_options(${library} PRIVATE -O1)
+  endif()
+endforeach()
 
 # NVRTC compiles these on the user's machine. They stand in a package of their own, with the
 # extension, so that a checkout in the working directory cannot hide them.
