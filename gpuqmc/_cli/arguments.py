@@ -15,12 +15,13 @@ SYSTEM = "an FCIDUMP, an .xyz file, a TOML job file, or n2, butadiene or benzene
 # The options as the help lists them, with their placeholders.
 GROUPS = {
     "most runs need only these": {
-        "accuracy": "HARTREE", "tolerance": "HARTREE", "basis": "NAME", "frozen": "N",
-        "max_time": "TIME", "output": "PATH",
+        "accuracy": "HARTREE", "tolerance": "HARTREE", "basis": "NAME", "frozen": "N|auto",
+        "active": "ELECTRONS,ORBITALS", "max_time": "TIME", "output": "PATH",
     },
     "the molecule and its state": {
-        "charge": "N", "unit": "UNIT", "multiplicity": "M", "irrep": "IRREP", "spin": "MS2",
-        "electrons": "N", "reference": "ORBITALS", "spin_pairs": "", "density_matrices": "",
+        "charge": "N", "unit": "UNIT", "multiplicity": "M", "irrep": "IRREP", "states": "N",
+        "spin": "MS2", "electrons": "N", "reference": "ORBITALS", "spin_pairs": "",
+        "density_matrices": "",
     },
     "the paper's method, at a set population": {
         "walkers": "N", "method": "NAME", "initiator_threshold": "WALKERS", "tau": "STEP",
@@ -34,7 +35,8 @@ GROUPS = {
 }  # fmt: skip
 EXAMPLES = """examples:
   gpuqmc run n2
-  gpuqmc run water.xyz --basis cc-pvdz --frozen 1 --accuracy 5e-4
+  gpuqmc run water.xyz --basis cc-pvdz --frozen auto --accuracy 5e-4
+  gpuqmc run benzene.xyz --basis cc-pvdz --active 18,30
   gpuqmc run FCIDUMP --multiplicity 3 --max-time 2h
   gpuqmc run butadiene --walkers 1e7 --initiator-threshold 10"""
 SPELLINGS = {"analyze": "analyse"}
@@ -54,8 +56,9 @@ class Parser(argparse.ArgumentParser):
 
     def add_options(self, call: type[Options], without: Iterable[str] = (), **helps: str) -> None:
         options = {k: v for k, v in call.definitions().items() if k not in without}
-        assert options.keys() <= {name for names in GROUPS.values() for name in names}
-        for title, placeholders in GROUPS.items():
+        listed = {name for names in GROUPS.values() for name in names}
+        others = {name: name.upper() for name in options if name not in listed}
+        for title, placeholders in (GROUPS | {"other options": others}).items():
             group = self.add_argument_group(title)  # an empty one is not shown
             for name in filter(options.__contains__, placeholders):
                 is_switch = options[name].parse is switch

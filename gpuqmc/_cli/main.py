@@ -8,6 +8,7 @@ from gpuqmc._cli.arguments import parse
 from gpuqmc._cli.commands import COMMANDS
 from gpuqmc._errors import InputError, RunError, printable
 from gpuqmc._parallel.launch import launched_rank
+from gpuqmc._report.loading import loads_shown
 
 
 def _print_result(text: str) -> None:
@@ -25,7 +26,8 @@ def main(words: list[str] | None = None) -> int:
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
         command, as_json = COMMANDS[arguments.pop("command")], arguments.pop("json")
-        summary, text = command(**{k: v for k, v in arguments.items() if v is not None})
+        with loads_shown(speaks):
+            summary, text = command(**{k: v for k, v in arguments.items() if v is not None})
         if speaks:
             _print_result(json.dumps(summary, allow_nan=False) if as_json else printable(text))
     except (InputError, RunError) as error:

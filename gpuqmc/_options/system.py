@@ -58,6 +58,30 @@ def _is_list(value: Any) -> bool:
     )
 
 
+def _frozen(name: str, value: Any) -> int | str:
+    if isinstance(value, str) and value.strip()[:1].isalpha():
+        if value.strip().lower() != "auto":
+            raise InputError(f"{name} must be a number of orbitals, or auto, not {value!r:.60}")
+        return "auto"
+    return int(count(0, _LARGEST)(name, value))
+
+
+def _active(name: str, value: Any) -> tuple[int, int]:
+    """`6,8`, `(6e, 8o)` or a pair of numbers."""
+    sizes = value
+    if isinstance(value, str):
+        text = re.sub(r"[\s,]+", ",", value.lower().strip("()[] "))
+        found = re.fullmatch(r"([0-9]+)(?:e,?|,)([0-9]+)o?", text)
+        sizes = found.groups() if found else None
+    if not _is_list(sizes) or len(sizes) != 2:
+        raise InputError(f"write {name} as ELECTRONS,ORBITALS, such as 6,8, not {value!r:.60}")
+    electrons = count(1, _LARGEST)("the number of active electrons", sizes[0])
+    orbitals = count(1, MAX_ORBITALS)("the number of active orbitals", sizes[1])
+    if electrons > 2 * orbitals:
+        raise InputError(f"{name}: {electrons} electrons overfill {orbitals} orbitals")
+    return electrons, orbitals
+
+
 def _spin_string(value: Any) -> tuple[int, ...]:
     label = "an orbital of the reference (they count from 1)"
     orbitals: list[int] = []
@@ -125,8 +149,12 @@ class SystemOptions(SpinOptions):
     unit: Option[str, str | None] = Option(
         None, _unit, "unit of a geometry: angstrom (default), bohr"
     )
-    frozen: Option[int, int | None] = Option(
-        None, count(0, _LARGEST), "how many of the lowest doubly occupied orbitals to freeze"
+    # A count or "auto", which the readers turn into a count.
+    frozen: Option[int | str, Any] = Option(
+        None, _frozen, "how many of the lowest orbitals to freeze, or auto for the chemical core"
+    )
+    active: Option[str | Sequence[int], tuple[int, int] | None] = Option(
+        None, _active, "correlate only these electrons and orbitals, around the highest occupied"
     )
     spin: Option[int, int | None] = Option(
         None, count(-MAX_ORBITALS, MAX_ORBITALS), "alpha minus beta electrons: 2 for a triplet"
@@ -140,6 +168,10 @@ class SystemOptions(SpinOptions):
     reference: Option[str | Sequence[int] | Sequence[Sequence[int]], Determinant | None] = Option(
         None, _reference, "occupied orbitals from 1, frozen included: 1-4,6 or alpha/beta 1-5/1-4"
     )
+
+    def __post_init__(self) -> None:
+        if self.active and self.frozen is not None:
+            raise InputError("'active' freezes all that lies below it, so leave out 'frozen'")
 
     def refuse(self, names: Iterable[str], kind: str) -> None:
         """An option that would have no effect is a mistake that the user should hear of."""

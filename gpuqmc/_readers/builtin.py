@@ -8,6 +8,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.system import GEOMETRY_OPTIONS, Basis, SystemOptions
 from gpuqmc._readers.cache import cached_system
+from gpuqmc._readers.stages import CHOOSING_STATE, announce
 from gpuqmc._states.assemble import assemble, redraft
 
 _REVISION = 2  # of how they are computed; a new one retires the cached files
@@ -54,7 +55,7 @@ BUILT_IN = {
 }
 
 
-def _compute(name: str, recipe: Recipe) -> System:
+def _compute(name: str, recipe: Recipe, active: tuple[int, int] | None = None) -> System:
     from gpuqmc._readers.hartree_fock import build_molecule, hartree_fock, natural_casscf
     from gpuqmc._readers.pyscf_objects import read_pyscf
 
@@ -66,7 +67,9 @@ def _compute(name: str, recipe: Recipe) -> System:
     source = hartree_fock(name, build_molecule(name, atoms, recipe.basis, recipe.unit, 0, 0))
     if recipe.casscf:
         source = natural_casscf(source, *recipe.casscf)
-    return assemble(read_pyscf(source, recipe.frozen, name), SystemOptions())
+    draft = read_pyscf(source, recipe.frozen, name, active=active)
+    announce(CHOOSING_STATE)
+    return assemble(draft, SystemOptions())
 
 
 def built_in_name(word: str, folder: Path) -> str | None:
@@ -83,9 +86,12 @@ def built_in_name(word: str, folder: Path) -> str | None:
 def load_built_in(name: str, options: SystemOptions) -> System:
     options.refuse(GEOMETRY_OPTIONS, f"the built-in {name}; it is for an xyz file")
     recipe = BUILT_IN[name]
-    if options.frozen is not None:
+    if recipe.casscf:
+        options.refuse(["active"], f"the built-in {name}, which has CASSCF orbitals")
+    if options.frozen not in (None, "auto"):  # its own is the chemical core
         recipe = replace(recipe, frozen=options.frozen)
     digest = hashlib.sha256(repr((_REVISION, recipe)).encode()).hexdigest()[:12]
-    system = cached_system(f"{name}-{digest}", lambda: _compute(name, recipe))
-    sector = replace(options, frozen=None)
+    key = "-".join(map(str, (name, *(options.active or ()), digest)))
+    system = cached_system(key, lambda: _compute(name, recipe, options.active))
+    sector = replace(options, frozen=None, active=None)
     return system if sector == SystemOptions() else assemble(redraft(system), sector)

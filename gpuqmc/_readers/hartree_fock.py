@@ -1,51 +1,25 @@
 """From atoms and a basis to orbitals that are the same, bit for bit, in every run."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pyscf import gto, mcscf, mp, scf
-from pyscf.lib.exceptions import BasisNotFoundError, PointGroupSymmetryError
+from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
-from gpuqmc._options.parsers import suggestion
 from gpuqmc._options.system import Basis
+from gpuqmc._readers.basis_sets import core_potential, load_shells
+from gpuqmc._readers.stages import announce
 from gpuqmc._readers.transform import MAX_STORED_AOS, Matrix
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
 Atom = tuple[str, tuple[float, float, float]]
 
+GHOST = "GHOST-"  # before an element: its basis functions, without nucleus or electrons
 _DESCENTS = 8
-
-
-def _load_basis(word: str, element: str) -> tuple[Any, Any]:
-    """The shells of one element, and the core potential that they were made for, if any."""
-    stem = word.split("@")[0]
-    contracted = stem[3:] if stem.lower().startswith("unc") else stem
-    # The augmented -PP sets share the potential of the plain ones.
-    potential = "cc-pvdz-pp" if stem.lower().endswith("pp") and "cc" in stem.lower() else contracted
-    for name in filter(os.path.isfile, (word, contracted, potential)):
-        raise InputError(f"PySCF would read the file '{name}' in place of that basis: rename it")
-    if "gth" in stem.lower() or stem.lower().startswith(("ccecp", "bfd")):
-        raise InputError(f"the basis {word} needs a pseudopotential: pass a PySCF object instead")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # PySCF advertises another package before it raises
-        try:
-            shells = gto.format_basis({element: word})[element]
-        except (BasisNotFoundError, AssertionError, LookupError, ValueError, OSError):
-            key = stem.lower().translate(str.maketrans("", "", "-_ "))
-            if key in gto.basis.ALIAS:
-                raise InputError(f"PySCF has no basis {word} for {element}") from None
-            hint = suggestion(key, gto.basis.ALIAS)
-            hint = hint if hint.endswith("?") else "use a name such as cc-pvdz"
-            raise InputError(f"unknown basis '{word}' for {element}: {hint}") from None
-        try:
-            return shells, gto.basis.load_ecp(potential, element)
-        except (RuntimeError, TypeError, LookupError, OSError):  # an all-electron basis
-            return shells, None
 
 
 def build_molecule(
@@ -55,12 +29,13 @@ def build_molecule(
     mol = gto.Mole(atom=list(atoms), unit=unit, charge=charge, spin=None, verbose=0)
     mol.basis, mol.ecp = {}, {}
     words = {"Default": basis} if isinstance(basis, str) else dict(basis)
-    for element in dict(atoms):
+    for symbol in dict(atoms):
+        element = symbol.removeprefix(GHOST)
         word = words.get(element, words.get("Default"))
         if word is None:
             raise InputError(f"{name}: no basis is given for {element}")
-        mol.basis[element], potential = _load_basis(word, element)
-        if potential:
+        shells = mol.basis[symbol] = load_shells(word, element)
+        if symbol == element and (potential := core_potential(word, element, shells)):
             mol.ecp[element] = potential
     in_cores = sum(mol.ecp[element][0] for element, _ in atoms if element in mol.ecp)
     electrons = sum(gto.charge(element) for element, _ in atoms) - in_cores - charge
@@ -89,9 +64,17 @@ def _fix_signs(orbitals: Matrix) -> None:
     orbitals *= np.sign(np.asarray(orbitals)[first, np.arange(len(first))])
 
 
+def _announce_cycle(variables: dict[str, Any]) -> None:
+    """PySCF hands its callback the local variables of the loop."""
+    cycle = variables.get("cycle", variables.get("imacro", 0)) + 1
+    announce(f"SCF cycle {cycle}, E = {variables['e_tot']:.6f}")
+
+
 def _first_order(mol: Any) -> Any:
     """RHF, or ROHF for an open shell. It may not have converged."""
     mean_field = scf.RHF(mol).set(conv_tol=1e-11, max_cycle=100, chkfile=None)
+    mean_field.callback = _announce_cycle
+    announce(f"integrals over {mol.nao} basis functions")
     # Left to itself, PySCF would store them or not by the memory that happens to be in use. Each
     # is made by one thread, so this slowest part may use them all.
     if mol.nao <= MAX_STORED_AOS:
@@ -134,6 +117,7 @@ def _ways_down(mean_field: Any) -> list[tuple[Matrix, Matrix]]:
     starts = []
     irreps = getattr(mean_field, "get_orbsym", lambda: np.zeros(len(filling)))()
     if ((filling[:, None] != filling) & (irreps[:, None] == irreps)).any():
+        announce("checking that the SCF is stable")
         turned, _, is_stable, _ = mean_field.stability(return_status=True)
         starts += [] if is_stable else [(turned, filling)]
     levels = np.asarray(mean_field.mo_energy)
@@ -182,6 +166,7 @@ def _correlating_orbitals(mean_field: Any, active: Sequence[int]) -> Matrix:
 
 def natural_casscf(mean_field: Any, electrons: int, active: Sequence[int]) -> Any:
     """CASSCF from the given orbitals (counted from 0), ending in natural orbitals."""
+    announce("CASSCF")
     with one_thread():
         cas = mcscf.CASSCF(mean_field, len(active), electrons)
         cas.set(natorb=True, conv_tol=1e-7, chkfile=None, max_memory=1e5, max_stepsize=0.1)

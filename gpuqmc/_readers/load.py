@@ -16,16 +16,23 @@ from gpuqmc._readers.arrays import system_from_arrays
 from gpuqmc._readers.builtin import BUILT_IN, built_in_name, load_built_in
 from gpuqmc._readers.fcidump.read import read_fcidump
 from gpuqmc._readers.fcidump.write import write_fcidump
+from gpuqmc._readers.stages import CHOOSING_STATE, announce
 from gpuqmc._readers.text import read_small_text
 from gpuqmc._states.assemble import assemble
+from gpuqmc._states.draft import Draft
 
 __all__ = ["load_system", "system_from_arrays", "write_fcidump"]
+
+
+def _assembled(draft: Draft, options: SystemOptions) -> System:
+    announce(CHOOSING_STATE)
+    return assemble(draft, options)
 
 
 def _load_geometry(name: str, text: str, options: SystemOptions) -> System:
     from gpuqmc._readers.xyz import read_geometry
 
-    return assemble(read_geometry(name, text, options), replace(options, frozen=None))
+    return _assembled(read_geometry(name, text, options), replace(options, frozen=None))
 
 
 def _load_file(path: Path, options: SystemOptions) -> System:
@@ -37,11 +44,10 @@ def _load_file(path: Path, options: SystemOptions) -> System:
     if suffixes[-1:] == [".xyz"] or suffixes[-2:] == [".xyz", ".txt"]:
         return _load_geometry(str(path), read_small_text(path), options)
     options.refuse(GEOMETRY_OPTIONS, f"{path}: only a geometry, in a .xyz file, takes it")
-    return assemble(read_fcidump(path, options), options)
+    return _assembled(read_fcidump(path, options), options)
 
 
-def load_system(source: Any, options: SystemOptions) -> System:
-    """From a file, a built-in name, lines of atoms, a PySCF object, or a System."""
+def _load(source: Any, options: SystemOptions) -> System:
     if isinstance(source, System):
         options.refuse(options.names(), "a System that is already loaded")
         return source
@@ -56,5 +62,13 @@ def load_system(source: Any, options: SystemOptions) -> System:
 
     options.refuse(GEOMETRY_OPTIONS, "a PySCF object; set it on the Mole")
     naming = options.irrep, options.multiplicity, options.reference
-    draft = read_pyscf(source, options.frozen, own_state=naming == (None,) * 3)
-    return assemble(draft, replace(options, frozen=None))
+    draft = read_pyscf(source, options.frozen, None, naming == (None,) * 3, options.active)
+    return _assembled(draft, replace(options, frozen=None))
+
+
+def load_system(source: Any, options: SystemOptions) -> System:
+    """From a file, a built-in name, lines of atoms, a PySCF object, or a System."""
+    try:
+        return _load(source, options)
+    finally:
+        announce("")

@@ -14,6 +14,8 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._hamiltonian.system import Determinant, check_orbital_count
 from gpuqmc._readers.cas_state import cas_state
+from gpuqmc._readers.frontier import frozen_count, lowest_orbitals, split_shells
+from gpuqmc._readers.stages import announce
 from gpuqmc._readers.transform import (
     Matrix,
     active_integrals,
@@ -55,9 +57,9 @@ def _orbitals(name: str, source: Any, mean_field: Any) -> list[Matrix]:
     return list(sets)
 
 
-def point_group(mol: Any) -> tuple[NDArray[np.uint8], tuple[str, ...]]:
+def point_group(group: str) -> tuple[NDArray[np.uint8], tuple[str, ...]]:
     """PySCF's irrep id -> FCIDUMP number - 1, and the names in the second order."""
-    group = ABELIAN_SUBGROUP.get(mol.groupname, mol.groupname)
+    group = ABELIAN_SUBGROUP.get(group, group)
     numbers = np.array(ORBSYM_MAP[group], dtype=np.uint8) - 1
     ids = symm.param.IRREP_ID_TABLE[group]
     return numbers, tuple(sorted(ids, key=lambda name: numbers[ids[name]]))
@@ -69,7 +71,7 @@ def _labels(mol: Any, active: Sequence[Matrix]) -> NDArray[np.uint8]:
         symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, active[spin], check=False)
         for spin in (0, -1)
     ]
-    return point_group(mol)[0][np.array(ids) % 10]
+    return point_group(mol.groupname)[0][np.array(ids) % 10]
 
 
 def _draft(
@@ -94,13 +96,14 @@ def _draft(
         raise InputError(f"{name}: a spin-dependent core Hamiltonian needs UHF orbitals")
     symmetric = mol.symmetry and mol.symm_orb is not None
     fitted = f"{name} is density-fitted, so the energy is that of the fitted integrals"
+    announce(f"transforming the integrals to {active[0].shape[1]} orbitals")
     return Draft(
         name,
         active_integrals(host, hcore, source.energy_nuc(), core, active),
         electrons=int(electrons[0] + electrons[1]) - 2 * len(frozen[0]),
         spin=int(electrons[0] - electrons[1]),
         labellings=(_labels(mol, active),) if symmetric else None,
-        irrep_names=point_group(mol)[1] if symmetric else (),
+        irrep_names=point_group(mol.groupname)[1] if symmetric else (),
         frozen=frozen,
         molecule=describe_molecule(mol, core[0], active[0]) if len(orbitals) == 1 else None,
         is_linear=bool(symmetric) and mol.groupname == "Coov",
@@ -109,7 +112,8 @@ def _draft(
     )
 
 
-def _from_mean_field(name: str, mean_field: Any, frozen: int) -> Draft:
+def _from_mean_field(name: str, mean_field: Any, frozen: int, active: int | None) -> Draft:
+    """Above the `frozen` orbitals, all are correlated or only the `active` lowest."""
     _check_kind(name, mean_field, mean_field)
     orbitals = _orbitals(name, mean_field, mean_field)
     if not mean_field.converged:
@@ -124,21 +128,34 @@ def _from_mean_field(name: str, mean_field: Any, frozen: int) -> Draft:
         full[:] = full.all(axis=0)
     if frozen > (most := full.sum(axis=1).min()):
         raise InputError(f"{name}: cannot freeze {frozen} orbitals; {most} are doubly occupied")
-    levels = 0.0 if mean_field.mo_energy is None else np.asarray(mean_field.mo_energy)
-    lowest = np.argsort(np.where(full, levels, np.inf), kind="stable")[:, :frozen]
-    core = tuple(sorted(lowest[0].tolist())), tuple(sorted(lowest[len(orbitals) - 1].tolist()))
+    has_levels = mean_field.mo_energy is not None
+    levels = np.broadcast_to(mean_field.mo_energy if has_levels else 0.0, filling.shape)
+    lowest = np.sort(np.argsort(np.where(full, levels, np.inf), kind="stable")[:, :frozen])
+    notes: tuple[str, ...] = ()
+    if active is not None:
+        is_empty = filling < 1e-6
+        if len(orbitals) == 1:
+            is_empty[:] = is_empty.all(axis=0)
+        kept = lowest_orbitals(name, is_empty, levels, frozen + active)
+        if has_levels:
+            notes = split_shells(name, levels, np.array(list(map(np.setdiff1d, kept, lowest))))
+        orbitals = [matrix[:, kept[spin]] for spin, matrix in enumerate(orbitals)]
+        filling = np.take_along_axis(filling, kept, axis=1)
+        lowest = np.array(list(map(np.searchsorted, kept, lowest)))
+    core = tuple(lowest[0].tolist()), tuple(lowest[len(orbitals) - 1].tolist())
 
     # Second-order SCF may fit its Hessian alone; the Hamiltonian is that of the object inside.
     host = getattr(mean_field, "_scf", mean_field)
     if not np.allclose(filling, filling.round(), rtol=0, atol=1e-6):  # names no determinant
         electrons = getattr(mean_field, "nelec", mean_field.mol.nelec)
-        return _draft(name, mean_field, host, orbitals, core, electrons)
+        draft = _draft(name, mean_field, host, orbitals, core, electrons)
+        return replace(draft, warnings=draft.warnings + notes)
     draft = _draft(name, mean_field, host, orbitals, core, filling.round().sum(axis=1))
     alpha, beta = (
         tuple(np.flatnonzero(np.delete(filling[spin], core[spin]) > 0.5).tolist())
         for spin in range(2)
     )
-    warnings = draft.warnings
+    warnings = draft.warnings + notes
     energy = draft.integrals.diagonal_energy((alpha, beta))
     if not hasattr(mean_field, "xc") and abs(energy - mean_field.e_tot) > 1e-6:
         warnings += (
@@ -178,18 +195,27 @@ def _from_cas(name: str, cas: Any, frozen: int | None, own_state: bool) -> Draft
         return draft
     if cas.mol.groupname in ("Dooh", "Coov") and draft.rotations is not None:
         return replace(draft, linear_irrep=symm.irrep_id2name(cas.mol.groupname, state.wfnsym))
-    return replace(draft, irrep=int(point_group(cas.mol)[0][state.wfnsym % 10]))
+    return replace(draft, irrep=int(point_group(cas.mol.groupname)[0][state.wfnsym % 10]))
 
 
 def read_pyscf(
-    source: Any, frozen: int | None, name: str | None = None, own_state: bool = True
+    source: Any,
+    frozen: int | str | None,
+    name: str | None = None,
+    own_state: bool = True,
+    active: tuple[int, int] | None = None,
 ) -> Draft:
     """`own_state` is False if the user has named a state, in place of that of a CAS object."""
     with one_thread():
         if isinstance(source, scf.hf.SCF):
-            return _from_mean_field(name or _name(source), source, frozen or 0)
+            name = name or _name(source)
+            count = frozen_count(name, source.mol, frozen, active) or 0
+            return _from_mean_field(name, source, count, active[1] if active else None)
         if isinstance(source, CASBase):
-            return _from_cas(name or _name(source), source, frozen, own_state)
+            name = name or _name(source)
+            if active:
+                raise InputError(f"{name} has CAS orbitals, so the option 'active' does not apply")
+            return _from_cas(name, source, frozen_count(name, source.mol, frozen), own_state)
     raise InputError(
         f"a {type(source).__name__} is not a system: give a file name, a built-in name, "
         "or a PySCF mean-field, CASCI or CASSCF object"

@@ -6,9 +6,10 @@ import gzip
 import io
 import lzma
 import math
+import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -28,9 +29,21 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\xa0\u2002\u2003\u2009\u202f\u3000\ufeff\u200b\x1a", " ")
 )
 _FORTRAN_REAL = re.compile(
-    r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A
+    r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.I | re.A
 )
-_MAX_SMALL_FILE = 10_000_000
+_MAX_SMALL_FILE = 2_000_000
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_BINARY_KINDS = {
+    rb"\x89HDF\r\n": "an HDF5 file (a run file is for 'resume' or 'analyse'; from a PySCF "
+    "checkpoint, restore the mean field and pass that)",
+    rb"PK\x03\x04": "a zip archive, as .npz, .xlsx and .docx files are too",
+    rb"(?s:.{257})ustar[ \0]": "a tar archive: unpack it first",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"%PDF-": "a PDF document",
+    rb"\x89PNG|\xff\xd8\xff": "a picture",
+}
 
 
 def fault(path: Path | str, line: int, cause: str) -> InputError:
@@ -39,6 +52,8 @@ def fault(path: Path | str, line: int, cause: str) -> InputError:
 
 def excerpt(text: str) -> str:
     """A piece of the file that is safe and short enough to show in a message."""
+    if _CONTROL.search(text):
+        return "binary data"
     text = " ".join(text.split())
     return repr(text if len(text) <= 70 else text[:67] + "...")
 
@@ -48,7 +63,7 @@ def plain(text: str) -> str:
 
 
 def real_number(word: str) -> float | None:
-    """Also as Fortran writes it: 1.5D-3, or 1.5-103 when the exponent takes three digits."""
+    """Also Fortran's 1.5D-3 and 1.5-103 (a three-digit exponent), and Mathematica's 1.5*^-3."""
     parts = _FORTRAN_REAL.fullmatch(word)
     value = float(f"{parts[1]}e{parts[2] or parts[3] or 0}") if parts else math.nan
     return value if math.isfinite(value) else None
@@ -65,17 +80,34 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def _refuse_binary(path: Path, start: bytes, encoding: str) -> None:
+    for mark, kind in _BINARY_KINDS.items():
+        if re.match(mark, start):
+            raise InputError(f"{path}: not a text file, but {kind}")
+    text = start.decode(encoding, errors="replace")
+    if len(_CONTROL.findall(text)) > 0.02 * len(text):
+        raise InputError(f"{path}: not a text file, but binary data")
+
+
 @contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
-    """Bytes of another code page become U+FFFD: harmless in a comment, refused in a value."""
+def open_text(path: Path) -> Iterator[tuple[TextIO, Callable[[], float | None]]]:
+    """The text, and a function for the share of the file that has been read, if it has a size.
+
+    Bytes of another code page become U+FFFD: harmless in a comment, refused in a value.
+    """
     try:
         with ExitStack() as stack:
-            stream: Any = stack.enter_context(path.open("rb"))
+            file = stack.enter_context(path.open("rb"))
+            size = os.fstat(file.fileno()).st_size if file.seekable() else 0
+            stream: Any = file
             for magic, module in _COMPRESSIONS.items():
                 if stream.peek(8).startswith(magic):
                     stream = stack.enter_context(module.open(stream))
-            encoding = _encoding(stream.peek(4)[:4])
-            yield stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
+            start = stream.peek(512)[:512]
+            encoding = _encoding(start[:4])
+            _refuse_binary(path, start, encoding)
+            text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
+            yield text, lambda: file.tell() / size if size else None
     except EOFError:
         raise InputError(f"{path}: the compressed file is cut off") from None
     except (OSError, zlib.error, lzma.LZMAError) as error:
@@ -84,7 +116,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
 
 
 def read_small_text(path: Path) -> str:
-    with open_text(path) as stream:
+    with open_text(path) as (stream, _):
         text = stream.read(_MAX_SMALL_FILE + 1)
     if len(text) > _MAX_SMALL_FILE:
         raise InputError(f"{path}: too large for a geometry or a job file")

@@ -3,42 +3,49 @@
 import html
 import math
 import sys
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from importlib import import_module
 
-import rich.progress
 from rich.console import Console
-from rich.table import Column
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
 
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._errors import printable
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._report.accuracy import millihartree
+from gpuqmc._report.forecast import Forecast
 from gpuqmc._report.formats import duration, with_error
+from gpuqmc._report.loading import LINE_SECONDS
 from gpuqmc._runs.goal import Goal
-from gpuqmc._runs.watcher import Watch, Watcher, unwatched
+from gpuqmc._runs.watcher import Rung, Watch, Watcher, unwatched
 from gpuqmc._statistics.bound import best_bound
 from gpuqmc._statistics.estimate import Estimate, estimate
-from gpuqmc._statistics.reblocking import FEWEST_BLOCKS
 
-LIVE_SECONDS, LINE_SECONDS = 0.5, 10.0
+LIVE_SECONDS = 0.5
+_BAR_WIDTH = 8
 
 
-def _steps_left(goal: Goal, so_far: Estimate) -> float | None:
-    simulation, state = goal.simulation, goal.simulation.state
-    left: list[float] = (
-        [simulation.settings.steps - state.step] if simulation.settings.steps else []
-    )
-    error = so_far.energy.error
-    if goal.target_error and state.steady_from is not None and math.isfinite(error):
-        # The error falls as the root of the steps, but counts only with enough blocks.
-        plateau = so_far.energy.plateau
-        too_few = FEWEST_BLOCKS / (plateau.blocks if plateau else 2)
-        needed = len(so_far.rows) * (max((error / goal.target_error) ** 2, too_few) - 1)
-        waiting = state.steady_from + simulation.settings.core_delay - state.step
-        left.append(max(needed, 0.2 * len(so_far.rows)) + max(waiting, 0))
-    return min(left, default=None)
+@dataclass(frozen=True)
+class Line:
+    heading: str
+    walkers: str
+    step: str = ""
+    energy: str = ""
+    outlook: str = ""
+
+    def within(self, columns: float = math.inf) -> str:
+        """Where there is no room, the step is left out, and then the walkers."""
+        for counts in ((self.step, self.walkers), (self.walkers,), ()):
+            parts = filter(None, (*counts, self.energy, self.outlook))
+            if len(text := f"{self.heading}: {', '.join(parts)}") <= columns:
+                break
+        return text
 
 
 def watch_for(progress: bool) -> Watch:
@@ -46,49 +53,56 @@ def watch_for(progress: bool) -> Watch:
 
 
 @contextmanager
-def _on_stderr(simulation: Simulation) -> Iterator[Watcher]:
+def _on_stderr(simulation: Simulation, rung: Rung | None = None) -> Iterator[Watcher]:
     if simulation.ranks.rank != 0:
         yield Watcher()
         return
     console = Console(stderr=True, markup=False, highlight=False)
     if console.is_jupyter:
-        yield (cell := _Cell(simulation))
-        cell.show("", 1)
+        yield (cell := _Cell(simulation, rung))
+        cell.clear()
         return
     if not console.is_terminal:
-        yield _Lines(simulation)
+        yield _Lines(simulation, rung)
         return
-    bar = rich.progress.Progress(
-        rich.progress.BarColumn(bar_width=12),
-        rich.progress.TextColumn("{task.description}", markup=False, table_column=Column()),
-        console=console,
-        auto_refresh=False,
-        transient=True,
-    )
-    with bar:
-        yield _Bar(simulation, bar)
+    with Live(console=console, auto_refresh=False, transient=True) as live:
+        yield _Bar(simulation, rung, live)
 
 
 class _Lines(Watcher):
     interval = LINE_SECONDS
 
-    def __init__(self, simulation: Simulation) -> None:
-        system, state = simulation.model.given, simulation.state
+    def __init__(self, simulation: Simulation, rung: Rung | None) -> None:
+        settings = simulation.settings
+        self._rung, self._reference = rung, simulation.reference
+        if rung is None or rung[0] == 1:
+            self._introduce(simulation)
+        if rung:
+            threshold = f", n_a = {settings.initiator_threshold:g}" * (settings.method != "full")
+            self.say(
+                f"Rung {rung[0]} of {rung[1]}: {settings.walkers:,} walkers, "
+                f"{settings.method}{threshold}"
+            )
+        self._notes, self._phase = len(simulation.state.notes), ""
+        self._started = self._shown = 0.0
+        self._paces: deque[tuple[float, int]] = deque(maxlen=60)  # times, and their steps
+        self._forecast: Forecast | None = None
+
+    def _introduce(self, simulation: Simulation) -> None:
+        system = simulation.model.given
         ranks = f" on each of {simulation.ranks.size} ranks" * (simulation.ranks.size > 1)
         self.say(f"{system.name}: {sum(system.electrons)} electrons in {system.orbitals} orbitals")
         self._say_reference(simulation)
         self.say(f"Backend: {simulation.model.backend.description}{ranks}")
         for warning in system.warnings:
             self.say(f"Warning: {warning}")
-        self._notes, self._phase = len(state.notes), ""
-        self._last: tuple[float, int] | None = None
 
     def say(self, text: str) -> None:
         with suppress(OSError):  # a closed pipe must not end a run
             print(printable(text), file=sys.stderr, flush=True)
 
-    def show(self, text: str, done: float | None) -> None:
-        self.say(text)
+    def show(self, line: Line, done: float | None) -> None:
+        self.say(line.within())
 
     def _say_reference(self, simulation: Simulation) -> None:
         self._reference = simulation.reference
@@ -100,45 +114,79 @@ class _Lines(Watcher):
         simulation, state = goal.simulation, goal.simulation.state
         phase = "equilibrating" if state.sampling_from is None else "sampling"
         phase = "growing" if state.steady_from is None else phase
-        then, step_then = self._last = self._last or (now, state.step)
-        if phase == self._phase and now - then < self.interval:
+        if phase != self._phase:  # each has its own pace, and starts with a step that sets it up
+            self._paces.clear()
+            self._started = self._started or now
+        elif now - self._shown < self.interval:
             return
+        else:
+            self._paces.append((now, state.step))
+        self._phase, self._shown = phase, now
         for note in state.notes[self._notes :]:
             self.say(note)
+        self._notes = len(state.notes)
         if simulation.reference != self._reference:
             self._say_reference(simulation)
-        self._notes, self._phase, self._last = len(state.notes), phase, (now, state.step)
 
+        population = state.populations[0]
+        walkers = f"{population:,.0f} walkers" if population < 1e6 else f"{population:.3g} walkers"
         if climb := state.climb:
             rung = len(climb.rungs) + (state.sampling_from is None or climb.looks == 0)
-            text = f"rung {rung}, {phase}: {state.populations[0]:.3g} walkers"
+            line = Line(f"rung {rung}, {phase}", walkers)
             if bound := best_bound(climb.rungs):
-                text += f", E = {with_error(bound.rung.energy, bound.rung.error)}"
-                text += f", within {millihartree(bound.uncertainty)}" if bound.uncertainty else ""
-            self.show(text, None)
+                within = f"within {millihartree(bound.uncertainty)}" if bound.uncertainty else ""
+                energy = f"E = {with_error(bound.rung.energy, bound.rung.error)}"
+                line = replace(line, energy=energy, outlook=within)
+            self.show(line, None)
             return
         so_far = estimate(simulation.history.rows, state)
-        energy = with_error(so_far.energy.value, so_far.energy.error)
-        text = f"{phase}: step {state.step:,}, {state.populations[0]:.3g} walkers, E = {energy}"
-        left = _steps_left(goal, so_far)
-        if left is not None and state.step > step_then and phase != "growing":
-            text += f", {duration(left * (now - then) / (state.step - step_then))} left"
-        self.show(text, None if left is None else state.step / (state.step + left))
+        energy = f"E = {with_error(so_far.energy.value, so_far.energy.error)}"
+        outlook, done = self._outlook(goal, so_far, now)
+        heading = f"rung {self._rung[0]}/{self._rung[1]}, {phase}" if self._rung else phase
+        self.show(Line(heading, walkers, f"step {state.step:,}", energy, outlook), done)
+
+    def _outlook(self, goal: Goal, so_far: Estimate, now: float) -> tuple[str, float | None]:
+        """The time left, and the share of the steps that is done."""
+        settings, state = goal.simulation.settings, goal.simulation.state
+        likely = None
+        if goal.target_error:
+            self._forecast = self._forecast or Forecast(goal.target_error)
+            likely = self._forecast.last_step(state.step, so_far)
+        last = min(filter(None, (settings.steps, likely)), default=None)
+        done = last and (state.step - state.growth_from) / (last - state.growth_from)
+        seconds = math.inf
+        if last and self._phase != "growing" and len(self._paces) > 1:
+            then, step_then = self._paces[0]
+            seconds = (last - state.step) * (now - then) / (state.step - step_then)
+        allowed = settings.max_time - (now - self._started) if settings.max_time else math.inf
+        if (least := min(seconds, allowed)) == math.inf:
+            return "", done
+        is_known = seconds < math.inf and (likely or not goal.target_error)
+        hedge = "at most " if not is_known else "about " if last == likely else ""
+        return f"{hedge}{duration(max(least, 0))} left", done
 
 
 class _Bar(_Lines):
     interval = LIVE_SECONDS
 
-    def __init__(self, simulation: Simulation, bar: rich.progress.Progress) -> None:
-        self._bar, self._task = bar, bar.add_task("starting", total=None)
-        super().__init__(simulation)
+    def __init__(self, simulation: Simulation, rung: Rung | None, live: Live) -> None:
+        self._live = live
+        super().__init__(simulation, rung)
 
     def say(self, text: str) -> None:
-        self._bar.console.print(printable(text))
+        self._live.console.print(printable(text), soft_wrap=True)
 
-    def show(self, text: str, done: float | None) -> None:
-        total = None if done is None else 1
-        self._bar.update(self._task, description=text, total=total, completed=done, refresh=True)
+    def show(self, line: Line, done: float | None) -> None:
+        """One row of the terminal. The bar gives way before the walkers do."""
+        columns = self._live.console.width
+        text = line.within(columns - _BAR_WIDTH - 1)
+        row = Table.grid(padding=(0, 1))
+        if line.walkers in text:
+            bar = ProgressBar(None if done is None else 1, done or 0, _BAR_WIDTH)
+            row.add_row(bar, Text(text, no_wrap=True))
+        else:
+            row.add_row(Text(line.within(columns), no_wrap=True, overflow="ellipsis"))
+        self._live.update(row, refresh=True)
 
 
 class _Cell(_Lines):
@@ -146,15 +194,20 @@ class _Cell(_Lines):
 
     interval = LIVE_SECONDS
 
-    def __init__(self, simulation: Simulation) -> None:
-        super().__init__(simulation)
+    def __init__(self, simulation: Simulation, rung: Rung | None) -> None:
+        super().__init__(simulation, rung)
         display = import_module("IPython.display").display
         self._output = display({"text/plain": ""}, raw=True, display_id=True)
 
     def say(self, text: str) -> None:
         print(printable(text), flush=True)  # a notebook shows standard error as a fault
 
-    def show(self, text: str, done: float | None) -> None:
+    def show(self, line: Line, done: float | None) -> None:
         bar = "<progress></progress>" if done is None else f'<progress value="{done}"></progress>'
-        page = f"{bar} {html.escape(text)}" if text else ""
-        self._output.update({"text/html": page, "text/plain": text}, raw=True)
+        text = line.within()
+        self._output.update(
+            {"text/html": f"{bar} {html.escape(text)}", "text/plain": text}, raw=True
+        )
+
+    def clear(self) -> None:
+        self._output.update({"text/html": "", "text/plain": ""}, raw=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,8 @@ def climb(
 ) -> Iterator[Snapshot]:
     """Rungs that have ended are read, and one that was stopped is resumed."""
     below: Path | None = None
-    for rung in ladder:
+    for number, rung in enumerate(ladder, 1):
+        named = partial(watch, rung=(number, len(ladder)))
         path = folder / f"{rung.method}-na{rung.initiator_threshold:g}-{rung.walkers}.h5"
         launch = {name: getattr(rung, name) for name in LAUNCH}
         if ranks.gather_numbers([path.exists()])[0][0]:
@@ -76,12 +78,12 @@ def climb(
                     f"{path} was run to an earlier end: resume that file, or choose another folder"
                 )
             if snapshot.facts.status not in ENDED:
-                snapshot = session.run_stored(path, launch, ranks, watch)
+                snapshot = session.run_stored(path, launch, ranks, named)
         elif below is None:
             options = {name: getattr(rung, name) for name in rung.names()} | {"output": path}
-            snapshot = session.run_new(system, options, ranks, watch)
+            snapshot = session.run_new(system, options, ranks, named)
         else:
             goal = {name: getattr(rung, name) for name in ("walkers", "steps", "target_error")}
-            snapshot = session.run_stored(below, launch | goal, ranks, watch, output_name=str(path))
+            snapshot = session.run_stored(below, launch | goal, ranks, named, output_name=str(path))
         yield snapshot
         below = path

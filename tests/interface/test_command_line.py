@@ -88,7 +88,7 @@ def test_bench_times_each_phase(as_json):
     ("words", "cause"),
     [
         ("run n2 --walker 10", "did you mean '--walkers'"),
-        ("run n2 --active 6,6", "choose from"),
+        ("run n2 --colour red", "choose from"),
         ("run n2 --max-time 1:30", "hours:minutes:seconds"),
         ("rnu n2", "did you mean 'run'"),
         ("run n2 --walkers many", "finite number"),

@@ -2,7 +2,11 @@
 
 import contextlib
 import gzip
+import io
+import re
+import tarfile
 
+import h5py
 import numpy as np
 import pytest
 from input_oracles import (
@@ -64,6 +68,9 @@ def test_the_unchanged_file_is_read(tmp_path):
         ("0.71 0 0 0 0\n", "0.71 0 0", "line 10: .* cut off"),
         ("0.71 0 0 0 0\n", "", "cut off: it has no constant"),
         ("0.71 0 0 0 0\n", "0.71 0 0 0 0\n" + H2, "line 11: "),
+        ("&END", "/ MS2=2", "line 3: 'MS2=2' is not a value"),
+        ("&END\n0.67", "/ NaN", "line 3: .* finite"),
+        ("0.18", "\0", "line 5: binary data"),
         ("&END", "", "line 1: .* not closed"),
         ("&FCI", "", "not an FCIDUMP"),
         ("NORB=2,", "", "no NORB"),
@@ -84,7 +91,6 @@ def test_the_unchanged_file_is_read(tmp_path):
         ("ISYM=1", "UHF=.TRUE.", "line 5: .* changes a spin"),
         ("ISYM=1", "IUHF=1", "line 8: .* out of place"),
         ("ISYM=1", "SYMLZ=1", "line 2: SYMLZ must be 2"),
-        ("ISYM=1", "SYMLZ=0,1", "line 5: .* angular momentum"),
     ],
 )
 def test_named_cause(tmp_path, old, new, message):
@@ -98,12 +104,42 @@ def test_what_is_not_a_file_of_text(tmp_path):
         (tmp_path / "absent", "neither a file nor"),
         ("butadien", "did you mean 'butadiene'"),
         (saved(tmp_path, "", "empty"), "it is empty"),
-        (saved(tmp_path, np.random.default_rng(1).bytes(999), "binary"), "not an FCIDUMP"),
+        (saved(tmp_path, np.random.default_rng(1).bytes(999), "binary"), "but binary data$"),
         (saved(tmp_path, gzip.compress(H2.encode())[:-9], "cut.gz"), "cut off"),
         (42, "not a system"),
     ]:
         with pytest.raises(InputError, match=message):
             load(source)
+
+
+@pytest.mark.parametrize("name", ["FCIDUMP", "water.xyz"])
+def test_a_binary_file_is_named(tmp_path, name):
+    hdf5, archive, array, tar = (io.BytesIO() for _ in range(4))
+    h5py.File(hdf5, "w").close()
+    np.savez(archive, np.eye(2))
+    np.save(array, np.eye(2))
+    with tarfile.open(fileobj=tar, mode="w:gz") as file:
+        file.add(saved(tmp_path, H2, "inner"), "FCIDUMP")
+    fortran = np.array([16, 2, 2, 0, 1, 16], "<i4").tobytes()
+    for data, kind in [
+        (hdf5.getvalue(), "an HDF5 file"),
+        (archive.getvalue(), "a zip archive"),
+        (array.getvalue(), "a NumPy array"),
+        (tar.getvalue(), "a tar archive"),
+        (fortran, "binary data"),
+    ]:
+        with pytest.raises(InputError, match=rf"not a text file, but {kind}[^\\]*$"):
+            load(saved(tmp_path, data, name))
+
+
+@pytest.mark.parametrize("filler", ["\n", " " * 999 + "\n", "0.67 1 1 1 1\n"])
+@pytest.mark.parametrize("norb", [2, 100])
+def test_gigabytes_of_nothing_are_refused_after_megabytes(tmp_path, filler, norb):
+    member = gzip.compress(filler.encode() * (10**7 // len(filler)))
+    packed = gzip.compress(H2.replace("NORB=2", f"NORB={norb}").encode()) + member * 200
+    with pytest.raises(InputError, match=f"the limit for NORB={norb} and 6 integrals") as error:
+        load(saved(tmp_path, packed))
+    assert int(re.search(r"line (\d+)", str(error.value))[1]) * len(filler) < 5e6
 
 
 def test_a_file_cut_at_any_byte_is_refused(tmp_path):
@@ -118,6 +154,16 @@ def test_a_cut_is_seen_when_the_constant_comes_first(tmp_path):
     for records in (one + two, two + one):
         with pytest.raises(InputError, match="cut off"):
             load(saved(tmp_path, fcidump_text("NORB=7 NELEC=10", [(9, 0, 0, 0, 0), *records[:-1]])))
+
+
+@pytest.mark.parametrize("one_body_first", [False, True])
+def test_a_cut_molecule_is_never_taken_for_a_model(tmp_path, one_body_first):
+    h1, eri = mo_integrals(mean_field("Li 0 0 0; H 0 0 1.6"))
+    one, two = one_body_records(h1), two_body_records(eri)
+    records = one + two if one_body_first else two + one
+    for end in range(len(records) + 1):
+        with pytest.raises(InputError, match="cut off"):
+            load(saved(tmp_path, fcidump_text("NORB=6 NELEC=4", records[:end])))
 
 
 def mutated(random, data):

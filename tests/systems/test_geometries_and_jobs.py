@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from input_oracles import load, mean_field, reference_energy, saved
+from input_oracles import exact_energy, load, mean_field, reference_energy, saved
 from pyscf.data.nist import BOHR
 
 from gpuqmc._errors import InputError
@@ -37,6 +37,9 @@ GEOMETRIES = {
     "nuclear charges before": XYZ.replace("O ", "O 8.0 ").replace("H ", "H 1.0 "),
     "extended": '3\nProperties=species:S:1:pos:R:3:f:R:3 pbc="F F F"\n'
     + ATOMS.replace("\n", " 1 2 3\n"),
+    "QM9": "3\ngdb 3\t799.6\t437.9\t\n"
+    + ATOMS.replace("\n", "\t-0.59\n").replace("0.1173", "1.173*^-1").replace("0.0", "0")
+    + "1671.4\t3803.6\t3907.7\nO\tO\nInChI=1S/H2O/h1H2\tInChI=1S/H2O/h1H2\n",
     "UTF-16": XYZ.encode("utf-16"),
     "code page": XYZ.replace("water", "Å").encode("cp1252"),
 }
@@ -44,8 +47,9 @@ GEOMETRIES = {
 
 @pytest.mark.parametrize("form", GEOMETRIES)
 def test_spellings_of_a_geometry(tmp_path, form):
-    atoms, _ = parse_geometry(form, read_small_text(saved(tmp_path, GEOMETRIES[form])))
-    assert atoms == [
+    geometry = parse_geometry(form, read_small_text(saved(tmp_path, GEOMETRIES[form])))
+    assert not geometry.warnings
+    assert geometry.atoms == [
         ("O", (0, 0, 0.1173)),
         ("H", (0, 0.7572, -0.4692)),
         ("H", (0, -0.7572, -0.4692)),
@@ -58,6 +62,8 @@ def test_spellings_of_a_geometry(tmp_path, form):
         ("", "no atoms"),
         (XYZ.replace("3", "4", 1), "line 1: it announces 4 atoms, but 3"),
         ("2\n" + ATOMS, "line 1: it announces 2 atoms, but 3"),
+        (XYZ + "Oo 1 2 3\n", "line 1: it announces 3 atoms, but 4"),
+        (XYZ + "1\nneon\nNe 0 0 0\n", "line 1: it announces 3 atoms, but 6"),
         (XYZ + XYZ, "line 6: a second geometry"),
         (XYZ.replace("O ", "Oo "), "line 3: 'Oo' is not an element"),
         (XYZ.replace(" 0.1173", ""), "line 3: .* is not an element and its x, y and z"),
@@ -121,8 +127,50 @@ def test_a_comment_that_the_options_do_not_follow():
 
 
 @pytest.mark.parametrize(
+    ("comment", "option"),
+    [
+        ('Properties=species:S:1:pos:R:3 total_charge=1 pbc="F F F"', "charge"),
+        ('{"Charge": -1.0}', "charge"),
+        ("NetCharge +1", "charge"),
+        ("the cation", "charge"),
+        ("spin_multiplicity=3", "spin"),
+        ("charge=0 spin=3", "spin"),
+        ("a triplet", "spin"),
+        ("total_charge=0.0 spin=1 Properties=species:S:1:pos:R:3:charge:R:1", None),
+        ("energy=-1.1 after optimisation and classification", None),
+    ],
+)
+def test_what_a_comment_may_say(comment, option):
+    warnings = load(f"2\n{comment}\nH 0 0 0\nH 0 0 1\n", basis="sto-3g").warnings
+    assert [re.search("option '(.*)'", warning)[1] for warning in warnings] == [option] * bool(
+        option
+    )
+
+
+def test_text_after_the_atoms_is_not_dropped_in_silence():
+    (warning,) = parse_geometry("water.xyz", XYZ + "units bohr\n").warnings
+    assert "line 6: 'units bohr'" in warning
+
+
+@pytest.mark.parametrize("ghost", ["ghost-He", "Gh(He)", "@He", "X-he", "He-Bq", "He:"])
+def test_a_ghost_atom_lends_its_basis(ghost):
+    system = load(f"2\n\nHe 0 0 0\n{ghost} 1 0 0\n", basis="cc-pvdz")
+    assert (system.orbitals, system.electrons) == (10, (1, 1))
+    assert exact_energy(system) == pytest.approx(-2.88793369, abs=1e-8)  # PySCF's FCI
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"basis": "sto-3g", "active": "5,4"}, "odd number"),
+        ({"basis": "sto-3g", "active": "12,7"}, "more than the 10"),
+        ({"basis": "sto-3g", "active": "4,5"}, "at most 4 orbitals"),
+        ({"basis": "sto-3g", "active": "6,2"}, "overfill"),
+        ({"basis": "sto-3g", "active": "4,2", "spin": 2}, "overfill"),
+        ({"basis": "sto-3g", "active": "2,4", "spin": 4}, "fewer than its 4 unpaired"),
+        ({"basis": "sto-3g", "active": "66"}, "ELECTRONS,ORBITALS"),
+        ({"basis": "sto-3g", "active": "4,4", "frozen": 1}, "leave out 'frozen'"),
+        ({"basis": "sto-3g", "frozen": "core"}, "or auto"),
         ({}, "needs the option 'basis'"),
         ({"basis": "cc-pvdx"}, "did you mean 'ccpvdz'"),
         ({"basis": "cc-pvdz-pp"}, "no basis cc-pvdz-pp for O"),

@@ -19,6 +19,8 @@ _TOKEN = re.compile(
       | (?P<stray> = )""",
     re.I | re.X,
 )
+# Fortran skips the rest of the header's last line. A key or a record there must not be lost.
+_REMARK = re.compile(r"\A(?![^\n]{0,200}?(?:[ \t,]+[0-9]+){4})[^=\n]{1,200}(?=\n)")
 _INTEGER = re.compile(r"(?:([0-9]{1,9})\*)?([+-]?[0-9]{1,18})(?:\.0*)?")
 
 
@@ -76,7 +78,7 @@ def read_header(path: Path, stream: TextIO) -> tuple[Header, str, int]:
                 if header.words.setdefault(key, words) != words:
                     raise fault(path, key_line, f"{key} is given twice, with different values")
                 header.lines[key] = key_line
-            return header, text[token.end() :], line
+            return header, _REMARK.sub("", text[token.end() :], count=1), line
         if token["key"]:
             entries.append((token["key"].upper().removesuffix("(1)"), line, []))
         elif token["value"] and entries:

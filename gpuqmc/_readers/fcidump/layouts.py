@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.symmetry import LABELLED_NOISE
 from gpuqmc._hamiltonian.system import Integrals, triangle
-from gpuqmc._readers.fcidump.records import Records
+from gpuqmc._readers.fcidump.records import LayoutError, Records
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.integer]
@@ -26,6 +26,7 @@ class Spins(Enum):
     RESTRICTED = auto()
     BLOCKS = auto()  # IUHF=1: a record with four zero indices ends each block
     INTERLEAVED = auto()  # UHF=.TRUE.: odd indices are alpha, even ones beta
+    ABOVE_NORB = auto()  # Qiskit Nature's: the beta orbitals are NORB + 1 to 2 NORB
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,6 @@ class Layout:
     spins: Spins
     fourfold: bool = False
     lz: tuple[int, ...] = ()  # SYMLZ, by index of the file
-
-
-class LayoutError(InputError):
-    """The records contradict this layout. They may yet fit another."""
 
 
 def _store(target: NDArray[np.float64], places: Indices, records: Records, chosen: Mask) -> None:
@@ -60,7 +57,7 @@ class Collector:
     """Puts records straight into the packed arrays, so that a file is never held whole."""
 
     def __init__(self, path: Path, norb: int, layout: Layout) -> None:
-        self.path, self.layout = path, layout
+        self.path, self.norb, self.layout = path, norb, layout
         self.interleaved = layout.spins is Spins.INTERLEAVED
         if self.interleaved and norb % 2:
             raise LayoutError(f"{path}: with UHF=.TRUE., NORB counts spin orbitals, but it is odd")
@@ -70,11 +67,16 @@ class Collector:
         self.constant: float | None = None
         self.zero_records = 0  # those with four zero indices
         self.ends_with_constant = False
-        self.mentioned = np.zeros(norb + 1, dtype=bool)
+        self.has_one_body = self.two_body_follows = False  # the second: after a one-body record
+        self.mentioned = np.zeros(norb * (1 + (layout.spins is Spins.ABOVE_NORB)) + 1, dtype=bool)
         # [p, q] with p > q: is (pq|qp) listed, and is (pq|pq)? Complex orbitals tell them apart.
         self.exchange, self.hopping = np.zeros((2, orbitals, orbitals), dtype=bool)
 
     def add(self, records: Records) -> None:
+        highest = len(self.mentioned) - 1
+        outside = (records.indices.min(axis=0) < 0) | (records.indices.max(axis=0) > highest)
+        cause = f"has an index out of range: NORB is {self.norb}"
+        records.refuse(outside, cause, LayoutError)
         used = (records.indices > 0).sum(axis=0)
         i, j, k, m = records.indices > 0
         malformed = (j & ~i) | (k & ~j) | (k != m)
@@ -82,11 +84,17 @@ class Collector:
         one, two, zero = used == 2, used == 4, used == 0  # the rest are orbital energies
         self.mentioned[records.indices[:, one | two]] = True
         self.ends_with_constant = bool(zero[-1])
+        after_one_body = self.has_one_body | np.logical_or.accumulate(one)
+        self.two_body_follows |= bool((two & after_one_body).any())
+        self.has_one_body = bool(after_one_body[-1])
 
         orbital = records.indices - 1
         left = right = np.zeros(len(used), dtype=np.int64)
-        if self.interleaved:
-            orbital, spin = np.divmod(orbital, 2)
+        if self.layout.spins in (Spins.INTERLEAVED, Spins.ABOVE_NORB):
+            if self.interleaved:
+                orbital, spin = np.divmod(orbital, 2)
+            else:
+                spin, orbital = np.divmod(orbital, self.norb)
             flips = (one | two) & ((spin[0] != spin[1]) | (spin[2] != spin[3]))
             cause = "changes a spin: with UHF=.TRUE., odd indices are alpha and even ones beta"
             records.refuse(flips & (np.abs(records.values) > AGREEMENT), cause, LayoutError)
@@ -142,28 +150,50 @@ class Collector:
         i, j, k, m = np.array([0, *self.layout.lz])[records.indices]
         forbidden = two & (i + k != j + m)
         cause = "does not conserve the angular momentum that SYMLZ gives"
-        records.refuse(forbidden & (np.abs(records.values) > LABELLED_NOISE), cause)
+        records.refuse(forbidden & (np.abs(records.values) > LABELLED_NOISE), cause, LayoutError)
         self._add_two_body(records, two & ~forbidden, left, right, orbital)
         # Two orbitals of equal Lz have a real product, so a file need not list both orders.
         self._add_two_body(records, two & ~forbidden & (i == j), left, right, orbital[[1, 0, 2, 3]])
+
+    def count(self) -> int:
+        """How many different integrals have been listed."""
+        arrays = self.integrals.one_body, self.integrals.two_body
+        return sum(int(np.count_nonzero(array.view(np.int64))) for array in arrays)
+
+    def _coulomb(self) -> NDArray[np.float64]:
+        p, q = np.indices(self.exchange.shape)
+        return self.integrals.eri(0, p, p, 1, q, q)
+
+    def _is_whole_model(self) -> bool:
+        """Unlike a molecule, and with no sign of a cut but that it has no constant."""
+        coulomb, exchanges = self._coulomb(), (self.exchange | self.hopping).any()
+        is_molecular = exchanges and coulomb.all() and np.ptp(coulomb) > AGREEMENT
+        if is_molecular or len(coulomb) == 1 or not coulomb.any():
+            return False
+        if self.two_body_follows and (exchanges or not coulomb.diagonal().all()):
+            return False
+        listed = self.integrals.one_body[: 1 + self.integrals.unrestricted].view(np.int64) != 0
+        # A band's level may be 0, but a site that nothing hops to has lost its lines.
+        return bool(exchanges or (listed.any(axis=1) | listed.any(axis=2)).all())
 
     def _missing(self) -> str | None:
         """The sign, if there is one, that the file was cut at the end of a line."""
         if self.layout.spins is Spins.BLOCKS and self.zero_records < _BLOCKS:
             return f"it ends in block {self.zero_records + 1} of the {_BLOCKS} that IUHF=1 needs"
-        if self.constant is None:
+        if self.constant is None and not self._is_whole_model():
             return "it has no constant energy (if there is none, add the line '0.0 0 0 0 0')"
         listed = self.integrals.one_body[: 1 + self.integrals.unrestricted].view(np.int64) != 0
         if not listed.any():
             return "it has no one-electron integrals"
         if not self.mentioned[1:].all():
             return f"orbital {self.mentioned[1:].argmin() + 1} is in no integral"
-        if self.ends_with_constant or not (self.exchange | self.hopping).any():
+        if self.ends_with_constant or self.constant is None:
+            return None
+        if not (self.exchange | self.hopping).any():
             return None
         # In a molecule, unlike a lattice model, no diagonal or Coulomb integral vanishes.
-        p, q = np.indices(self.exchange.shape)
-        coulomb = self.integrals.eri(0, p, p, 1, q, q).view(np.int64) != 0
-        if not coulomb[p != q].any():
+        coulomb = self._coulomb().view(np.int64) != 0
+        if not np.tril(coulomb, -1).any():
             return None
         if not coulomb.all():
             return "Coulomb integrals (ii|jj) are missing"

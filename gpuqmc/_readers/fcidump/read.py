@@ -1,24 +1,22 @@
 """An FCIDUMP file as a Draft."""
 
-import contextlib
-from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.symmetry import Irreps, pyscf_labels
-from gpuqmc._hamiltonian.system import Determinant, Integrals, check_orbital_count
+from gpuqmc._hamiltonian.system import Determinant, check_orbital_count
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.fcidump import complex_orbitals
+from gpuqmc._readers.fcidump import spin_orbitals
 from gpuqmc._readers.fcidump.header import Header, read_header
-from gpuqmc._readers.fcidump.layouts import Collector, Layout, LayoutError, Spins
-from gpuqmc._readers.fcidump.records import Records, read_records
+from gpuqmc._readers.fcidump.layouts import Layout, Spins
+from gpuqmc._readers.fcidump.passes import Pass, read_integrals
 from gpuqmc._readers.text import open_text
 from gpuqmc._states.draft import Draft
 from gpuqmc._states.sector import choose_electrons
 
+_UNKNOWN_LZ = -20  # marks an orbital whose Lz is not known
 _REFUSED = {
     "ST": "similarity-transformed integrals are not Hermitian, and are not supported",
     "TREL": "relativistic integrals are complex, and are not supported",
@@ -35,59 +33,20 @@ def _declared_layout(header: Header, norb: int) -> Layout:
     lz = header.integers("SYMLZ")
     if "SYMLZ" in header.words and (lz is None or (any(lz) and len(lz) != norb)):
         raise header.fault("SYMLZ", f"SYMLZ must be {norb} whole numbers, one for each orbital")
-    return Layout(spins, True, tuple(lz)) if lz and any(lz) else Layout(spins)
+    if not lz or not any(lz) or _UNKNOWN_LZ in lz:
+        return Layout(spins)
+    return Layout(spins, True, tuple(lz))
 
 
-def _collect(path: Path, norb: int, layout: Layout, batches: Iterable[Records]) -> Collector:
-    collector = Collector(path, norb, layout)
-    for records in batches:
-        collector.add(records)
-    return collector
-
-
-def _reread(path: Path, norb: int, layout: Layout) -> Integrals | None:
-    """The integrals in another layout than the header declares, if the records fit it."""
-    if not path.is_file():
-        raise InputError(f"{path}: its layout takes two passes to find, so it cannot be a pipe")
-    with contextlib.suppress(InputError), open_text(path) as stream:
-        _, pending, line = read_header(path, stream)
-        batches = read_records(path, stream, pending, line, norb)
-        return _collect(path, norb, layout, batches).finish()
-    return None
-
-
-def _read_integrals(
-    path: Path, norb: int, layout: Layout, batches: Iterable[Records]
-) -> tuple[Integrals, tuple[str, ...]]:
-    as_fourfold = replace(layout, fourfold=True)
-    note = f"{path}: (ij|kl) and (ji|kl) differ, so the orbitals are taken to be complex"
-    try:
-        collector = _collect(path, norb, layout, batches)
-    except LayoutError:
-        as_blocks = replace(layout, spins=Spins.BLOCKS)
-        if layout != as_blocks and (found := _reread(path, norb, as_blocks)):
-            return found, (f"{path}: read as unrestricted spin blocks, though it lacks IUHF=1",)
-        found = None if layout.fourfold else _reread(path, norb, as_fourfold)
-        if found and complex_orbitals.is_possible(found):
-            return found, (note,)
-        raise
-    integrals = collector.finish()
-    if not layout.fourfold and complex_orbitals.may_be_complex(collector):
-        found = _reread(path, norb, as_fourfold)
-        if found and complex_orbitals.conserves_momentum(found):
-            return found, (note,)
-    return integrals, ()
-
-
-def _labellings(header: Header, orbitals: int, norb: int) -> tuple[Irreps, ...] | None:
+def _labellings(header: Header, order: spin_orbitals.Order) -> tuple[Irreps, ...] | None:
     """ORBSYM counted from 1, then from 0: a list without the symmetric irrep fits both."""
     if not header.words.get("ORBSYM"):
         return None
     labels = np.array(header.integers("ORBSYM") or [], dtype=np.int64)
-    if len(labels) == orbitals:
+    if len(labels) == order.shape[1]:
         labels = np.array([labels, labels])
-    elif len(labels) == norb:
-        labels = labels.reshape(orbitals, 2).T
+    elif len(labels) == order.max() + 1:
+        labels = labels[order]
     else:
         return ()
     from_one = ((labels - 1).astype(np.uint8),) if 1 <= labels.min() <= labels.max() <= 8 else ()
@@ -110,8 +69,26 @@ def _hint(header: Header, irreps: Irreps) -> Determinant | None:
     return alpha, beta
 
 
+def _irrep_names(header: Header) -> tuple[str, ...]:
+    """Of the point group that Psi4 names, if the labels are Molpro's numbers for it."""
+    group = " ".join(header.words.get("PNTGRP", [])).strip("'\" ").capitalize()
+    if not group:
+        return ()
+    from gpuqmc._readers.pyscf_objects import ORBSYM_MAP, point_group
+
+    names = point_group(group)[1] if group in ORBSYM_MAP else ()
+    labels = header.integers("ORBSYM") or [0]
+    return names if 1 <= min(labels) <= max(labels) <= len(names) else ()
+
+
 def read_fcidump(path: Path, options: SystemOptions) -> Draft:
-    with open_text(path) as stream:
+    if options.frozen == "auto" or options.active:
+        option = "'active'" if options.active else "frozen 'auto'"
+        raise InputError(
+            f"{path}: {option} needs a geometry or a PySCF mean field; for an FCIDUMP, give "
+            "'frozen' as a number of orbitals"
+        )
+    with open_text(path) as (stream, share_read):
         header, pending, line = read_header(path, stream)
         norb, electrons = header.integer("NORB"), header.integer("NELEC")
         spin = header.integer("MS2" if "MS2" in header.words else "MS")
@@ -127,13 +104,26 @@ def read_fcidump(path: Path, options: SystemOptions) -> Draft:
         check_orbital_count(where, orbitals - (options.frozen or 0))
         where = f"{path}, line {header.lines.get('NELEC', line)}"
         choose_electrons(where, norb, electrons, spin, options)
-        batches = read_records(path, stream, pending, line, norb)
-        integrals, warnings = _read_integrals(path, norb, layout, batches)
+        first = Pass(path, norb, stream, share_read, pending, line)
+        integrals, layout, notes = read_integrals(first, layout)
 
+    order = {
+        Spins.INTERLEAVED: spin_orbitals.alternating(integrals.orbitals),
+        Spins.ABOVE_NORB: spin_orbitals.in_halves(integrals.orbitals),
+    }.get(layout.spins, np.tile(np.arange(integrals.orbitals), (2, 1)))
+    if "UHF" not in header.words and (found := spin_orbitals.find_order(integrals)) is not None:
+        integrals, order = spin_orbitals.by_spin(integrals, found), found
+        notes.append(
+            f"its {norb} orbitals are taken to be spin orbitals, since no integral mixes the alpha "
+            "and beta ones; if they are spatial, add UHF=.FALSE. to the header"
+        )
+    warnings = tuple(f"{path}: {note}" for note in notes)
     if irrep is not None and not 0 <= irrep <= 8:
         warnings += (f"{path}: ISYM={irrep} is no irrep of an abelian group, and is ignored",)
         irrep = None
-    labellings = _labellings(header, integrals.orbitals, norb)
+    labellings, names = _labellings(header, order), _irrep_names(header)
+    if names and labellings:
+        labellings = labellings[:1]  # the names hold only for labels from 1
     labels = header.integers("ORBSYM") or [1]
     by_pyscf = min(labels) == 0 or max(labels) > 8
     return Draft(
@@ -145,6 +135,7 @@ def read_fcidump(path: Path, options: SystemOptions) -> Draft:
         irrep=irrep - 1 if irrep else None,
         # PySCF writes ISYM=1 whatever the state, and only for a closed shell is that sure to fit.
         irrep_is_doubtful=by_pyscf and irrep == 1 and bool(spin or (electrons or 0) % 2),
+        irrep_names=names,
         hint=_hint(header, labellings[0]) if labellings else None,
         warnings=warnings,
     )

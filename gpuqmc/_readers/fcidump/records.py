@@ -1,7 +1,7 @@
 """The lines `value i j k l` of an FCIDUMP, read a batch at a time."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
@@ -17,6 +17,10 @@ MAX_INTEGRAL = 1e12  # hartree; nothing physical is near it, and sums of such st
 _MAX_LINE = 10_000
 _RECORD = np.dtype([("value", "f8"), ("indices", "i4", 4)])
 _FORTRAN_TO_C = str.maketrans("Dd,", "ee ")
+
+
+class LayoutError(InputError):
+    """The records contradict this layout. They may yet fit another."""
 
 
 def _words(line: str) -> list[str]:
@@ -47,7 +51,7 @@ class Records:
 
 
 def _why_unreadable(words: list[str], last: bool) -> str:
-    if "(" in words[0] or words[0].endswith(("j", "i")):
+    if re.search(r"\(|[\d.][ij]$", words[0]):
         return "is a complex integral, and only real ones are supported"
     if len(words) == 6 and real_number(words[1]) is not None and "." in words[1]:
         return "has two values: complex integrals are not supported"
@@ -74,9 +78,13 @@ def _parse_slowly(path: Path, first_line: int, lines: list[str], final: bool) ->
 
 
 def read_records(
-    path: Path, stream: TextIO, pending: str, line: int, orbitals: int
+    path: Path, stream: TextIO, pending: str, line: int, after_batch: Callable[[int, int], None]
 ) -> Iterator[Records]:
-    """`pending` was read from the stream already, and starts on `line`."""
+    """`pending` was read from the stream already, and starts on `line`.
+
+    `after_batch` gets the number of characters so far, and the line.
+    """
+    characters = 0
     while text := pending + stream.read(BATCH_CHARACTERS):
         ending = stream.readline(_MAX_LINE)
         text = plain(text + ending)
@@ -95,8 +103,7 @@ def read_records(
             records = Records(path, line, lines, table["value"].copy(), table["indices"].T.copy())
             records.refuse(~np.isfinite(records.values), "does not start with a finite number")
             records.refuse(np.abs(records.values) > MAX_INTEGRAL, "is too large for an integral")
-            outside = (records.indices.min(axis=0) < 0) | (records.indices.max(axis=0) > orbitals)
-            records.refuse(outside, f"has an index out of range: NORB is {orbitals}")
             if len(table):
                 yield records
-        line += len(lines) - 1
+        line, characters = line + len(lines) - 1, characters + len(text)
+        after_batch(characters, line)

@@ -1,0 +1,117 @@
+"""Passes over an FCIDUMP's records: in the layout that it declares, then in any that may fit."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TextIO
+
+from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import Integrals
+from gpuqmc._readers.fcidump import complex_orbitals
+from gpuqmc._readers.fcidump.header import read_header
+from gpuqmc._readers.fcidump.layouts import Collector, Layout, Spins
+from gpuqmc._readers.fcidump.records import LayoutError, read_records
+from gpuqmc._readers.stages import announce
+from gpuqmc._readers.text import fault, open_text
+
+# A file may hold this many characters, so that one of endless blank or repeated lines is soon
+# refused. Listing every permutation of spin orbitals, zeros too, takes 32 lines an integral.
+_FREE, _FOR_EACH_PAIR, _FOR_EACH_INTEGRAL = 2_000_000, 100, 3000
+
+_COMPLEX = "(ij|kl) and (ji|kl) differ, so the orbitals are taken to be complex"
+_NO_CONSTANT = (
+    "it has no constant energy, so that is taken as 0. A model may have none, but check that the "
+    "file is not cut off; the line '0.0 0 0 0 0' ends this warning"
+)
+
+Reading = tuple[Integrals, Layout, list[str]]  # with its warnings
+
+
+@dataclass(frozen=True)
+class Pass:
+    """An open file whose header has been read."""
+
+    path: Path
+    norb: int
+    stream: TextIO
+    share_read: Callable[[], float | None]
+    pending: str
+    line: int
+
+    def collect(self, layout: Layout) -> Collector:
+        collector = Collector(self.path, self.norb, layout)
+        limit = least = _FREE + _FOR_EACH_PAIR * self.norb**2
+
+        def after_batch(characters: int, line: int) -> None:
+            nonlocal limit
+            if characters > limit:  # only then, since counting sweeps all the integrals
+                limit = least + _FOR_EACH_INTEGRAL * (count := collector.count())
+                if characters > limit:
+                    cause = (
+                        f"the file is longer than {limit:,} characters, the limit for NORB="
+                        f"{self.norb} and {count:,} integrals so far: it is blank or repeats itself"
+                    )
+                    raise fault(self.path, line, cause)
+            share = self.share_read()
+            announce(
+                f"reading {self.path.name}, " + (f"{share:.0%}" if share else f"line {line:,}")
+            )
+
+        for records in read_records(self.path, self.stream, self.pending, self.line, after_batch):
+            collector.add(records)
+        return collector
+
+    @contextlib.contextmanager
+    def again(self) -> Iterator["Pass"]:
+        with open_text(self.path) as (stream, share_read):
+            _, pending, line = read_header(self.path, stream)
+            yield Pass(self.path, self.norb, stream, share_read, pending, line)
+
+
+def _finished(collector: Collector, *notes: str) -> Reading:
+    integrals = collector.finish()
+    return integrals, collector.layout, [*notes, *[_NO_CONSTANT] * (collector.constant is None)]
+
+
+def _reread(first: Pass, layout: Layout, *notes: str) -> Reading | None:
+    """In another layout than the header declares, if the records fit it."""
+    with contextlib.suppress(InputError), first.again() as second:
+        return _finished(second.collect(layout), *notes)
+    return None
+
+
+def _other_reading(first: Pass, layout: Layout) -> Reading | None:
+    others = {Spins.BLOCKS: "read as unrestricted spin blocks, though it lacks IUHF=1"}
+    if layout.spins is Spins.RESTRICTED and not layout.lz:
+        others[Spins.ABOVE_NORB] = "read as unrestricted, with the beta orbitals above NORB"
+    for spins, note in others.items():
+        if spins != layout.spins and (found := _reread(first, replace(layout, spins=spins), note)):
+            return found
+    if layout.lz:  # real orbitals may carry the labels too
+        note = "its integrals do not conserve SYMLZ, which is ignored"
+        with contextlib.suppress(InputError), first.again() as second:
+            integrals, layout, notes = read_integrals(second, Layout(layout.spins))
+            return integrals, layout, [note, *notes]
+    found = None if layout.fourfold else _reread(first, replace(layout, fourfold=True), _COMPLEX)
+    return found if found and complex_orbitals.is_possible(found[0]) else None
+
+
+def read_integrals(first: Pass, layout: Layout) -> Reading:
+    no_pipe = "its layout takes two passes to find, so it cannot be a pipe"
+    try:
+        collector = first.collect(layout)
+    except LayoutError as error:
+        if not first.path.is_file():
+            raise InputError(f"{error}; or {no_pipe}") from None
+        if found := _other_reading(first, layout):
+            return found
+        raise
+    declared = _finished(collector)
+    if not layout.fourfold and complex_orbitals.may_be_complex(collector):
+        if not first.path.is_file():
+            raise InputError(f"{first.path}: {no_pipe}")
+        found = _reread(first, replace(layout, fourfold=True), _COMPLEX)
+        if found and complex_orbitals.conserves_momentum(found[0]):
+            return found
+    return declared

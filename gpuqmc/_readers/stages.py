@@ -1,0 +1,25 @@
+"""What a slow load is busy with, for whoever wants to show it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+Listener = Callable[[str], None]
+
+CHOOSING_STATE = "finding the symmetry and the state"
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+def announce(stage: str) -> None:
+    """An empty stage says that the load has ended."""
+    if listener := _listener.get():
+        listener(stage)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
