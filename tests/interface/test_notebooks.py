@@ -1,4 +1,4 @@
-"""Each notebook runs from top to bottom, and its own checks hold."""
+"""Each notebook runs from top to bottom, and what its text says of the results holds."""
 
 from pathlib import Path
 
@@ -6,13 +6,37 @@ import nbclient
 import nbformat
 import pytest
 
-NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+FOLDER = Path(__file__).parents[2] / "notebooks"
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+# Run as a last cell, with the notebook's own variables.
+CHECKS = {
+    "1-first-energy": "assert abs(result.energy - exact) < 1e-3",
+    "2-initiator-bias": """
+assert abs(errors["adaptive-shift", 20]) < errors["initiator", 20] / 2
+assert errors["initiator", 3] < errors["initiator", 20]
+""",
+    "3-bond-breaking": "assert abs(fciqmc - fci).max() < abs(ccsd_t - fci).max() / 10",
+    "4-casscf": "assert casscf.converged and abs(casscf.e_tot - exact.e_tot) < 1.5e-3",
+}
+
+
+def has_picture(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return any("image/png" in output.get("data", {}) for output in outputs)
 
 
 @pytest.mark.notebook
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS.get(path.stem, "")))
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert has_picture(notebook)
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_a_visitor_sees_the_results(name):
+    notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert has_picture(notebook)
