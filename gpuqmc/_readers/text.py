@@ -31,6 +31,7 @@ _PLAIN = str.maketrans(
 _FORTRAN_REAL = re.compile(
     r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.I | re.A
 )
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.M)  # copied from Markdown with its code
 _MAX_SMALL_FILE = 2_000_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _BINARY_KINDS = {
@@ -120,4 +121,4 @@ def read_small_text(path: Path) -> str:
         text = stream.read(_MAX_SMALL_FILE + 1)
     if len(text) > _MAX_SMALL_FILE:
         raise InputError(f"{path}: too large for a geometry or a job file")
-    return text
+    return _FENCE.sub("", text)

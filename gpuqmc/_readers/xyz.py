@@ -110,6 +110,8 @@ def _atom_lines(name: str, text: str) -> tuple[list[_Line], str, list[_Line]]:
     comment = every[start] if start < len(every) and not _is_atom(every[start]) else ""
     lines = [(n, line) for n, line in lines[1:] if not (comment and n == start + 1)]
     expected = int(count[1])
+    if not comment.strip() and len(lines) > expected and not _may_be_atom(lines[0][1]):
+        comment = lines.pop(0)[1]  # after a blank line
     if len(lines) > expected and _uncommented(lines[expected][1]) == _uncommented(first):
         raise fault(name, lines[expected][0], "a second geometry starts here: keep only one")
     while len(lines) > expected and _uncommented(lines[-1][1]).lower() in ("end", "$end", "*"):

@@ -169,6 +169,7 @@ SPELLINGS = {
     "record on the header's line": with_header("&FCI NORB=7,NELEC=10 /"),
     "D exponents": in_records(r"^ *(\S+)", lambda m: f"{float(m[1]):.16E}".replace("E", "D")),
     "exponent without a letter": lambda text: text + "0.25-101 7 1 0 0\n",
+    "fenced": lambda text: f"```\n{text}```\n",
     "tabs": in_records(" +", "\t"),
     "commas": in_records(r"(\d) +", r"\1, "),
     "float indices": in_records(r" (\d)\b(?!\.)", r" \1.000e+00"),

@@ -69,6 +69,7 @@ def test_the_unchanged_file_is_read(tmp_path):
         ("0.71 0 0 0 0\n", "", "cut off: it has no constant"),
         ("0.71 0 0 0 0\n", "0.71 0 0 0 0\n" + H2, "line 11: "),
         ("&END", "/ MS2=2", "line 3: 'MS2=2' is not a value"),
+        ("&END\n0.67 1", "/ 0.67", "line 3: .* not a value"),
         ("&END\n0.67", "/ NaN", "line 3: .* finite"),
         ("0.18", "\0", "line 5: binary data"),
         ("&END", "", "line 1: .* not closed"),

@@ -40,6 +40,8 @@ GEOMETRIES = {
     "QM9": "3\ngdb 3\t799.6\t437.9\t\n"
     + ATOMS.replace("\n", "\t-0.59\n").replace("0.1173", "1.173*^-1").replace("0.0", "0")
     + "1671.4\t3803.6\t3907.7\nO\tO\nInChI=1S/H2O/h1H2\tInChI=1S/H2O/h1H2\n",
+    "double spaced": XYZ.replace("\n", "\n\n"),
+    "fenced": f"```xyz\n{XYZ}```\n",
     "UTF-16": XYZ.encode("utf-16"),
     "code page": XYZ.replace("water", "Å").encode("cp1252"),
 }
@@ -197,6 +199,7 @@ def test_bad_options_for_a_geometry(tmp_path, monkeypatch, options, message):
     "text",
     [
         'system = "w.xyz"\nbasis = "sto-3g"\nwalkers = 1e6\ninitiator_threshold = 3',
+        '```toml\nsystem = "w.xyz"\nbasis = "sto-3g"\nwalkers = 1e6\ninitiator_threshold = 3\n```',
         'System = "w.xyz"\nBasis = "sto-3g"\nwalkers = 1_000_000\ninitiator-threshold = 3.0',
         '[system]\nfile = "w.xyz"\nbasis = "sto-3g"\n[run]\nwalkers = 1e6\ninitiator.threshold = 3',
         "molecule = {xyz = 'w.xyz', basis.name = 'sto-3g'}\n"

@@ -20,7 +20,7 @@ _TOKEN = re.compile(
     re.I | re.X,
 )
 # Fortran skips the rest of the header's last line. A key or a record there must not be lost.
-_REMARK = re.compile(r"\A(?![^\n]{0,200}?(?:[ \t,]+[0-9]+){4})[^=\n]{1,200}(?=\n)")
+_REMARK = re.compile(r"\A(?![ \t]*[-+.0-9]|[^\n]{0,200}?(?:[ \t,]+[0-9]+){4})[^=\n]{1,200}(?=\n)")
 _INTEGER = re.compile(r"(?:([0-9]{1,9})\*)?([+-]?[0-9]{1,18})(?:\.0*)?")
 
 

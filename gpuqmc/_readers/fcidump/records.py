@@ -24,9 +24,9 @@ class LayoutError(InputError):
 
 
 def _words(line: str) -> list[str]:
-    """None for a blank line, a comment, or a second end mark after the header's."""
+    """None for a blank line, a comment, a second end mark, or the end of a Markdown block."""
     words = re.split("[!#]", line, maxsplit=1)[0].replace(",", " ").split()
-    return [] if len(words) == 1 and words[0].upper() in ("/", "&END", "$END") else words
+    return [] if len(words) == 1 and words[0].upper() in ("/", "&END", "$END", "```") else words
 
 
 @dataclass(frozen=True)
