@@ -91,7 +91,8 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
     if isinstance(system, str | os.PathLike) and is_run_file(Path(system)):
         with RunFile.open(Path(system)) as file:
             system, stored = file.system(), file.snapshot()
-        own = {name: getattr(stored.settings, name) for name in ("generator", "density_matrices")}
+        kept = ("generator", "density_matrices", "states")
+        own = {name: getattr(stored.settings, name) for name in kept}
         own["walkers"] = max(round(stored.state.populations[0]), 10)
         if stored.settings.accuracy is None:
             own |= {name: getattr(stored.settings, name) for name in ("walkers", "method")}

@@ -4,6 +4,9 @@
 // Only terms in the deviations from the vacuum are summed here, as a determinant has few. Python
 // adds the vacuum's. With spin pairs they are those of each row's leading partner, and Python
 // averages the spins.
+//
+// Between two states, `two_body` is null. The sum is then the one-body transition matrix
+// <other|a+ i|ours>, or with `one_body` null too, the overlap alone.
 #pragma once
 
 #include "spawn.h"
@@ -12,6 +15,8 @@ namespace gpuqmc {
 
 constexpr float kDensitySingleOdds = 0.125f;
 constexpr float kLargestDensityTerm = float(1ll << 50);
+
+KERNEL_FN bool is_transition(const Context& c) { return !c.density.two_body; }
 
 KERNEL_FN void add_one_body(const Context& c, int spin, int a, int i, i64 term) {
   atomic_add(c.density.one_body + (spin * orbitals(c.space) + a) * orbitals(c.space) + i, term);
@@ -38,6 +43,8 @@ KERNEL_FN void add_pair(const Context& c, const Bits<W>& from, const Excitation&
                         Totals& totals) {
   Bits<W> moved = from;
   product *= moved.excite(x);
+  if (is_transition(c))
+    return add_one_body(c, x.spin_i, x.a, x.i, density_to_fixed(c, product, totals));
   const float element = float(excitation_element(c, from, x));
   totals.sums.density_energy += density_to_fixed(c, product * element, totals);
   const i64 term = density_to_fixed(c, product, totals);
@@ -58,9 +65,11 @@ KERNEL_FN void density_diagonal(const Context& c, i64 row, Totals& totals) {
   const i64 term = density_to_fixed(c, product, totals);
   totals.sums.density_norm += term;
   totals.sums.density_energy += density_to_fixed(c, product * energy, totals);
+  if (!c.density.one_body) return;
   const auto bits = Codec::decode(c.space, key);
   for_each_deviation(c.space, bits, [&](int spin, int p, int sign) {
     add_one_body(c, spin, p, p, sign * term);
+    if (is_transition(c)) return;
     for_each_deviation(c.space, bits, [&](int other, int q, int other_sign) {
       if (other < spin || (other == spin && q < p))
         add_two_body(c, spin, p, p, other, q, q, sign * other_sign * term);
@@ -74,22 +83,26 @@ KERNEL_FN void density_core(const Context& c, i64 place, Totals& totals) {
   const float *weights = c.core.weights, *other = c.density.other_core_weights;
   for (i64 k = c.core.row_starts[place]; k < c.core.row_starts[place + 1]; ++k) {
     const i64 column = c.core.columns[k];
-    if (column > place) continue;  // Python symmetrises, so both orders count here
-    const float product = weights[place] * other[column] + weights[column] * other[place];
+    // Python symmetrises the matrices of one state, so both orders count at once.
+    const bool both_orders = !is_transition(c);
+    if (both_orders && column > place) continue;
+    float product = weights[place] * other[column];
+    if (both_orders) product += weights[column] * other[place];
+    if (both_orders && column == place) product /= 2;
     auto to = bits_at<Codec>(c.core.bits, column);
     for (int trails = 0; trails <= has_partner(c.space, to); ++trails, to = partner_of(to)) {
       const int level = excitation_level(from, to);
-      if (level == 0 || level > 2) continue;
+      if (level == 0 || level > (is_transition(c) ? 1 : 2)) continue;
       const float factor = pair_factor(c.space, is_closed(from), is_closed(to), trails);
-      add_pair(c, from, excitation_between(from, to),
-               factor * (column == place ? product / 2 : product), totals);
+      add_pair(c, from, excitation_between(from, to), factor * product, totals);
     }
   }
 }
 
 // Outside the core, pairs are sampled. H has no say in the draw, because a pair that it hardly
 // couples can still count in a density matrix. Electrons are uniform, and so are orbitals among
-// the empty ones of the right spin, the last of them in the right irrep.
+// the empty ones of the right spin, the last of them in the right irrep. A transition takes only
+// singles, which may change the irrep.
 constexpr int kAnyIrrep = 8;
 
 template <int W>
@@ -122,6 +135,7 @@ KERNEL_FN float uniform_odds(const Context& c, const Bits<W>& from, const Excita
   };
   const auto any = [&](int spin) { return 1 / float(vacancies(c, from, spin, kAnyIrrep)); };
   const float n = float(electrons(c.space));
+  if (is_transition(c)) return any(x.spin_i) / n;
   if (x.single()) return kDensitySingleOdds / n * within(x.spin_i, x.a);
   const float orbital_odds =
       any(x.spin_i) * within(x.spin_j, x.b) + any(x.spin_j) * within(x.spin_i, x.a);
@@ -138,7 +152,7 @@ KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
   const u64 hash = parents(c).hashes[row];
   Random random = draw(c.density.seed, c.step.number, hash, attempt);
   const int n = electrons(c.space);
-  const bool single = uniform(random.w) < kDensitySingleOdds;
+  const bool single = is_transition(c) || uniform(random.w) < kDensitySingleOdds;
   if (weight == 0 || (n < 2 && !single)) return false;
   const int first = int(take_below(random.x, n));
   const int second = single ? first : (first + 1 + int(take_below(random.x, n - 1))) % n;
@@ -151,7 +165,8 @@ KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
 
   auto bits = Codec::decode(c.space, key_at<Codec>(parents(c).keys, row));
   const int irrep_i = irrep(c.space, x.spin_i, x.i);
-  const int a = choose_vacancy(c, bits, x.spin_i, single ? irrep_i : kAnyIrrep, random.y);
+  const int symmetry = single && !is_transition(c) ? irrep_i : kAnyIrrep;
+  const int a = choose_vacancy(c, bits, x.spin_i, symmetry, random.y);
   if (a < 0) return false;
   const int needed = irrep_i ^ irrep(c.space, x.spin_j, x.j) ^ irrep(c.space, x.spin_i, a);
   const int b = single ? a : choose_vacancy(c, bits, x.spin_j, needed, random.z);

@@ -107,6 +107,19 @@ def problem(name):
     return Problem(h1, eri, active.nelecas, constant, orbsym, _product(orbsym[beta:alpha]))
 
 
+@cache
+def roots(name, count, singlets=False):
+    """PySCF's lowest energies and vectors in the problem's irrep."""
+    of = problem(name)
+    solver = (fci.direct_spin0_symm if singlets else fci.direct_spin1_symm).FCI()
+    solver.set(conv_tol=1e-11, verbose=0, nroots=count, max_cycle=300)
+    symmetry = {"orbsym": np.array(of.orbsym), "wfnsym": of.wfnsym}
+    with lib.with_omp_threads(1):
+        return solver.kernel(
+            of.h1, of.eri, of.orbitals, of.electrons, ecore=of.constant, **symmetry
+        )
+
+
 def _product(labels):
     return int(np.bitwise_xor.reduce(np.array(labels, int)))
 

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpuqmc._backends.base import Array
 from gpuqmc._dynamics.replica import Replica, stream_seed
 from gpuqmc._dynamics.state import State
+from gpuqmc._dynamics.totals import Totals
 from gpuqmc._errors import RunError
 from gpuqmc._statistics.history import DENSITY_ROW, History
 
@@ -14,6 +16,67 @@ INTERVAL = 10  # steps between samples; closer ones would say little that is new
 SETTLING_TIME = 5.0  # imaginary time before the first, as a sum cannot be trimmed afterwards
 SAMPLE_BITS = 40  # the largest product of weights, in fixed point
 FULL = 2.0**60  # sampling stops here, before a sum can wrap
+
+
+def scale_for(heaviest: Sequence[float]) -> float:
+    """Of products in fixed point, from the largest weight of each replica."""
+    return math.ldexp(1.0, SAMPLE_BITS - math.frexp(math.prod(heaviest))[1])
+
+
+class Product:
+    """Sums over pairs of determinants, of one replica's weight times another's."""
+
+    def __init__(
+        self, ours: Replica, other: Replica, one_body: Array = None, two_body: Array = None
+    ) -> None:
+        """The sums that are left out choose what the kernels do."""
+        self._ours, self._other = ours, other
+        self._sums = {"one_body": one_body, "two_body": two_body}
+        model = ours.model
+        self._kernels = {
+            name: model.backend.bind(f"density_{name}", model.codec, ours.context)
+            for name in ("probe", "sampled", "diagonal", "core")
+        }
+
+    def _aim(self, scale: float) -> None:
+        context, other = self._ours.context, self._other.context
+        context.record.density.other = other.record.walkers
+        context.update(
+            "density", other_core_weights=other["core.weights"], scale=scale, **self._sums
+        )
+
+    def overlap(self, scale: float) -> float:
+        self._aim(scale)
+        self._ours.counter.clear()
+        self._kernels["diagonal"](self._ours.walkers.count)
+        return self._totals().density_norm / scale
+
+    def sample(self, state: State, scale: float, with_exact_part: bool) -> Totals:
+        """Pairs outside the core are drawn from both ends, so the reverse product is needed too.
+
+        One of the two takes the exact part. Both replicas have gathered their cores.
+        """
+        replica, kernels = self._ours, self._kernels
+        self._aim(scale)
+        if state.exact_energy is None:
+            replica.context["step.effort"] = 1
+            replica.spawns.collect(kernels["probe"], replica.walkers.count, replica.core_size)
+            replica.spawns.send_to_owners()
+            kernels["sampled"](replica.spawns.count)
+            replica.context["step.effort"] = state.time_step.effort
+        else:
+            replica.counter.clear()
+        if with_exact_part:
+            kernels["diagonal"](replica.walkers.count)
+            kernels["core"](replica.core_size)
+        return self._totals()
+
+    def _totals(self) -> Totals:
+        totals = self._ours.counter.of_all_ranks()
+        if totals.overflow:
+            step = self._ours.context.record.step.number + 1
+            raise RunError(f"a term of the density matrix overflowed at step {step}")
+        return totals
 
 
 class DensitySampler:
@@ -27,17 +90,11 @@ class DensitySampler:
             "two_body": backend.zeros((3, n, n, n, n), np.int64),
         }
         by_irrep = [model.system.irreps == irrep for irrep in range(8)] + [np.ones((2, n), bool)]
-        self._kernels = []
         for number, replica in enumerate(replicas):
             context = replica.context
-            context.update("density", seed=stream_seed(seed, number, "density"), **self._sums)
+            context["density.seed"] = stream_seed(seed, number, "density")
             context.upload("density", irrep_bits=model.codec.to_bits(np.array(by_irrep)))
-            self._kernels.append(
-                {
-                    name: backend.bind(f"density_{name}", model.codec, context)
-                    for name in ("probe", "sampled", "diagonal", "core")
-                }
-            )
+        self._products = [Product(replicas[k], replicas[1 - k], **self._sums) for k in range(2)]
 
     def is_due(self, state: State) -> bool:
         if state.sampling_from is None:
@@ -51,32 +108,13 @@ class DensitySampler:
 
     def sample(self, state: State, heaviest: Sequence[float], reference_energy: float) -> None:
         if not state.density_scale:
-            state.density_scale = math.ldexp(1.0, SAMPLE_BITS - math.frexp(math.prod(heaviest))[1])
+            state.density_scale = scale_for(heaviest)
         for replica in self._replicas:
             if replica.core_size:
                 replica.gather_core()
         norm = energy = 0
-        for number, replica in enumerate(self._replicas):
-            context, other = replica.context, self._replicas[1 - number].context
-            kernels, spawns = self._kernels[number], replica.spawns
-            context.record.density.other = other.record.walkers
-            context.update(
-                "density", other_core_weights=other["core.weights"], scale=state.density_scale
-            )
-            if state.exact_energy is None:
-                context["step.effort"] = 1
-                spawns.collect(kernels["probe"], replica.walkers.count, replica.core_size)
-                spawns.send_to_owners()
-                kernels["sampled"](spawns.count)
-                context["step.effort"] = state.time_step.effort
-            else:
-                replica.counter.clear()
-            if number == 0:
-                kernels["diagonal"](replica.walkers.count)
-                kernels["core"](replica.core_size)
-            totals = replica.counter.of_all_ranks()
-            if totals.overflow:
-                raise RunError(f"a term of the density matrix overflowed at step {state.step}")
+        for number, product in enumerate(self._products):
+            totals = product.sample(state, state.density_scale, with_exact_part=number == 0)
             norm, energy = norm + totals.density_norm, energy + totals.density_energy
         self.history.append(state.step, energy + reference_energy * norm, norm)
 
@@ -88,6 +126,7 @@ class DensitySampler:
 
     def sums(self) -> dict[str, np.ndarray]:
         """Over all ranks, on the host."""
+        self._replicas[0].context.update("density", **self._sums)
         return {name: self._replicas[0].total_of(f"density.{name}").copy() for name in self._sums}
 
     def restore(self, sums: dict[str, np.ndarray], history: np.ndarray) -> None:

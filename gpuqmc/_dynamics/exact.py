@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._dynamics.first_states import first_states
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import LARGEST_DEFAULT_CORE
 from gpuqmc._dynamics.subspaces import Subspaces
@@ -10,6 +11,7 @@ from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._states.space import dimensions, whole_space
 from gpuqmc._tables.eigenstates import connected_to, lowest_state
+from gpuqmc._tables.model import Determinants
 
 
 def dimension(system: System) -> int:
@@ -28,8 +30,11 @@ def all_occupations(system: System) -> NDArray[np.bool_]:
 
 
 def solve_exactly(simulation: Simulation) -> None:
-    """Leaves the eigenvector in the replicas, scaled to the target population."""
-    model, state = simulation.model, simulation.state
+    """Leaves each eigenvector in its replicas, scaled to the target population."""
+    if simulation.excited:
+        _solve_for_several(simulation)
+        return
+    model = simulation.model
     space = model.rows_of(all_occupations(model.system))
     matrix = model.hamiltonian(space)
     matrix.eliminate_zeros()
@@ -40,17 +45,37 @@ def solve_exactly(simulation: Simulation) -> None:
     energy, vector[reached] = lowest_state(matrix if reached.all() else matrix[reached][:, reached])
     del matrix
     solution = simulation.ranks.broadcast(np.append(vector, energy))
-    vector, state.exact_energy = (
-        solution[:-1],
-        float(solution[-1]) + model.system.integrals.constant,
-    )
+    simulation.state.exact_energy = float(solution[-1]) + model.system.integrals.constant
+    _hold(simulation, space, solution[:-1], reference, core=space)
 
+
+def _solve_for_several(simulation: Simulation) -> None:
+    found = first_states(simulation, size=None)
+    for each, vector, energy in zip(simulation.states, found.vectors, found.energies, strict=True):
+        each.state.exact_energy = energy
+        held, reference = vector != 0, found.rows[np.abs(vector).argmax(keepdims=True)]
+        first = None if each is simulation else simulation
+        _hold(each, found.rows[held], vector[held], reference, found.rows, first)
+    simulation.sample_transitions()
+
+
+def _hold(
+    simulation: Simulation,
+    rows: Determinants,
+    vector: NDArray[np.float64],
+    reference: Determinants,
+    core: Determinants,
+    core_of: Simulation | None = None,
+) -> None:
+    """Only density matrices need the core."""
+    state, walkers = simulation.state, simulation.settings.walkers
     weights = vector * np.sign(vector[np.abs(vector).argmax()]) / np.abs(vector).sum()
-    weights *= simulation.settings.walkers
+    weights *= walkers
     for replica in simulation.replicas:
-        replica.populate(space, weights)
-    state.populations = [float(simulation.settings.walkers)] * len(simulation.replicas)
-    core = space if simulation.density else space[:0]
-    simulation.adopt(Subspaces(core, reference, np.ones(1, np.float32)))
+        replica.populate(rows, weights)
+    state.populations = [float(walkers)] * len(simulation.replicas)
+    simulation.mean_weights.set_exactly(rows, weights)
+    core = core if simulation.density else core[:0]
+    simulation.adopt(Subspaces(core, reference, np.ones(1, np.float32)), core_of)
     if simulation.density:
         simulation.density.sample(state, [np.abs(weights).max()] * 2, simulation.reference_energy)

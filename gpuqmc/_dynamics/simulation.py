@@ -1,17 +1,19 @@
-"""The replicas of a run, stepped together, with their shifts and their history."""
+"""The replicas of a state, stepped together, with their shifts and their history."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.density import DensitySampler
+from gpuqmc._dynamics.mean_weights import MeanWeights
 from gpuqmc._dynamics.replica import Replica
 from gpuqmc._dynamics.residual import ResidualSampler
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import Subspaces, install
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._dynamics.totals import Totals
+from gpuqmc._dynamics.transitions import Transition
 from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.system import Determinant
 from gpuqmc._options.settings import Settings
@@ -25,23 +27,42 @@ UNSTABLE = "The time step was unstable for the highest determinants: use a short
 
 
 class Simulation:
-    def __init__(self, model: Model, settings: Settings, ranks: Ranks) -> None:
-        """With no walkers yet: call `start`, or restore a checkpoint."""
+    def __init__(
+        self, model: Model, settings: Settings, ranks: Ranks, lower: Sequence["Simulation"] = ()
+    ) -> None:
+        """With no walkers yet: call `start`, or restore a checkpoint.
+
+        That of the first state makes those of the others, and stands for the run.
+        """
         self.model, self.settings, self.ranks = model, settings, ranks
-        count = settings.replicas
-        self.replicas = [Replica(model, settings, ranks, number) for number in range(count)]
+        count = settings.replicas_of_a_state
+        self.replicas = [
+            Replica(model, settings, ranks, count * len(lower) + k) for k in range(count)
+        ]
+        self.mean_weights = MeanWeights(self.replicas, settings.determinants)
         self.history = History(np.zeros(0, ROW))
         self.density = (
             DensitySampler(self.replicas, settings.seed) if settings.density_matrices else None
         )
+        # From each state before this one.
+        self.transitions = [
+            Transition(other.replicas, self.replicas) for other in lower if self.density
+        ]
         # On a ladder: the sums of a rung's sample, and then its mean wave function on the core.
         self.residual: ResidualSampler | None = None
         self.amplitudes = np.zeros(0)
         unused = TimeStep(0.0, 0.0, 0.0)  # until a run starts: an exact solution takes no step
         unused.tune(settings)
         self.state = State(unused, shifts=[0.0] * count, populations=[0.0] * count)
+        self.excited: list[Simulation] = []
+        while not lower and len(self.states) < settings.states:
+            self.excited.append(Simulation(model, settings, ranks, self.states))
 
-    def adopt(self, subspaces: Subspaces) -> None:
+    @property
+    def states(self) -> list["Simulation"]:
+        return [self, *self.excited]
+
+    def adopt(self, subspaces: Subspaces, core_of: "Simulation | None" = None) -> None:
         """Brings the replicas into line with these subspaces and the state."""
         self.subspaces = subspaces
         (reference,) = self.model.determinants(subspaces.trial[:1])
@@ -49,7 +70,8 @@ class Simulation:
             reference = self.model.system.reference
         self.reference_energy = self.model.system.integrals.diagonal_energy(reference)
         self.reference: Determinant = ordering.in_given_order(reference, self.model.order)[0]
-        install(self.replicas, subspaces, every_pair=self.settings.density_matrices)
+        sharing = core_of.replicas[0] if core_of else None
+        install(self.replicas, subspaces, self.settings.density_matrices, sharing)
         if self.state.exact_energy is None:
             self.set_spawning()
 
@@ -71,9 +93,17 @@ class Simulation:
         state.step += 1
         state.populations = [totals.population * WEIGHT_UNIT for totals in results]
         self._add_to_history(results)
+        if self.mean_weights.is_due(state):
+            self.mean_weights.sample(state, self.subspaces.core)
         if self.density and self.density.is_due(state):
             heaviest = [totals.weight * WEIGHT_UNIT for totals in results]
             self.density.sample(state, heaviest, self.reference_energy)
+
+    def sample_transitions(self) -> None:
+        """After every state has sampled its own density matrices at this step."""
+        for upper in self.excited:
+            for lower, transition in zip(self.states, upper.transitions, strict=False):
+                transition.sample(lower.state, upper.state)
 
     def _add_to_history(self, results: list[Totals]) -> None:
         state, count = self.state, len(results)

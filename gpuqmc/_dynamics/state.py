@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._hamiltonian.system import Term
 from gpuqmc._statistics.bound import Rung, best_bound
 
 
@@ -47,6 +48,10 @@ class State:
     notes: list[str] = field(default_factory=list)
     has_ceiling: bool = False  # on its overshoot. A run of format 1 began without, and keeps that
     climb: Climb | None = None
+    # In a run of several states: which one this is, and its first overlap with its trial function.
+    term: Term | None = None
+    likeness: float = 0.0
+    doubts: list[str] = field(default_factory=list)  # notes on it alone
 
     @property
     def tau(self) -> float:

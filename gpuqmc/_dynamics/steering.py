@@ -3,6 +3,8 @@
 Nothing here knows when the run will end, so a run that stops and resumes takes the same path.
 """
 
+import math
+
 import numpy as np
 
 from gpuqmc._backends.records import WEIGHT_UNIT
@@ -12,6 +14,7 @@ from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces, most_populated
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._dynamics.totals import Totals
+from gpuqmc._hamiltonian.system import Guess
 from gpuqmc._options.settings import Settings
 from gpuqmc._tables.model import Determinants
 
@@ -26,8 +29,11 @@ OVERTAKING, OVERTAKING_WALKERS = 1.5, 50
 
 def subspace_sizes(settings: Settings) -> list[int]:
     """The most determinants in the core, and in the trial function."""
-    core = min(max(settings.walkers // 100, 10), LARGEST_DEFAULT_CORE)
-    return [core if settings.core_size is None else settings.core_size, settings.trial_size or 10]
+    core = min(settings.states * max(settings.walkers // 100, 10), LARGEST_DEFAULT_CORE)
+    core = core if settings.core_size is None else settings.core_size
+    # An excited state has no one leading determinant, and needs more to be told from the others.
+    trial = 10 if settings.states == 1 else min(round(10 * math.sqrt(core)), core)
+    return [core, settings.trial_size or trial]
 
 
 class Steering:
@@ -44,17 +50,24 @@ class Steering:
     def settings(self) -> Settings:
         return self.simulation.settings
 
-    def start(self, share: int = 10_000) -> None:
-        """Puts the first walkers on the reference: 100, unless the target is small or large."""
+    def start(self, share: int = 10_000, guess: Guess | None = None) -> None:
+        """Puts the first walkers on the reference: 100, unless the target is small or large.
+
+        A guess has instead the share of the target population that each determinant is to hold.
+        """
         walkers = self.settings.walkers
         first = max(min(100, walkers // 20 + 4), walkers // share)
         model = self.simulation.model
         self.state.time_step = TimeStep.first(model.generator.ratios, self.settings)
         self.state.has_ceiling = True
         reference = model.from_determinant(model.system.reference)
+        rows, weights = reference, np.array([float(first)])
+        if guess:
+            rows, shares = model.from_guess(guess)
+            weights = walkers * shares
         for replica in self.simulation.replicas:
-            replica.populate(reference, np.array([first]))
-        self.state.populations = [float(first)] * len(self.simulation.replicas)
+            replica.populate(rows, weights)
+        self.state.populations = [math.fsum(np.abs(weights))] * len(self.simulation.replicas)
         self.simulation.adopt(Subspaces.of_reference(reference))
 
     def grow_to(self, settings: Settings) -> None:
@@ -68,9 +81,15 @@ class Steering:
             self.simulation.density.clear(state)
 
     def advance(self) -> None:
+        results = self.step()
+        if self.state.sampling_from is None:
+            self._prepare(results)
+
+    def step(self, new_core_product: bool = True) -> list[Totals]:
+        """One step, after which the shifts answer to the populations."""
         state = self.state
         target, gain = self.settings.walkers, self._gain()
-        results = self.simulation.step(target, gain)
+        results = self.simulation.step(target, gain, new_core_product)
         if state.steady_from is not None:
             state.shifts = [
                 next_shift(shift, state.tau, totals.population * WEIGHT_UNIT, gain * last, target)
@@ -79,8 +98,7 @@ class Steering:
                 )
             ]
         self.simulation.record(results)
-        if state.sampling_from is None:
-            self._prepare(results)
+        return results
 
     def _gain(self) -> float:
         state = self.state

@@ -83,8 +83,16 @@ def memo_slots(trial_size: int) -> int:
     return min(1000 * trial_size, 2**22)
 
 
-def install(replicas: Sequence[Replica], subspaces: Subspaces, every_pair: bool = False) -> None:
-    """Makes the replicas use these subspaces. Density matrices need uncoupled core pairs too."""
+def install(
+    replicas: Sequence[Replica],
+    subspaces: Subspaces,
+    every_pair: bool = False,
+    core_of: Replica | None = None,
+) -> None:
+    """Makes the replicas use these subspaces. Density matrices need uncoupled core pairs too.
+
+    `core_of` has the same core already, and shares its tables.
+    """
     model, trial, core = replicas[0].model, subspaces.trial, subspaces.core
     shared = model.context()
     shared.upload(
@@ -95,7 +103,9 @@ def install(replicas: Sequence[Replica], subspaces: Subspaces, every_pair: bool 
         slots = memo_slots(len(trial))
         memo = model.backend.zeros((slots, model.codec.key_words + 2), np.uint64)
         shared.update("trial", memo=memo, memo_slots=slots)
-    if len(core):
+    if core_of:
+        shared.share(core_of.context, "core")
+    elif len(core):
         shared.upload("core.index", keys=core.keys, **hash_index(model.codec, core.hashes))
         shared.upload(
             "core", bits=core.bits, **_core_rows(model, core, replicas[0].ranks, every_pair)

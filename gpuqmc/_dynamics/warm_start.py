@@ -7,7 +7,20 @@ import numpy as np
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces
-from gpuqmc._hamiltonian.system import Determinant, System
+from gpuqmc._hamiltonian.system import Determinant, Guess, System
+
+LEAST_OVERLAP = 0.8
+
+
+def resembles(guess: Guess, system: System) -> bool:
+    """Whether a stored wave function is of the survey's state, in much the same orbitals."""
+    ours = system.guess
+    if ours is None or guess.occupations.shape[1:] != ours.occupations.shape[1:]:
+        return False
+    known = dict(zip(map(np.ndarray.tobytes, ours.occupations), ours.coefficients, strict=True))
+    shared = [known.get(occupied.tobytes(), 0.0) for occupied in guess.occupations]
+    overlap = abs(guess.coefficients @ shared)
+    return bool(overlap > LEAST_OVERLAP * np.linalg.norm(guess.coefficients))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,9 @@
 """The electronic problem: integrals, symmetry and a reference determinant."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -149,6 +150,9 @@ class Term:
     multiplicity: int | None = None
     spin_square: float | None = None
     irrep: str | int | None = None  # its name, or else its number as in an FCIDUMP
+    # What the states above it must share: its irrep, or all that H connects to its reference.
+    fixes: Literal["nothing", "irrep", "sector"] = field(default="irrep", compare=False)
+    momentum: int | None = field(default=None, compare=False)  # Lambda, if that was asked for
 
 
 @dataclass(frozen=True, eq=False)

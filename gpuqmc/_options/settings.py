@@ -12,6 +12,7 @@ from gpuqmc._options.parsers import choice, count, duration, number, path, switc
 METHODS = ("adaptive-shift", "initiator", "full")
 MAX_CORE_SIZE = 100_000
 MAX_TRIAL_SIZE = 100_000
+MAX_STATES = 32
 # An accuracy chooses these. A run that sets none, and no end, has the default accuracy.
 METHOD_OPTIONS = (
     *("walkers", "tau", "method", "initiator_threshold", "core_size", "trial_size", "core_delay"),
@@ -53,7 +54,12 @@ class ResumableSettings(Options):
         None, duration(positive), "stop and save after this long: seconds, 90m, 1h or 01:30:00"
     )
 
-    # These change no result.
+    # These change no energy.
+    determinants: Option[float, int | None] = Option(
+        None,
+        count(1, 10**8),
+        "leading determinants whose weights are averaged for export (default: those of the core)",
+    )
     backend: Option[str, str] = Option(
         "auto", choice("auto", "cpu", "cuda"), "auto (default), cpu, cuda"
     )
@@ -69,6 +75,9 @@ class ResumableSettings(Options):
 
 @dataclass(kw_only=True)
 class RunOptions(ResumableSettings):
+    states: Option[int, int] = Option(
+        1, count(1, MAX_STATES), "how many of the lowest states to find, at a set population"
+    )
     method: Option[str, str] = Option(
         METHODS[0], choice(*METHODS), "adaptive-shift (default), initiator, full"
     )
@@ -117,11 +126,21 @@ class Settings(RunOptions):
         chosen = [name for name in METHOD_OPTIONS if given.get(name) is not None]
         if given.get("accuracy") is not None and chosen:
             raise InputError(f"accuracy chooses {chosen[0]} itself: give only one of the two")
+        if cls(states=given.get("states")).states > 1:
+            if given.get("accuracy") is not None:
+                raise InputError(
+                    "accuracy is for one state: for several, set walkers and target_error instead"
+                )
+            return cls(**given)
         ends = ("accuracy", "steps", "target_error", "density_matrices")
         if chosen or any(given.get(name) for name in ends):
             return cls(**given)
         return cls(**{**given, "accuracy": DEFAULT_ACCURACY}, work_limit=DEFAULT_WORK)
 
     @property
-    def replicas(self) -> int:
+    def replicas_of_a_state(self) -> int:
         return 2 if self.density_matrices or self.accuracy else 1
+
+    @property
+    def replicas(self) -> int:
+        return self.states * self.replicas_of_a_state

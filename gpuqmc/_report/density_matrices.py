@@ -1,12 +1,13 @@
 """Density matrices in PySCF's conventions, and the properties that follow from them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._errors import InputError
+from gpuqmc._report import entanglement
 from gpuqmc._runs.snapshot import Facts
 from gpuqmc._statistics.reblocking import reblock
 
@@ -27,10 +28,26 @@ def _of_both_partners(stored: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarr
     return {**stored, "one_body": one + one[::-1], "two_body": two + flipped}
 
 
+def rotated(matrix: Matrix, rotation: Matrix | None) -> Matrix:
+    """In the orbitals that are the columns of the rotation."""
+    if rotation is not None:
+        for _ in range(matrix.ndim):
+            matrix = np.tensordot(matrix, rotation, axes=(0, 0))
+    return matrix
+
+
+def spin_summed(rdm2s: Sequence[Matrix]) -> Matrix:
+    alpha, mixed, beta = rdm2s
+    return alpha + mixed + mixed.transpose(2, 3, 0, 1) + beta
+
+
 class DensityMatrices:
     """Over the active orbitals: rdm1[p, q] = <q+ p>, and rdm2[p, q, r, s] = <p+ r+ s q>."""
 
-    def __init__(self, stored: Mapping[str, np.ndarray], facts: Facts) -> None:
+    def __init__(
+        self, stored: Mapping[str, np.ndarray], facts: Facts, rotation: Matrix | None = None
+    ) -> None:
+        self._rotation = rotation
         self._stored = _of_both_partners(stored) if facts.parity else stored
         self._electrons, self._unrestricted = facts.electrons, facts.unrestricted
         history = stored["history"]
@@ -59,7 +76,10 @@ class DensityMatrices:
     def rdm1s(self) -> tuple[Matrix, Matrix]:
         """Alpha and beta."""
         filled, deviation = self._parts
-        return filled[0] + deviation[0], filled[1] + deviation[1]
+        alpha, beta = (
+            rotated(v + d, self._rotation) for v, d in zip(filled, deviation, strict=True)
+        )
+        return alpha, beta
 
     @cached_property
     def rdm2s(self) -> tuple[Matrix, Matrix, Matrix]:
@@ -73,7 +93,7 @@ class DensityMatrices:
                 gamma = _antisymmetrised(gamma + np.multiply.outer(v[s], d[s] + v[s] / 2))
             else:
                 gamma += np.multiply.outer(v[s], d[t] + v[t]) + np.multiply.outer(d[s], v[t])
-            blocks.append(gamma)
+            blocks.append(rotated(gamma, self._rotation))
         return blocks[0], blocks[1], blocks[2]
 
     def _need_common_orbitals(self) -> None:
@@ -91,8 +111,7 @@ class DensityMatrices:
     @property
     def rdm2(self) -> Matrix:
         self._need_common_orbitals()
-        alpha, mixed, beta = self.rdm2s
-        return alpha + mixed + mixed.transpose(2, 3, 0, 1) + beta
+        return spin_summed(self.rdm2s)
 
     @property
     def natural_occupations(self) -> Matrix:
@@ -104,6 +123,21 @@ class DensityMatrices:
         """Columns over atomic orbitals, or over the file's orbitals for an FCIDUMP."""
         vectors = np.linalg.eigh(self.rdm1)[1][:, ::-1]
         return self._stored["mo_coeff"] @ vectors if "mo_coeff" in self._stored else vectors
+
+    @property
+    def orbital_entropies(self) -> Matrix:
+        """-sum w ln w over each orbital's four occupations: from 0 to ln 4."""
+        self._need_common_orbitals()
+        return entanglement.orbital_entropies(self.rdm1s, self.rdm2s[1])
+
+    @property
+    def mutual_information(self) -> Matrix:
+        """[p, q]: that of their spin orbitals, summed over the four pairs of spins.
+
+        That of two whole orbitals would need the four-body density matrix.
+        """
+        self._need_common_orbitals()
+        return entanglement.mutual_information(self.rdm1s, self.rdm2s)
 
     @property
     def dipole(self) -> Matrix:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from gpuqmc._errors import InputError, printable
 from gpuqmc._options.settings import METHODS
 from gpuqmc._report.formats import with_error
+from gpuqmc._report.transitions import ELECTRONVOLTS
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.bound import Bound, bounds
 from gpuqmc._statistics.estimate import Estimate
@@ -42,9 +43,13 @@ def _binned(history: np.ndarray, column: str) -> np.ndarray:
     return history[column][len(history) % length :].reshape(-1, length).mean(axis=1)
 
 
+def _energies(history: np.ndarray) -> np.ndarray:
+    denominator = _binned(history, "denominator")
+    return _binned(history, "numerator") / np.where(denominator == 0, np.nan, denominator)
+
+
 def _energy(axes: Axes, history: np.ndarray, estimate: Estimate) -> None:
-    steps, denominator = _binned(history, "step"), _binned(history, "denominator")
-    energies = _binned(history, "numerator") / np.where(denominator == 0, np.nan, denominator)
+    steps, energies = _binned(history, "step"), _energies(history)
     mean, error, start = estimate.energy.value, estimate.energy.error, estimate.rows["step"][0]
     axes.axvspan(0, start, color="0.92", label="equilibration")
     axes.plot(steps, energies, linewidth=0.8)
@@ -125,11 +130,34 @@ def _acceptance(axes: Axes, counts: Sequence[int]) -> None:
     )
 
 
-def run_figure(snapshot: Snapshot, estimate: Estimate) -> Figure:
+def _states(traces: Axes, levels: Axes, states: Sequence[tuple[Snapshot, Estimate]]) -> None:
+    lowest = states[0][1].energy
+    for number, (snapshot, estimate) in enumerate(states):
+        history, facts, energy = snapshot.history, snapshot.facts, estimate.energy
+        traces.plot(_binned(history, "step"), _energies(history), linewidth=0.8)
+        gap = ELECTRONVOLTS * (energy.value - lowest.value)
+        error = ELECTRONVOLTS * math.hypot(energy.error, lowest.error)
+        irrep = facts.irrep if isinstance(facts.irrep, str) else ""
+        term = f"{facts.multiplicity or ''}{irrep}" if irrep else ""
+        text = "\n".join(filter(None, [term, with_error(gap, error) if number else ""]))
+        levels.hlines(gap, number - 0.4, number + 0.4, f"C{number}")
+        levels.annotate(text, (number, gap), ha="center", va="bottom", fontsize="small")
+    traces.ticklabel_format(axis="y", useOffset=False)
+    traces.set(xlabel="step", ylabel="energy of each state / Ha")
+    levels.set(xlabel="state", ylabel="excitation energy / eV", xticks=range(len(states)))
+    levels.margins(y=0.18)
+
+
+def run_figure(states: Sequence[tuple[Snapshot, Estimate]], root: int) -> Figure:
+    """One state in full, and then all of them, if there are several."""
+    snapshot, estimate = states[root]
     if len(estimate.rows) == 0:
         raise InputError("there is nothing to plot: the run has taken no step")
-    figure = _Picture(figsize=(10, 6.5), layout="constrained")
-    (energy, population), (reblocking, acceptance) = figure.subplots(2, 2)
+    rows = 2 + (len(states) > 1)
+    figure = _Picture(figsize=(10, 3.25 * rows), layout="constrained")
+    (energy, population), (reblocking, acceptance), *more = figure.subplots(rows, 2)
+    for traces, levels in more:
+        _states(traces, levels, states)
     _energy(energy, snapshot.history, estimate)
     _population(population, snapshot.history)
     if (climb := snapshot.state.climb) and climb.rungs:

@@ -4,6 +4,8 @@ import csv
 import math
 import os
 import shlex
+import warnings
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,12 +15,15 @@ import numpy as np
 from gpuqmc._errors import InputError, printable
 from gpuqmc._options.parsers import count as whole_number
 from gpuqmc._report.accuracy import millihartree, rung_summary, shortfall
-from gpuqmc._report.density_matrices import DensityMatrices
+from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated
 from gpuqmc._report.formats import duration, html_table, with_error
+from gpuqmc._report.transitions import ELECTRONVOLTS, Transition
+from gpuqmc._report.wave_function import WaveFunction, mean_determinants
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.bound import best_bound, bounds
 from gpuqmc._statistics.estimate import Estimate, estimate
 from gpuqmc._statistics.reblocking import reblock
+from gpuqmc._tables.ordering import determinant_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,11 +34,33 @@ _STOPS = {
     "running": "The run has not ended: this is its last checkpoint.",
     "gave up": "The run stopped short of the default error bar. Resume it with a target error.",
 }
+_MORE_DETERMINANTS = "run with determinants=N, or resume with that and some more steps"
 
 
-def _finite(value: float) -> float | None:
+def _finite(value: float | None) -> float | None:
     """JSON has no NaN."""
-    return value if math.isfinite(value) else None
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _energy_of(snapshot: Snapshot, found: Estimate) -> tuple[float, float]:
+    exact = snapshot.state.exact_energy
+    return (found.energy.value, found.energy.error) if exact is None else (exact, 0.0)
+
+
+def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
+    if snapshot.state.exact_energy is not None or snapshot.state.climb:
+        return []
+    doubts = found.warnings()
+    if not snapshot.density:
+        return doubts
+    rows = snapshot.density["history"]
+    if len(rows) == 0:
+        return [*doubts, "The run is too short for density matrices: their sampling has not begun."]
+    if (rows["step"] < found.rows["step"][0]).mean() > 0.4:
+        doubts.append("Much of the density matrices' sample is from before the energy settled.")
+    if not reblock(rows["numerator"], rows["denominator"]).sound:
+        doubts.append("The run is too short for a sound error bar on the density-matrix energy.")
+    return doubts
 
 
 class Result:
@@ -41,15 +68,30 @@ class Result:
 
     `error` is statistical only, and NaN if there are too few steps for any. `uncertainty` bounds
     the distance from FCI, at about 95%, and is None where the run gives no ground for a bound.
+
+    It is that of the lowest state. `states` has one for each, in order of energy.
     """
 
-    def __init__(self, snapshot: Snapshot) -> None:
+    _rotation: Matrix | None = None  # from the orbitals of the run, to those that are reported in
+
+    def __init__(self, run: Snapshot, root: int = 0) -> None:
+        parts = (run, *run.excited)
+        estimates = [estimate(part.history, part.state) for part in parts]
+        energies = list(map(_energy_of, parts, estimates))
+        # The run's own numbers of its states, in order of energy.
+        self._numbers: list[int] = np.argsort([e for e, _ in energies], kind="stable").tolist()
+        self._run, self._root, number = run, root, self._numbers[root]
+        snapshot, self._estimate = parts[number], estimates[number]
         self._snapshot, self._facts = snapshot, snapshot.facts
         state, facts, clock = snapshot.state, snapshot.facts, snapshot.clock
-        self._estimate = estimate(snapshot.history, state)
         exact = state.exact_energy
-        self.energy: float = self._estimate.energy.value if exact is None else exact
-        self.error: float = self._estimate.energy.error if exact is None else 0.0
+        self.energy: float = energies[number][0]
+        self.error: float = energies[number][1]
+        lowest, its_error = energies[self._numbers[0]]
+        self.excitation_energy: float = ELECTRONVOLTS * (self.energy - lowest) if root else 0.0
+        self.excitation_error: float = (
+            ELECTRONVOLTS * math.hypot(self.error, its_error) if root else 0.0
+        )
         self.uncertainty: float | None = None if exact is None else 0.0
         self.converged: bool | None = exact is not None if snapshot.settings.accuracy else None
         self.pt2_energy: float | None = None
@@ -76,26 +118,59 @@ class Result:
         self.walker_steps_per_second: float = (
             clock.steady_walker_steps / clock.steady_seconds if clock.steady_seconds else 0.0
         )
-        self.warnings: list[str] = [*facts.system_warnings, *state.notes]
+        self.warnings: list[str] = [*facts.system_warnings, *run.state.notes]
         if self.status in _STOPS and not state.climb:
             self.warnings.append(_STOPS[self.status])
         if state.climb and not self.converged:
             self.warnings.append(shortfall(snapshot, self._bound))
-        elif exact is None and not state.climb:
-            self.warnings += self._estimate.warnings() + self._density_warnings()
+        doubts = [_warnings_of_state(parts[k], estimates[k]) for k in self._numbers]
+        common = [doubt for doubt in doubts[0] if all(doubt in others for others in doubts)]
+        self.warnings += common
+        for place, k in enumerate(self._numbers):
+            own = parts[k].state.doubts + [doubt for doubt in doubts[place] if doubt not in common]
+            self.warnings += [f"State {place}: {doubt}" for doubt in own]
+        for (place, k), above in zip(enumerate(self._numbers), self._numbers[1:], strict=False):
+            (low, error), (high, other_error) = energies[k], energies[above]
+            if above < k and high - low > 3 * math.hypot(error, other_error) + 1e-7:
+                self.warnings.append(
+                    f"States {place} and {place + 1} have swapped: the survey had them in the "
+                    "other order. They are listed by energy."
+                )
 
-    def _density_warnings(self) -> list[str]:
-        if not self._snapshot.density:
-            return []
-        steps, rows = self._snapshot.density["history"]["step"], self._estimate.rows
-        if len(steps) == 0:
-            return ["The run is too short for density matrices: their sampling has not begun."]
-        found = []
-        if (steps < rows["step"][0]).mean() > 0.4:
-            found.append("Much of the density matrices' sample is from before the energy settled.")
-        if not self.density_matrices._energy.sound:
-            found.append("The run is too short for a sound error bar on the density-matrix energy.")
-        return found
+    @cached_property
+    def states(self) -> list["Result"]:
+        """Every state of the run, from the lowest."""
+        roots = range(len(self._numbers))
+        return [self if root == self._root else self._sibling(root) for root in roots]
+
+    def _sibling(self, root: int) -> "Result":
+        return Result(self._run, root)
+
+    def transition_density(self, bra: int, ket: int) -> Matrix:
+        """[p, q] = <bra|q+ p|ket> between two of `states`, as PySCF's `trans_rdm1`."""
+        place = whole_number(0, len(self._numbers) - 1)
+        bra, ket = place("bra", bra), place("ket", ket)
+        if bra == ket:
+            return self.states[bra].density_matrices.rdm1
+        between = Transition(self._run, self._numbers[bra], self._numbers[ket])
+        return rotated(between.rdm1, self._rotation)
+
+    @cached_property
+    def _strength(self) -> tuple[float, float] | tuple[None, None]:
+        if not (self._root and self._has_density() and "dipole_integrals" in self._run.density):
+            return None, None
+        gap, error = self.excitation_energy / ELECTRONVOLTS, self.excitation_error / ELECTRONVOLTS
+        between = Transition(self._run, self._numbers[0], self._numbers[self._root])
+        return between.oscillator_strength(gap, error)
+
+    @property
+    def oscillator_strength(self) -> float | None:
+        """From the lowest state. It needs density matrices, and a molecule."""
+        return self._strength[0]
+
+    @property
+    def oscillator_strength_error(self) -> float | None:
+        return self._strength[1]
 
     @cached_property
     def density_matrices(self) -> DensityMatrices:
@@ -104,14 +179,42 @@ class Result:
             raise InputError("this run sampled no density matrices: set density_matrices=True")
         if len(stored["history"]) == 0:
             raise InputError("this run ended before it sampled density matrices: take more steps")
-        return DensityMatrices(stored, self._facts)
+        return DensityMatrices(stored, self._facts, self._rotation)
 
     def leading_determinants(
         self, count: int = 10
     ) -> list[tuple[tuple[int, ...], tuple[int, ...], float]]:
-        """(alpha, beta, weight) of up to 100, at the last step. Active orbitals count from 0."""
-        leading = self._facts.leading[: whole_number(0)("count", count)]
-        return [(tuple(alpha), tuple(beta), weight) for alpha, beta, weight in leading]
+        """(alpha, beta, weight), in mean walkers. Active orbitals count from 0.
+
+        Where no more than 100 were averaged, and too few, the weights are the last step's.
+        """
+        count = whole_number(0)("count", count)
+        last = self._facts.leading[:count]
+        if self._snapshot.mean_weights:
+            occupations, weights = self._mean_determinants(count)
+            if len(weights) >= len(last) or self._rotation is not None:
+                self._note_if_short(len(weights), count)
+                listed = zip(map(determinant_of, occupations), weights.tolist(), strict=True)
+                return [(alpha, beta, weight) for (alpha, beta), weight in listed]
+        self._note_if_short(len(last), count)
+        return [(tuple(alpha), tuple(beta), weight) for alpha, beta, weight in last]
+
+    def wave_function(self, count: float | None = None) -> WaveFunction:
+        """The leading determinants, or all whose weights were averaged over the sampling."""
+        if not self._snapshot.mean_weights:
+            raise InputError(f"this run has averaged no weights yet: {_MORE_DETERMINANTS}")
+        wanted = None if count is None else whole_number(1)("count", count)
+        found = WaveFunction.of(*self._mean_determinants(wanted))
+        self._note_if_short(len(found), wanted or 0)
+        return replace(found, mo_coeff=self._snapshot.mean_weights.get("mo_coeff"))
+
+    def _mean_determinants(self, count: int | None) -> tuple[np.ndarray, np.ndarray]:
+        return mean_determinants(self._snapshot, count)
+
+    def _note_if_short(self, found: int, wanted: int) -> None:
+        if found < min(wanted, self.determinants) and self.status != "exact":
+            note = f"this run holds only {found:,} leading determinants: {_MORE_DETERMINANTS}"
+            warnings.warn(note, stacklevel=3)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Writes the history, one row a step."""
@@ -121,14 +224,18 @@ class Result:
             writer.writerows(self.history.tolist())
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Energy, population, reblocking or the ladder, and p_acc. Saved too, if given a path."""
+        """Energy, population, reblocking or the ladder, and p_acc, and any other states.
+
+        Saved too, if given a path.
+        """
         from gpuqmc._report import plots  # Matplotlib is slow to import
 
-        return plots.saved(plots.run_figure(self._snapshot, self._estimate), path)
+        states = [(state._snapshot, state._estimate) for state in self.states]
+        return plots.saved(plots.run_figure(states, self._root), path)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        rows, settings = self._estimate.rows, self._snapshot.settings
+        rows, settings = self._estimate.rows, self._run.settings
         on_reference = reblock(rows["reference_numerator"], rows["reference_denominator"])
         summary: dict[str, Any] = {
             "energy": _finite(self.energy),
@@ -158,6 +265,7 @@ class Result:
             "core_size": self._facts.core_size,
             "trial_size": self._facts.trial_size,
             "backend": self._facts.backend,
+            "states": [state._state_summary() for state in self.states],
         }
         if settings.accuracy:
             climb = self._snapshot.state.climb
@@ -166,6 +274,26 @@ class Result:
         if self._has_density():
             summary["density_matrices"] = self._density_summary()
         return summary
+
+    def _state_summary(self) -> dict[str, Any]:
+        numbers = (
+            *("energy", "error", "excitation_energy", "excitation_error"),
+            *("oscillator_strength", "oscillator_strength_error"),
+        )
+        summary: dict[str, Any] = {name: _finite(getattr(self, name)) for name in numbers}
+        for name in ("multiplicity", "spin_square", "irrep", "state_digest"):
+            summary[name] = getattr(self, name)
+        if self._run.excited and self._has_density():
+            summary["density_matrices"] = self._density_summary()
+        return summary
+
+    def _state_in_words(self) -> str:
+        parts = [self._in_hartree(self.energy)]
+        if self._root:
+            parts.append(f"{with_error(self.excitation_energy, self.excitation_error)} eV")
+        if (strength := self._strength)[0] is not None:
+            parts.append(f"f = {with_error(*strength)}")
+        return ", ".join(parts + self._term_parts(with_square=self.multiplicity is None))
 
     def _has_density(self) -> bool:
         return len(self._snapshot.density.get("history", ())) > 0
@@ -176,6 +304,7 @@ class Result:
         if not self._facts.unrestricted:
             summary["spin_square"] = matrices.spin_square
             summary["natural_occupations"] = matrices.natural_occupations.tolist()
+            summary["orbital_entropies"] = matrices.orbital_entropies.tolist()
         if "dipole_integrals" in self._snapshot.density:
             summary["dipole"] = matrices.dipole.tolist()
         return summary
@@ -183,20 +312,24 @@ class Result:
     def _in_hartree(self, energy: float) -> str:
         return f"{with_error(energy, self.error)} Ha" if math.isfinite(energy) else "none yet"
 
-    def _term(self) -> str:
+    def _term_parts(self, with_square: bool) -> list[str]:
         """Such as 3B1g. An irrep that has no name is given by its number."""
         if isinstance(self.irrep, str):
             parts = [f"{self.multiplicity or ''}{self.irrep}"]
         else:
             parts = [f"multiplicity {self.multiplicity}"] * (self.multiplicity is not None)
             parts += [f"irrep {self.irrep}"] * (self.irrep is not None)
-        if self.spin_square is not None:
+        if with_square and self.spin_square is not None:
             parts.append(f"<S^2> = {abs(self.spin_square):.2f}")
-        return ", ".join(parts + ["on spin pairs"] * bool(self._facts.parity))
+        return parts
+
+    def _term(self) -> str:
+        return ", ".join(self._term_parts(True) + ["on spin pairs"] * bool(self._facts.parity))
 
     def _bound_in_words(self) -> str:
         if self.uncertainty is None:
-            hint = "" if self._snapshot.settings.accuracy else "; a run with an accuracy has one"
+            could = not (self._snapshot.settings.accuracy or self._run.excited)
+            hint = "; a run with an accuracy has one" * could
             return f"no bound on the distance from FCI: the error bar is statistical only{hint}"
         verdict = "converged" if self.converged else "not converged"
         return (
@@ -205,7 +338,7 @@ class Result:
         )
 
     def _table(self) -> list[tuple[str, str]]:
-        facts, settings = self._facts, self._snapshot.settings
+        facts, settings = self._facts, self._run.settings
         rows = [
             ("System", facts.system),
             *([("State", term)] if (term := self._term()) else []),
@@ -214,6 +347,8 @@ class Result:
             ("Correlation", self._in_hartree(self.energy - self.reference_energy)),
             ("Reference", f"{self.reference_energy:.8f} Ha, orbitals {facts.reference}"),
         ]
+        if self._run.excited:
+            rows += [(f"State {k}", each._state_in_words()) for k, each in enumerate(self.states)]
         if self.status == "exact":
             held = "spin pairs" if facts.parity else "determinants"
             rows.append(("Method", f"exact: all {self.determinants:,} {held} fit in the core"))

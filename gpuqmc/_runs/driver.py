@@ -2,6 +2,7 @@
 
 from time import perf_counter
 
+from gpuqmc._dynamics.excited_states import ExcitedStates
 from gpuqmc._dynamics.ladder import Ladder
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import Steering
@@ -17,6 +18,12 @@ CHECKPOINT_SECONDS = 60.0
 CHECKPOINT_SHARE = 0.03  # of the run's time, at most, unless the user sets the interval
 
 
+def steering_of(simulation: Simulation) -> ExcitedStates | Ladder | Steering:
+    if simulation.excited:
+        return ExcitedStates(simulation)
+    return Ladder(simulation) if simulation.settings.accuracy else Steering(simulation)
+
+
 class Driver:
     def __init__(
         self, simulation: Simulation, clock: Clock, output: Output | None, watcher: Watcher
@@ -24,7 +31,7 @@ class Driver:
         """Only rank 0 has the output."""
         self._simulation, self._clock = simulation, clock
         self._output, self._watcher = output, watcher
-        self._steering = Ladder(simulation) if simulation.state.climb else Steering(simulation)
+        self._steering = steering_of(simulation)
         self._saved_step: int | None = None
         self._next_save = 0.0
 
@@ -76,7 +83,9 @@ class Driver:
             steady and state.steady_from is not None and state.step != state.sampling_from
         ):  # no set-up
             clock.steady_seconds += seconds
-            clock.steady_walker_steps += sum(state.populations)
+            clock.steady_walker_steps += sum(
+                sum(each.state.populations) for each in self._simulation.states
+            )
 
     def _save(self, status: str) -> Snapshot:
         simulation, started = self._simulation, perf_counter()

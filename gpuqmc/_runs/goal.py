@@ -11,6 +11,15 @@ DEFAULT_PATIENCE = 200_000  # steps, for a run that was given no end
 FEWEST_DENSITY_SAMPLES = 100
 
 
+def _meets(simulation: Simulation, target_error: float) -> bool:
+    if simulation.density:
+        rows = simulation.density.history.rows
+        energy = reblock(rows["numerator"], rows["denominator"])
+        if len(rows) < FEWEST_DENSITY_SAMPLES or not energy.sound:
+            return False
+    return estimate(simulation.history.rows, simulation.state).meets(target_error)
+
+
 class Goal:
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, settings = simulation, simulation.settings
@@ -35,16 +44,8 @@ class Goal:
         sampled = state.step - state.sampling_from
         if sampled == 0 or sampled % max(256, 1 << max(sampled.bit_length() - 3, 0)):
             return None
-        if simulation.density:
-            rows = simulation.density.history.rows
-            energy = reblock(rows["numerator"], rows["denominator"])
-            if len(rows) < FEWEST_DENSITY_SAMPLES or not energy.sound:
-                return None
-        return (
-            "finished"
-            if estimate(simulation.history.rows, state).meets(self.target_error)
-            else None
-        )
+        is_met = all(_meets(each, self.target_error) for each in simulation.states)
+        return "finished" if is_met else None
 
     def _on_ladder(self, climb: Climb) -> str | None:
         simulation, settings = self.simulation, self.simulation.settings

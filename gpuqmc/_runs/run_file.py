@@ -20,7 +20,7 @@ from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.storage import read_system, write_system
-from gpuqmc._hamiltonian.system import System
+from gpuqmc._hamiltonian.system import System, Term
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
 from gpuqmc._statistics.bound import Decay, Rung
@@ -46,23 +46,34 @@ def _put(group: h5py.Group, name: str, array: np.ndarray) -> None:
 
 def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) -> None:
     """Every rank calls this. Rank 0 has the file, and the others send it their walkers."""
-    of_ladder = simulation.ladder_arrays()
     if file is not None:
         file.attrs["format_version"] = FORMAT_VERSION
+        write_system(file.create_group("system"), simulation.model.given)
+        _put(file, "core/keys", simulation.subspaces.core.keys)
+    _write_state(file, simulation, snapshot)
+    for number, each in enumerate(zip(simulation.excited, snapshot.excited, strict=True), 1):
+        _write_state(None if file is None else file.create_group(f"states/{number}"), *each)
+
+
+def _write_state(file: h5py.Group | None, simulation: Simulation, snapshot: Snapshot) -> None:
+    groups = {
+        "density": snapshot.density,
+        "ladder": simulation.ladder_arrays(),
+        "mean_weights": snapshot.mean_weights,
+        **{f"transitions/{k}": arrays for k, arrays in enumerate(snapshot.transitions)},
+    }
+    if file is not None:
         parts = ("settings", "state", "clock", "facts")
         record = {name: asdict(getattr(snapshot, name)) for name in parts}
         record["versions"] = versions()
         _put(file, "record", np.frombuffer(json.dumps(record).encode(), np.uint8))
         _put(file, "history", snapshot.history)
-        write_system(file.create_group("system"), simulation.model.given)
         subspaces = simulation.subspaces
-        _put(file, "core/keys", subspaces.core.keys)
         _put(file, "trial/keys", subspaces.trial.keys)
         _put(file, "trial/coefficients", subspaces.coefficients)
-        for name, array in snapshot.density.items():
-            _put(file, f"density/{name}", array)
-        for name, array in of_ladder.items():
-            _put(file, f"ladder/{name}", array)
+        for group, arrays in groups.items():
+            for name, array in arrays.items():
+                _put(file, f"{group}/{name}", array)
     for number, replica in enumerate(simulation.replicas):
         for name, path in replica.walkers.stored_columns().items():
             column = replica.context[path]
@@ -73,6 +84,31 @@ def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) ->
                 for piece in pieces:
                     dataset[start : start + len(piece)] = piece
                     start += len(piece)
+
+
+def _arrays(group: h5py.Group, name: str) -> dict[str, np.ndarray]:
+    return {key: dataset[()] for key, dataset in group[name].items()} if name in group else {}
+
+
+def _snapshot_of_state(group: h5py.Group) -> Snapshot:
+    record = json.loads(group["record"][()].tobytes())
+    state = record["state"] | {"time_step": TimeStep(**record["state"]["time_step"])}
+    if climb := state.get("climb"):
+        rungs = [Rung(**rung | {"decay": Decay(**rung["decay"])}) for rung in climb["rungs"]]
+        state["climb"] = Climb(**climb | {"rungs": rungs})
+    if term := state.get("term"):
+        state["term"] = Term(**term)
+    lower = range(len(group["transitions"]) if "transitions" in group else 0)
+    return Snapshot(
+        Settings(**record["settings"]),
+        State(**state),
+        Clock(**record["clock"]),
+        Facts(**record["facts"]),
+        group["history"][()],
+        _arrays(group, "density"),
+        _arrays(group, "mean_weights"),
+        tuple(_arrays(group, f"transitions/{number}") for number in lower),
+    )
 
 
 def _refusal(path: Path, error: Exception, verdict: str) -> InputError:
@@ -120,26 +156,9 @@ class RunFile:
 
     def snapshot(self) -> Snapshot:
         with self._reading():
-            record = json.loads(self._file["record"][()].tobytes())
-            state = record["state"] | {"time_step": TimeStep(**record["state"]["time_step"])}
-            if climb := state.get("climb"):
-                state["climb"] = Climb(
-                    **climb
-                    | {
-                        "rungs": [
-                            Rung(**r | {"decay": Decay(**r["decay"])}) for r in climb["rungs"]
-                        ]
-                    }
-                )
-            density = self._file["density"] if "density" in self._file else {}  # noqa: SIM401
-            return Snapshot(
-                Settings(**record["settings"]),
-                State(**state),
-                Clock(**record["clock"]),
-                Facts(**record["facts"]),
-                self._file["history"][()],
-                {name: density[name][()] for name in density},
-            )
+            first = _snapshot_of_state(self._file)
+            others = (self._file[f"states/{number}"] for number in range(1, first.settings.states))
+            return replace(first, excited=tuple(map(_snapshot_of_state, others)))
 
     def system(self) -> System:
         with self._reading():
@@ -147,31 +166,45 @@ class RunFile:
 
     def restore(self, simulation: Simulation, snapshot: Snapshot) -> None:
         """Fills a simulation that has no walkers yet."""
+        self._restore_state(self._file, simulation, snapshot, core_of=None)
+        for number, each in enumerate(zip(simulation.excited, snapshot.excited, strict=True), 1):
+            self._restore_state(self._file[f"states/{number}"], *each, core_of=simulation)
+
+    def _restore_state(
+        self,
+        group: h5py.Group,
+        simulation: Simulation,
+        snapshot: Snapshot,
+        core_of: Simulation | None,
+    ) -> None:
         state = simulation.state = snapshot.state
         simulation.history, count = History(snapshot.history), len(simulation.replicas)
         if simulation.settings.accuracy is None:  # a run that leaves its ladder may drop a replica
             state.climb, state.populations = None, state.populations[:count]
         for number, replica in enumerate(simulation.replicas):
-            self._load_walkers(replica, number)
+            self._load_walkers(group, replica, number)
             if list(replica.digests()) != snapshot.facts.digests[number]:
                 raise InputError(f"{self.path} is damaged (its walkers fail their checksum)")
         with self._reading():
-            names = ("core/keys", "trial/keys", "trial/coefficients")
-            core, trial, coefficients = (self._file[name][()] for name in names)
+            core, trial = self._file["core/keys"][()], group["trial/keys"][()]
+            coefficients, of_ladder = group["trial/coefficients"][()], _arrays(group, "ladder")
         model = simulation.model
-        simulation.adopt(Subspaces(model.from_keys(core), model.from_keys(trial), coefficients))
+        subspaces = Subspaces(model.from_keys(core), model.from_keys(trial), coefficients)
+        simulation.adopt(subspaces, core_of)
+        simulation.mean_weights.restore(snapshot.mean_weights)
+        for transition, arrays in zip(simulation.transitions, snapshot.transitions, strict=True):
+            transition.restore(arrays)
         if simulation.density:
             simulation.density.restore(snapshot.density, snapshot.density["history"])
         if state.climb:
             with self._reading():
-                arrays = {name: dataset[()] for name, dataset in self._file["ladder"].items()}
-            simulation.restore_ladder(arrays)
+                simulation.restore_ladder(of_ladder)
 
-    def _load_walkers(self, replica: Replica, number: int) -> None:
+    def _load_walkers(self, of_state: h5py.Group, replica: Replica, number: int) -> None:
         """Rows are in order of hash, so each rank's are one slice, however many wrote them."""
         ranks, walkers = replica.ranks, replica.walkers
         with self._reading():
-            group = self._file[f"replicas/{number}"]
+            group = of_state[f"replicas/{number}"]
             begin, end = (
                 bisect_left(group["hashes"], ranks.first_hash(rank), key=int)
                 for rank in (ranks.rank, ranks.rank + 1)

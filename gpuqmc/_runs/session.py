@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.ladder import Ladder, for_ladder
+from gpuqmc._dynamics.excited_states import ExcitedStates
+from gpuqmc._dynamics.ladder import for_ladder
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import Steering
 from gpuqmc._errors import InputError, RunError
@@ -21,11 +22,12 @@ from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.choose_backend import choose_backend
-from gpuqmc._runs.driver import Driver
+from gpuqmc._runs.driver import Driver, steering_of
 from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch
+from gpuqmc._states.spectrum import for_states
 from gpuqmc._tables.model import Model
 
 
@@ -39,7 +41,7 @@ def with_job(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, An
             of_job = {k: v for k, v in of_job.items() if k not in ("steps", "target_error")}
         if "accuracy" in given:  # and an accuracy replaces a method, or the reverse
             of_job = {k: v for k, v in of_job.items() if k not in METHOD_OPTIONS}
-        elif given.keys() & METHOD_OPTIONS:
+        elif given.keys() & METHOD_OPTIONS or Settings(states=given.get("states")).states > 1:
             of_job.pop("accuracy", None)
         given = of_job | given
     return source, given
@@ -65,11 +67,18 @@ def at_set_population(
     source, system_options, settings = read_request(source, options)
     if settings.accuracy and not settings.work_limit:
         raise InputError("accuracy applies to a run, which then chooses its own populations")
+    if settings.states > 1:
+        raise InputError(
+            "states applies to a run: resume that with more walkers to see it converge"
+        )
     return source, system_options, replace(settings, accuracy=None, work_limit=None)
 
 
 def prepared(system: System, options: SystemOptions, settings: Settings) -> System:
     """As a new run solves it."""
+    if settings.states > 1:
+        any_spin = options.spin is not None and options.multiplicity is None
+        return for_states(system, settings.states, any_spin, options.spin_pairs)
     climbs = settings.accuracy and not exact.fits_in_core(system, settings)
     return for_ladder(system, pairs=options.spin_pairs is not False) if climbs else system
 
@@ -79,18 +88,17 @@ def build(system: System, settings: Settings, ranks: Ranks) -> Simulation:
     backend = choose_backend(settings, ranks)
     plan = require_fit(system, settings, backend, ranks)
     simulation = Simulation(Model(system, backend, settings.generator), settings, ranks)
-    for replica in simulation.replicas:
-        replica.walkers.reserve(plan.rows)
+    for each in simulation.states:
+        for replica in each.replicas:
+            replica.walkers.reserve(plan.rows)
     return simulation
 
 
 def begin(simulation: Simulation) -> None:
     if exact.fits_in_core(simulation.model.given, simulation.settings):
         exact.solve_exactly(simulation)
-    elif simulation.settings.accuracy:
-        Ladder(simulation).start()
     else:
-        Steering(simulation).start()
+        steering_of(simulation).start()
 
 
 def drive(
@@ -125,7 +133,9 @@ def run_new(
     with holding(output):
         if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
             choose_backend(settings, ranks)
-        system = prepared(shared_system(source, system_options, ranks), system_options, settings)
+        system = ranks.share_system(
+            lambda: prepared(load_system(source, system_options), system_options, settings)
+        )
         simulation = build(system, settings, ranks)
         begin(simulation)
         return drive(simulation, Clock(), output, watch)
@@ -191,6 +201,6 @@ def run_stored(
         clock = stored.clock
         if _starts_afresh(stored.settings, settings):
             if stored.state.exact_energy is None:
-                Steering(simulation).grow_to(settings)
+                (ExcitedStates if simulation.excited else Steering)(simulation).grow_to(settings)
             clock = Clock(clock.seconds)
         return drive(simulation, clock, output, watch, saved=output_name is None)

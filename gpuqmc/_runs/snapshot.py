@@ -1,6 +1,6 @@
 """All that is reported of a run, without its walkers or integrals."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -62,10 +62,19 @@ class Snapshot:
     history: np.ndarray
     # The density sampler's sums and history, with what is needed to turn them into properties.
     density: dict[str, np.ndarray] = field(default_factory=dict)
+    mean_weights: dict[str, np.ndarray] = field(default_factory=dict)
+    transitions: tuple[dict[str, np.ndarray], ...] = ()  # from each state before this one
+    excited: tuple["Snapshot", ...] = ()  # the first state's holds the others'
 
 
 def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot:
+    first, *others = (_of_state(each, clock, status) for each in simulation.states)
+    return replace(first, excited=tuple(others))
+
+
+def _of_state(simulation: Simulation, clock: Clock, status: str) -> Snapshot:
     model, first, system = simulation.model, simulation.replicas[0], simulation.model.given
+    term = simulation.state.term or system.term
     digests = [replica.digests() for replica in simulation.replicas]
     counts = [first.ranks.gather_numbers([r.walkers.count]) for r in simulation.replicas]
     facts = Facts(
@@ -90,17 +99,25 @@ def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot
         acceptance=_acceptance_histogram(first, simulation.settings),
         unrestricted=system.integrals.unrestricted,
         parity=system.parity,
-        multiplicity=system.term.multiplicity,
-        spin_square=system.term.spin_square,
-        irrep=system.term.irrep,
+        multiplicity=term.multiplicity,
+        spin_square=term.spin_square,
+        irrep=term.irrep,
     )
     density = {}
     if simulation.density:
         density = simulation.density.sums()
         density |= {"history": simulation.density.history.rows, "order": model.order}
         density |= vars(system.molecule) if system.molecule else {}
-    history = simulation.history.rows
-    return Snapshot(simulation.settings, simulation.state, clock, facts, history, density)
+    return Snapshot(
+        simulation.settings,
+        simulation.state,
+        clock,
+        facts,
+        simulation.history.rows,
+        density,
+        simulation.mean_weights.arrays(),
+        tuple(transition.arrays() for transition in simulation.transitions),
+    )
 
 
 def _leading(simulation: Simulation) -> list[tuple[list[int], list[int], float]]:

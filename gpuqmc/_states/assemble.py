@@ -223,5 +223,6 @@ def assemble(draft: Draft, options: SystemOptions) -> System:
             "PySCF writes ISYM=1 for any state, so the lowest is taken, in irrep "
             f"{system.irrep + 1} (label {system.irrep}); set irrep to 1 if that was meant"
         )
+        system = replace(system, term=replace(system.term, fixes="irrep"))
         return system.warned([note] if system.irrep else [])
     return system

@@ -19,7 +19,7 @@ from gpuqmc._tables.ordering import determinant_of, occupations_of
 
 CLEARANCE = 0.1  # hartree; a state this far above dies out quickly
 CROWDED = 0.02  # and one this near is moved away even if nobody asked
-_STRENGTHS = (0.05, 0.15, 0.5, 1.5, 5.0)  # of a penalty, tried in turn
+STRENGTHS = (0.05, 0.15, 0.5, 1.5, 5.0)  # of a penalty, tried in turn
 _OWN_SHARE, _START_SHARE = 0.3, 0.9  # of the largest coefficient, for a reference to be kept
 
 
@@ -30,7 +30,7 @@ class Choice:
     outcome: Outcome
 
 
-def _spin_square(multiplicity: int) -> float:
+def spin_square_of(multiplicity: int) -> float:
     return (multiplicity**2 - 1) / 4
 
 
@@ -112,7 +112,7 @@ class _Chooser:
 
     def contest(self) -> Outcome:
         wanted = self.request.multiplicity
-        for penalty in _STRENGTHS if wanted else (0.0,):
+        for penalty in STRENGTHS if wanted else (0.0,):
             if not (inside := self.inside(penalty)):
                 break
             outcome = survey(inside, self.outside(), self.is_excluded)
@@ -196,7 +196,7 @@ class _Chooser:
         gap = lowest.energy - level.energy
         if gap >= (CLEARANCE if request.names_spin else CROWDED):
             return 0.0
-        return round((CLEARANCE - gap) / (_spin_square(above) - _spin_square(ours)), 4)
+        return round((CLEARANCE - gap) / (spin_square_of(above) - spin_square_of(ours)), 4)
 
     def choose(self) -> Choice:
         outcome = self.contest()
@@ -206,11 +206,13 @@ class _Chooser:
         else:
             level, reference = self.unranked(outcome)
         parity = self.parity(level, outcome, reference)
-        multiplicity = self.request.multiplicity or level.multiplicity
+        request = self.request
+        multiplicity = request.multiplicity or level.multiplicity
         term = Term(
             multiplicity,
-            level.spin_square if multiplicity is None else _spin_square(multiplicity),
+            level.spin_square if multiplicity is None else spin_square_of(multiplicity),
             irrep_label(self.system, self.request, level.irrep),
+            "sector" if request.anchor else "nothing" if request.irrep is None else "irrep",
         )
         notes = notes_on(level, outcome, self.request)
         system = replace(
@@ -242,7 +244,7 @@ def _choose_linear(system: System, request: Request, wanted: LinearIrrep) -> Sys
     assert system.rotations is not None
     asked = wanted.components[0]
     if wanted.momentum < 2:
-        attempts = [(asked, strength) for strength in (0.0, *_STRENGTHS)]
+        attempts = [(asked, strength) for strength in (0.0, *STRENGTHS)]
     else:
         attempts = [(component, 0.0) for component in wanted.components]
     notes = []
@@ -257,7 +259,8 @@ def _choose_linear(system: System, request: Request, wanted: LinearIrrep) -> Sys
             if name != asked[0]:
                 notes = [f"{asked[0]} is solved as {name}, its partner of the same energy"]
             found = choice.system
-            return replace(found, term=replace(found.term, irrep=name)).warned(notes)
+            term = replace(found.term, irrep=name, momentum=wanted.momentum)
+            return replace(found, term=term).warned(notes)
         if not strength and not _has_momentum(choice, wanted.momentum, 0):
             notes = [
                 f"a state of another angular momentum is lower than {name}; "

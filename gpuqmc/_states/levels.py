@@ -12,7 +12,7 @@ from gpuqmc._states.selected_ci import Expansion, SelectedCi
 from gpuqmc._states.space import dimensions, whole_space
 from gpuqmc._tables.eigenstates import connected_to, lowest_states
 from gpuqmc._tables.model import Determinants, Model
-from gpuqmc._tables.ordering import determinant_of
+from gpuqmc._tables.ordering import determinant_of, reordering_signs
 
 GUESS_ROWS = 300
 _PERTURBERS = 8  # for each row, in the second-order energy
@@ -112,9 +112,9 @@ class Level:
         # Degenerate states of different hidden symmetry may have come out mixed.
         kept = connected_to(model.hamiltonian(rows), 0) & (np.abs(vector) > 1e-9)
         occupations, coefficients = model.unpaired(rows[kept], vector[kept])
-        inversions = np.triu(model.order[:, None] > model.order).astype(np.int64)
-        swaps = ((occupations @ inversions) * occupations).sum(axis=(1, 2))
-        coefficients *= (1 - 2 * (swaps % 2)) / np.sqrt((coefficients**2).sum())
+        coefficients *= reordering_signs(occupations, model.order) / np.sqrt(
+            (coefficients**2).sum()
+        )
         order = np.argsort(-np.abs(coefficients).round(7), kind="stable")
         return Guess(
             occupations[order][:, :, np.argsort(model.order)],
@@ -167,8 +167,14 @@ class Track:
         place = int((rows.hashes == self._anchor.hashes[0]).argmax())
         return rows[connected_to(self.channel.model.hamiltonian(rows), place)]
 
-    def _solve(self, rows: Determinants, states: int, is_exact: bool) -> None:
-        energies, vectors = lowest_states(self.channel.model.hamiltonian(rows), states)
+    def complete(self, states: int) -> None:
+        """Solves the whole space, however large, to the last digits."""
+        self._solve(self._whole(), states, is_exact=True, precise=True)
+
+    def _solve(
+        self, rows: Determinants, states: int, is_exact: bool, precise: bool = False
+    ) -> None:
+        energies, vectors = lowest_states(self.channel.model.hamiltonian(rows), states, precise)
         constant = self.channel.system.integrals.constant
         self._adopt(Expansion(rows, energies + constant, vectors), is_exact)
 

@@ -8,7 +8,7 @@ from gpuqmc._states.linear import momentum_square
 
 ROUNDS = (100, 300, 1000, 3000)  # rows that a state gains in each
 DEGENERATE = 1e-6  # hartree, as all energies here
-_FIRST_WINDOW = 0.2  # by which relaxed orbitals may lower a state
+FIRST_WINDOW = 0.2  # by which relaxed orbitals may lower a state
 _SAFETY = 3  # times the doubt, before a state is let go
 _LEAST_MARGIN = 0.01
 
@@ -43,7 +43,7 @@ class Outcome:
     is_sound: bool  # False if the lowest state needs far more determinants than a survey has
 
 
-def _margin(one: Level, other: Level) -> float:
+def margin(one: Level, other: Level) -> float:
     if one.is_exact and other.is_exact:
         return DEGENERATE
     unsettled = max(abs(one.second_order), abs(other.second_order))
@@ -62,7 +62,7 @@ def survey(
 ) -> Outcome:
     """`outside` may hold states of `inside` again, which `is_excluded` must then deny."""
     first = min((track.levels[0] for track in inside), key=lambda level: level.variational)
-    ceiling = first.variational + _FIRST_WINDOW + abs(first.second_order) / 4
+    ceiling = first.variational + FIRST_WINDOW + abs(first.second_order) / 4
     live = {
         track: [level for level in track.levels if level.variational < ceiling]
         for track in (*inside, *outside)
@@ -85,7 +85,7 @@ def survey(
         best = _lowest([level for track in inside for level in live[track]])
         for track, levels in live.items():
             live[track] = [
-                level for level in levels if abs(level.energy - best.energy) < _margin(level, best)
+                level for level in levels if abs(level.energy - best.energy) < margin(level, best)
             ]
         rivals = [level for levels in live.values() for level in levels if level is not best]
         if best.is_crude and not inside[0].can_be_whole:

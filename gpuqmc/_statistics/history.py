@@ -20,6 +20,7 @@ ROW = np.dtype(
     ]
 )
 DENSITY_ROW = np.dtype([("step", np.int64), ("numerator", np.float64), ("denominator", np.float64)])
+TRANSITION_ROW = np.dtype([("step", np.int64), *((axis, np.float64) for axis in "xyz")])  # dipole
 
 
 class History:

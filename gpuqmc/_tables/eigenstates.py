@@ -44,7 +44,7 @@ def lowest_state(matrix: scipy.sparse.csr_array) -> tuple[float, NDArray[np.floa
 
 
 def lowest_states(
-    matrix: scipy.sparse.csr_array, count: int
+    matrix: scipy.sparse.csr_array, count: int, precise: bool = False
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Up to this many, whatever their symmetry."""
     size = matrix.shape[0]
@@ -53,13 +53,16 @@ def lowest_states(
             return scipy.linalg.eigh(matrix.toarray(), subset_by_index=(0, min(count, size) - 1))
     diagonal = matrix.diagonal()
     starts = np.random.default_rng(0).normal(size=(size, count))
-    return refine_states(matrix, starts / (diagonal - diagonal.min() + 0.1)[:, None] ** 2)
+    return refine_states(matrix, starts / (diagonal - diagonal.min() + 0.1)[:, None] ** 2, precise)
 
 
 def refine_states(
-    matrix: scipy.sparse.csr_array, guesses: NDArray[np.float64]
+    matrix: scipy.sparse.csr_array, guesses: NDArray[np.float64], precise: bool = False
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """As many of the lowest as there are columns of guesses, to about a microhartree."""
+    """As many of the lowest as there are columns of guesses, to about a microhartree.
+
+    If `precise`, the vectors are that good too.
+    """
     size, count = guesses.shape
     with _libraries().limit(limits=1), warnings.catch_warnings():
         if size <= max(DENSE // 4, 6 * count):
@@ -67,6 +70,7 @@ def refine_states(
         warnings.simplefilter("ignore")  # a close pair of states converges slowly, but is of use
         diagonal = matrix.diagonal()
         gaps = scipy.sparse.diags_array(1 / (diagonal - diagonal.min() + 0.3))
+        residual, most = (1e-7, 1000) if precise else (3e-4, 100)
         return scipy.sparse.linalg.lobpcg(
-            matrix, guesses, M=gaps, largest=False, tol=3e-4, maxiter=100
+            matrix, guesses, M=gaps, largest=False, tol=residual, maxiter=most
         )

@@ -13,7 +13,7 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.records import constant
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.system import Determinant, System
+from gpuqmc._hamiltonian.system import Determinant, Guess, System
 from gpuqmc._tables import ordering
 from gpuqmc._tables.generator import Generator, generator_kind
 from gpuqmc._tables.hamiltonian import energy_in_units, hamiltonian_tables
@@ -111,6 +111,16 @@ class Model:
         both = np.stack([occupations, occupations[:, ::-1]], axis=1)
         shares = np.where(rows.is_closed[:, None], [1, 0], np.sqrt(0.5) * np.array([1, parity]))
         return both[shares != 0], (weights[:, None] * shares)[shares != 0]
+
+    def from_guess(self, guess: Guess) -> tuple[Determinants, NDArray[np.float64]]:
+        """The rows and weights of a wave function in the user's orbitals."""
+        occupations = guess.occupations[:, :, self.order]
+        weights = guess.coefficients * ordering.reordering_signs(occupations, self.order)
+        rows = self.from_occupations(occupations)
+        leads = (rows.bits == self.codec.to_bits(occupations)).all(axis=(1, 2))
+        if self.system.parity:
+            weights = weights * np.where(rows.is_closed, self.system.parity > 0, np.sqrt(2))
+        return rows[leads], weights[leads]
 
     def from_determinant(self, determinant: Determinant) -> Determinants:
         return self.from_occupations(

@@ -48,6 +48,13 @@ def occupied_first(system: System) -> tuple[System, NDArray[np.int64]]:
     return System(system.name, integrals, irreps, reference, parity=system.parity), order
 
 
+def reordering_signs(occupations: NDArray[np.bool_], order: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Of [determinant, spin, orbital] in the run's order, between that and the user's."""
+    inversions = np.triu(order[:, None] > order).astype(np.float32)
+    swaps = ((occupations @ inversions) * occupations).sum(axis=(1, 2)).astype(np.int64)
+    return 1 - 2 * (swaps % 2)
+
+
 def in_given_order(determinant: Determinant, order: NDArray[np.int64]) -> tuple[Determinant, int]:
     """A determinant in the user's numbering, and the sign that reordering gives it."""
     strings = [order[list(string)] for string in determinant]

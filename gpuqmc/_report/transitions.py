@@ -1,0 +1,49 @@
+"""What lies between two states: the transition density matrix, and the strength of the line."""
+
+import math
+
+import numpy as np
+
+from gpuqmc._errors import InputError
+from gpuqmc._report.density_matrices import Matrix
+from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._statistics.reblocking import reblock
+
+ELECTRONVOLTS = 27.211386245988  # in one hartree
+
+
+class Transition:
+    """Between two states of a run, by the numbers that they have in it."""
+
+    def __init__(self, run: Snapshot, bra: int, ket: int) -> None:
+        if not run.density:
+            raise InputError("this run sampled no density matrices: set density_matrices=True")
+        states, self._is_upward = (run, *run.excited), bra < ket
+        lower, upper = (states[number] for number in sorted((bra, ket)))
+        self._stored, self._run = upper.transitions[min(bra, ket)], run
+        samples = len(self._stored["history"])
+        if samples == 0:
+            raise InputError("this run ended before it sampled density matrices: take more steps")
+        norms = (each.density["history"]["denominator"][:samples] for each in (lower, upper))
+        self._norms = np.sqrt(np.abs(math.prod(norms)))
+
+    @property
+    def rdm1(self) -> Matrix:
+        """[p, q] = <bra|q+ p|ket>, summed over spin."""
+        if self._run.facts.unrestricted:
+            raise InputError("a transition density matrix needs restricted orbitals")
+        place = np.argsort(self._run.density["order"])
+        matrix = self._stored["one_body"].sum(axis=0)[place][:, place] / self._norms.sum()
+        return matrix.T if self._is_upward else matrix
+
+    def oscillator_strength(self, gap: float, gap_error: float) -> tuple[float, float]:
+        """f = 2/3 (E_n - E_0) |<0|r|n>|^2, and its error bar."""
+        series = np.array([self._stored["history"][axis] for axis in "xyz"])
+        dipole = series.sum(axis=1) / self._norms.sum()
+        square = float(dipole @ dipole)
+        if self._run.state.exact_energy is not None:
+            return 2 / 3 * gap * square, 0.0
+        # The second term is all that is left of the noise where the line is forbidden.
+        noise = 2 * reblock(dipole @ series, self._norms).error
+        noise += sum(reblock(axis, self._norms).error ** 2 for axis in series)
+        return 2 / 3 * gap * square, 2 / 3 * math.hypot(gap * noise, gap_error * square)

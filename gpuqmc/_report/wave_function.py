@@ -1,0 +1,95 @@
+"""The leading determinants of a state, as other programs take them."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._errors import InputError
+from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._tables.ordering import reordering_signs
+
+LARGEST_VECTOR = 2**28  # coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class WaveFunction:
+    """Normalised, with the largest coefficient first, and PySCF's signs.
+
+    `alpha` and `beta` hold each determinant's occupied orbitals, ascending. They are the active
+    orbitals in the order that they were given, counted from 0.
+    """
+
+    coefficients: NDArray[np.float64]
+    alpha: NDArray[np.int64]  # [determinant, electron]
+    beta: NDArray[np.int64]
+    orbitals: int
+    mo_coeff: NDArray[np.float64] | None = None  # [atomic orbital, active orbital], of a molecule
+
+    @classmethod
+    def of(cls, occupations: NDArray[np.bool_], weights: NDArray[np.float64]) -> "WaveFunction":
+        """From [determinant, spin, orbital]."""
+        alpha, beta = (
+            np.nonzero(occupations[:, spin])[1].reshape(len(weights), -1) for spin in range(2)
+        )
+        return cls(weights / np.linalg.norm(weights), alpha, beta, occupations.shape[-1])
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    def occupations(self) -> NDArray[np.bool_]:
+        """[determinant, spin, orbital]."""
+        occupied = np.zeros((len(self), 2, self.orbitals), bool)
+        for spin, strings in enumerate((self.alpha, self.beta)):
+            np.put_along_axis(occupied[:, spin], strings, True, axis=1)
+        return occupied
+
+    def to_fci_vector(self) -> NDArray[np.float64]:
+        """[alpha string, beta string], as PySCF's FCI solvers have it, with 0 for the rest."""
+        shape = [math.comb(self.orbitals, s.shape[1]) for s in (self.alpha, self.beta)]
+        if math.prod(shape) > LARGEST_VECTOR:
+            raise InputError(
+                f"a whole vector would have {math.prod(shape):.2g} coefficients, which is too "
+                "many: use the leading determinants, or the density matrices"
+            )
+        vector = np.zeros(shape)
+        vector[self._addresses(self.alpha), self._addresses(self.beta)] = self.coefficients
+        return vector
+
+    def _addresses(self, strings: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Ranks in the combinatorial number system."""
+        addresses = np.zeros(len(strings), np.int64)
+        for k, occupied in enumerate(strings.T):
+            ways = [min(math.comb(p, k + 1), LARGEST_VECTOR) for p in range(self.orbitals)]
+            addresses += np.array(ways)[occupied]
+        return addresses
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes its attributes for `numpy.load`."""
+        arrays = {name: value for name, value in vars(self).items() if value is not None}
+        try:
+            with Path(path).expanduser().open("wb") as file:
+                np.savez_compressed(file, **arrays)
+        except OSError as error:
+            raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
+
+
+def mean_determinants(
+    snapshot: Snapshot, count: int | None
+) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+    """Up to `count` occupations in the user's orbitals, and their mean weights in walkers."""
+    stored, parity = snapshot.mean_weights, snapshot.facts.parity
+    order, weights = stored["order"], stored["sums"] / stored["counts"][0]
+    bits = stored["bits"].reshape(len(weights), 2, -1)
+    if parity:  # a row is (|alpha, beta> + parity |beta, alpha>) / sqrt(2)
+        is_open = (bits[:, 0] != bits[:, 1]).any(axis=1)
+        weights = weights * np.where(is_open, math.sqrt(0.5), 1.0)
+        bits = np.concatenate([bits, bits[is_open, ::-1]])
+        weights = np.append(weights, parity * weights[is_open])
+    leading = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)][:count]
+    flags = np.unpackbits(bits[leading].view(np.uint8), axis=-1, bitorder="little")
+    occupied = flags[..., : len(order)] > 0
+    return occupied[:, :, np.argsort(order)], weights[leading] * reordering_signs(occupied, order)

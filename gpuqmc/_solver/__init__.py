@@ -1,0 +1,1 @@
+"""FCIQMC as the active-space solver of PySCF's CASCI and CASSCF."""
