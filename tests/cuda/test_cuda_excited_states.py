@@ -1,5 +1,6 @@
 """Several states on the emulated device have the bits of the CPU."""
 
+import pytest
 from molecules import random_problem
 
 import gpuqmc
@@ -9,6 +10,7 @@ OPTIONS = {"states": 2, "walkers": 100, "core_size": 12, "core_delay": 1, "tau":
 OPTIONS |= {"density_matrices": True, "determinants": 30, "threads": 1, "progress": False}
 
 
+@pytest.mark.slow
 def test_states_transitions_and_mean_weights_agree(gpu, monkeypatch):
     monkeypatch.setattr(density, "SETTLING_TIME", 0.0)  # the emulation is slow
     system = random_problem(6, (2, 2), 0.07).system

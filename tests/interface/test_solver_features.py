@@ -97,6 +97,7 @@ def assert_average(ours, theirs):
 
 
 @both_routes
+@pytest.mark.slow
 def test_an_average_of_two_singlets(route):
     field = mean_field(METHYLENE)
     both = pair(mcscf.CASSCF, route, field, small(route))
@@ -123,6 +124,7 @@ def test_an_average_of_a_singlet_and_a_triplet_of_another_irrep(route):
 
 
 @both_routes
+@pytest.mark.slow
 def test_one_excited_state_is_optimised(route):
     both = pair(mcscf.CASSCF, route, mean_field(METHYLENE), small(route))
     ours, theirs = (cas.fix_spin_(ss=0, shift=0.5).state_specific_(1).run() for cas in both)
@@ -188,6 +190,7 @@ def test_a_chkfile_holds_the_state(route, roots, tmp_path):
 
 
 @both_routes
+@pytest.mark.slow
 def test_a_solvent(route):
     ours, theirs = (solvent.ddCOSMO(cas) for cas in pair(mcscf.CASCI, route))
     for cas in (ours, theirs):
@@ -198,6 +201,7 @@ def test_a_solvent(route):
 
 
 @both_routes
+@pytest.mark.slow
 def test_mc_pdft_and_nuclear_gradients(route):
     def on_top(field, *size):
         return mcpdft.CASCI(field, "tPBE", *size, grids_level=0)

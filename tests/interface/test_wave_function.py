@@ -19,7 +19,10 @@ def overlap(wave, of):
     return abs(np.vdot(wave.to_fci_vector(), of.solution[1]))
 
 
-@pytest.mark.parametrize(("name", "pairs"), [("stretched", True), ("methylene", None)])
+@pytest.mark.parametrize(
+    ("name", "pairs"),
+    [("stretched", True), pytest.param("methylene", None, marks=pytest.mark.slow)],
+)
 def test_the_mean_weights_are_the_fci_vector(name, pairs, tmp_path):
     of, path = problem(name), tmp_path / "run.h5"
     system = replace(of.system, parity=1) if pairs else of.system
