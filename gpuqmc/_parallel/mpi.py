@@ -68,12 +68,15 @@ class MpiRanks(Ranks):
         rows = max(self._largest // (array.nbytes // array.shape[0]), 1)
         return [array[first : min(first + rows, end)] for first in range(start, end, rows)]
 
+    def _reaches(self, backend: Backend) -> bool:
+        return backend.name == "cpu" or self._cuda_aware
+
     @contextmanager
     def _reachable(
         self, backend: Backend, array: Array, read: bool = True, written: bool = True
     ) -> Iterator[Array]:
         """The array itself if MPI can use its memory, and else a copy on the host."""
-        if backend.name == "cpu" or self._cuda_aware:
+        if self._reaches(backend):
             backend.synchronise()  # MPI knows nothing of our stream
             yield array
             return
@@ -166,8 +169,17 @@ class MpiRanks(Ranks):
     def share_segments(self, backend: Backend, array: Array) -> None:
         length = array.shape[0] // self.size
         spans = [(rank * length, (rank + 1) * length) for rank in range(self.size)]
-        with self._reachable(backend, array) as memory:
-            self._exchange(memory, [spans[self.rank]] * self.size, memory, spans)
+        begin, end = ours = spans[self.rank]
+        if self._reaches(backend):
+            backend.synchronise()
+            self._exchange(array, [ours] * self.size, array, spans)
+            return
+        # Only our segment leaves the device, and only the others' go to it.
+        staging = backend.staging(array)
+        backend.stage(array[begin:end], staging[begin:end])
+        self._exchange(staging, [ours] * self.size, staging, spans)
+        for theirs in (slice(begin), slice(end, None)):
+            backend.unstage(array[theirs], staging[theirs])
 
     def swap_counts(self, counts: list[int]) -> list[int]:
         ours, received = np.array(counts, np.int64), np.empty(self.size, np.int64)

@@ -113,6 +113,8 @@ class Device:
             raise InputError(
                 f"version mismatch: {self.name} is sm_{self.architecture}, and with NVRTC "
                 f"{self.versions['NVRTC']} the kernels need sm_{min(known)} to sm_{max(known)}"
+                + ": install the extra 'cuda12' instead, which compiles for it"
+                * (nvrtc[0] > 12 and OLDEST_ARCHITECTURE <= self.architecture < min(known))
             )
 
     @contextmanager
