@@ -14,12 +14,16 @@ from gpuqmc._backends.codec import Codec
 
 Array = Any  # NumPy's or CuPy's
 Kernel = Callable[[int], None]  # takes the number of items
+ON_DEVICE = -1  # in place of a count that only a GPU knows: see kernels/cuda/counts.h
 
 
 class Backend(ABC):
     name: str
     description: str
     threads: int  # for the host's share of the work
+    # It has the kernel `renew` in place of the CPU's `merge`, and takes counts that are ON_DEVICE.
+    fuses_steps = False
+    memory_id = 0  # names a GPU, among those of all machines
 
     @abstractmethod
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array: ...

@@ -14,8 +14,7 @@ from gpuqmc._tables.model import Determinants, Model
 
 KERNELS = (
     *("gather_core", "project_core", "spawn", "sort", "confirm", "retract", "die", "annihilate"),
-    *("merge", "insert", "index", "measure", "overlap", "describe", "select", "digest"),
-    "weigh_residual",
+    *("insert", "index", "measure", "overlap", "describe", "select", "digest", "weigh_residual"),
 )
 PURPOSES = ("spawn", "round", "density", "residual")
 
@@ -30,8 +29,10 @@ class Replica:
         self.adaptive = settings.method == "adaptive-shift"
         self.context = context = model.context()
         self.counter = Counter(context, ranks)
+        self._fused = model.backend.fuses_steps
+        names = *KERNELS, "renew" if self._fused else "merge"
         self.kernels = kernels = SimpleNamespace(
-            **{name: model.backend.bind(name, model.codec, context) for name in KERNELS}
+            **{name: model.backend.bind(name, model.codec, context) for name in names}
         )
         self.walkers = Walkers(context, kernels, model.codec, ranks, tallies=self.adaptive)
         self.spawns = Spawns(context, kernels, model.codec, ranks, self.counter)
@@ -65,30 +66,59 @@ class Replica:
             self.gather_core()
             if new_core_product:
                 kernels.project_core(self.core_size)
+        if self._fused and self.ranks.size == 1:
+            return self._step_without_waiting()
         spawns.collect(kernels.spawn, walkers.count, self.core_size)
-
-        # The initiator rule, and the tallies of what it accepts and rejects.
         spawns.send_to_owners()
-        kernels.confirm(spawns.count)
-        if self.adaptive:
-            spawns.answer_parents(kernels.retract)
+        self._apply_initiator_rule()
 
-        # Death, with each determinant's own shift.
-        if self.context.record.residual.interval:
-            kernels.weigh_residual(walkers.count)
-        kernels.die(walkers.count)
-
-        # Annihilate: sum the spawns into the list, and round what is left under one walker.
         spawns.sort_received()
-        kernels.annihilate(spawns.count)
         walkers.reserve(walkers.count + spawns.count)
-        kernels.merge(walkers.count + spawns.count)
-        kernels.insert(spawns.count)
-        walkers.reindex(self.counter.ours().rows)
-
-        kernels.measure(walkers.count)
+        walkers.reindex(self._renew())
         kernels.overlap(self.trial_size)
         return self.counter.of_all_ranks()
+
+    def _apply_initiator_rule(self) -> None:
+        """With the tallies of what it accepts and rejects, and the residual that it leaves."""
+        self.kernels.confirm(self.spawns.count)
+        if self.adaptive:
+            self.spawns.answer_parents(self.kernels.retract)
+        if self.context.record.residual.interval:
+            self.kernels.weigh_residual(self.walkers.count)
+
+    def _renew(self) -> int:
+        """Makes the new list and measures it. Returns its length."""
+        kernels, rows, spawns = self.kernels, self.walkers.count, self.spawns.count
+        if self._fused:
+            kernels.renew(rows + spawns)
+            return self.counter.ours().rows
+        # Death, with each determinant's own shift.
+        kernels.die(rows)
+        # Annihilate: sum the spawns into the list, and round what is left under one walker.
+        kernels.annihilate(spawns)
+        kernels.merge(rows + spawns)
+        kernels.insert(spawns)
+        rows = self.counter.ours().rows
+        kernels.measure(rows)
+        return rows
+
+    def _step_without_waiting(self) -> Totals:
+        """The same on one GPU, whose counts the host learns only at the end. If the spawns did not
+        fit, the kernels have left the walkers as they were."""
+        kernels, walkers, spawns = self.kernels, self.walkers, self.spawns
+        self._step.tallying = 1
+        while True:
+            walkers.make_room(spawns.capacity)
+            spawns.launch(kernels.spawn, walkers.count, self.core_size)
+            spawns.sort_on_device()
+            self._apply_initiator_rule()
+            kernels.renew(walkers.count + spawns.capacity)
+            walkers.reindex_on_device()
+            kernels.overlap(self.trial_size)
+            totals = self.counter.ours()
+            walkers.take_count(totals.rows)
+            if spawns.take_count(totals.spawns):
+                return totals
 
     def gather_core(self) -> None:
         """Gives every rank the core's weights."""

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from gpuqmc._backends.base import Context, Kernel
+from gpuqmc._backends.base import ON_DEVICE, Context, Kernel
 from gpuqmc._backends.codec import Codec
 from gpuqmc._dynamics.totals import Counter
 from gpuqmc._parallel.ranks import Ranks
@@ -50,27 +50,35 @@ class Spawns:
         self.capacity = capacity
 
     def collect(self, kernel: Kernel, rows: int, core_rows: int) -> None:
-        """Runs a spawning kernel over the list and the core, and sorts what it makes by hash.
-
-        A kernel counts the spawns that don't fit. It then runs again into a larger buffer, with
-        the same random numbers and without tallying twice.
-        """
-        step = self._step
-        step.tallying = 1
-        while True:
-            self._counter.clear()
-            kernel(rows)
-            if core_rows:
-                step.from_core = 1
-                kernel(core_rows)
-                step.from_core = 0
-            count = self._counter.ours().spawns
-            if count <= self.capacity:
-                break
-            self.reserve(count)
-            step.tallying = 0
-        self.count = self._record.count = count
+        """Runs a spawning kernel over the list and the core, and sorts what it makes by hash."""
+        self._step.tallying = 1
+        self.launch(kernel, rows, core_rows)
+        while not self.take_count(self._counter.ours().spawns):
+            self.launch(kernel, rows, core_rows)
         self._kernels.sort(1)
+
+    def launch(self, kernel: Kernel, rows: int, core_rows: int) -> None:
+        self._counter.clear()
+        kernel(rows)
+        if core_rows:
+            self._step.from_core = 1
+            kernel(core_rows)
+            self._step.from_core = 0
+
+    def sort_on_device(self) -> None:
+        """Their count stays there. `take_count` must follow."""
+        self.count = self._record.count = ON_DEVICE
+        self._kernels.sort(1)
+
+    def take_count(self, count: int) -> bool:
+        """Says whether they fitted. A kernel counts those that don't. It must then run again into
+        the larger buffer, with the same random numbers and without tallying twice."""
+        fitted = count <= self.capacity
+        self.count = self._record.count = count if fitted else 0
+        if not fitted:
+            self.reserve(count)
+            self._step.tallying = 0
+        return fitted
 
     def send_to_owners(self) -> None:
         """Afterwards the records are those received, in order of sender."""

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from gpuqmc._backends.base import Context
+from gpuqmc._backends.base import ON_DEVICE, Context
 from gpuqmc._backends.codec import Codec
 from gpuqmc._parallel.ranks import Ranks
 
@@ -64,26 +64,54 @@ class Walkers:
 
     def reindex(self, count: int) -> None:
         """Takes the list's new length, and rebuilds its filter and directory."""
-        index, ranks = self._index, self._ranks
-        self.count = index.count = count
+        ranks = self._ranks
         longest = count if ranks.size == 1 else max(ranks.gather_numbers([count]))[0]
-        buckets = longest // self._rows_per_bucket + 1
-        words = buckets * ranks.size if self._shares_filter else buckets
-        if buckets > self._bucket_capacity:
-            room = self._bucket_capacity = buckets + buckets // 8 + 256
-            self._context.update("walkers.index", filter=None, directory=None)
-            self._context.update(
-                "walkers.index",
-                filter=self._backend.empty(room * (words // buckets), np.uint64),
-                directory=self._backend.empty(room, np.int64),
-            )
+        buckets = self._buckets_for(longest)
+        self._reserve_buckets(buckets)
+        self.take_count(count, buckets)
+        self._kernels.index(buckets)
+        if self._shares_filter:
+            words = self._context["walkers.index.filter"][: self._words_for(buckets)]
+            ranks.share_segments(self._backend, words)
+
+    def make_room(self, newborns: int) -> None:
+        """Before a step that ends in `reindex_on_device`."""
+        self.reserve(self.count + newborns)
+        self._reserve_buckets(self._buckets_for(self.count + newborns), keep=self._index.buckets)
+
+    def reindex_on_device(self) -> None:
+        """For one rank whose new length is still in the totals. `take_count` must follow."""
+        self._index.count, self._index.buckets = ON_DEVICE, self._rows_per_bucket
+        self._kernels.index(ON_DEVICE)
+
+    def take_count(self, count: int, buckets: int | None = None) -> None:
+        index, ranks = self._index, self._ranks
+        buckets = buckets or self._buckets_for(count)
+        self.count = index.count = count
         index.buckets = buckets * ranks.size
         index.first_bucket = first = buckets * ranks.rank
         index.filter_begin = begin = 0 if self._shares_filter else first
-        index.filter_end = begin + words
-        self._kernels.index(buckets)
-        if self._shares_filter:
-            ranks.share_segments(self._backend, self._context["walkers.index.filter"][:words])
+        index.filter_end = begin + self._words_for(buckets)
+
+    def _reserve_buckets(self, buckets: int, keep: int = 0) -> None:
+        if buckets <= self._bucket_capacity:
+            return
+        room = buckets + buckets // 8 + 256
+        for name, size in (("filter", self._words_for(room)), ("directory", room)):
+            path = f"walkers.index.{name}"
+            kept = self._context[path][:keep] if keep else None
+            self._context[path] = None
+            array = self._backend.empty(size, np.uint64 if name == "filter" else np.int64)
+            if keep:
+                array[:keep] = kept
+            self._context[path] = array
+        self._bucket_capacity = room
+
+    def _buckets_for(self, rows: int) -> int:
+        return rows // self._rows_per_bucket + 1
+
+    def _words_for(self, buckets: int) -> int:
+        return buckets * self._ranks.size if self._shares_filter else buckets
 
     def append(self, rows: Mapping[str, np.ndarray]) -> None:
         """Adds rows from the host, whose hashes follow ours. Call `reindex` after the last."""

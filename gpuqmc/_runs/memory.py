@@ -23,7 +23,9 @@ from gpuqmc._tables.lookup import RESIDUE_BYTES, residues_each
 
 # Outside the core a determinant holds at least one walker, and growth overshoots a little.
 DETERMINANTS_PER_WALKER = 1.15
-SPAWNS_PER_DETERMINANT = 0.1
+# Butadiene stores about 0.1, and N2 at 5e5 walkers 0.37. Where they are many the determinants are
+# few, and a CPU's unused rows, which take no memory, make up for it. A GPU's do take it.
+SPAWNS_PER_DETERMINANT = {"cpu": 0.1, "cuda": 0.4}
 WORKING_SPACE = 100 * 2**20
 
 
@@ -68,15 +70,19 @@ def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1
     layout = columns(codec, tallies=settings.method == "adaptive-shift").values()
     sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout]
     unfiltered = settings.method == "full" or ranks > MOST_RANKS_SHARING_FILTERS
-    spawns = 1.0 if unfiltered else SPAWNS_PER_DETERMINANT
-    row = sum(sizes) + 5 + spawns * 1.25 * (16 * codec.spawn_words + 13)
+    spawns = 1.0 if unfiltered else SPAWNS_PER_DETERMINANT[device]
+    row, spawn = sum(sizes) + 5.0, 1.25 * (16 * codec.spawn_words + 13)
     if 1 < ranks <= MOST_RANKS_SHARING_FILTERS:
         row += ranks
-    if device == "cuda":  # it moves one column at a time, and scans and sorts
-        row += max(sizes) + 16 + spawns * 40
+    determinants = settings.walkers * DETERMINANTS_PER_WALKER
+    rows = spawning_rows = math.ceil(min(determinants, dimension) / ranks)
+    if device == "cuda":  # at the least it moves one column at a time, and it sorts in bins
+        row, spawn = row + max(sizes) + 6, spawn + 35
         fixed += system.integrals.two_body.nbytes
-    rows = math.ceil(min(settings.walkers * DETERMINANTS_PER_WALKER, dimension) / ranks)
-    return Plan(fixed, rows, int(replicas * rows * row))
+        if not exact.fits_in_core(system, settings):  # walkers spawn, however small the space
+            spawning_rows = math.ceil(determinants / ranks)
+    held_rows = max(rows, spawning_rows * spawns)  # the list has room for each to be a newborn
+    return Plan(fixed, rows, int(replicas * (held_rows * row + spawning_rows * spawns * spawn)))
 
 
 def rung_bytes(system: System, walkers: float, core: int, device: str, ranks: int) -> int:
@@ -90,7 +96,9 @@ def rung_bytes(system: System, walkers: float, core: int, device: str, ranks: in
 
 
 def _free_bytes(backend: Backend, ranks: Ranks) -> int:
-    sharing = ranks.local_size if backend.name == "cpu" else 1
+    sharing = ranks.local_size
+    if backend.name == "cuda":
+        sharing = ranks.gather_numbers([backend.memory_id]).count([backend.memory_id])
     return min(ranks.gather_numbers([backend.free_bytes() // sharing]))[0]
 
 

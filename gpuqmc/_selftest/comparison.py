@@ -11,6 +11,7 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
+from gpuqmc._dynamics import exact
 from gpuqmc._dynamics.ladder import Ladder
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import Steering
@@ -19,6 +20,7 @@ from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._selftest.trace import Trace, traced
+from gpuqmc._tables.generator import generator_kind
 from gpuqmc._tables.model import Model
 
 
@@ -35,16 +37,22 @@ def random_system(orbitals: int, electrons: tuple[int, int]) -> System:
 
 @dataclass(frozen=True)
 class Case:
-    """A short run of a random system."""
+    """A short run, of a random system unless one is given."""
 
     codec: Codec
     settings: Settings
+    given: System | None = None
 
-    def run(self, backend: Backend, ranks: Ranks) -> Simulation:
+    def system(self) -> System:
+        if self.given:
+            return self.given
         system = random_system(self.codec.orbitals, self.codec.electrons)
         if self.codec.parity:
             system = replace(system, parity=self.codec.parity).with_spin_penalty(0.02)
-        model = Model(system, backend, self.settings.generator, self.codec)
+        return system
+
+    def run(self, backend: Backend, ranks: Ranks) -> Simulation:
+        model = Model(self.system(), backend, self.settings.generator, self.codec)
         simulation = Simulation(model, self.settings, ranks)
         (_climb if self.settings.accuracy else _hold)(simulation, self.settings.steps or 0)
         if simulation.density:
@@ -112,13 +120,30 @@ def compare(gpu: Backend, case: Case) -> Comparison:
 
 def require_agreement(gpu: CudaBackend) -> None:
     """Once for each device, with its software and these kernels."""
+    _require(gpu, "any system", FIRST_USE, LADDER)
 
+
+def require_agreement_on(system: System, settings: Settings, backend: Backend) -> None:
+    """The kernels are compiled anew for each size of system, so a few steps of each are compared
+    too. A space that is solved exactly takes none."""
+    if not isinstance(backend, CudaBackend) or exact.fits_in_core(system, settings):
+        return
+    codec = replace(Codec.narrowest(system.orbitals, system.electrons), parity=system.parity)
+    generator, method = generator_kind(system, settings.generator), settings.method
+    short = replace(FIRST_USE.settings, density_matrices=False, generator=generator, method=method)
+    kind = codec, generator, method, system.integrals.unrestricted
+    _require(backend, kind, Case(codec, short, system))
+
+
+def _require(gpu: CudaBackend, kind: object, *cases: Case) -> None:
     def check() -> Files:
-        if kernel := compare(gpu, FIRST_USE).difference or compare(gpu, LADDER).difference:
-            raise RunError(
-                f"{gpu.description} differs from the CPU in the kernel '{kernel}', so it will not "
-                "be used. Report the output of `gpuqmc selftest`, and run with --backend cpu"
-            )
+        for case in cases:
+            if kernel := compare(gpu, case).difference:
+                raise RunError(
+                    f"{gpu.description} differs from the CPU in the kernel '{kernel}', with "
+                    f"{case.codec.orbitals} orbitals, so it will not be used. Report this and the "
+                    "output of `gpuqmc selftest`, and run with --backend cpu"
+                )
         return {"agreed": gpu.description.encode()}
 
-    cached("devices", (gpu.device.uuid, gpu.device.versions), check)
+    cached("devices", (gpu.device.uuid, gpu.device.versions, kind), check)

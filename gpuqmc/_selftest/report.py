@@ -1,4 +1,4 @@
-"""`gpuqmc selftest`: compares a GPU with the CPU, or only compiles the kernels."""
+"""`gpuqmc selftest`: compares a GPU with the CPU and times both, or only compiles the kernels."""
 
 import platform
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +13,7 @@ from gpuqmc._backends.cuda.cache import source_digest
 from gpuqmc._backends.cuda.compiler import Compiler, resources
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._options.settings import Settings
+from gpuqmc._selftest import speed
 from gpuqmc._selftest.comparison import FIRST_USE, LADDER, Case, compare
 from gpuqmc._versions import versions
 
@@ -35,6 +36,12 @@ CASES = (
     Case(Codec("RankCodec", 66, (8, 2)), replace(_SHORT, generator="compact")),
     Case(Codec("WideCodec", 66, (8, 2)), replace(_SHORT, generator="compact", method="initiator")),
 )
+# Butadiene's keys and electrons. One population is bound by launches, and the other by the device.
+TIMED = tuple(
+    Case(Codec("RankCodec", 40, (11, 11)), Settings(walkers=walkers, steps=40, core_delay=20))
+    for walkers in (100_000, 3_000_000)
+)
+TIMED_STEPS = 20
 
 
 def selftest(compile_only: bool = False) -> Report:
@@ -85,9 +92,19 @@ def _compare_all() -> Report:
         agreed = ", ".join(f"{name} {count}" for name, count in sorted(run["agreed"].items()))
         lines.append(f"  launches that agree: {agreed or 'none'}")
     passed = not any(run["failure"] for run in runs)
+    timings = []
+    if passed:  # a fault may have left the device unusable
+        lines += ["", f"Speed on a random system, beside {gpu.threads} CPU threads", speed.HEADING]
+        try:
+            for case in TIMED:
+                timings.append(speed.time_both(gpu, case, TIMED_STEPS))
+                lines.append(speed.line(timings[-1]))
+        except (RunError, MemoryError) as error:
+            lines.append(f"The timing failed: {str(error) or 'out of memory'}")
+        passed = sum(timing["agrees"] for timing in timings) == len(TIMED)
     lines += ["", "Passed." if passed else "FAILED. Please report all of this."]
     found = {"passed": passed, "device": gpu.description, "versions": software, "runs": runs}
-    return found, "\n".join(lines)
+    return found | {"speed": timings}, "\n".join(lines)
 
 
 def _compare(gpu: CudaBackend, case: Case) -> dict[str, Any]:

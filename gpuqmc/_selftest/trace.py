@@ -3,15 +3,48 @@
 import copy
 import hashlib
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from gpuqmc._backends.base import Backend, Context, Kernel
+from gpuqmc._backends.base import ON_DEVICE, Backend, Context, Kernel
 from gpuqmc._backends.codec import Codec
-from gpuqmc._backends.cuda.shapes import COLUMNS
+from gpuqmc._backends.cuda.spare import COLUMNS
 from gpuqmc._backends.records import SUMS
 
 Trace = list[tuple[str, str]]  # a kernel's name and fingerprint, for each launch
+# A GPU's `renew` does the work of these and then of `measure`, and is compared with their result.
+WITHIN_RENEW = ("die", "annihilate", "merge", "insert")
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """As kernels see them, where the host does not yet."""
+
+    made: int  # spawns, whether or not they fitted
+    merged: int  # rows
+    spawns: int
+    rows: int
+    buckets: int
+    is_void: bool  # a step that will be repeated
+
+    @classmethod
+    def of(cls, context: Context) -> "_Counts":
+        index, spawns = context.record.walkers.index, context.record.spawns
+        totals = _read(context, "totals").reshape(-1).tolist() or [0] * len(SUMS)
+        made, merged = (totals[SUMS.index(field)] for field in ("spawns", "rows"))
+        rows, buckets = index.count, index.buckets
+        if rows == ON_DEVICE:
+            rows, buckets = merged, merged // buckets + 1
+        if spawns.count == ON_DEVICE:
+            return cls(made, merged, made, rows, buckets, made > spawns.capacity)
+        return cls(made, merged, spawns.count, rows, buckets, False)
+
+
+def _read(context: Context, path: str, count: int | None = None) -> np.ndarray:
+    array = context[path]
+    return np.zeros(0) if array is None else context.backend.download(array[:count])
 
 
 def traced(backend: Backend, trace: Trace) -> Backend:
@@ -22,11 +55,14 @@ def traced(backend: Backend, trace: Trace) -> Backend:
 
         def run(count: int) -> None:
             kernel(count)
-            if count > 0:
-                digest = hashlib.sha256()
-                for array in _outputs(name, context):
+            counts = _Counts.of(context)
+            if count == ON_DEVICE and name != "index":
+                count = counts.spawns
+            if count and not counts.is_void and name not in WITHIN_RENEW:
+                label, digest = "renew" if name == "measure" else name, hashlib.sha256()
+                for array in _outputs(label, context, counts):
                     digest.update(array.tobytes())
-                trace.append((name, digest.hexdigest()))
+                trace.append((label, digest.hexdigest()))
 
         return run
 
@@ -41,11 +77,8 @@ def _in_order(*columns: np.ndarray) -> np.ndarray:
     return rows[np.lexsort(rows.T)]
 
 
-def _outputs(name: str, context: Context) -> Iterator[np.ndarray]:
-    def read(path: str, count: int | None = None) -> np.ndarray:
-        array = context[path]
-        return np.zeros(0) if array is None else context.backend.download(array[:count])
-
+def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarray]:
+    read = partial(_read, context)
     if name in ("encode", "decode"):
         yield from (read(f"batch.{field}") for field in ("keys", "hashes", "bits"))
         return
@@ -53,31 +86,26 @@ def _outputs(name: str, context: Context) -> Iterator[np.ndarray]:
         yield from (read(f"batch.{field}") for field in ("row_starts", "columns", "elements"))
         return
 
-    index, spawns = context.record.walkers.index, context.record.spawns
-    yield (totals := read("totals")[0])
-    made, merged = (int(totals[SUMS.index(field)]) for field in ("spawns", "rows"))
-    if name in ("spawn", "density_probe", "select", "expand") and made <= spawns.capacity:
-        yield _in_order(read("spawns.records", made))
-    if name in ("spawn", "retract", "die", "annihilate"):
-        yield from (read(f"walkers.{field}", index.count) for field in ("weights", "tallies"))
+    yield read("totals")
+    fitted = counts.made <= context.record.spawns.capacity
+    if name in ("spawn", "density_probe", "select", "expand") and fitted:
+        yield _in_order(read("spawns.records", counts.made))
+    if name in ("spawn", "retract"):
+        yield from (read(f"walkers.{field}", counts.rows) for field in ("weights", "tallies"))
     if name in ("confirm", "weigh_residual"):
         yield from (read(f"residual.{field}") for field in ("left_out", "held"))
     match name:
         case "sort":
-            records = read("spawns.records", spawns.count)
+            records = read("spawns.records", counts.spawns)
             yield from (records[:, 0], _in_order(records))
         case "confirm":
-            yield _in_order(*(read(f"spawns.{f}", spawns.count) for f in ("records", "refused")))
-        case "annihilate":
-            newborn = read("spawns.newborn", spawns.count)
-            yield newborn[newborn != 0]
-        case "merge":
-            yield read("spawns.rows", spawns.count)[read("spawns.newborn", spawns.count) != 0]
-        case "insert" | "describe":
-            yield from (read(path, merged if name == "insert" else index.count) for path in COLUMNS)
+            yield _in_order(*(read(f"spawns.{f}", counts.spawns) for f in ("records", "refused")))
+        case "renew" | "describe":
+            rows = counts.merged if name == "renew" else counts.rows
+            yield from (read(path, rows) for path in COLUMNS)
         case "index":
-            words = read("walkers.index.filter", index.buckets)
-            yield from (words, read("walkers.index.directory", index.buckets)[words != 0])
+            words = read("walkers.index.filter", counts.buckets)
+            yield from (words, read("walkers.index.directory", counts.buckets)[words != 0])
         case "gather_core" | "project_core":
             yield from (read(f"core.{field}") for field in ("weights", "changes"))
         case "density_diagonal" | "density_core" | "density_sampled":

@@ -49,27 +49,4 @@ KERNEL_FN void project_core(const Context& c, i64 count) {
   });
 }
 
-// Copies the spawns to the scratch buffer in this order, a word to a thread so that writes
-// coalesce.
-template <class Codec>
-KERNEL_FN void permute(const Context& c, i64 count, const i64* order) {
-  constexpr int kWords = sizeof(Spawn<Codec>) / sizeof(u64);
-  for_each_item(count * kWords, [&](i64 word) {
-    c.spawns.scratch[word] = c.spawns.records[order[word / kWords] * kWords + word % kWords];
-  });
-}
-
-// The first row of each bucket writes its entries. The filter starts as zeros.
-KERNEL_FN void index_rows(const Index& list) {
-  for_each_item(list.count, [&](i64 first) {
-    const u64 bucket = bucket_of(list, list.hashes[first]);
-    if (first > 0 && bucket_of(list, list.hashes[first - 1]) == bucket) return;
-    u64 word = 0;
-    for (i64 row = first; row < list.count && bucket_of(list, list.hashes[row]) == bucket; ++row)
-      word |= filter_bits(list.hashes[row]);
-    list.filter[bucket - list.filter_begin] = word;
-    list.directory[bucket - list.first_bucket] = first;
-  });
-}
-
 }  // namespace gpuqmc::device

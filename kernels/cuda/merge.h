@@ -1,103 +1,173 @@
-// Rounds the weights, drops emptied rows and leaves gaps for new ones.
+// Death, annihilation, rounding, the estimators and the merge, in two passes over the list.
 //
-// One bit marks each row that stays, and after those each spawn that is a newborn. With a running
-// sum over groups of 32 marks in `offsets`, the marks before any item are counted in O(1). An
-// item's new row is the number of marked rows and spawns that precede it in order of hash.
+// `receive` sums the spawns first, and sets each sum aside until its row has died. `settle` then
+// takes each row through all that changes it, and counts what each group of 32 rows will hold.
+// `move` copies the rows that stay, and leaves gaps for `insert`.
 #pragma once
 
-#include "loops.h"
+#include "counts.h"
+#include "scan.h"
 
 namespace gpuqmc::device {
 
-KERNEL_FN i64 row_groups(const Context& c) { return groups_of(c.walkers.index.count); }
+// Starts as zeros. Its newborns are those that go just before one of its rows.
+struct alignas(16) Group {
+  u32 begin_complement, end;  // of the spawns among which they lie
+  u32 staying;                // a bit for each row
 
-// The marks before an item of the groups that begin at `first_group`. It may be one past the last.
-KERNEL_FN i64 marks_before(const Context& c, const u32* marks, i64 first_group, i64 item) {
-  const auto before_group = [&](i64 group) { return group ? c.offsets[group - 1] : 0; };
-  const i64 group = first_group + item / kWarp;
-  const int within = item % kWarp ? count_below(marks[group], item % kWarp) : 0;
-  return before_group(group) - before_group(first_group) + within;
-}
-
-KERNEL_FN bool settle(const Context& c, i64 row) {
-  const i32 role = c.walkers.sites[row].role;
-  const Random random = draw(c.step.round_seed, c.step.number, c.walkers.index.hashes[row], 0);
-  const float weight = settled_weight(c.step, c.walkers.weights[row], role, random.x);
-  c.walkers.weights[row] = weight;
-  return stays_listed(weight, role);
-}
-
-KERNEL_FN void mark(const Context& c, u32* marks) {
-  for_each_by_warp(row_groups(c) + groups_of(c.spawns.count), [&](i64 group) {
-    const i64 row = group * kWarp + lane(), place = row - row_groups(c) * kWarp;
-    const u32 marked =
-        lanes_where(place < 0 ? row < c.walkers.index.count && settle(c, row)
-                              : place < c.spawns.count && c.spawns.newborn[place] != 0);
-    if (lane() == 0) marks[group] = marked, c.offsets[group] = __popc(marked);
-  });
-}
-
-// Among equal hashes, a newborn goes before a row.
-template <class Codec>
-KERNEL_FN i64 spawns_before(const Context& c, i64 row, i64 least, i64 most) {
-  const u64 hash = c.walkers.index.hashes[row];
-  return first_not(least, most,
-                   [&](i64 k) { return spawn_at<Codec>(c.spawns.records, k).hash <= hash; });
-}
-
-// The spawns before each group of rows, so that a row need search only its group's few.
-template <class Codec>
-KERNEL_FN void bracket(const Context& c, u32* brackets) {
-  for_each_item(row_groups(c) + 1, [&](i64 group) {
-    const i64 all = c.spawns.count;
-    brackets[group] =
-        u32(group < row_groups(c) ? spawns_before<Codec>(c, group * kWarp, 0, all) : all);
-  });
-}
-
-// Gives each newborn its row, and each row the number of newborns before it.
-template <class Codec>
-KERNEL_FN void place(const Context& c, const u32* marks, const u32* brackets, u32* born_before) {
-  const Index& list = c.walkers.index;
-  const auto born = [&](i64 spawns) { return marks_before(c, marks, row_groups(c), spawns); };
-  for_each_item(list.count, [&](i64 row) {
-    const u32* bounds = brackets + row / kWarp;
-    born_before[row] = u32(born(spawns_before<Codec>(c, row, bounds[0], bounds[1])));
-  });
-  for_each_item(c.spawns.count, [&](i64 k) {
-    if (c.spawns.newborn[k] == 0) return;
-    const u64 hash = spawn_at<Codec>(c.spawns.records, k).hash;
-    const i64 rows = first_not(0, list.count, [&](i64 row) { return list.hashes[row] < hash; });
-    c.spawns.rows[k] = marks_before(c, marks, 0, rows) + born(k);
-  });
-  if (thread_in_grid() == 0)
-    c.totals->sums.rows = marks_before(c, marks, 0, list.count) + born(c.spawns.count);
-}
-
-template <int Bytes>
-struct alignas(Bytes < 16 ? Bytes : 16) Entry {
-  u32 word[Bytes / 4];
+  KERNEL_FN u32 begin() const { return ~begin_complement; }
 };
 
-template <int Bytes>
-KERNEL_FN void move_entries(const Context& c, const u32* marks, const u32* born_before,
-                            const void* from, void* to) {
-  for_each_item(c.walkers.index.count, [&](i64 row) {
-    if (!(marks[row / kWarp] >> row % kWarp & 1)) return;
-    const i64 target = marks_before(c, marks, 0, row) + born_before[row];
-    static_cast<Entry<Bytes>*>(to)[target] = static_cast<const Entry<Bytes>*>(from)[row];
+// There is always one with room past the last row.
+KERNEL_FN GroupSums row_sums(const Context& c) { return {c, c.walkers.index.count / kWarp + 1}; }
+
+// Among equal hashes, a newborn goes before a row.
+KERNEL_FN i64 rows_before(const Index& list, u64 hash) {
+  i64 row = list.directory[bucket_of(list, hash) - list.first_bucket];
+  while (row < list.count && list.hashes[row] < hash) ++row;
+  return row;
+}
+
+// `gains` has a 0 for each row. `followers` gets the lane of the row that follows each newborn.
+template <class Codec>
+KERNEL_FN void receive(const Context& c, float* gains, Group* groups, u8* followers) {
+  Context aside = c;
+  aside.walkers.weights = gains;
+  for_each_item(c.spawns.count, [&](i64 k) {
+    annihilate<Codec>(aside, k);
+    if (c.spawns.newborn[k] == 0) return;
+    const i64 row = rows_before(c.walkers.index, spawn_at<Codec>(c.spawns.records, k).hash);
+    followers[k] = u8(row % kWarp);
+    atomicMax(&groups[row / kWarp].begin_complement, ~u32(k));
+    atomicMax(&groups[row / kWarp].end, u32(k) + 1);
   });
 }
 
-// Copies the rows that stay, of one column, to their new places in another.
+// Calls visit(spawn, newborns) for each 32 of a group's spawns, with the lanes that have a newborn.
+template <class Visit>
+KERNEL_FN void for_each_litter(const Context& c, const Group& group, Visit visit) {
+  UNROLL(1)
+  for (u32 first = group.begin(); first < group.end; first += kWarp) {
+    const u32 k = first + lane();
+    visit(k, lanes_where(k < group.end && c.spawns.newborn[k] != 0));
+  }
+}
+
+// Returns whether the row stays. The physics sees a list of this one row, which is in registers.
 template <class Codec>
-KERNEL_FN void move(const Context& c, const u32* marks, const u32* born_before, const void* from,
-                    void* to, i64 bytes) {
-  static_assert(sizeof(Site) == 16 && sizeof(Tally) == 16);
-  if (bytes == 4) return move_entries<4>(c, marks, born_before, from, to);
-  if (bytes == 8) return move_entries<8>(c, marks, born_before, from, to);
-  if (bytes == 16) return move_entries<16>(c, marks, born_before, from, to);
-  move_entries<sizeof(typename Codec::Key)>(c, marks, born_before, from, to);
+KERNEL_FN bool settle_row(const Context& c, i64 row, bool is_void, float* gains, Totals& totals) {
+  if (is_void) return true;
+  Site site = read_whole(c.walkers.sites[row]);
+  float weight = c.walkers.weights[row];
+  const float gain = gains[row];
+  const Random random = draw(c.step.round_seed, c.step.number, c.walkers.index.hashes[row], 0);
+  Context one = c;
+  one.walkers.sites = &site, one.walkers.weights = &weight;
+  if (c.walkers.tallies) one.walkers.tallies += row;
+
+  die<Codec>(one, 0);
+  if (gain != 0) weight += gain, gains[row] = 0;
+  c.walkers.weights[row] = weight = settled_weight(c.step, weight, site.role, random.x);
+  if (!stays_listed(weight, site.role)) return false;
+  measure<Codec>(one, 0, totals);
+  return true;
+}
+
+template <class Codec>
+KERNEL_FN void settle(const Context& c, bool is_void, float* gains, Group* groups) {
+  Totals totals{};
+  row_sums(c).fill([&](i64 number) {
+    const i64 row = number * kWarp + lane();
+    const u32 staying = lanes_where(row < c.walkers.index.count &&
+                                    settle_row<Codec>(c, row, is_void, gains, totals));
+    Group& group = groups[number];
+    int size = __popc(staying);
+    for_each_litter(c, {group.begin_complement, group.end},
+                    [&](u32, u32 newborns) { size += __popc(newborns); });
+    if (lane() == 0) group.staying = staying;
+    return size;
+  });
+  add_totals(c, totals);
+}
+
+template <class T>
+KERNEL_FN T read_if(bool wanted, const T* column, i64 row) {
+  T value{};
+  if (wanted) value = column[row];
+  return value;
+}
+
+// All reads come before the first write, so that they wait for memory together.
+template <class Codec>
+KERNEL_FN void copy_row(const Walkers& from, i64 row, const Walkers& to, i64 target) {
+  using Key = Whole<typename Codec::Key>;
+  const auto write = [&](auto* column, const auto& value) {
+    if (column) column[target] = value;
+  };
+  const auto key = read_if(to.index.keys, reinterpret_cast<const Key*>(from.index.keys), row);
+  const auto site = read_if(to.sites, reinterpret_cast<const Whole<Site>*>(from.sites), row);
+  const auto tally = read_if(to.tallies, reinterpret_cast<const Whole<Tally>*>(from.tallies), row);
+  const auto hash = read_if(to.index.hashes, from.index.hashes, row);
+  const auto weight = read_if(to.weights, from.weights, row);
+  write(reinterpret_cast<Key*>(to.index.keys), key);
+  write(reinterpret_cast<Whole<Site>*>(to.sites), site);
+  write(reinterpret_cast<Whole<Tally>*>(to.tallies), tally);
+  write(to.index.hashes, hash);
+  write(to.weights, weight);
+}
+
+// Into those columns of `to` that are not null. It also gives each newborn its row.
+template <class Codec>
+KERNEL_FN void move(const Context& c, const Group* groups, const u8* followers, const Walkers& to) {
+  const GroupSums sums = row_sums(c);
+  for_each_by_warp(sums.groups(), [&](i64 number) {
+    const Group group = groups[number];
+    const i64 start = sums.before(number);
+    u32 born = 0, born_before_us = 0;
+    for_each_litter(c, group, [&](u32 k, u32 newborns) {
+      int follower = 0;
+      if (newborns >> lane() & 1) {
+        follower = followers[k];
+        c.spawns.rows[k] =
+            start + count_below(group.staying, follower) + born + count_below(newborns, lane());
+      }
+      UNROLL(1)
+      for (u32 rest = newborns; rest; rest &= rest - 1)
+        born_before_us += from_lane(follower, __ffs(rest) - 1) <= lane();
+      born += __popc(newborns);
+    });
+    if (group.staying >> lane() & 1)
+      copy_row<Codec>(c.walkers, number * kWarp + lane(), to,
+                      start + count_below(group.staying, lane()) + born_before_us);
+  });
+  if (thread_in_grid() == 0) c.totals->sums.rows = sums.total();
+}
+
+// `settle` has measured the other rows.
+template <class Codec>
+KERNEL_FN void measure_newborn(const Context& c, i64 k, Totals& totals) {
+  if (c.spawns.newborn[k] != 0) measure<Codec>(c, c.spawns.rows[k], totals);
+}
+
+// The first row of each bucket writes its entries, and those of the empty buckets before it. So
+// here the directory is right for every bucket, which `rows_before` needs.
+KERNEL_FN void index_rows(const Index& list, i64 buckets) {
+  u64* filter = list.filter + (list.first_bucket - list.filter_begin);
+  const auto bucket_at = [&](i64 row) {
+    return row < list.count ? i64(bucket_of(list, list.hashes[row]) - list.first_bucket) : buckets;
+  };
+  for_each_item(list.count + 1, [&](i64 first) {
+    const i64 bucket = bucket_at(first), previous = first ? bucket_at(first - 1) : -1;
+    if (bucket == previous) return;
+    UNROLL(1)
+    for (i64 empty = previous + 1; empty < bucket; ++empty)
+      filter[empty] = 0, list.directory[empty] = first;
+    if (first == list.count) return;
+    u64 word = 0;
+    UNROLL(1)
+    for (i64 row = first; bucket_at(row) == bucket; ++row) word |= filter_bits(list.hashes[row]);
+    filter[bucket] = word, list.directory[bucket] = first;
+  });
 }
 
 }  // namespace gpuqmc::device

@@ -1,4 +1,8 @@
 // The GPU's loop over attempts: a thread for each, in warps that never wait for one another.
+//
+// A warp pays for whatever any of its lanes does. Most attempts are doubles that the initiator rule
+// rejects, and need only a tally. So each is first tried as one of those, and the others wait until
+// there is a warp of them.
 #pragma once
 
 #include "attempts.h"
@@ -10,87 +14,43 @@ extern __shared__ u32 dynamic_shared[];
 
 // An odd number of words, so that the lanes' occupied lists start in different banks.
 constexpr int kListStride = 4 * ((kListLength + 3) / 4 | 1);
-// Up to 31 attempts of each kind are waiting when 32 more come.
-constexpr int kWaitingRoom = 3 * kWarp;
 
 struct WarpMemory {
-  i64 rows[kWaitingRoom];
-  u32 numbers[kWaitingRoom];
+  Attempt waiting[2 * kWarp];  // up to 31 are waiting when 32 more come
   u8 occupied[kWarp][kListStride];
 };
 
-// Large blocks share the tables best. Static shared memory ends at 48 KiB, tables included.
+// Large blocks share the tables best. Static shared memory ends at 48 KiB, tables included. With 24
+// warps a thread may have 80 registers, which is too few for a wide key.
 constexpr int kWarpsThatFit = 40 * 1024 / sizeof(WarpMemory);
-constexpr int kSpawnWarps = kWarpsThatFit < 16 ? kWarpsThatFit : 16;
-constexpr int kSpawnThreads = kSpawnWarps * kWarp;
+template <class Codec, int kWanted = sizeof(typename Codec::Key) <= 16 ? 24 : 12>
+constexpr int kSpawnWarps = kWarpsThatFit < kWanted ? kWarpsThatFit : kWanted;
 
-// Holds attempts until there is a warp of singles or of doubles, so that neither kind waits while
-// the other's matrix elements are found. Doubles stack from one end and singles from the other,
-// each in order of row.
 class WaitingRoom {
  public:
-  KERNEL_FN explicit WaitingRoom(WarpMemory& memory) : memory_(memory) {}
+  KERNEL_FN explicit WaitingRoom(Attempt* places) : places_(places) {}
 
-  KERNEL_FN int longest() const { return larger(singles_, doubles_); }
+  KERNEL_FN int size() const { return size_; }
 
-  KERNEL_FN void add(const Attempt& attempt, bool single) {
-    const bool real = attempt.row >= 0;
-    const u32 singles = lanes_where(real && single), doubles = lanes_where(real && !single);
-    if (real) {
-      const int at = place(single, single ? singles_ + count_below(singles, lane())
-                                          : doubles_ + count_below(doubles, lane()));
-      memory_.rows[at] = attempt.row, memory_.numbers[at] = attempt.number;
-    }
-    singles_ += __popc(singles), doubles_ += __popc(doubles);
+  KERNEL_FN void add(const Attempt& attempt, bool waits) {
+    const u32 lanes = lanes_where(waits);
+    if (waits) places_[size_ + count_below(lanes, lane())] = attempt;
+    size_ += __popc(lanes);
     __syncwarp();
   }
 
-  // From the longer stack.
   KERNEL_FN Attempt take() {
-    const bool single = singles_ > doubles_;
-    const int size = smaller(longest(), kWarp), rest = longest() - size;
-    Attempt attempt{-1, 0};
-    if (lane() < size) {
-      const int at = place(single, rest + lane());
-      attempt = {memory_.rows[at], memory_.numbers[at]};
-    }
-    singles_ = single ? rest : singles_, doubles_ = single ? doubles_ : rest;
+    const int taken = smaller(size_, kWarp);
+    size_ -= taken;
+    Attempt attempt{Attempt::kNone, 0};
+    if (lane() < taken) attempt = places_[size_ + lane()];
     __syncwarp();
     return attempt;
   }
 
  private:
-  KERNEL_FN static int place(bool single, int depth) {
-    return single ? kWaitingRoom - 1 - depth : depth;
-  }
-
-  WarpMemory& memory_;
-  int singles_ = 0, doubles_ = 0;
-};
-
-// Sums tallies in registers while the warp stays on the same parents, and then over the lanes of
-// each parent. However populous a determinant is, a warp sends it few atomics.
-class Ledger {
- public:
-  KERNEL_FN void add(const Context& c, i64 row, const Tally& tally) {
-    if (lanes_where(row != row_)) flush(c);
-    row_ = row;
-    sum_.accepted += tally.accepted, sum_.rejected += tally.rejected;
-  }
-
-  KERNEL_FN void flush(const Context& c) {
-    const bool first = __shfl_up_sync(kAllLanes, row_, 1) != row_ || lane() == 0;
-    const u32 later_firsts = lanes_where(first) & ~1u << lane();
-    const int end = later_firsts ? lowest_bit(later_firsts) : kWarp;
-    const i64 accepted = sum_up_to(sum_.accepted, end), rejected = sum_up_to(sum_.rejected, end);
-    if (first && accepted) atomic_add(&c.walkers.tallies[row_].accepted, accepted);
-    if (first && rejected) atomic_add(&c.walkers.tallies[row_].rejected, rejected);
-    sum_ = {0, 0};
-  }
-
- private:
-  i64 row_ = -1;
-  Tally sum_{0, 0};
+  Attempt* places_;
+  int size_ = 0;
 };
 
 template <class T>
@@ -114,73 +74,81 @@ KERNEL_FN Context with_shared_tables(const Context& c, int pair_words) {
   return near;
 }
 
-KERNEL_FN Random random_of(const Context& c, const Attempt& attempt) {
-  return draw(c.step.spawn_seed, c.step.number, parents(c).hashes[attempt.row], attempt.number);
-}
+enum Outcome { kNothing, kSpawned, kMustWait };
 
-// Takes one attempt through spawn.h. Returns whether it has made a spawn.
-template <class Codec>
-KERNEL_FN bool try_spawn(const Context& c, const Context& near, bool pairs_are_near,
-                         const Attempt& attempt, u8* occupied, Tally& tally, Spawn<Codec>& spawn) {
-  const Random random = random_of(c, attempt);
-  const auto key = key_at<Codec>(parents(c).keys, attempt.row);
-  const Parent parent = parent_at(c, attempt.row);
+// Takes one attempt through spawn.h. In haste, it gives up before any step that is long or rare.
+template <bool kInHaste, class Codec>
+KERNEL_FN Outcome try_spawn(const Context& c, const Context& near, bool pairs_are_near,
+                            const Attempt& attempt, u8* occupied, Spawn<Codec>& spawn) {
+  const i64 row = attempt.row;
+  const Parent parent = parent_at(c, row);
+  if (kInHaste && parent.initiator) return kMustWait;
+  const u64 parent_hash = parents(c).hashes[row];
+  const auto key = read_whole(key_at<Codec>(parents(c).keys, row));
+  const Random random = draw(c.step.spawn_seed, c.step.number, parent_hash, attempt.number);
   Codec::list(near.space, key, occupied);
 
   Draw drawn = draw_excitation(c, occupied, random);
   const auto holds = [&](int spin, int p) { return Codec::holds(c.space, key, occupied, spin, p); };
-  if (!is_valid(drawn, holds)) return false;
-  if (drawn.excitation.single()) drawn.element = single_element(c, occupied, drawn.excitation);
-
+  if (!is_valid(drawn, holds)) return kNothing;
   const Excitation& x = drawn.excitation;
-  const u64 hash = child_hash(near.space, parents(c).hashes[attempt.row], flips_of(c.space, x));
-  const bool accepted = may_spawn(c, parent, row_hash(c.space, hash));
+  if (x.single()) {
+    if (kInHaste) return kMustWait;
+    drawn.element = single_element(c, occupied, x);
+  }
   const float amplitude = spawn_amplitude(parent, drawn, random.w);
-  const float coupling = coupling_of(drawn, amplitude);
+  if (amplitude == 0) return kNothing;
   const GapGuess guess = guess_gap(c, parent.energy, drawn.rise, random.w);
-  float weight = 0, gap = 0;
-  if (keeps_tallies(c)) {
-    if (guess.checked || tallies_exactly(parent, accepted))
+  if (kInHaste && keeps_tallies(c) && guess.checked) return kMustWait;
+  const u64 hash = child_hash(near.space, parent_hash, flips_of(c.space, x));
+  const bool accepted = may_spawn(c, parent, row_hash(c.space, hash));
+  if (kInHaste && accepted) return kMustWait;
+
+  const float coupling = coupling_of(drawn, amplitude);
+  float gap = 0;
+  if (keeps_tallies(c) && c.step.tallying) {
+    if (!kInHaste && (guess.checked || tallies_exactly(parent, accepted)))
       gap = gap_of(c, pairs_are_near ? child_energy(near, parent.energy, occupied, x)
                                      : child_energy(c, parent.energy, occupied, x));
-    weight = tally_of(c.step, parent, accepted, coupling, guess, gap);
+    Tally& tally = c.walkers.tallies[row];
+    atomic_add(accepted ? &tally.accepted : &tally.rejected,
+               tally_to_fixed(tally_of(c.step, parent, accepted, coupling, guess, gap)));
   }
-  const i64 fixed = tally_to_fixed(weight);
-  tally = {accepted ? fixed : 0, accepted ? 0 : fixed};
-  if (amplitude == 0 || !(accepted || keeps_residual(c))) return false;
-  const Child<Codec> child = child_of<Codec>(c, attempt.row, x, hash, amplitude);
+  if (kInHaste || !(accepted || keeps_residual(c))) return kNothing;
+  const Child<Codec> child = child_of<Codec>(c, row, x, hash, amplitude);
   if (!accepted) add_rejected(c.residual, child.hash, child.amplitude, guess, gap);
-  return accepted && make_spawn(c, attempt.row, parent, x, child, coupling, guess, spawn);
+  return accepted && make_spawn(c, row, parent, x, child, coupling, guess, spawn) ? kSpawned
+                                                                                  : kNothing;
+}
+
+// Not where every attempt needs its child or its gap.
+KERNEL_FN bool haste_pays(const Context& c) {
+  return !c.step.from_core && !keeps_residual(c) && (c.step.rough_gaps || !keeps_tallies(c));
 }
 
 template <class Codec>
 KERNEL_FN void spawn(const Context& c, int pair_words) {
-  static __shared__ WarpMemory memories[kSpawnWarps];
+  static __shared__ WarpMemory memories[kSpawnWarps<Codec>];
   Share share(c);
   if (share.block_is_idle()) return;
   const Context near = with_shared_tables(c, pair_words);
-  WarpMemory& memory = memories[warp_in_block()];
-  WaitingRoom waiting(memory);
-  Ledger ledger;
-  const bool tallying = keeps_tallies(c) && c.step.tallying;
+  u8* occupied = memories[warp_in_block()].occupied[lane()];
+  WaitingRoom waiting(memories[warp_in_block()].waiting);
 
-  while (!share.done() || waiting.longest() > 0) {
-    while (!share.done() && waiting.longest() < kWarp) {
-      // Drawing the random numbers twice is cheaper than the shared memory to keep them.
+  while (!share.done() || waiting.size() > 0) {
+    Spawn<Codec> spawn;
+    while (!share.done() && waiting.size() < kWarp) {
       const Attempt attempt = share.next(c);
-      const Choice chosen =
-          attempt.row < 0 ? Choice{} : choose_electrons(c.generator, random_of(c, attempt).x);
-      waiting.add(attempt, chosen.first == chosen.second);
+      bool waits = attempt.is_real();
+      if (waits && haste_pays(c))
+        waits = try_spawn<true>(c, near, false, attempt, occupied, spawn) == kMustWait;
+      waiting.add(attempt, waits);
     }
     const Attempt attempt = waiting.take();
-    Tally tally{0, 0};
-    Spawn<Codec> spawn;
-    const bool made = attempt.row >= 0 && try_spawn(c, near, pair_words > 0, attempt,
-                                                    memory.occupied[lane()], tally, spawn);
+    const bool made = attempt.is_real() && try_spawn<false>(c, near, pair_words > 0, attempt,
+                                                            occupied, spawn) == kSpawned;
     append(c, made, spawn);
-    if (tallying) ledger.add(c, attempt.row, tally);
   }
-  if (tallying) ledger.flush(c);
 }
 
 template <class Codec>
@@ -190,7 +158,7 @@ KERNEL_FN void density_probe(const Context& c) {
     const Attempt attempt = share.next(c);
     Spawn<Codec> spawn;
     bool found = false;
-    if (attempt.row >= 0) {
+    if (attempt.is_real()) {
       Codec::list(c.space, key_at<Codec>(parents(c).keys, attempt.row), occupied);
       found = probe(c, attempt.row, attempt.number, occupied, spawn);
     }

@@ -35,9 +35,10 @@ KERNEL_FN i64 sum_up_to(i64 value, int end = kWarp) {
 }
 
 // The sum over this lane and those below it.
-KERNEL_FN i64 running_sum(i64 value) {
+template <class T>
+KERNEL_FN T running_sum(T value) {
   for (int distance = 1; distance < kWarp; distance *= 2) {
-    const i64 below = __shfl_up_sync(kAllLanes, value, distance);
+    const T below = __shfl_up_sync(kAllLanes, value, distance);
     if (lane() >= distance) value += below;
   }
   return value;
@@ -46,6 +47,20 @@ KERNEL_FN i64 running_sum(i64 value) {
 KERNEL_FN i64 warp_peak(i64 value) {
   for (int distance = 1; distance < kWarp; distance *= 2)
     raise_to(value, from_lane(value, lane() ^ distance));
+  return value;
+}
+
+// A T as pieces of 16 bytes, the most that a lane moves at once. Columns are aligned for it.
+template <class T>
+struct alignas(16) Whole {
+  u64 word[sizeof(T) / sizeof(u64)];
+};
+
+template <class T>
+KERNEL_FN T read_whole(const T& stored) {
+  const Whole<T> whole = reinterpret_cast<const Whole<T>&>(stored);
+  T value;
+  memcpy(&value, &whole, sizeof value);
   return value;
 }
 

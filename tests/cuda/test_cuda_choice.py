@@ -3,7 +3,7 @@
 import sys
 
 import pytest
-from cuda_cases import CODECS, NARROW, case, run_python
+from cuda_cases import RANK, case, planting, run_python
 from emulation import emulated_gpu
 
 from gpuqmc._backends.cuda import device
@@ -12,8 +12,11 @@ from gpuqmc._backends.cuda.shapes import Shapes
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._runs import memory
 from gpuqmc._runs.choose_backend import choose_backend
+from gpuqmc._selftest import comparison
 from gpuqmc._selftest import report as selftest
+from gpuqmc._selftest.comparison import random_system, require_agreement_on
 
 
 def choose(backend: str):
@@ -34,14 +37,27 @@ def wrong_bit(monkeypatch):
     monkeypatch.setattr(Shapes, "project_core", project_wrongly)
 
 
-def test_a_device_is_compared_once_and_again_after_a_change():
+def test_a_device_is_compared_once_and_again_after_a_change(monkeypatch):
+    monkeypatch.setattr(comparison, "LADDER", case(steps=1))  # shorter
     launches = []
-    for properties in ({}, {}, {"uuid": b"another device.."}, {"driver_version": 13_010}):
+    for properties in ({}, {}, {"uuid": b"another device."}, {"driver_version": 13_010}):
         with emulated_gpu(**properties) as gpu:
             backend = choose("auto")
             assert backend.name == "cuda" and "agrees with the CPU" in backend.description
             launches.append(gpu.launches.total() > 0)
     assert launches == [True, False, True, True]
+
+
+def test_the_module_of_the_users_system_is_compared_once():
+    system, settings = case().system(), Settings(core_size=10)
+    with emulated_gpu(edit=planting("settle", r"add\.rn\.f32", "sub.rn.f32")):
+        with pytest.raises(RunError, match="in the kernel 'renew', with 14 orbitals"):
+            require_agreement_on(system, settings, CudaBackend())
+        require_agreement_on(random_system(4, (2, 2)), Settings(), CudaBackend())  # has no steps
+    for launches in (10, 0):
+        with emulated_gpu() as gpu:
+            require_agreement_on(system, settings, CudaBackend())
+        assert gpu.launches["settle"] == launches
 
 
 def test_a_device_that_differs_is_refused_every_time(gpu, wrong_bit):
@@ -57,6 +73,7 @@ def test_a_device_that_differs_is_refused_every_time(gpu, wrong_bit):
         ({"driver_version": 12_040}, None, "version mismatch: the driver supports CUDA 12.4"),
         ({"runtime_version": 12_090}, None, "version mismatch: CuPy is for CUDA 12"),
         ({"architecture": 61}, None, "is sm_61"),
+        ({"architecture": 70}, None, "install the extra 'cuda12' instead, which compiles for it"),
         ({}, "cupy", "CuPy is not installed"),
         ({}, "cuda.bindings.driver", "cuda-python"),
     ],
@@ -74,6 +91,7 @@ def test_what_is_missing_is_named(properties, hidden, cause):
 def test_without_a_gpu_cupy_is_not_imported_and_cuda_exits_with_2(tmp_path):
     script = f"""
 import sys
+from dataclasses import replace
 from gpuqmc._runs.choose_backend import *
 from gpuqmc._cli.main import main
 print(choose_backend(Settings(), Ranks()).name, "cupy" in sys.modules)
@@ -91,18 +109,37 @@ def test_ranks_take_the_gpus_in_turn():
 
 def test_a_full_device_raises_memory_error(gpu):
     replica = case().run(CudaBackend(), Ranks()).replicas[0]
-    gpu.capacity = gpu.memory.in_use  # the sort needs more
+    gpu.capacity = gpu.memory.in_use
     with pytest.raises(MemoryError):
-        replica.step(10, 0.01, 0.0)
+        replica.spawns.reserve(10**5)
 
 
-def test_the_selftest_launches_every_kernel(gpu, monkeypatch):
-    cases = [case(codec, density_matrices=codec is NARROW) for codec in CODECS]
-    monkeypatch.setattr(selftest, "CASES", [*cases, selftest.LADDER])
+@pytest.mark.parametrize("walkers", [10**6, 10**9])
+def test_the_plan_has_room_for_the_spawns_of_n2(walkers):
+    """0.37 for each walker, of 93 bytes and 24 to sort, even once the space is full."""
+    system, settings = case(RANK).system(), Settings(walkers=walkers)
+    plan = memory.plan(system, settings, "cuda")
+    assert plan.walker_bytes > plan.rows * (60 + 16) + 0.37 * walkers * 1.25 * (93 + 24)
+
+
+def test_the_selftest_ends_with_the_speed_of_both(gpu, monkeypatch):
+    monkeypatch.setattr(selftest, "CASES", [case(steps=2)])
+    monkeypatch.setattr(selftest, "TIMED", [case(steps=5)])
+    monkeypatch.setattr(selftest, "TIMED_STEPS", 3)
     found, text = selftest.selftest()
-    assert found["passed"] and text.count("every bit agrees") == 4
-    module = CudaBackend().device.compiler.compile(NARROW, 90)
-    assert set(gpu.launches) == set(selftest.resources(module.log))
+    assert found["passed"] and text.count("every bit agrees") == 1
+    (timing,) = found["speed"]
+    last = case(steps=8).run(choose("cpu"), Ranks()).history.rows["walkers"][-3:]
+    assert timing["agrees"] and timing["walkers"] == round(last.mean())
+    assert f"{timing['cuda_walker_steps_per_second']:.1e}" in text.splitlines()[-3]
+
+
+def test_walkers_that_differ_in_the_timing_fail_the_selftest(gpu, wrong_bit, monkeypatch):
+    monkeypatch.setattr(selftest, "CASES", [])
+    monkeypatch.setattr(selftest, "TIMED", [case()])
+    monkeypatch.setattr(selftest, "TIMED_STEPS", 3)
+    found, text = selftest.selftest()
+    assert not found["passed"] and "the walkers differ" in text
 
 
 def test_the_selftest_names_the_kernel_that_differs(gpu, wrong_bit, monkeypatch):

@@ -3,12 +3,12 @@
 import ctypes
 import json
 import re
-from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import files
 from itertools import product
 
 import pytest
 from cuda_cases import NARROW, run_python
+from ptx.assembler import kernels
 
 from gpuqmc._backends.cuda import cache
 from gpuqmc._backends.cuda.compiler import EXACT_ARITHMETIC, Compiler, resources
@@ -21,7 +21,9 @@ ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 
 def kernel_names() -> set[str]:
     listed = re.findall(r"KERNEL\((\w+), \d+\)", (KERNEL_SOURCE / "kernels.h").read_text())
-    own = re.findall(r"gpuqmc_(\w+)\(CONTEXT", (KERNEL_SOURCE / "cuda/module.cu").read_text())
+    module = (KERNEL_SOURCE / "cuda/module.cu").read_text()
+    own = re.findall(r"gpuqmc_(\w+)\(CONTEXT", module)
+    own += re.findall(r"^(?:SORT|FOLD)\((\w+)", module, re.M)
     return {*listed, *own}
 
 
@@ -46,18 +48,32 @@ def compile_text(source: str, *options: str) -> dict[str, bytes]:
     return Compiler()._compile(source, ["--gpu-architecture=sm_90", *options])
 
 
+def test_butadiene_fills_half_of_an_rtx_4090_without_spills():
+    """Each of its multiprocessors holds 1,536 threads and 2^16 registers, and a block 99 KiB."""
+    codec = COMPILED[1]
+    module = Compiler().compile(codec, 89)
+    used, threads = resources(module.log), kernels(module.ptx)["gpuqmc_spawn"].most_threads
+    assert set(used) == kernel_names()
+    assert not any(uses.spill_bytes for uses in used.values())
+    assert threads >= 1536 / 2 and threads * used["spawn"].registers <= 2**16
+    assert used["spawn"].shared_bytes + 8 * codec.orbitals**2 <= 99 * 1024
+    assert inexact_instructions(module.ptx) == set()
+
+
+@pytest.mark.slow
 def test_every_kernel_compiles_for_every_codec_and_architecture_without_spills():
     done = run_python("-m", "gpuqmc", "selftest", "--compile-only", "--json")
-    kernels = json.loads(done.stdout)["kernels"]
-    assert [kernel for kernel in kernels if kernel["spill_bytes"]] == []
+    listed = json.loads(done.stdout)["kernels"]
+    assert [kernel for kernel in listed if kernel["spill_bytes"]] == []
     assert done.returncode == 0
     assert {"spawn", "die", "measure"} < kernel_names()
     codecs, targets = ("NarrowCodec", "RankCodec", "WideCodec"), [f"sm_{a}" for a in ARCHITECTURES]
-    found = {(kernel["name"], kernel["codec"], kernel["architecture"]) for kernel in kernels}
+    found = {(kernel["name"], kernel["codec"], kernel["architecture"]) for kernel in listed}
     assert found == set(product(kernel_names(), codecs, targets))
-    assert all(0 < kernel["registers"] <= 255 for kernel in kernels)
+    assert all(0 < kernel["registers"] <= 255 for kernel in listed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("codec", COMPILED, ids=lambda codec: codec.name)
 def test_no_instruction_rounds_otherwise_than_the_cpu(codec):
     for architecture in ARCHITECTURES:
@@ -130,14 +146,19 @@ class Nvrtc12:
         return get
 
 
-def test_cuda_12_compiles_them_too():
-    compiler = Compiler(Nvrtc12())
-    with ThreadPoolExecutor(2) as pool:
-        modules = list(pool.map(compiler.compile, COMPILED, (120, 90, 75)))
-    for module in modules:
-        assert "release 12." in module.ptx
-        assert set(resources(module.log)) == kernel_names()
-        assert inexact_instructions(module.ptx) == set()
+@pytest.mark.parametrize(
+    ("codec", "architecture"),
+    [
+        (COMPILED[0], 70),  # a V100, which CUDA 13 has dropped
+        pytest.param(COMPILED[1], 90, marks=pytest.mark.slow),
+        pytest.param(COMPILED[2], 120, marks=pytest.mark.slow),
+    ],
+)
+def test_cuda_12_compiles_them_too(codec, architecture):
+    module = Compiler(Nvrtc12()).compile(codec, architecture)
+    assert "release 12." in module.ptx
+    assert set(resources(module.log)) == kernel_names()
+    assert inexact_instructions(module.ptx) == set()
 
 
 def test_kernels_are_compiled_once(monkeypatch):

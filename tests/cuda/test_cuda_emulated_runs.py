@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cuda_cases import CODECS, NARROW, RANK, case, run_python
+from cuda_cases import CODECS, NARROW, RANK, WIDE, case, run_python
 from emulation import emulated_gpu
 from molecules import random_problem
 
@@ -17,6 +17,7 @@ from gpuqmc._backends import codec as codec_tables
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.compiler import Compiler, resources
+from gpuqmc._dynamics.exact import all_occupations
 from gpuqmc._dynamics.totals import Totals
 from gpuqmc._options.settings import METHODS
 from gpuqmc._parallel.ranks import Ranks
@@ -24,8 +25,22 @@ from gpuqmc._readers.fcidump.write import write_fcidump
 from gpuqmc._selftest.comparison import LADDER, compare
 from gpuqmc._selftest.trace import traced
 
-WIDER = ("RankCodec", "WideCodec")
 OPTIONS = {"walkers": 200, "core_size": 20, "core_delay": 3, "tau": 0.1, "progress": False}
+
+
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
+def on_both(calculation):
+    return (calculation.run(b, Ranks()).replicas[0] for b in (CpuBackend(1), CudaBackend()))
+
+
+def on_two_ranks(script: str):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    done = run_python("-c", script, launcher=(mpiexec, "-n", "2"), GPUQMC_CUDA_AWARE_MPI="0")
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def agreeing_launches(calculation) -> dict[str, int]:
@@ -44,11 +59,11 @@ def fcidump(tmp_path):
 
 @pytest.mark.parametrize("core_size", [0, 40])
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("codec", CODECS, ids=lambda codec: codec.name)
+@pytest.mark.parametrize("codec", [NARROW, *slow(RANK, WIDE)], ids=lambda codec: codec.name)
 def test_every_launch_agrees_with_the_cpu(codec, method, core_size):
     with emulated_gpu(seed=1 + core_size + METHODS.index(method)):
         launches = agreeing_launches(case(codec, method=method, core_size=core_size))
-    assert launches["merge"] == 10
+    assert launches["renew"] == 10
     assert ("project_core" in launches) == (core_size > 0)
 
 
@@ -58,17 +73,65 @@ def test_density_matrices_agree(gpu, codec):
     assert {"density_sampled", "density_diagonal", "density_core"} < set(launches)
 
 
-@pytest.mark.parametrize(
-    "name", ["NarrowCodec", *(pytest.param(name, marks=pytest.mark.slow) for name in WIDER)]
-)
-def test_a_ladder_on_spin_pairs_agrees(gpu, name):
-    launches = agreeing_launches(replace(LADDER, codec=replace(LADDER.codec, name=name)))
-    assert {"expand", "hamiltonian_row", "weigh_residual", "density_sampled"} < set(launches)
+@pytest.mark.parametrize("codec", [NARROW, *slow(RANK, WIDE)], ids=lambda codec: codec.name)
+def test_every_kernel_runs_and_agrees(gpu, codec):
+    """On spin pairs. `pytest -s` shows the share of each kernel's instructions that was reached."""
+    paired = replace(codec, electrons=(codec.electrons[0],) * 2, parity=1)
+    agreeing_launches(case(paired, density_matrices=True, generator="compact"))
+    agreeing_launches(replace(LADDER, codec=paired))
+    # The parts of `renew` can also be launched alone.
+    found = []
+    for replica in on_both(case(paired, steps=6)):
+        kernels, spawns = replica.kernels, replica.spawns
+        spawns.collect(kernels.spawn, replica.walkers.count, 0)
+        kernels.die(replica.walkers.count)
+        kernels.annihilate(spawns.count)
+        kernels.measure(replica.walkers.count)
+        found.append((replica.counter.ours(), replica.digests()))
+    assert found[1] == found[0]
+    shares = gpu.shares_reached()
+    print(codec.name, {name: f"{share:.0%}" for name, share in shares.items()})
+    assert min(shares.values()) > 0 and shares["all"] > 2 / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [75, 120])
+def test_the_ptx_of_other_architectures_agrees(architecture):
+    with emulated_gpu(architecture=architecture):
+        assert agreeing_launches(case(RANK, density_matrices=True))["renew"] == 20
 
 
 def test_a_burst_is_spawned_again_into_a_larger_buffer(gpu):
     launches = agreeing_launches(case(walkers=8000, steps=3, unit_weights=True))
     assert launches["spawn"] > 3
+
+
+def test_a_step_that_is_repeated_adds_to_the_residual_once(gpu):
+    found = []
+    for backend in (CpuBackend(1), CudaBackend()):
+        replica = case(steps=6).run(backend, Ranks()).replicas[0]
+        sums = {name: backend.zeros(64, np.int32) for name in ("left_out", "held")}
+        replica.context.update("residual", bins=64, interval=0.1, **sums)
+        replica.spawns.capacity = replica.context["spawns.capacity"] = 8
+        totals = replica.step(6, 0.05, 0.0)
+        found.append(
+            [totals, replica.digests(), *(list(backend.download(s)) for s in sums.values())]
+        )
+    assert found[1] == found[0] and any(found[0][3])
+    assert gpu.launches["settle"] == 6 + 2
+
+
+@pytest.mark.slow
+def test_a_list_so_long_that_a_warp_takes_several_groups(gpu):
+    found = []
+    for replica in on_both(case(steps=None)):
+        model = replica.model
+        rows = model.from_occupations(all_occupations(model.system)[::-1][:300_000])
+        replica.walkers.count = 0
+        replica.populate(rows, np.random.default_rng(1).uniform(-1.5, 1.5, len(rows)))
+        replica.kernels.describe(len(rows))
+        found.append((replica.step(0, 0.01, 0.0), replica.digests()))
+    assert found[1] == found[0]
 
 
 def test_pair_energies_stay_in_global_memory_where_shared_memory_is_short():
@@ -80,7 +143,7 @@ def test_pair_energies_stay_in_global_memory_where_shared_memory_is_short():
 def test_determinants_that_share_a_hash_are_kept_apart(gpu, monkeypatch):
     splitmix = codec_tables.splitmix
     monkeypatch.setattr(codec_tables, "splitmix", lambda *draw: splitmix(*draw) >> 54 << 54)
-    cpu, cuda = (case().run(b, Ranks()).replicas[0] for b in (CpuBackend(1), CudaBackend()))
+    cpu, cuda = on_both(case())
     hashes = next(cuda.walkers.pieces("hashes"))
     assert len(set(hashes)) < 0.95 * len(hashes)
     assert cuda.digests() == cpu.digests()
@@ -111,17 +174,32 @@ def test_only_the_totals_cross_in_a_step(gpu):
     gpu.launches.clear()
     simulation.step(usual_population=400)
     crossing = {name: gpu.counts[name] for name in ("uploads", "downloads", "waits")}
-    assert crossing == {"uploads": 0, "downloads": 3, "waits": 3}
-    assert gpu.counts["downloaded_bytes"] == 3 * 8 * len(Totals._fields)
-    assert (gpu.launches.total(), gpu.counts["scans"], gpu.counts["sorts"]) == (23, 3, 1)
+    assert crossing == {"uploads": 0, "downloads": 1, "waits": 1}
+    assert gpu.counts["downloaded_bytes"] == 8 * len(Totals._fields)
+    assert (gpu.launches.total(), gpu.counts["fills"], gpu.counts["device_copies"]) == (19, 2, 0)
 
 
-def test_the_merge_makes_no_second_copy_of_the_list(gpu):
-    simulation, rows = case().run(CudaBackend(), Ranks()), 200_000
+@pytest.mark.parametrize(("room", "taken"), [(200, 60 + 60), (170, 60 + 16)])
+def test_the_merge_makes_a_second_copy_of_the_list_only_in_ample_room(gpu, room, taken):
+    (cpu, cuda), rows = on_both(case()), 500_000
     before = gpu.memory.in_use
-    simulation.replicas[0].walkers.reserve(rows)
-    simulation.step(usual_population=400)
-    assert (gpu.memory.peak - before) / rows == pytest.approx(60 + 16, abs=1)
+    gpu.capacity = before + room * rows
+    cuda.walkers.reserve(rows)
+    for number in (10, 11):
+        assert cuda.step(number, 0.01, 0.0) == cpu.step(number, 0.01, 0.0)
+    assert (gpu.memory.peak - before) / rows == pytest.approx(taken, abs=1)
+    assert cuda.digests() == cpu.digests()
+
+
+def test_the_second_copy_is_given_up_when_memory_is_needed(gpu):
+    cpu, cuda = on_both(case())
+    cuda.walkers.reserve(200_000)
+    assert cuda.step(10, 0.01, 0.0) == cpu.step(10, 0.01, 0.0)
+    gpu.capacity, backend = gpu.memory.in_use, cuda.model.backend
+    assert backend.free_bytes() == 60 * 200_000
+    taken = backend.empty(40 * 200_000, np.uint8)
+    assert cuda.step(11, 0.01, 0.0) == cpu.step(11, 0.01, 0.0)
+    assert cuda.digests() == cpu.digests() and backend.free_bytes() < taken.nbytes
 
 
 @pytest.mark.parametrize(("first", "then"), [("cpu", "cuda"), ("cuda", "cpu")])
@@ -146,10 +224,7 @@ assert (gpu.current, 2) == (MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size)
 if gpu.current == 0:
     print(json.dumps(result.to_dict()))
 """
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    done = run_python("-c", script, launcher=(mpiexec, "-n", "2"), GPUQMC_CUDA_AWARE_MPI="0")
-    assert done.returncode == 0, done.stderr
-    two = json.loads(done.stdout)
+    two = json.loads(on_two_ranks(script))
     assert (two["backend"], two["core_size"]) == ("cuda", 20)
     assert (two["state_digest"], two["energy"]) == (one["state_digest"], one["energy"])
 
@@ -163,6 +238,27 @@ ranks = find_ranks()
 with emulated_gpu(devices=1 - ranks.rank):
     print(choose_backend(Settings(), ranks).description)
 """
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    done = run_python("-c", script, launcher=(mpiexec, "-n", "2"))
-    assert done.stdout.count("CPU, ") == done.stdout.count("on rank 1, the NVIDIA driver sees") == 2
+    printed = on_two_ranks(script)
+    assert printed.count("CPU, ") == printed.count("on rank 1, the NVIDIA driver sees") == 2
+
+
+def test_ranks_stage_only_what_they_must_and_divide_a_shared_gpu():
+    script = """
+import numpy as np
+from emulation import emulated_gpu
+from gpuqmc._backends.cuda.backend import CudaBackend
+from gpuqmc._dynamics.exact import all_occupations
+from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._runs.memory import _free_bytes
+ranks = find_ranks()
+for devices, share in ((1, 4000), (2, 8000)):
+    with emulated_gpu(devices=devices, capacity=8000) as gpu:
+        backend = CudaBackend(ranks.local_rank)
+        assert _free_bytes(backend, ranks) == share
+words = backend.upload(np.full(10, ranks.rank + 1))
+gpu.counts.clear()
+ranks.share_segments(backend, words)
+assert (gpu.counts["downloaded_bytes"], gpu.counts["uploaded_bytes"]) == (40, 40)
+print(backend.download(words).tolist())
+"""
+    assert on_two_ranks(script).count(str([1] * 5 + [2] * 5)) == 2

@@ -82,7 +82,7 @@ def test_cupy_takes_every_call_that_its_stand_in_does(cupy):
             for name, method in members(returned):
                 if callable(method):
                     require_same_call(method, real(f"{RETURNS[path]}.{name}"), "self")
-    assert {"argsort", "cumsum", "cuda.runtime.memGetInfo"} < set(checked)
+    assert {"empty", "searchsorted", "cuda.runtime.memGetInfo"} < set(checked)
 
     for name in ("view", "reshape", "fill", "get", "set"):
         require_same_call(getattr(DeviceArray, name), getattr(cupy.ndarray, name))
@@ -102,17 +102,7 @@ def test_cupy_reports_errors_as_the_backend_expects(cupy):
     assert "cudaErrorMemoryAllocation" in str(error)
 
 
-def test_cupy_sorts_and_scans_on_its_stream_without_waiting(cupy):
-    def body(file: str, name: str) -> str:
-        text = (Path(cupy.cuda.__file__).parent / file).read_text()
-        return re.search(rf"^struct {name} \{{.*?^\}};", text, re.S | re.M)[0]
-
-    sort = body("cupy_thrust.cu", "_argsort")
-    # Its temporary memory is the pool's, and its indices have 64 bits.
-    assert "stable_sort_by_key(cuda::par_nosync(alloc).on(stream_)" in sort
-    assert "cupy_allocator alloc" in sort and "size_t *idx_start" in sort
-    # The scan counts in an int. Ours are over groups of 32, so that allows 6e10 rows.
-    assert "int num_items, cudaStream_t s" in body("cupy_cub.cu", "_cub_inclusive_sum")
+def test_a_download_waits(cupy):
     assert signature(cupy.ndarray.get).parameters["blocking"]
     assert "blocking=True" in cupy.ndarray.get.__doc__
 

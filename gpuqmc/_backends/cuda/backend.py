@@ -6,29 +6,38 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpuqmc._backends.base import Array, Backend, Context, Kernel
+from gpuqmc._backends.base import ON_DEVICE, Array, Backend, Context, Kernel
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cuda.device import Device
 from gpuqmc._backends.cuda.launcher import Launcher
 from gpuqmc._backends.cuda.shapes import Shapes
+from gpuqmc._backends.cuda.spare import Spare
 
 
 class CudaBackend(Backend):
     name = "cuda"
+    fuses_steps = True
 
     def __init__(self, local_rank: int = 0, threads: int = 1) -> None:
         """Raises InputError, which names what is missing, if there is no GPU to use."""
         self.device = device = Device(local_rank)
         self.threads = threads
         self.description = f"GPU {device.number}, {device.name}, sm_{device.architecture}"
+        self.memory_id = int(device.uuid, 16) % (2**61 - 1)
         self._cupy, self._checked = device.cupy, device.translating_errors
         self._launchers: dict[Codec, Launcher] = {}
         # By the id of a context. They live as long as a kernel that is bound to it.
         self._shapes: WeakValueDictionary[int, Shapes] = WeakValueDictionary()
 
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
+        lengths = tuple(np.atleast_1d(shape).tolist())
         with self._checked():
-            return self._cupy.empty(tuple(np.atleast_1d(shape).tolist()), dtype)
+            try:
+                return self._cupy.empty(lengths, dtype)
+            except MemoryError:  # a second copy of a list only saves time
+                for shapes in self._shapes.values():
+                    shapes.spare.give_up_copy()
+                return self._cupy.empty(lengths, dtype)
 
     def upload(self, array: np.ndarray) -> Array:
         """Not by cupy.asarray, which would pin a host copy of each large table, and keep it."""
@@ -50,11 +59,13 @@ class CudaBackend(Backend):
         launch = self._launchers[codec]
         run: Kernel = partial(launch, name, context)
         if name in Shapes.NAMES:
-            shapes = self._shapes.setdefault(id(context), Shapes(self._cupy, launch, context))
+            shapes = self._shapes.setdefault(
+                id(context), Shapes(launch, context, Spare(context, self._unused_bytes))
+            )
             run = getattr(shapes, name)
 
         def kernel(count: int) -> None:
-            if count > 0:
+            if count > 0 or count == ON_DEVICE:
                 with self._checked():
                     run(int(count))
 
@@ -70,6 +81,10 @@ class CudaBackend(Backend):
             self._cupy.cuda.get_current_stream().synchronize()
 
     def free_bytes(self) -> int:
+        return self._unused_bytes() + sum(s.spare.copy_bytes() for s in self._shapes.values())
+
+    def _unused_bytes(self) -> int:
+        """Left in CuPy's pool, a list's old columns would be split and never freed."""
         with self._checked():
             self._cupy.get_default_memory_pool().free_all_blocks()
             return int(self._cupy.cuda.runtime.memGetInfo()[0])

@@ -5,7 +5,7 @@ import weakref
 from dataclasses import dataclass
 from typing import Any
 
-from gpuqmc._backends.base import Array, Context
+from gpuqmc._backends.base import ON_DEVICE, Array, Context
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cuda.compiler import PREFIX
 from gpuqmc._backends.cuda.device import Device
@@ -14,14 +14,13 @@ WARP = 32
 # Grids are at most this many times what the device holds at once. Blocks that start late even out
 # the load.
 WAVES = 4
-WHOLE_DEVICE = 2**62  # threads
 
 
 @dataclass(frozen=True)
 class _Function:
     handle: Any
     block: int
-    most_blocks: int
+    resident_blocks: int  # that the device holds at once
 
 
 class Launcher:
@@ -42,15 +41,17 @@ class Launcher:
         name: str,
         context: Context,
         count: int,
-        *more: Array | int,
+        *more: Array | int | ctypes.Structure,
         threads: int | None = None,
         shared_bytes: int = 0,
+        waves: int = WAVES,
     ) -> None:
         """Starts a thread for each item, unless told how many are of use, and does not wait."""
         function = self._functions.get((name, shared_bytes)) or self._prepare(name, shared_bytes)
-        blocks = min(-(-(threads or count) // function.block), function.most_blocks)
-        typed = [(context.record, None), *map(_typed, (count, *more))]
-        # On CuPy's stream, so in order with its copies, sorts and scans, and its reuse of memory.
+        threads = threads or (context.record.spawns.capacity if count == ON_DEVICE else count)
+        blocks = min(-(-threads // function.block), waves * function.resident_blocks)
+        typed = map(_typed, (context.record, count, *more))
+        # On CuPy's stream, so in order with its copies and its reuse of memory.
         stream = self._device.cupy.cuda.get_current_stream().ptr
         shape = blocks, 1, 1, function.block, 1, 1
         arguments = tuple(zip(*typed, strict=True))  # the values, then their types
@@ -65,7 +66,7 @@ class Launcher:
         resident = self._driver(
             "cuOccupancyMaxActiveBlocksPerMultiprocessor", handle, block, shared_bytes
         )
-        function = _Function(handle, block, WAVES * max(resident, 1) * self._device.multiprocessors)
+        function = _Function(handle, block, max(resident, 1) * self._device.multiprocessors)
         self._functions[name, shared_bytes] = function
         return function
 
@@ -79,7 +80,9 @@ class Launcher:
         return int(self._driver("cuFuncGetAttribute", self._attribute(attribute), handle))
 
 
-def _typed(value: Array | int) -> tuple[int, Any]:
+def _typed(value: Array | int | ctypes.Structure) -> tuple[Any, Any]:
+    if isinstance(value, ctypes.Structure):
+        return value, None
     return (value, ctypes.c_int64) if isinstance(value, int) else (value.data.ptr, ctypes.c_void_p)
 
 

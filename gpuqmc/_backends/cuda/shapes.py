@@ -1,35 +1,35 @@
 """The kernels that take more on a GPU than one launch with a thread for each item."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpuqmc._backends.base import Array, Context
-from gpuqmc._backends.cuda.launcher import WARP, WHOLE_DEVICE, Launcher
+from gpuqmc._backends.base import ON_DEVICE, Array, Context
+from gpuqmc._backends.cuda.launcher import WARP, Launcher
+from gpuqmc._backends.cuda.spare import Spare
 from gpuqmc._errors import RunError
 
-COLUMNS = tuple(
-    f"walkers.{name}" for name in ("index.keys", "index.hashes", "weights", "sites", "tallies")
-)
-MOST_SPAWNS = 2**31 - 1  # the merge counts them in 32 bits
+MOST_ITEMS = 2**31 - 1  # kernels number rows and spawns in 32 bits
+WHOLE_DEVICE = 2**62  # threads
 
 
-def _groups(items: int) -> int:
-    return -(-items // WARP)
+def _groups(items: int, kind: str) -> int:
+    """Of 32, with room for one item more."""
+    if items > MOST_ITEMS:
+        raise RunError(f"{items:,} {kind} are too many for one GPU: use more GPUs")
+    return items // WARP + 1
 
 
 class Shapes:
     """For one context, with the working memory that they keep between steps."""
 
-    NAMES = ("spawn", "density_probe", "project_core", "sort", "merge", "index")
+    NAMES = ("spawn", "density_probe", "project_core", "sort", "renew", "index")
 
-    def __init__(self, cupy: Any, launch: Launcher, context: Context) -> None:
-        self._cupy, self._launch, self._context = cupy, launch, context
-        self._record = context.record
+    def __init__(self, launch: Launcher, context: Context, spare: Spare) -> None:
+        self._launch, self._context, self._record = launch, context, context.record
         self._buffers: dict[str, Array] = {}
-        self._spare: Array = None
+        self.spare = spare
 
     def spawn(self, rows: int) -> None:
         tallies = self._record.walkers.tallies and not self._record.step.from_core
@@ -43,59 +43,60 @@ class Shapes:
         self._launch("project_core", self._context, rows, threads=rows * WARP)
 
     def sort(self, spread: int) -> None:
-        """The order of equal hashes changes no result. A radix sort has no use for the spread."""
-        context, count = self._context, self._record.spawns.count
-        if count > MOST_SPAWNS:
-            raise RunError(f"{count:,} spawns in a step are too many for one GPU: use more GPUs")
-        if count < 2:
-            return
-        records, scratch = context["spawns.records"], context["spawns.scratch"]
-        order = self._cupy.argsort(records[:count, 0])
-        self._launch("permute", context, count, order, threads=count * records.shape[1])
-        context.update("spawns", records=scratch, scratch=records)
-
-    def merge(self, items: int) -> None:
-        """See kernels/cuda/merge.h."""
-        context, launch, rows = self._context, self._launch, self._record.walkers.index.count
-        self._fit_spare()
-        groups = _groups(rows) + _groups(self._record.spawns.count)
-        marks = self._buffer("marks", groups, np.uint32)
-        brackets = self._buffer("brackets", _groups(rows) + 1, np.uint32)
-        born_before = self._buffer("born_before", rows, np.uint32)
-        self._count_and_scan("mark", groups, marks)
-        launch("bracket", context, _groups(rows) + 1, brackets)
-        launch("place", context, items, marks, brackets, born_before)
-
-        for path in COLUMNS:
-            if (column := context[path]) is None:
-                continue
-            moved = self._spare[: column.nbytes].view(column.dtype).reshape(column.shape)
-            row_bytes = column.nbytes // column.shape[0]
-            launch("move", context, items, marks, born_before, column, moved, row_bytes)
-            if column.nbytes == self._spare.nbytes:
-                context[path], self._spare = moved, column.reshape(-1).view(np.uint8)
-            else:  # a spare of each width would cost more memory than this copy does time
-                column[:items] = moved[:items]
-
-    def index(self, buckets: int) -> None:
-        index = self._record.walkers.index
-        first = index.first_bucket - index.filter_begin
-        self._context["walkers.index.filter"][first : first + buckets].fill(0)
-        if index.count:
-            self._launch("index", self._context, index.count)
-
-    def _over_attempts(self, name: str, rows: int, *more: int, shared_bytes: int = 0) -> None:
-        """Only the device knows how many attempts there are, so the grid is always full."""
-        self._count_and_scan("count_attempts", _groups(rows))
-        self._launch(
-            name, self._context, rows, *more, threads=WHOLE_DEVICE, shared_bytes=shared_bytes
+        """See kernels/cuda/sort.h."""
+        context, groups = self._context, _groups(self._most_spawns(), "spawns in a step")
+        self._fit_sums(groups)
+        bins = self._buffer("bins", 2 * groups * WARP, np.uint32)
+        binned = self._buffer("binned", 2 * groups * WARP, np.uint64)
+        for name in ("count_bins", "sum_bins", "fill_bins", "order_bins"):
+            self._launch(name, context, spread, bins, binned, threads=groups * WARP)
+        context.update(
+            "spawns", records=context["spawns.scratch"], scratch=context["spawns.records"]
         )
 
-    def _count_and_scan(self, name: str, groups: int, *more: Array) -> None:
-        """Runs a kernel that leaves a count for each group, and makes those a running sum."""
-        offsets = self._context["offsets"] = self._buffer("offsets", groups, np.int64)
-        self._launch(name, self._context, groups, *more, threads=groups * WARP)
-        self._cupy.cumsum(offsets, out=offsets)
+    def renew(self, most_rows: int) -> None:
+        """Does what `die`, `annihilate`, `merge`, `insert` and `measure` do on a CPU. See
+        kernels/cuda/merge.h."""
+        context, launch, spawns = self._context, self._launch, self._record.spawns.count
+        groups = _groups(self._record.walkers.index.count, "determinants")
+        threads = groups * WARP
+        self._fit_sums(groups)
+        gains = self._buffer("gains", threads, np.float32)
+        by_group = self._buffer("groups", 4 * groups, np.uint32)
+        followers = self._buffer("followers", self._most_spawns(), np.uint8)
+        self.spare.fit()
+
+        def move(to: Context) -> None:
+            launch("move", context, 0, by_group, followers, to.record.walkers, threads=threads)
+
+        by_group.fill(0)
+        if spawns:
+            launch("receive", context, spawns, gains, by_group, followers)
+        launch("settle", context, 0, gains, by_group, threads=threads)
+        self.spare.move_through(move, most_rows)
+        if spawns:
+            launch("insert", context, spawns)
+            launch("measure_newborn", context, spawns, waves=1)
+
+    def index(self, buckets: int) -> None:
+        rows = self._record.walkers.index.count
+        most_rows = self._context["walkers.weights"].shape[0] if rows == ON_DEVICE else rows
+        self._launch("index", self._context, buckets, threads=most_rows + 1)
+
+    def _most_spawns(self) -> int:
+        spawns = self._record.spawns
+        return int(spawns.capacity if spawns.count == ON_DEVICE else spawns.count)
+
+    def _over_attempts(self, name: str, rows: int, *more: int, shared_bytes: int = 0) -> None:
+        """Only the device knows how many attempts there are. Its warps take equal shares."""
+        context, launch, groups = self._context, self._launch, _groups(rows, "determinants")
+        self._fit_sums(groups)
+        launch("count_attempts", context, rows, threads=groups * WARP)
+        launch(name, context, rows, *more, threads=WHOLE_DEVICE, shared_bytes=shared_bytes, waves=1)
+
+    def _fit_sums(self, groups: int) -> None:
+        """For kernels/cuda/scan.h."""
+        self._context["offsets"] = self._buffer("offsets", 2 + 2 * groups, np.int64)
 
     @cached_property
     def _pair_bytes(self) -> int:
@@ -104,16 +105,8 @@ class Shapes:
         return size if size <= self._launch.spare_shared_bytes("spawn") else 0
 
     def _buffer(self, name: str, count: int, dtype: DTypeLike) -> Array:
+        """It starts as zeros. Kernels that need those put them back."""
         if name not in self._buffers or self._buffers[name].shape[0] < count:
             self._buffers.pop(name, None)
-            self._buffers[name] = self._context.backend.empty(count + count // 8 + 256, dtype)
+            self._buffers[name] = self._context.backend.zeros(count + count // 8 + 256, dtype)
         return self._buffers[name][:count]
-
-    def _fit_spare(self) -> None:
-        """One column as wide as the widest, which each takes in turn."""
-        size = self._context["walkers.index.keys"].nbytes
-        if self._spare is None or self._spare.nbytes != size:
-            self._spare = None
-            # The list has grown. Left in the pool, its old columns would be split and never freed.
-            self._cupy.get_default_memory_pool().free_all_blocks()
-            self._spare = self._context.backend.empty(size, np.uint8)

@@ -1,7 +1,6 @@
 """A GPU on the host, behind stand-ins for `cupy` and `cuda.bindings.driver`.
 
-The shipped Python runs unchanged, and so do its `__global__` functions, compiled by g++. NVRTC is
-the real one: its PTX says what each launch must pass.
+The shipped Python runs unchanged. NVRTC is the real one, and its PTX is what a launch runs.
 """
 
 import sys

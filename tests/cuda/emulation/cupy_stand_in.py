@@ -58,7 +58,7 @@ class DeviceArray:
         assert isinstance(source, DeviceArray), "CuPy refuses to assign from a host array"
         assert (target.shape, target.dtype) == (source.shape, source.dtype)
         assert not np.may_share_memory(target._view, source._view), "a device copy must not overlap"
-        with _working(self._gpu, device_copies=1):
+        with _working(self._gpu, device_copies=1, copied_bytes=target.nbytes):
             target._view[...] = source._view
 
     def view(self, dtype):
@@ -69,7 +69,7 @@ class DeviceArray:
         return DeviceArray(self._gpu, self._allocation, self._view.reshape(*shape))
 
     def fill(self, value):
-        with _working(self._gpu, fills=1):
+        with _working(self._gpu, fills=1, filled_bytes=self.nbytes):
             self._view.fill(value)
 
     def get(self, *, out):
@@ -97,19 +97,6 @@ def cupy_for(gpu: Gpu) -> SimpleNamespace:
         allocation = gpu.memory.allocate(size)
         return DeviceArray(gpu, allocation, allocation.data.view(dtype).reshape(shape))
 
-    def argsort(a):
-        """Equal values come in a shuffled order, as the backend claims not to need them stable."""
-        order, _temporary = empty(a.shape, np.int64), empty((3, *a.shape), np.int64)
-        ties = np.random.default_rng(gpu.seed).permutation(a.shape[0])
-        with _working(gpu, sorts=1):
-            order._view[:] = np.lexsort((ties, a._view))
-        return order
-
-    def cumsum(a, *, out):
-        with _working(gpu, scans=1):
-            np.cumsum(a._view, out=out._view)
-        return out
-
     def searchsorted(a, v):
         assert a.dtype == v.dtype
         places = empty(v.shape, np.int64)
@@ -134,8 +121,6 @@ def cupy_for(gpu: Gpu) -> SimpleNamespace:
     return SimpleNamespace(
         __version__="emulated",
         empty=empty,
-        argsort=argsort,
-        cumsum=cumsum,
         searchsorted=searchsorted,
         get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: None),
         cuda=SimpleNamespace(

@@ -65,13 +65,13 @@ class _Calls:
         return OK, b"Emulated device\0".ljust(length)
 
     def cuDeviceGetUuid(self, device):
-        return OK, SimpleNamespace(bytes=self._gpu.uuid)
+        return OK, SimpleNamespace(bytes=self._gpu.uuid + bytes([int(device)]))
 
     def cuDeviceGetAttribute(self, attribute, device):
         values = {
             "COMPUTE_CAPABILITY_MAJOR": self._gpu.architecture // 10,
             "COMPUTE_CAPABILITY_MINOR": self._gpu.architecture % 10,
-            "MULTIPROCESSOR_COUNT": 1,  # so that even short lists make a grid stride
+            "MULTIPROCESSOR_COUNT": self._gpu.multiprocessors,
             "MAX_SHARED_MEMORY_PER_BLOCK_OPTIN": self._gpu.most_shared_bytes,
         }
         return OK, values[attribute.name.removeprefix("CU_DEVICE_ATTRIBUTE_")]
@@ -99,7 +99,7 @@ class _Calls:
 
     def cuFuncGetAttribute(self, attribute, function: Function):
         values = {
-            "MAX_THREADS_PER_BLOCK": function.most_threads,
+            "MAX_THREADS_PER_BLOCK": function.kernel.most_threads,
             "SHARED_SIZE_BYTES": function.uses.shared_bytes,
         }
         return OK, values[attribute.name.removeprefix("CU_FUNC_ATTRIBUTE_")]
@@ -118,7 +118,7 @@ class _Calls:
         blocks, grid_y, grid_z, threads, block_y, block_z, shared, stream, passed, extra = arguments
         assert (grid_y, grid_z, block_y, block_z, extra) == (1, 1, 1, 1, 0)
         assert stream == STREAM, "a launch on another stream than CuPy's is out of order with it"
-        if not (0 < blocks < 2**31 and 0 < threads <= min(function.most_threads, 1024)):
+        if not (0 < blocks < 2**31 and 0 < threads <= min(function.kernel.most_threads, 1024)):
             return INVALID
         if shared > function.most_dynamic_bytes:
             return INVALID
@@ -128,7 +128,9 @@ class _Calls:
         values = [
             value if kind is None else kind(value) for value, kind in zip(*passed, strict=True)
         ]
-        if (kinds := list(map(_kind, values))) != function.parameters:
-            raise TypeError(f"{function.name} takes {function.parameters}, not {kinds}")
+        if (kinds := list(map(_kind, values))) != function.kernel.parameters:
+            raise TypeError(
+                f"{function.kernel.name} takes {function.kernel.parameters}, not {kinds}"
+            )
         self._gpu.run(function, blocks, threads, shared, values)
         return (OK,)

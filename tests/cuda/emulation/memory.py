@@ -7,12 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from ptx.executor import HISTORY_BYTES
 
-from emulation.build import under_address_sanitiser
-
-ADDRESSES = 2**29  # none is used twice, so that a use after free is seen
 ALIGNMENT = 512  # of CuPy's pool
-HISTORY_BYTES = 16
 MAP_NORESERVE = 0x4000
 
 
@@ -29,20 +26,20 @@ class Allocation:
 
 
 class Memory:
-    def __init__(self) -> None:
-        self.bytes, self.allocated = _pages(ADDRESSES), _pages(ADDRESSES)
-        self.history = _pages(HISTORY_BYTES * ADDRESSES)
+    def __init__(self, addresses: int = 2**29, finds_races: bool = True) -> None:
+        """No address is used twice, so that a use after free is seen."""
+        self.bytes, self.allocated = _pages(addresses), _pages(addresses)
+        self.history = _pages(HISTORY_BYTES * addresses) if finds_races else None
         self.in_use = self.peak = 0
         self._next = ALIGNMENT
-        self._libc, self._sanitised = ctypes.CDLL(None), under_address_sanitiser()
+        self._libc = ctypes.CDLL(None)
         self._protect(0)
 
     def allocate(self, size: int) -> Allocation:
         start = self._next
         self._next += (size // ALIGNMENT + 2) * ALIGNMENT
-        assert self._next <= ADDRESSES, "the emulation has run out of addresses"
-        self._mark(start - ALIGNMENT, self._next - start + ALIGNMENT, False)
-        self._mark(start, size, True)
+        assert self._next <= len(self.bytes), "the emulation has run out of addresses"
+        self.allocated[start : start + size] = 1
         allocation = Allocation(self.bytes[start : start + size])
         with self.unlocked():
             allocation.data.fill(0xA5)  # not zeros, which a kernel might rely on
@@ -61,14 +58,8 @@ class Memory:
 
     def _free(self, start: int, size: int) -> None:
         self.in_use -= size
-        self._mark(start, size, False)
-
-    def _mark(self, start: int, size: int, allocated: bool) -> None:
-        self.allocated[start : start + size] = allocated
-        if self._sanitised:
-            mark = self._libc[f"__asan_{'un' * allocated}poison_memory_region"]
-            mark(ctypes.c_void_p(self.bytes.ctypes.data + start), ctypes.c_size_t(size))
+        self.allocated[start : start + size] = 0
 
     def _protect(self, access: int) -> None:
-        address, size = ctypes.c_void_p(self.bytes.ctypes.data), ctypes.c_size_t(ADDRESSES)
+        address, size = ctypes.c_void_p(self.bytes.ctypes.data), ctypes.c_size_t(len(self.bytes))
         assert self._libc.mprotect(address, size, access) == 0

@@ -1,0 +1,64 @@
+"""The memory into which a merge moves the rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuqmc._backends.base import Array, Context
+
+COLUMNS = tuple(
+    f"walkers.{name}" for name in ("index.keys", "index.hashes", "weights", "sites", "tallies")
+)
+
+
+class Spare:
+    """A second copy of the list where there is ample room, and else one column."""
+
+    def __init__(self, context: Context, unused_bytes: Callable[[], int]) -> None:
+        self._context, self._unused_bytes = context, unused_bytes
+        self._copy: Context | None = None
+        self._column: Array = None  # as wide as the widest
+        self._paths: list[str] = []
+        self._rows = 0
+
+    def copy_bytes(self) -> int:
+        return sum(self._copy[path].nbytes for path in self._paths) if self._copy else 0
+
+    def give_up_copy(self) -> None:
+        if self._copy:
+            self._copy, self._rows = None, 0
+
+    def fit(self) -> None:
+        """To the list's capacity."""
+        context, empty = self._context, self._context.backend.empty
+        if self._rows == (rows := context["walkers.weights"].shape[0]):
+            return
+        self._copy = self._column = None
+        self._paths = [path for path in COLUMNS if context[path] is not None]
+        sizes = [context[path].nbytes for path in self._paths]
+        if self._unused_bytes() >= 2 * sum(sizes):
+            copy = Context(context.backend)
+            for path in self._paths:
+                copy[path] = empty(context[path].shape, context[path].dtype)
+            self._copy = copy
+        else:
+            self._column = empty(max(sizes), np.uint8)
+        self._rows = rows
+
+    def move_through(self, move: Callable[[Context], None], most_rows: int) -> None:
+        """`move` fills those columns that its argument has. They then become the list's."""
+        context = self._context
+        if copy := self._copy:
+            move(copy)
+            for path in self._paths:
+                context[path], copy[path] = copy[path], context[path]
+            return
+        for path in self._paths:
+            column, target = context[path], Context(context.backend)
+            moved = self._column[: column.nbytes].view(column.dtype).reshape(column.shape)
+            target[path] = moved
+            move(target)
+            if column.nbytes == self._column.nbytes:
+                context[path], self._column = moved, column.reshape(-1).view(np.uint8)
+            else:  # a spare of each width would cost more memory than this copy does time
+                column[:most_rows] = moved[:most_rows]
