@@ -97,23 +97,25 @@ KERNEL_FN T read_if(bool wanted, const T* column, i64 row) {
   return value;
 }
 
+template <class T>
+KERNEL_FN void write_if(T* column, i64 row, const T& value) {
+  if (column) column[row] = value;
+}
+
 // All reads come before the first write, so that they wait for memory together.
 template <class Codec>
 KERNEL_FN void copy_row(const Walkers& from, i64 row, const Walkers& to, i64 target) {
   using Key = Whole<typename Codec::Key>;
-  const auto write = [&](auto* column, const auto& value) {
-    if (column) column[target] = value;
-  };
   const auto key = read_if(to.index.keys, reinterpret_cast<const Key*>(from.index.keys), row);
   const auto site = read_if(to.sites, reinterpret_cast<const Whole<Site>*>(from.sites), row);
   const auto tally = read_if(to.tallies, reinterpret_cast<const Whole<Tally>*>(from.tallies), row);
   const auto hash = read_if(to.index.hashes, from.index.hashes, row);
   const auto weight = read_if(to.weights, from.weights, row);
-  write(reinterpret_cast<Key*>(to.index.keys), key);
-  write(reinterpret_cast<Whole<Site>*>(to.sites), site);
-  write(reinterpret_cast<Whole<Tally>*>(to.tallies), tally);
-  write(to.index.hashes, hash);
-  write(to.weights, weight);
+  write_if(reinterpret_cast<Key*>(to.index.keys), target, key);
+  write_if(reinterpret_cast<Whole<Site>*>(to.sites), target, site);
+  write_if(reinterpret_cast<Whole<Tally>*>(to.tallies), target, tally);
+  write_if(to.index.hashes, target, hash);
+  write_if(to.weights, target, weight);
 }
 
 // Into those columns of `to` that are not null. It also gives each newborn its row.

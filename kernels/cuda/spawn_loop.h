@@ -21,10 +21,17 @@ struct WarpMemory {
 };
 
 // Large blocks share the tables best. Static shared memory ends at 48 KiB, tables included. With 24
-// warps a thread may have 80 registers, which is too few for a wide key.
+// warps a thread may have 80 registers, at which the other codecs would spill.
+template <class Codec>
+constexpr int kWarpsWanted = 16;
+template <>
+constexpr int kWarpsWanted<RankCodec> = 24;
+template <>
+constexpr int kWarpsWanted<WideCodec> = 12;
 constexpr int kWarpsThatFit = 40 * 1024 / sizeof(WarpMemory);
-template <class Codec, int kWanted = sizeof(typename Codec::Key) <= 16 ? 24 : 12>
-constexpr int kSpawnWarps = kWarpsThatFit < kWanted ? kWarpsThatFit : kWanted;
+template <class Codec>
+constexpr int kSpawnWarps =
+    kWarpsThatFit < kWarpsWanted<Codec> ? kWarpsThatFit : kWarpsWanted<Codec>;
 
 class WaitingRoom {
  public:
