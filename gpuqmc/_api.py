@@ -13,6 +13,7 @@ from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall
 from gpuqmc._options.option import takes
 from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._report.loading import loads_shown
 from gpuqmc._report.progress import watch_for
 from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
@@ -30,7 +31,7 @@ def run(system: Any, *, progress: bool = True, **options: Any) -> Result:
     benzene) or a PySCF object. Nothing is saved unless `output` names a run file.
     """
     ranks = find_ranks()
-    with ranks.failing_together():
+    with ranks.failing_together(), loads_shown(progress):
         return Result(session.run_new(system, options, ranks, watch_for(progress)))
 
 
@@ -61,7 +62,7 @@ def scan(system: Any, *, progress: bool = True, **options: Any) -> Scan:
     ranks, name = find_ranks(), ladders[0][0].output
     if name is None and ranks.size > 1:
         raise InputError("a scan on several ranks needs an output folder that all can read")
-    with ranks.failing_together(), TemporaryDirectory() as scratch:
+    with ranks.failing_together(), loads_shown(progress), TemporaryDirectory() as scratch:
         loaded = session.shared_system(source, system_options, ranks)
         folder = Path(name or scratch).expanduser()
         try:

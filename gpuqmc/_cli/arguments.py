@@ -94,15 +94,17 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     command("info", "sizes, reference and memory", system=f"{SYSTEM}; or a run file").add_options(
         RunCall
     )
-    command("analyse", "the stored result", file="a run file, or a scan's folder").add_argument(
-        "--csv", metavar="FILE", help="write the history to this file"
+    analyse = command("analyse", "the stored result", file="a run file, or a scan's folder")
+    analyse.add_argument("--csv", metavar="FILE", help="write the history to this file")
+    analyse.add_argument(
+        "--wave-function", metavar="FILE", help="write the mean wave function, for numpy.load"
     )
     command("plot", "draw a run or a scan", file="a run file, or a scan's folder").add_argument(
         "--output", metavar="FILE", help="the picture: .png, .pdf or .svg (default: beside it)"
     )
     command("scan", "run a ladder of populations", system=SYSTEM).add_options(
         ScanCall,
-        without=["overwrite", "accuracy"],
+        without=["overwrite", "accuracy", "states"],
         steps="steps for each rung",
         output="the folder of run files; give it again to resume (default scan)",
     )
@@ -113,6 +115,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     bench.add_argument("system", nargs="?", default="butadiene", help=f"{SYSTEM} (the default)")
     not_timed = (
         "accuracy",
+        "states",
         "target_error",
         "max_time",
         "output",

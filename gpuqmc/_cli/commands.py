@@ -50,10 +50,11 @@ def resume(file: str, **options: Any) -> Outcome:
     return _reported(_api.resume(file, **options))
 
 
-def analyse(file: str, csv: str | None = None) -> Outcome:
+def analyse(file: str, csv: str | None = None, wave_function: str | None = None) -> Outcome:
     if Path(file).is_dir():
-        if csv:
-            raise InputError(f"{file} is a folder: --csv needs one of its run files")
+        if csv or wave_function:
+            flag = "--csv" if csv else "--wave-function"
+            raise InputError(f"{file} is a folder: {flag} needs one of its run files")
         found = _stored_scan(Path(file))
         return found.to_dict(), repr(found)
     result = _api.analyse(file)
@@ -62,6 +63,8 @@ def analyse(file: str, csv: str | None = None) -> Outcome:
             result.to_csv(_no_run_file(csv))
         except OSError as error:
             raise InputError(f"cannot write {csv}: {error.strerror}") from None
+    if wave_function:
+        result.wave_function().save(_no_run_file(wave_function))
     return _reported(result)
 
 

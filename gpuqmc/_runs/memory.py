@@ -63,9 +63,10 @@ def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1
         # In a core of doubles, about one pair in five is coupled.
         core = subspace_sizes(settings)[0]
         fixed += int(16 * core * min(core / 5, _connections(system)) / ranks)
-    fixed += memo_slots(subspace_sizes(settings)[1]) * 8 * (codec.key_words + 2)
+    fixed += settings.states * memo_slots(subspace_sizes(settings)[1]) * 8 * (codec.key_words + 2)
     if settings.density_matrices:
-        fixed += 3 * 3 * 8 * n**4  # the sums, their copy for a checkpoint, and the result
+        # The sums, their copy for a checkpoint, and the result.
+        fixed += settings.states * 3 * 3 * 8 * n**4
 
     layout = columns(codec, tallies=settings.method == "adaptive-shift").values()
     sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout]
