@@ -27,6 +27,7 @@ from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch
+from gpuqmc._selftest.comparison import require_agreement_on
 from gpuqmc._states.spectrum import for_states
 from gpuqmc._tables.model import Model
 
@@ -87,6 +88,7 @@ def build(system: System, settings: Settings, ranks: Ranks) -> Simulation:
     """A simulation with room for its walkers, and none yet."""
     backend = choose_backend(settings, ranks)
     plan = require_fit(system, settings, backend, ranks)
+    require_agreement_on(system, settings, backend)
     simulation = Simulation(Model(system, backend, settings.generator), settings, ranks)
     for each in simulation.states:
         for replica in each.replicas:

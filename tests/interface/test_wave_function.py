@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from molecules import determinants, problem
+from molecules import command, determinants, problem
 from scipy.special import entr
 
 import gpuqmc
@@ -29,6 +29,9 @@ def test_the_mean_weights_are_the_fci_vector(name, pairs, tmp_path):
     gpuqmc.run(system, steps=1200, determinants=2000, output=path, **SAMPLED)
     result = gpuqmc.analyse(path)
     assert overlap(result.wave_function(), of) > 0.999
+    assert command("analyse", path, "--wave-function", tmp_path / "all.npz").returncode == 0
+    written = np.load(tmp_path / "all.npz")["coefficients"]
+    np.testing.assert_array_equal(written, result.wave_function().coefficients)
 
     result.wave_function(500).save(tmp_path / "wave.npz")
     saved, listed = np.load(tmp_path / "wave.npz"), result.leading_determinants(500)
