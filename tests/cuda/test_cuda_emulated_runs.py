@@ -212,6 +212,7 @@ def test_a_checkpoint_resumes_on_the_other_backend(gpu, fcidump, tmp_path, first
     assert (resumed["state_digest"], resumed["energy"]) == (whole["state_digest"], whole["energy"])
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_bits_of_one(fcidump):
     one = gpuqmc.run(fcidump, steps=24, backend="cpu", **OPTIONS).to_dict()
     script = f"""

@@ -36,6 +36,7 @@ def test_n2_casscf_converges_to_pyscfs_energy():
     np.testing.assert_allclose(ours.make_rdm1(), exact.make_rdm1(), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_open_shell_casscf():
     field = mean_field(*RECIPES["methylene"][:3])
     solver = FCIQMCSolver(walkers=2000, **SMALL_CORE | {"core_size": 5})

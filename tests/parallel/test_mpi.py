@@ -50,7 +50,7 @@ def alone(fcidump):
     return found
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_the_same_bits(fcidump, alone, ranks):
     assert summary(launch(ranks, fcidump, "all")) == alone
 

@@ -50,7 +50,9 @@ def test_properties_of_a_molecule():
     np.testing.assert_allclose(rebuilt, density, atol=1e-4)
 
 
-@pytest.mark.parametrize(("name", "spin_square"), [("water", 0), ("methylene", 2)])
+@pytest.mark.parametrize(
+    ("name", "spin_square"), [pytest.param("water", 0, marks=pytest.mark.slow), ("methylene", 2)]
+)
 def test_sampled_within_their_noise(backend, name, spin_square):
     case, seeds = problem(name), 8
     options = {"walkers": 3000, "core_size": 20, "core_delay": 100, "steps": 2500, "method": "full"}

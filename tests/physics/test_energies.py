@@ -57,7 +57,7 @@ def test_two_electrons_in_more_than_64_orbitals(backend):
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({"method": "initiator"}, -109.2663),
+        pytest.param({"method": "initiator"}, -109.2663, marks=pytest.mark.slow),
         ({"method": "adaptive-shift"}, -109.2784),
         pytest.param({"unit_weights": True}, -109.2805, marks=pytest.mark.slow),
     ],

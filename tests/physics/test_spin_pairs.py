@@ -107,7 +107,7 @@ def test_a_full_core_is_exact(backend, parity):
     assert totals.trial_numerator / totals.trial_denominator == pytest.approx(energy, abs=1e-4)
 
 
-@pytest.mark.parametrize("parity", [1, -1])
+@pytest.mark.parametrize("parity", [1, pytest.param(-1, marks=pytest.mark.slow)])
 def test_density_matrices(backend, parity):
     """Exact in a small space, and within their noise when sampled."""
     case, seeds = problem("ammonia"), 8

@@ -85,6 +85,7 @@ def test_a_finished_run_grows(water):
         gpuqmc.resume("run.h5", walkers=100)
 
 
+@pytest.mark.slow
 def test_fifty_kills(water, whole):
     """The victim spends most of its time writing checkpoints."""
     processes = multiprocessing.get_context("forkserver")
