@@ -61,6 +61,7 @@ def test_messages_in_pieces_and_no_shared_filter(fcidump, alone):
     assert found["adaptive-shift"] == alone["adaptive-shift"]
 
 
+@pytest.mark.slow
 def test_a_ladder_has_the_same_bits_on_any_ranks():
     """Through a checkpoint of three ranks, resumed on two."""
     system = replace(random_problem(10, (3, 3), 0.05).system, parity=1)
