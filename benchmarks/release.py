@@ -43,9 +43,6 @@ class Installation:
             self.command(f"resume {path} --steps=200 --threads=1")
         return run
 
-    def copy(self, source: str, target: str) -> None:
-        shutil.copy(self.folder / source, self.folder / target)
-
 
 def energies(both: list[Installation]) -> Iterator[str]:
     for each in both:
@@ -55,7 +52,7 @@ def energies(both: list[Installation]) -> Iterator[str]:
 
 def growth(both: list[Installation]) -> Iterator[str]:
     """The part of `speed` that needs no timing."""
-    for each in reversed(both):
+    for each in both:
         each.long_run("butadiene")
         each.command("analyse butadiene.h5 --csv=butadiene.csv")
         history = np.genfromtxt(each.folder / "butadiene.csv", delimiter=",", names=True)
@@ -64,10 +61,10 @@ def growth(both: list[Installation]) -> Iterator[str]:
 
 def speed(both: list[Installation]) -> Iterator[str]:
     """A new time step restarts a run's clock, which then adds up the turns."""
-    for tau in (PAPERS_STEP, 4 * PAPERS_STEP * 0.999):
+    for tau in (PAPERS_STEP, 4 * PAPERS_STEP * 0.999):  # just off the stored one, and so new
         for each in both:
             each.long_run("butadiene")
-            each.copy("butadiene.h5", "timed.h5")
+            shutil.copy(each.folder / "butadiene.h5", each.folder / "timed.h5")
         for _ in range(ROUNDS):
             turn = f"resume timed.h5 --tau={tau} --steps=15 --threads=1"
             runs = [each.command(turn) for each in both]

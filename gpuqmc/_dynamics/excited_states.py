@@ -172,7 +172,6 @@ class ExcitedStates:
             [totals for of_state in results for totals in of_state], simulation.settings
         )
         for steering, of_state in zip(self._steerings, results, strict=True):
-            steering.simulation.set_spawning()
             if steering.state.steady_from is None:
                 steering.grow(of_state)
         steady = [each.state.steady_from for each in self._states]

@@ -134,7 +134,8 @@ class Simulation:
         ):
             time_step.tune(settings)
             if (time_step.singles_share, time_step.effort) != before:
-                self.set_spawning()
+                for each in self.states:  # they share the time step
+                    each.set_spawning()
 
     def set_spawning(self) -> None:
         """Brings the replicas into line with the time step."""

@@ -40,13 +40,6 @@ class WaveFunction:
     def __len__(self) -> int:
         return len(self.coefficients)
 
-    def occupations(self) -> NDArray[np.bool_]:
-        """[determinant, spin, orbital]."""
-        occupied = np.zeros((len(self), 2, self.orbitals), bool)
-        for spin, strings in enumerate((self.alpha, self.beta)):
-            np.put_along_axis(occupied[:, spin], strings, True, axis=1)
-        return occupied
-
     def to_fci_vector(self) -> NDArray[np.float64]:
         """[alpha string, beta string], as PySCF's FCI solvers have it, with 0 for the rest."""
         shape = [math.comb(self.orbitals, s.shape[1]) for s in (self.alpha, self.beta)]

@@ -160,6 +160,9 @@ class Collector:
         arrays = self.integrals.one_body, self.integrals.two_body
         return sum(int(np.count_nonzero(array.view(np.int64))) for array in arrays)
 
+    def _listed_one_body(self) -> Mask:
+        return self.integrals.one_body[: 1 + self.integrals.unrestricted].view(np.int64) != 0
+
     def _coulomb(self) -> NDArray[np.float64]:
         p, q = np.indices(self.exchange.shape)
         return self.integrals.eri(0, p, p, 1, q, q)
@@ -172,7 +175,7 @@ class Collector:
             return False
         if self.two_body_follows and (exchanges or not coulomb.diagonal().all()):
             return False
-        listed = self.integrals.one_body[: 1 + self.integrals.unrestricted].view(np.int64) != 0
+        listed = self._listed_one_body()
         # A band's level may be 0, but a site that nothing hops to has lost its lines.
         return bool(exchanges or (listed.any(axis=1) | listed.any(axis=2)).all())
 
@@ -182,7 +185,7 @@ class Collector:
             return f"it ends in block {self.zero_records + 1} of the {_BLOCKS} that IUHF=1 needs"
         if self.constant is None and not self._is_whole_model():
             return "it has no constant energy (if there is none, add the line '0.0 0 0 0 0')"
-        listed = self.integrals.one_body[: 1 + self.integrals.unrestricted].view(np.int64) != 0
+        listed = self._listed_one_body()
         if not listed.any():
             return "it has no one-electron integrals"
         if not self.mentioned[1:].all():
