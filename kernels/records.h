@@ -174,7 +174,7 @@ struct Batch {
   i64 first_row;
   u64 priority;  // the least that `select` takes
   const float* coefficients;
-  const float* bounds;  // [spin][a][i], no less than any |(ai|bj)|
+  const float* bounds;  // [spin][a][i], no less than any |(ai|bj)| without the spin penalty
   float least_coupling;
   i32 with_diagonal;
 };

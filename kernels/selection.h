@@ -18,8 +18,14 @@ KERNEL_FN void expand(const Context& c, i64 place) {
   u8 occupied[kListLength];
   Codec::list(space, key_at<Codec>(batch.keys, place), occupied);
   const i32 energy = excitation_energy(c, bits);
+  typename Codec::Determinant vacant[8] = {};  // by irrep
+  ROLLED_ON_GPU
+  for (int p = 0; p < n; ++p)
+    for (int spin = 0; spin < 2; ++spin)
+      if (!bits.holds(spin, p)) vacant[irrep(space, spin, p)].flip(spin, p);
 
-  const auto spawn = [&](const Excitation& x, float element) {
+  const auto spawn_if_large = [&](const Excitation& x, float element) {
+    if (magnitude(element) < least) return;
     const u64 hash = child_hash(space, batch.hashes[place], flips_of(space, x));
     auto child = bits;
     const float amplitude = coefficient * element * excite_row(space, child, x, hash);
@@ -38,20 +44,17 @@ KERNEL_FN void expand(const Context& c, i64 place) {
       if (bits.holds(s, a)) continue;
       const int change = irrep(space, s, i) ^ irrep(space, s, a);
       const float* bounds = batch.bounds + (table_of(space, s) * n + a) * n;
+      const Excitation single{i, i, a, a, s, s};
+      if (!change) spawn_if_large(single, single_element(c, occupied, single));
       ROLLED_ON_GPU
-      for (int second = first; second < electrons(space); ++second) {
+      for (int second = first + 1; second < electrons(space); ++second) {
         const u8 t = second >= alphas(space), j = occupied[second];
-        const bool single = second == first;
-        if (single ? change : bounds[i] + (s == t ? bounds[j] : 0) < least) continue;
-        const int needed = change ^ irrep(space, t, j), end = single ? a + 1 : n;
-        ROLLED_ON_GPU
-        for (int b = single ? a : s == t ? a + 1 : 0; b < end; ++b) {
-          if (irrep(space, t, b) != needed || bits.holds(t, b)) continue;
-          const Excitation x{i, j, a, b, s, t};
-          const float element =
-              single ? single_element(c, occupied, x) : float(antisymmetrised(c, s, a, i, t, b, j));
-          if (magnitude(element) >= least) spawn(x, element);
-        }
+        const float exchange = s == t ? bounds[j] : j == a ? float(c.hamiltonian.spin_penalty) : 0;
+        if (bounds[i] + exchange < least) continue;
+        vacant[change ^ irrep(space, t, j)].for_each(t, [&](int b) {
+          if (s != t || b > a)
+            spawn_if_large({i, j, a, b, s, t}, float(antisymmetrised(c, s, a, i, t, b, j)));
+        });
       }
     }
   }

@@ -79,13 +79,13 @@ class Integrals:
 
     @cached_property
     def largest_of_pairs(self) -> NDArray[np.float64]:
-        """[spin, p, q] -> no less than any |(pq|rs)|."""
+        """[spin, p, q] -> no less than any |(pq|rs)|, without the spin penalty."""
         largest = np.zeros(self.pairs)
         for row, values in self.rows():
             sizes = np.abs(values)
             np.maximum(largest[: row + 1], sizes, out=largest[: row + 1])
             largest[row] = sizes.max()
-        return largest[self.pair_index] + self.spin_penalty
+        return largest[self.pair_index]
 
     @cached_property
     def pair_energies(self) -> NDArray[np.float64]:

@@ -94,8 +94,9 @@ class SelectedCi:
         """At least this many, if there are, from the largest terms H_ji c_i. In order of hash."""
         coefficients = expansion.coefficients[:, state].astype(np.float32)
         inside, least = np.sort(expansion.rows.hashes), 20.0 / (count + 200)
+        expected = 4 * count
         while True:
-            records = self._terms(expansion.rows, coefficients, least, 4 * count)
+            records = self._terms(expansion.rows, coefficients, least, expected)
             records = records[np.argsort(records[:, 0])]
             hashes = records[:, 0]
             is_first = np.append(True, hashes[1:] != hashes[:-1])[: len(hashes)]
@@ -106,7 +107,8 @@ class SelectedCi:
                 break
             if outside.any() and len(records) > self._terms_each * count:
                 break
-            least /= np.clip(1.3 * count / (outside.sum() + 1), 1.5, 4 if outside.any() else 10)
+            fall = np.clip(1.3 * count / (outside.sum() + 1), 1.5, 4 if outside.any() else 10)
+            least, expected = least / fall, max(expected, int(len(records) * min(fall, 4) ** 2))
         terms, energies = records.view(np.float32)[:, 4:6].T.astype(np.float64)
         sums = np.add.reduceat(np.rint(terms * _FIXED).astype(np.int64), firsts) / _FIXED
         gaps = energies[firsts] + self._origin - expansion.energies[state]

@@ -65,7 +65,7 @@ def refine_states(
     """
     size, count = guesses.shape
     with _libraries().limit(limits=1), warnings.catch_warnings():
-        if size <= max(DENSE // 4, 6 * count):
+        if size <= max(DENSE // 2, 6 * count):
             return scipy.linalg.eigh(matrix.toarray(), subset_by_index=(0, count - 1))
         warnings.simplefilter("ignore")  # a close pair of states converges slowly, but is of use
         diagonal = matrix.diagonal()

@@ -52,7 +52,7 @@ def generator_kind(system: System, asked: str) -> str:
 
 def _coupling_strengths(integrals: Integrals) -> NDArray[np.float64]:
     """[spin, i, a] -> m_ia, such that m_ia m_jb is about |(ai|bj)|, and 0 only if all those are."""
-    largest = integrals.largest_of_pairs
+    largest = integrals.largest_of_pairs + integrals.spin_penalty
     i, a = np.indices((integrals.orbitals,) * 2)
     strengths = []
     for spin in table_spins(integrals):
