@@ -1,4 +1,4 @@
-"""Whether `--accuracy 1e-3` keeps its bound, and its time beside Dice's. See docs/accuracy.md."""
+"""Whether `--accuracy` keeps its bound, and its time beside Dice's. See docs/accuracy.md."""
 
 import argparse
 import json
@@ -14,7 +14,6 @@ from typing import Any
 from accuracy_set import FCI, GROUPS, MOLECULES
 from peer_programs import SelectedCi, run_dice
 
-ACCURACY, SEEDS = 1e-3, (1, 2, 3)
 THRESHOLDS = (1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4)  # Dice's eps1
 DICE_ERROR = 2.5e-4
 
@@ -22,19 +21,26 @@ DICE_ERROR = 2.5e-4
 class Bench:
     """Finished runs are kept in the folder, and are read unless they are to be timed."""
 
-    def __init__(self, folder: Path, dice: Path | None, most_seconds: float, eps1: float) -> None:
-        self._folder, self._dice, self._most_seconds = folder, dice, most_seconds
-        self.thresholds = [threshold for threshold in THRESHOLDS if threshold <= eps1]
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._folder, self._dice = arguments.folder, arguments.dice
+        self._most_seconds, self.accuracy = arguments.max_time, arguments.accuracy
+        self.seeds = range(1, arguments.seeds + 1)
+        self.thresholds = [threshold for threshold in THRESHOLDS if threshold <= arguments.eps1]
 
     def _fcidump(self, name: str) -> Path:
         return MOLECULES[name].written(self._folder / f"{name}.FCIDUMP")
 
     def ours(self, name: str, seed: int, timed: bool = False) -> dict[str, Any]:
         """The command's JSON, with its CPU seconds from start to end."""
-        kept = self._folder / f"{name}-{seed}.json"
+        kept = self._folder / f"{name}-{1e6 * self.accuracy:.0f}-{seed}.json"
         if timed or not kept.exists():
             command = [sys.executable, "-m", "gpuqmc", "run", str(self._fcidump(name)), "--json"]
-            command += [f"--accuracy={ACCURACY}", f"--seed={seed}", "--backend=cpu", "--threads=1"]
+            command += [
+                f"--accuracy={self.accuracy}",
+                f"--seed={seed}",
+                "--backend=cpu",
+                "--threads=1",
+            ]
             command += [f"--max-time={self._most_seconds}", "--overwrite"]
             command += [f"--output={kept.with_suffix('.h5')}"]
             before = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -60,7 +66,7 @@ class Bench:
         for threshold in self.thresholds:
             kept = (self._dice_folder(name, threshold, DICE_ERROR) / "finished").exists()
             run = self.dice(name, threshold, DICE_ERROR)
-            if abs(run.energy - FCI[name]) <= ACCURACY:
+            if abs(run.energy - FCI[name]) <= self.accuracy:
                 return threshold, self.dice(name, threshold, DICE_ERROR, timed and kept)
         raise SystemExit(f"no threshold is tight enough for {name}")
 
@@ -69,7 +75,7 @@ def bounds(bench: Bench, names: list[str]) -> Iterator[str]:
     for group, members in GROUPS.items():
         within, worst = [], 0.0
         for name in (name for name in names if name in members and name in FCI):
-            runs = [bench.ours(name, seed) for seed in SEEDS]
+            runs = [bench.ours(name, seed) for seed in bench.seeds]
             cells = []
             for run in runs:
                 error, bound = run["energy"] - FCI[name], run["uncertainty"] or 0.0
@@ -95,7 +101,7 @@ def race(bench: Bench, names: list[str]) -> Iterator[str]:
     ratios = []
     for name in filter(FCI.__contains__, names):
         threshold, theirs = bench.loosest(name, timed=True)
-        ours = bench.ours(name, SEEDS[0], timed=True)
+        ours = bench.ours(name, bench.seeds[0], timed=True)
         ratios.append(ours["seconds"] / theirs.seconds)
         yield (
             f"| {name} | {1e3 * (ours['energy'] - FCI[name]):+.2f} | {ours['seconds']:.1f} | "
@@ -108,7 +114,7 @@ def race(bench: Bench, names: list[str]) -> Iterator[str]:
 def unknown(bench: Bench, names: list[str]) -> Iterator[str]:
     """Where FCI is not known: our result, and Dice's up to the first that takes longer."""
     for name in (name for name in names if name not in FCI):
-        ours = bench.ours(name, SEEDS[0])
+        ours = bench.ours(name, bench.seeds[0])
         yield f"{name}: {ours['energy']:.4f}, within {ours['uncertainty']}, {ours['seconds']:.0f} s"
         for threshold in bench.thresholds:
             theirs = bench.dice(name, threshold, 4 * DICE_ERROR)
@@ -133,13 +139,15 @@ def main() -> None:
     parser.add_argument("molecules", nargs="*", help=f"of {', '.join(MOLECULES)} (default: all)")
     parser.add_argument("--dice", type=Path, help="its executable")
     parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
+    parser.add_argument("--accuracy", type=float, default=1e-3)
+    parser.add_argument("--seeds", type=int, default=3, help="how many, for `bounds`")
     parser.add_argument("--max-time", type=float, default=600, help="of each of our runs")
     parser.add_argument("--eps1", type=float, default=1, help="the loosest that Dice need try")
     arguments = parser.parse_args()
     if others := set(arguments.molecules) - set(MOLECULES):
         parser.error(f"unknown molecule {others.pop()}")
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.folder, arguments.dice, arguments.max_time, arguments.eps1)
+    bench = Bench(arguments)
     for line in cases[arguments.case](bench, arguments.molecules or list(MOLECULES)):
         print(line, flush=True)
 

@@ -1,4 +1,4 @@
-"""The molecules of the accuracy benchmark, in cc-pVDZ and RHF or ROHF orbitals."""
+"""The molecules of the accuracy benchmark, in RHF or ROHF orbitals."""
 
 import math
 from dataclasses import dataclass
@@ -19,11 +19,12 @@ class Molecule:
     group: str
     frozen: int
     spin: int = 0
+    basis: str = "cc-pvdz"
 
     def written(self, path: Path) -> Path:
         if not path.exists():
             mol = gto.M(
-                atom=self.atoms, basis="cc-pvdz", symmetry=self.group, spin=self.spin, verbose=0
+                atom=self.atoms, basis=self.basis, symmetry=self.group, spin=self.spin, verbose=0
             )
             mean_field = scf.RHF(mol).run(conv_tol=1e-11)
             write_fcidump(load_system(mean_field, SystemOptions(frozen=self.frozen)), path)
@@ -50,7 +51,7 @@ _ETHENE += _mirrored("H", 0.9289, 1.2321) + _mirrored("H", 0.9289, -1.2321)
 _AMMONIA: Atoms = [("N", (0, 0, 0)), ("H", (0.9377, 0, -0.3816))]
 _AMMONIA += [("H", (-0.46885, side * 0.81207, -0.3816)) for side in (1, -1)]
 
-# The rule of an accuracy run was built on the first group alone.
+# The rule of an accuracy run was built on the first group and the last.
 GROUPS = {
     "built on": {
         "n2": _diatomic("N", "N", 2.118 * BOHR, 2),
@@ -73,6 +74,9 @@ GROUPS = {
         "ammonia": Molecule(_AMMONIA, "Cs", 1),
         "oh-stretched": _diatomic("O", "H", 1.6, 0, spin=1),
     },
+    "small gap": {
+        "h10": Molecule([("H", (0, 0, 1.8 * k)) for k in range(10)], "C1", 0, 0, "sto-6g")
+    },
 }
 MOLECULES = {name: molecule for group in GROUPS.values() for name, molecule in group.items()}
 
@@ -92,4 +96,5 @@ FCI = {
     "hf-stretched": -100.05098,
     "ammonia": -56.40255,
     "oh-stretched": -75.46400,
+    "h10": -4.858523,  # PySCF's FCI
 }

@@ -12,6 +12,7 @@ from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.residual import ResidualSampler, bins_for
 from gpuqmc._dynamics.rung_spaces import (
     SMALL_GAP,
+    distance_between,
     first_wave_function,
     gap_among,
     reuse_of_core_product,
@@ -84,10 +85,11 @@ class Ladder:
         rows, amplitudes, energy, gap, limit = first_wave_function(model, simulation.ranks, size)
         state.climb = Climb(size, overlap_for(size), energy, gap, limit)
         state.time_step = TimeStep.first(model.generator.ratios, self._tuning)
+        simulation.first_hashes, simulation.first_amplitudes = rows.hashes, amplitudes
         weights = self.climb.overlap * amplitudes
         for replica in simulation.replicas:
             replica.populate(rows, weights)
-        self._adopt(subspaces_for(model, rows, amplitudes, energy, len(rows)))
+        self._adopt(subspaces_for(model, rows, amplitudes, energy, len(rows), gap))
         state.shifts = [energy - simulation.reference_energy] * 2
         state.populations = [math.fsum(np.abs(weights))] * 2
 
@@ -151,32 +153,36 @@ class Ladder:
         if (
             steady_steps * state.tau >= SETTLING_TIME
             and steady_steps % 4 == 0
-            and self._has_decayed()
+            and self._has_decayed(self._time() + SAMPLING_TIME / 2)
         ):
             self.begin_sample()
 
     def _time(self) -> float:
         return math.fsum(self.simulation.history.rows["tau"])
 
-    def _decay(self) -> Decay:
+    def _decay(self, time: float) -> Decay:
         """The excess is the fall of the projected energy so far."""
-        state = self.simulation.state
+        state, climb = self.simulation.state, self.climb
         rows = self.simulation.history.rows[max(state.growth_from, state.step - 64) :]
         energy = math.fsum(rows["numerator"]) / math.fsum(rows["denominator"])
-        return Decay(abs(self.climb.first_energy - energy), self.climb.gap, self.climb.gap_limit)
+        excess = abs(climb.first_energy - energy)
+        return Decay(excess, climb.gap, climb.gap_limit, climb.distance, time)
 
-    def _has_decayed(self) -> bool:
-        """Excited states get most of their time on the first rung, where it is cheapest."""
+    def _has_decayed(self, time: float) -> bool:
+        """For a sample at this time, if the wave function moves no further than it has.
+
+        Excited states get most of their time on the first rung, where it is cheapest.
+        """
         simulation, rungs = self.simulation, self.climb.rungs
         assert simulation.settings.accuracy is not None
-        allowed, time = 0.4 * simulation.settings.accuracy, self._time() + SAMPLING_TIME / 2
+        allowed = 0.4 * simulation.settings.accuracy
         if rungs:
-            allowed, time = max(1.25 * allowed, rungs[-1].bias / 4), (rungs[-1].time + time) / 2
+            allowed, below = max(1.25 * allowed, rungs[-1].bias / 4), rungs[-1].time
         elif 2 * simulation.history.rows["walkers"].sum() > FIRST_WAIT:
             return True
-        else:
-            time += (SETTLING_TIME + SAMPLING_TIME) / 2  # the second rung's share
-        return self._decay().left(time) <= allowed
+        else:  # the second rung's is the first bound
+            below, time = time, time + SETTLING_TIME + SAMPLING_TIME
+        return self._decay(time).left((below + time) / 2) <= allowed
 
     def begin_sample(self) -> None:
         simulation, state, climb = self.simulation, self.simulation.state, self.climb
@@ -200,21 +206,40 @@ class Ladder:
         assert simulation.residual and state.sampling_from is not None
         accuracy, target_error = simulation.settings.accuracy, simulation.settings.target_error
         assert accuracy is not None
-        climb.rungs[len(climb.rungs) - (climb.looks > 0) :] = [self._measure()]
+        amplitudes = simulation.residual.core_amplitudes()
+        time = self._time() - (state.step - state.sampling_from) * state.tau / 2
+        climb.distance = distance_between(
+            (simulation.first_hashes, simulation.first_amplitudes),
+            (simulation.subspaces.core.hashes, amplitudes),
+        )
+        if not climb.rungs and not self._has_decayed(time):
+            self._end_sample()
+            self._settle_again()
+            return
+        climb.rungs[len(climb.rungs) - (climb.looks > 0) :] = [self._measure(time)]
         climb.looks += 1
         bound = bounds(climb.rungs)[-1]
         reached = climb.meets(accuracy, target_error)
         # Noise makes the truncation look larger than it is.
         hopeless = bound.bias - bound.rung.correction_error / 2 > 0.85 * accuracy
         if reached or hopeless or len(climb.rungs) == 1 or climb.looks == MOST_LOOKS:
-            climb.ended = True
-            simulation.amplitudes = simulation.residual.core_amplitudes()
-            simulation.residual.close()
-            simulation.residual = None
+            climb.ended, simulation.amplitudes = True, amplitudes
+            self._end_sample()
         else:
             self._look_after(LOOK_SPACING * (state.step - state.sampling_from))
 
-    def _measure(self) -> Rung:
+    def _end_sample(self) -> None:
+        assert self.simulation.residual
+        self.simulation.residual.close()
+        self.simulation.residual = None
+
+    def _settle_again(self) -> None:
+        simulation = self.simulation
+        simulation.state.sampling_from = None
+        if simulation.density:
+            simulation.density.clear(simulation.state)
+
+    def _measure(self, time: float) -> Rung:
         simulation, state = self.simulation, self.simulation.state
         assert simulation.residual and state.sampling_from is not None
         rows = simulation.history.rows[state.sampling_from :]
@@ -227,8 +252,8 @@ class Ladder:
             overlap=float(denominator.mean()) / 2,
             first_step=state.sampling_from + 1,
             last_step=state.step,
-            time=self._time() - len(rows) * state.tau / 2,
-            decay=self._decay(),
+            time=time,
+            decay=self._decay(time),
             projected=projected,
             projected_error=short_series_error(numerator, denominator, state.tau),
             variational=projected + first_order,
@@ -248,6 +273,7 @@ class Ladder:
             simulation.amplitudes,
             climb.rungs[-1].projected,
             min(climb.size, LARGEST_CORE),
+            climb.gap,
         )
         if climb.gap < SMALL_GAP and len(subspaces.core) <= LARGEST_GAP_SEARCH:
             climb.gap = min(
@@ -255,10 +281,9 @@ class Ladder:
             )
         for replica in simulation.replicas:
             replica.enlist(subspaces.core)
-        state.growth_from, state.steady_from, state.sampling_from = state.step, None, None
+        state.growth_from, state.steady_from = state.step, None
         self._adopt(subspaces)
-        if simulation.density:
-            simulation.density.clear(state)
+        self._settle_again()
 
     def _adopt(self, subspaces: Subspaces) -> None:
         simulation = self.simulation

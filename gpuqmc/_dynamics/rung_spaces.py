@@ -12,8 +12,11 @@ from gpuqmc._states.selected_ci import CANDIDATES, Expansion, SelectedCi
 from gpuqmc._tables.model import Determinants, Model
 
 TRIAL_FACTOR = 10  # times the root of the core's size: its search then costs less than spawning
+SMALL_GAP_TRIAL = 3  # times as many rows
 SMALL_GAP, NO_GAP = 0.3, 1e3  # hartree; the second is that of a single row
 STALENESS, LONGEST_REUSE = 0.3, 16
+
+Amplitudes = tuple[NDArray[np.uint64], NDArray[np.float64]]  # with the hashes of their rows
 
 
 def first_wave_function(
@@ -52,8 +55,27 @@ def _gap(found: Expansion, ranks: Ranks) -> float:
     return float(energies[1] - energies[0]) if len(energies) > 1 else NO_GAP
 
 
+def distance_between(first: Amplitudes, later: Amplitudes) -> float:
+    """Squared, with each normalised on the rows that they share.
+
+    A new row counts by what it has above the rows that the first one left out.
+    """
+    _, ours, theirs = np.intersect1d(first[0], later[0], return_indices=True)
+    if len(ours) == 0:
+        return 2.0
+    old, new = (v / math.sqrt(math.fsum(v**2) or 1.0) for v in (first[1][ours], later[1][theirs]))
+    left_out = np.median(np.abs(first[1]))
+    risen = np.maximum(np.abs(np.delete(later[1], theirs)) - left_out, 0.0)
+    return math.fsum((new - old) ** 2) + math.fsum(risen**2)
+
+
 def subspaces_for(
-    model: Model, rows: Determinants, amplitudes: NDArray[np.float64], energy: float, size: int
+    model: Model,
+    rows: Determinants,
+    amplitudes: NDArray[np.float64],
+    energy: float,
+    size: int,
+    gap: float,
 ) -> Subspaces:
     """From a wave function on some rows, which include the reference.
 
@@ -63,15 +85,22 @@ def subspaces_for(
     """
     reference = model.from_determinant(model.system.reference)
     sizes = np.where((rows.keys == reference.keys).all(axis=1), np.inf, np.abs(amplitudes))
-    leading = np.argsort(-sizes, kind="stable")[: round(TRIAL_FACTOR * math.sqrt(size))]
+    leading = np.argsort(-sizes, kind="stable")[: trial_size_for(size, gap)]
     keys = rows.keys
     if size > len(rows):
         expansion = Expansion(rows, np.array([energy]), amplitudes[:, None])
-        found = SelectedCi(model).candidates(expansion, CANDIDATES * (size - len(rows)))
+        found = SelectedCi(model, terms_each=20).candidates(
+            expansion, CANDIDATES * (size - len(rows))
+        )
         keys, sizes = np.concatenate([keys, found.keys]), np.append(sizes, abs(found.coefficients))
     core = model.from_keys(keys[np.argsort(-sizes, kind="stable")[:size]])
     core = core[np.argsort(core.hashes, kind="stable")]
     return Subspaces(core, rows[leading], amplitudes[leading].astype(np.float32))
+
+
+def trial_size_for(size: int, gap: float) -> int:
+    """Slow states reach the energy through what the trial function leaves out."""
+    return round(TRIAL_FACTOR * math.sqrt(size)) * (SMALL_GAP_TRIAL if gap < SMALL_GAP else 1)
 
 
 def reuse_of_core_product(replica: Replica, tau: float) -> int:

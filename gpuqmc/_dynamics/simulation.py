@@ -51,6 +51,7 @@ class Simulation:
         # On a ladder: the sums of a rung's sample, and then its mean wave function on the core.
         self.residual: ResidualSampler | None = None
         self.amplitudes = np.zeros(0)
+        self.first_hashes, self.first_amplitudes = np.zeros(0, np.uint64), np.zeros(0)
         unused = TimeStep(0.0, 0.0, 0.0)  # until a run starts: an exact solution takes no step
         unused.tune(settings)
         self.state = State(unused, shifts=[0.0] * count, populations=[0.0] * count)
@@ -171,7 +172,8 @@ class Simulation:
             return {}
         changes = np.array([replica.core_changes() for replica in self.replicas])
         sums = self.residual.arrays() if self.residual else {}
-        return {"amplitudes": self.amplitudes, "core_changes": changes, **sums}
+        first = {"first_hashes": self.first_hashes, "first_amplitudes": self.first_amplitudes}
+        return {"amplitudes": self.amplitudes, "core_changes": changes, **first, **sums}
 
     def restore_ladder(self, arrays: Mapping[str, np.ndarray]) -> None:
         assert self.state.climb is not None
@@ -179,6 +181,10 @@ class Simulation:
         for replica, changes in zip(self.replicas, arrays["core_changes"], strict=True):
             rows = slice(ours.start, ours.stop)
             replica.context["core.changes"][rows] = self.model.backend.upload(changes[rows])
+        if "first_hashes" in arrays:
+            self.first_hashes, self.first_amplitudes = (
+                arrays[f"first_{name}"] for name in ("hashes", "amplitudes")
+            )
         if "core_sums" in arrays:
             self.residual = ResidualSampler(
                 self.replicas, self.settings.seed, self.state.climb.bins

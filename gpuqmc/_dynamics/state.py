@@ -16,6 +16,7 @@ class Climb:
     first_energy: float  # of the first wave function
     gap: float  # the least that a selected CI has found
     gap_limit: float  # where it was heading as that grew
+    distance: float = 0.0  # `Decay`'s, at the last sample
     core_reuse: int = 1  # steps
     bins: int = 0  # of the residual
     looks: int = 0  # at this rung's sample

@@ -22,6 +22,9 @@ class Decay:
     excess: float  # their energy at the start
     subspace_gap: float  # to the lowest of them, in a selected CI
     extrapolated_gap: float
+    # The squared distance that the mean wave function has moved from the first one, and by when.
+    distance: float = 0.0
+    elapsed: float = 0.0  # 0 until that is measured
 
     @property
     def gap(self) -> float:
@@ -32,7 +35,14 @@ class Decay:
     def left(self, time: float) -> float:
         """The most that remains of sum_k a_k^2 g_k exp(-2 g_k t), for gaps g_k from `gap` up."""
         worst = max(self.gap, 1 / (2 * time))
-        return min(self.excess * _decayed(2 * self.gap * time), worst * _decayed(2 * worst * time))
+        any_weight = worst * _decayed(2 * worst * time)
+        return min(min(self.excess, self.gap * self.weight) * self.kept(time), any_weight)
+
+    @property
+    def weight(self) -> float:
+        """The most that a_k^2 can have been, as a_k (1 - exp(-g_k t)) is part of the distance."""
+        shed = 1 - self.kept(self.elapsed / 2)
+        return self.distance / (shed * shed) if shed > 0 else math.inf
 
     def kept(self, interval: float) -> float:
         """The share of the slowest state's energy that outlasts this much time."""
