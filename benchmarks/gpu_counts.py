@@ -32,6 +32,7 @@ emulation, memory, executor = map(
 
 # It is to a list of 1e6 walkers about as an L2 cache is to one of 1e8.
 CACHE_BYTES = 2**19
+TABLE_CACHE_BYTES = 2**24  # the generator's table does not grow with the list: a third of a real L2
 RTX_4090 = {"architecture": 89, "multiprocessors": 128, "most_shared_bytes": 99 * 1024}
 SORT_BYTES = 8 * 2 * 16  # for an item: eight passes of a radix sort read and write key and index
 
@@ -55,11 +56,13 @@ def add_library_calls(gpu: Any) -> None:
     vars(cupy).update(argsort=argsort, cumsum=cumsum)
 
 
-def restored(path: Path) -> Simulation:
+def restored(path: Path, tau: float | None) -> Simulation:
     with RunFile.open(path) as file:
         stored = file.snapshot()
         settings = replace(stored.settings, backend="cpu", threads=1)
         simulation = session.build(file.system(), settings, Ranks())
+        if tau:
+            stored.state.time_step.tune(replace(settings, tau=tau))
         file.restore(simulation, stored)
     return simulation
 
@@ -99,8 +102,8 @@ def leave_out_allocation(gpu: Any, replica: Replica) -> None:
         replica.walkers.make_room(replica.spawns.capacity)
 
 
-def count(path: Path, exact_gaps: bool) -> dict[str, Any]:
-    simulation = restored(path)
+def count(path: Path, exact_gaps: bool, tau: float | None) -> dict[str, Any]:
+    simulation = restored(path, tau)
     state, on_host = simulation.state, simulation.replicas[0]
     if hasattr(on_host.context.record.step, "rough_gaps"):
         on_host.context["step.rough_gaps"] = not exact_gaps
@@ -116,7 +119,9 @@ def count(path: Path, exact_gaps: bool) -> dict[str, Any]:
         leave_out_allocation(gpu, replica)
         for counter in (gpu.counts, gpu.launches, gpu.executor.counts):
             counter.clear()
-        gpu.executor.cache_bytes = CACHE_BYTES
+        gpu.executor.cache_bytes, table = CACHE_BYTES, replica.context["generator.entries"]
+        offset = table.data.ptr - pages.bytes.ctypes.data
+        gpu.executor.cached_table = offset, table.nbytes, TABLE_CACHE_BYTES
         totals = step(replica, 1)
         calls, kernels = dict(gpu.counts), {}
         for name, launches in gpu.launches.items():
@@ -138,5 +143,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path)
     parser.add_argument("--exact-gaps", action="store_true", help="as a run of format 1 resumes")
+    parser.add_argument("--tau", type=float, help="in place of the run's")
     arguments = parser.parse_args()
-    print(json.dumps(count(arguments.run, arguments.exact_gaps), indent=1))
+    print(json.dumps(count(arguments.run, arguments.exact_gaps, arguments.tau), indent=1))

@@ -21,10 +21,11 @@ setp.lt.u32 %p1, %r1, 8;
 """
 
 
-def run(body: str, stride: int = 4, threads: int = 32):
+def run(body: str, stride: int = 4, threads: int = 32, table=(0, 0, 0)):
     memory = np.zeros(2**13, np.uint8)
     history = np.zeros(16 * len(memory), np.uint8)
     executor = Executor(memory, np.ones_like(memory), history, cache_bytes=2**20)
+    executor.cached_table = table
     kernel = kernels(PROLOGUE + body.replace("; ", ";\n") + "\nret;\n}\n")["k"]
     values = ctypes.c_void_p(memory.ctypes.data), ctypes.c_uint32(stride)
     executor.run(kernel, 1, threads, 0, values, seed=1)
@@ -47,6 +48,12 @@ def test_sectors_are_counted_for_each_access_and_fetched_once(stride, sectors, l
     _, counts, _ = run("ld.global.u32 %r4, [%rd3]; ld.global.u32 %r5, [%rd3];", stride)
     assert (counts["requested"], counts["uncached"]) == (2 * 32 * sectors, 32 * sectors)
     assert counts["wavefronts"] == 2 * lines
+
+
+def test_a_table_has_its_own_cache():
+    """The first two of four sectors share a cache of one, and so are fetched both times."""
+    _, counts, _ = run("ld.global.u32 %r4, [%rd3]; ld.global.u32 %r5, [%rd3];", table=(0, 64, 32))
+    assert counts["uncached"] == 32 * (2 + 2 * 2)
 
 
 @pytest.mark.parametrize(("stride", "turns"), [(0, 1), (4, 1), (8, 2), (128, 32)])

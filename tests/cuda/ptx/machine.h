@@ -68,6 +68,7 @@ struct Launch {
   s64 length, constant_count, registers;
   s64 parameter_bytes, memory_bytes, shared_bytes, local_bytes;
   s64 cache_bytes;  // 0 if traffic is not counted
+  u64 table_begin, table_bytes, table_cache_bytes;
   s64 blocks, threads, seed;
 };
 

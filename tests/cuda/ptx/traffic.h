@@ -2,6 +2,7 @@
 //
 // Global memory moves in sectors of 32 bytes. Those that a warp asks for are `requested`. Those
 // that would pass a direct-mapped write-back cache, empty at each launch, are `uncached`.
+// One range of addresses may have a cache of its own.
 #pragma once
 
 #include <algorithm>
@@ -12,7 +13,10 @@ namespace ptx {
 
 class Traffic {
  public:
-  explicit Traffic(const Launch& launch) : launch_(launch), cache_(launch.cache_bytes / kSector) {}
+  explicit Traffic(const Launch& launch)
+      : launch_(launch),
+        cache_(launch.cache_bytes / kSector),
+        table_cache_(launch.table_cache_bytes / kSector) {}
 
   // Takes the offsets of the active lanes within their space.
   void count(Space space, u64* offsets, int lanes, int size, bool reads, bool writes) {
@@ -48,7 +52,8 @@ class Traffic {
 
   void request(u64 offset, bool reads, bool writes) {
     const u64 sector = offset / kSector;
-    Slot& slot = cache_[(sector * 0x9E3779B97F4A7C15 >> 32) % cache_.size()];
+    auto& cache = offset - launch_.table_begin < launch_.table_bytes ? table_cache_ : cache_;
+    Slot& slot = cache[(sector * 0x9E3779B97F4A7C15 >> 32) % cache.size()];
     const bool fetched = slot.sector != sector && reads;
     if (slot.sector != sector) slot = {sector, false};
     launch_.counts->requested += kSector;
@@ -57,7 +62,7 @@ class Traffic {
   }
 
   const Launch& launch_;
-  std::vector<Slot> cache_;
+  std::vector<Slot> cache_, table_cache_;
 };
 
 }  // namespace ptx
