@@ -155,20 +155,38 @@ KERNEL_FN void measure_newborn(const Context& c, i64 k, Totals& totals) {
 // here the directory is right for every bucket, which `rows_before` needs.
 KERNEL_FN void index_rows(const Index& list, i64 buckets) {
   u64* filter = list.filter + (list.first_bucket - list.filter_begin);
-  const auto bucket_at = [&](i64 row) {
-    return row < list.count ? i64(bucket_of(list, list.hashes[row]) - list.first_bucket) : buckets;
+  struct Entry {
+    int bucket;
+    u64 bits;
   };
-  for_each_item(list.count + 1, [&](i64 first) {
-    const i64 bucket = bucket_at(first), previous = first ? bucket_at(first - 1) : -1;
-    if (bucket == previous) return;
+  const auto entry_at = [&](i64 row) -> Entry {
+    if (row >= list.count) return {int(buckets), 0};
+    const u64 hash = list.hashes[row];
+    return {int(bucket_of(list, hash) - list.first_bucket), filter_bits(hash)};
+  };
+  for_each_by_warp(groups_of(list.count + 1), [&](i64 group) {
+    const i64 row = group * kWarp + lane();
+    const Entry ours = entry_at(row);
+    // Lane 0 reads the row before the warp's, and the last lane all of its bucket after them.
+    int previous = __shfl_up_sync(kAllLanes, ours.bucket, 1);
+    if (lane() == 0) previous = row ? entry_at(row - 1).bucket : -1;
+    u64 word = ours.bits;
     UNROLL(1)
-    for (i64 empty = previous + 1; empty < bucket; ++empty)
-      filter[empty] = 0, list.directory[empty] = first;
-    if (first == list.count) return;
-    u64 word = 0;
+    for (i64 later = row + 1; lane() == kWarp - 1 && later < list.count; ++later) {
+      const Entry next = entry_at(later);
+      if (next.bucket != ours.bucket) break;
+      word |= next.bits;
+    }
+    const u32 firsts = lanes_where(ours.bucket != previous);
+    for (int distance = 1; distance < kWarp; distance *= 2) {
+      const u64 above = __shfl_down_sync(kAllLanes, word, distance);
+      if ((firsts >> lane() >> 1 & ((1u << distance) - 1)) == 0) word |= above;
+    }
+    if (ours.bucket == previous) return;
     UNROLL(1)
-    for (i64 row = first; bucket_at(row) == bucket; ++row) word |= filter_bits(list.hashes[row]);
-    filter[bucket] = word, list.directory[bucket] = first;
+    for (int empty = previous + 1; empty < ours.bucket; ++empty)
+      filter[empty] = 0, list.directory[empty] = row;
+    if (row < list.count) filter[ours.bucket] = word, list.directory[ours.bucket] = row;
   });
 }
 
