@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -50,13 +51,20 @@ class Bench:
             kept.write_text(json.dumps(json.loads(printed) | {"seconds": seconds}))
         return json.loads(kept.read_text())
 
-    def dice(self, name: str, threshold: float, error: float, timed: bool = False) -> SelectedCi:
+    def dice(
+        self,
+        name: str,
+        threshold: float,
+        error: float,
+        timed: bool = False,
+        limit: float | None = None,
+    ) -> SelectedCi:
         if self._dice is None:
             raise SystemExit("this case needs --dice")
         folder = self._dice_folder(name, threshold, error)
         if timed:
             shutil.rmtree(folder, ignore_errors=True)
-        return run_dice(self._dice, folder, self._fcidump(name), threshold, error)
+        return run_dice(self._dice, folder, self._fcidump(name), threshold, error, limit)
 
     def _dice_folder(self, name: str, threshold: float, error: float) -> Path:
         return self._folder / f"{name}-dice-{threshold:g}-{error:g}"
@@ -112,15 +120,14 @@ def race(bench: Bench, names: list[str]) -> Iterator[str]:
 
 
 def unknown(bench: Bench, names: list[str]) -> Iterator[str]:
-    """Where FCI is not known: our result, and Dice's up to the first that takes longer."""
+    """Where FCI is not known: our result, and all of Dice's that take no longer."""
     for name in (name for name in names if name not in FCI):
         ours = bench.ours(name, bench.seeds[0])
         yield f"{name}: {ours['energy']:.4f}, within {ours['uncertainty']}, {ours['seconds']:.0f} s"
-        for threshold in bench.thresholds:
-            theirs = bench.dice(name, threshold, 4 * DICE_ERROR)
-            yield f"  Dice at {threshold:g}: {theirs}"
-            if theirs.seconds > ours["seconds"]:
-                break
+        with suppress(subprocess.TimeoutExpired):
+            for threshold in bench.thresholds:
+                theirs = bench.dice(name, threshold, 4 * DICE_ERROR, limit=ours["seconds"])
+                yield f"  Dice at {threshold:g}: {theirs}"
 
 
 def references(bench: Bench, names: list[str]) -> Iterator[str]:
