@@ -62,14 +62,13 @@ def _energy(axes: Axes, history: np.ndarray, estimate: Estimate) -> None:
     axes.legend(loc="upper right")
 
 
-def _population(axes: Axes, history: np.ndarray) -> None:
+def _population(axes: Axes, history: np.ndarray, replicas: int) -> None:
     steps, shift = _binned(history, "step"), axes.twinx()
+    on_reference = np.abs(_binned(history, "reference_denominator")) / replicas
     lines = [
         *axes.plot(steps, _binned(history, "walkers"), label="walkers"),
         *axes.plot(steps, _binned(history, "determinants"), "C2", label="determinants"),
-        *axes.plot(
-            steps, np.abs(_binned(history, "reference_denominator")), "C4", label="reference"
-        ),
+        *axes.plot(steps, on_reference, "C4", label="reference"),
         *shift.plot(steps, _binned(history, "shift"), "C1", linewidth=0.8, label="shift"),
     ]
     axes.set(xlabel="step", ylabel="population", yscale="log")
@@ -159,7 +158,7 @@ def run_figure(states: Sequence[tuple[Snapshot, Estimate]], root: int) -> Figure
     for traces, levels in more:
         _states(traces, levels, states)
     _energy(energy, snapshot.history, estimate)
-    _population(population, snapshot.history)
+    _population(population, snapshot.history, snapshot.settings.replicas_of_a_state)
     if (climb := snapshot.state.climb) and climb.rungs:
         _ladder(reblocking, bounds(climb.rungs))
     else:

@@ -50,7 +50,7 @@ def _energy_of(snapshot: Snapshot, found: Estimate) -> tuple[float, float]:
 def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
     if snapshot.state.exact_energy is not None or snapshot.state.climb:
         return []
-    doubts = found.warnings()
+    doubts = found.warnings(snapshot.settings.replicas_of_a_state)
     if not snapshot.density:
         return doubts
     rows = snapshot.density["history"]

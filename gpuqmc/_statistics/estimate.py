@@ -35,11 +35,11 @@ class Estimate:
     def meets(self, target_error: float) -> bool:
         return self.doubt is None and self.energy.error <= target_error
 
-    def warnings(self) -> list[str]:
+    def warnings(self, replicas: int) -> list[str]:
         rows, found = self.rows, [self.doubt] if self.doubt else []
         if len(rows) == 0:
             return found
-        on_reference = abs(rows["reference_denominator"].mean())
+        on_reference = abs(rows["reference_denominator"].mean()) / replicas
         if on_reference < FEWEST_ON_REFERENCE:
             found.append(
                 f"The reference holds too few walkers ({on_reference:.0f}) for a reliable energy: "

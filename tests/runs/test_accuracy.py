@@ -52,6 +52,15 @@ def test_a_run_with_no_options_goes_to_a_millihartree(whole):
     assert any("uncertainty" in str(a.get_legend_handles_labels()) for a in whole.plot().axes)
 
 
+def test_the_plot_has_one_replicas_walkers_on_the_reference():
+    """Growth starts from 100, and one step of 0.001 leaves them there."""
+    result = gpuqmc.run(
+        solved("water"), walkers=1e4, tau=1e-3, steps=1, density_matrices=True, **QUIET
+    )
+    lines = {line.get_label(): line for axes in result.plot().axes for line in axes.lines}
+    assert lines["reference"].get_ydata()[0] == pytest.approx(100, rel=0.01)
+
+
 def test_a_set_population_has_no_bound_and_an_exact_run_needs_none():
     fixed = gpuqmc.run(solved("water"), walkers=200, steps=10, **QUIET)
     assert (fixed.uncertainty, fixed.converged, fixed.pt2_energy) == (None, None, None)
