@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.subspaces import Subspaces
+from gpuqmc._dynamics.subspaces import Subspaces, trial_size_for
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._states.selected_ci import CANDIDATES, Expansion, SelectedCi
 from gpuqmc._tables.model import Determinants, Model
 
-TRIAL_FACTOR = 10  # times the root of the core's size: its search then costs less than spawning
+# Slow states reach the energy through what the trial function leaves out.
 SMALL_GAP_TRIAL = 3  # times as many rows
 SMALL_GAP, NO_GAP = 0.3, 1e3  # hartree; the second is that of a single row
 STALENESS, LONGEST_REUSE = 0.3, 16
@@ -85,7 +85,8 @@ def subspaces_for(
     """
     reference = model.from_determinant(model.system.reference)
     sizes = np.where((rows.keys == reference.keys).all(axis=1), np.inf, np.abs(amplitudes))
-    leading = np.argsort(-sizes, kind="stable")[: trial_size_for(size, gap)]
+    trial_size = trial_size_for(size) * (SMALL_GAP_TRIAL if gap < SMALL_GAP else 1)
+    leading = np.argsort(-sizes, kind="stable")[:trial_size]
     keys = rows.keys
     if size > len(rows):
         expansion = Expansion(rows, np.array([energy]), amplitudes[:, None])
@@ -96,11 +97,6 @@ def subspaces_for(
     core = model.from_keys(keys[np.argsort(-sizes, kind="stable")[:size]])
     core = core[np.argsort(core.hashes, kind="stable")]
     return Subspaces(core, rows[leading], amplitudes[leading].astype(np.float32))
-
-
-def trial_size_for(size: int, gap: float) -> int:
-    """Slow states reach the energy through what the trial function leaves out."""
-    return round(TRIAL_FACTOR * math.sqrt(size)) * (SMALL_GAP_TRIAL if gap < SMALL_GAP else 1)
 
 
 def reuse_of_core_product(replica: Replica, tau: float) -> int:

@@ -182,9 +182,8 @@ class Simulation:
             rows = slice(ours.start, ours.stop)
             replica.context["core.changes"][rows] = self.model.backend.upload(changes[rows])
         if "first_hashes" in arrays:
-            self.first_hashes, self.first_amplitudes = (
-                arrays[f"first_{name}"] for name in ("hashes", "amplitudes")
-            )
+            self.first_hashes = arrays["first_hashes"]
+            self.first_amplitudes = arrays["first_amplitudes"]
         if "core_sums" in arrays:
             self.residual = ResidualSampler(
                 self.replicas, self.settings.seed, self.state.climb.bins

@@ -11,7 +11,7 @@ from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.shift import next_shift
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import State
-from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces, most_populated
+from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces, most_populated, trial_size_for
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._dynamics.totals import Totals
 from gpuqmc._hamiltonian.system import Guess
@@ -32,7 +32,7 @@ def subspace_sizes(settings: Settings) -> list[int]:
     core = min(settings.states * max(settings.walkers // 100, 10), LARGEST_DEFAULT_CORE)
     core = core if settings.core_size is None else settings.core_size
     # An excited state has no one leading determinant, and needs more to be told from the others.
-    trial = 10 if settings.states == 1 else min(round(10 * math.sqrt(core)), core)
+    trial = 10 if settings.states == 1 else min(trial_size_for(core), core)
     return [core, settings.trial_size or trial]
 
 

@@ -1,5 +1,6 @@
 """The reference, the core and the trial function, chosen from the most populated determinants."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,12 @@ from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.eigenstates import lowest_state
 from gpuqmc._tables.lookup import hash_index, is_indexed, upload_roster
 from gpuqmc._tables.model import Determinants, Model
+
+TRIAL_FACTOR = 10  # times the root of the core's size: its search then costs less than spawning
+
+
+def trial_size_for(core_size: int) -> int:
+    return round(TRIAL_FACTOR * math.sqrt(core_size))
 
 
 @dataclass(frozen=True, eq=False)
