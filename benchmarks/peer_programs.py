@@ -10,7 +10,7 @@ import numpy as np
 from turns import Runner
 
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.load import load_system
+from gpuqmc._readers.load import load_system, write_fcidump
 
 DAMPING = 0.03  # of the shift, in each step
 
@@ -37,10 +37,20 @@ class Trace:
 
     steps: np.ndarray
     walkers: np.ndarray
+    determinants: np.ndarray
     seconds_per_step: np.ndarray
     numerator: np.ndarray  # of the correlation energy, or of the total with a trial function
     denominator: np.ndarray
     tau: float  # at the end
+
+
+def job_for(
+    name: str, folder: Path, walkers: int, first: int, steps: int, tau: float | None
+) -> Job:
+    system, fcidump = load_system(name, SystemOptions()), folder / f"{name}.FCIDUMP"
+    if not fcidump.exists():
+        write_fcidump(system, fcidump)
+    return Job(fcidump, sum(system.electrons), walkers, first, steps, tau)
 
 
 def _prepare(folder: Path, name: str, text: str, fcidump: Path) -> None:
@@ -136,12 +146,9 @@ def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
     energy = (
         ("TrialNumerator", "TrialDenom") if job.trial_size else ("NumContribtoE", "HFContribtoE")
     )
-    steps, walkers, seconds, numerator, denominator, time = (
-        table[:, names[name]] for name in ("Step", "TotWalkers", "IterTime", *energy, "TotImagTime")
-    )
-    return Trace(
-        steps, walkers, seconds, numerator, denominator, round((time[-1] - time[-11]) / 10, 4)
-    )
+    wanted = "Step", "TotWalkers", "UniqueDets", "IterTime", *energy, "TotImagTime"
+    *columns, time = (table[:, names[name]] for name in wanted)
+    return Trace(*columns, round((time[-1] - time[-11]) / 10, 4))
 
 
 def hande_runner(executable: Path, folder: Path, job: Job, generator: str) -> Runner:

@@ -10,15 +10,13 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from peer_programs import Job, Trace, hande_runner, neci_runner, run_neci
+from peer_programs import Job, Trace, hande_runner, job_for, neci_runner, run_neci
 from turns import Runner
 
-import gpuqmc
 from gpuqmc._dynamics.ladder import MOST_GROWTH, Ladder
 from gpuqmc._dynamics.steering import Steering
-from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._readers.load import load_system, write_fcidump
+from gpuqmc._readers.load import load_system
 from gpuqmc._runs import session
 from gpuqmc._statistics.bound import Rung
 from gpuqmc._statistics.reblocking import reblock
@@ -31,15 +29,6 @@ HANDE_GENERATOR = {"n2": "renorm", "butadiene": "heat_bath_power_pitzer_ref"}
 N2_FCI = -109.278339
 RUNG_SIZE, SEEDS = 14_000, 10
 ONE_CORE: dict[str, Any] = {"threads": 1, "backend": "cpu"}
-
-
-def job_for(
-    name: str, folder: Path, walkers: int, first: int, steps: int, tau: float | None
-) -> Job:
-    system, fcidump = load_system(name, SystemOptions()), folder / f"{name}.FCIDUMP"
-    if not fcidump.exists():
-        write_fcidump(system, fcidump)
-    return Job(fcidump, sum(system.electrons), walkers, first, steps, tau)
 
 
 def step_for_ever(fcidump: str, tau: str, walkers: str) -> None:
@@ -136,41 +125,11 @@ def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:
     yield f"{theirs.error**2 * time / (spread**2 * np.mean(seconds)):.0f} x NECI"
 
 
-def spin_pairs(neci: Path, folder: Path) -> Iterator[str]:
-    """The initiator energy of N2 on spin pairs, which NECI calls HPHF. See docs/validation.md."""
-    walkers, threshold, tau = 10_000, 10, 0.005
-    job = job_for("n2", folder, walkers, 100, 14_000, tau)
-    job = replace(job, threshold=threshold, adaptive_shift=False, spin_pairs=True)
-    trace, kept = run_neci(neci, folder / "spin-pairs-neci", job), slice(2500, None)
-    # NECI's shift does not restore the target, so its pairs are set against what it really held.
-    held = float(np.mean(trace.walkers[kept]))
-    for population, pairs in ((walkers, False), (walkers, True), (round(2 * held), False)):
-        result = gpuqmc.run(
-            job.fcidump,
-            method="initiator",
-            walkers=population,
-            initiator_threshold=threshold,
-            tau=tau,
-            core_size=0,
-            trial_size=1,
-            steps=60_000,
-            spin_pairs=pairs,
-            progress=False,
-        )
-        held_as = f"{population} walkers{' on pairs' * pairs}"
-        yield f"gpuqmc, {held_as}: {result.energy:.4f} +- {result.error:.4f}"
-    correlation = reblock(trace.numerator[kept], trace.denominator[kept])
-    energy = result.reference_energy + correlation.value
-    yield f"NECI, {held:.0f} walkers on pairs: {energy:.4f} +- {correlation.error:.4f}"
-
-
 def main() -> None:
     if sys.argv[1:2] == ["--step"]:
         step_for_ever(*sys.argv[2:])
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "cases", nargs="+", choices=[*THROUGHPUT, "noise", "efficiency", "spin-pairs"]
-    )
+    parser.add_argument("cases", nargs="+", choices=[*THROUGHPUT, "noise", "efficiency"])
     parser.add_argument("--neci", type=Path, required=True, help="its executable")
     parser.add_argument("--hande", type=Path, help="its executable, for the cases of throughput")
     parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
@@ -185,8 +144,6 @@ def main() -> None:
             continue
         if case == "efficiency":
             lines = efficiency(arguments.neci, arguments.folder, arguments.steps)
-        elif case == "spin-pairs":
-            lines = spin_pairs(arguments.neci, arguments.folder)
         else:
             lines = throughput(case, arguments.neci, arguments.hande, arguments.folder)
         for line in lines:

@@ -1,0 +1,95 @@
+"""The initiator method beside NECI's, with spin pairs (its HPHF) and without.
+
+See docs/validation.md. Nothing is timed.
+"""
+
+import argparse
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from peer_programs import Job, job_for, run_neci
+
+import gpuqmc
+from gpuqmc._runs.run_file import read_snapshot
+from gpuqmc._statistics.reblocking import reblock
+
+
+@dataclass(frozen=True)
+class Case:
+    walkers: int
+    tau: float
+    steps: tuple[int, int]  # NECI's, and ours
+    transient: int  # steps
+
+
+CASES = {
+    "n2": Case(10_000, 0.005, (14_000, 60_000), 2500),
+    "butadiene": Case(100_000, 0.001, (14_000, 30_000), 7000),
+}
+THRESHOLD = 10
+
+
+def summary(
+    walkers: np.ndarray, determinants: np.ndarray, numerator: np.ndarray, on_reference: np.ndarray
+) -> str:
+    energy, reference = reblock(numerator, on_reference), reblock(on_reference, walkers)
+    held = walkers.mean()
+    return (
+        f"{held:.0f} walkers on {determinants.mean():.0f} rows, "
+        f"{held * reference.value:.1f} +- {held * reference.error:.1f} on the reference; "
+        f"energy {energy.value:.4f} +- {energy.error:.4f}; sound error bar: {energy.sound}"
+    )
+
+
+def our_history(job: Job) -> tuple[np.ndarray, float]:
+    """With the energy of the reference."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "run.h5"
+        result = gpuqmc.run(
+            job.fcidump,
+            method="initiator",
+            walkers=job.walkers,
+            initiator_threshold=job.threshold,
+            tau=job.tau,
+            core_size=0,
+            trial_size=1,
+            steps=job.steps,
+            spin_pairs=job.spin_pairs,
+            output=path,
+            progress=False,
+        )
+        return read_snapshot(path).history, result.reference_energy
+
+
+def compare(name: str, pairs: bool, neci: Path, folder: Path) -> None:
+    case, label = CASES[name], f"{name}-{'pairs' if pairs else 'determinants'}"
+    job = job_for(name, folder, case.walkers, 100, case.steps[0], case.tau)
+    job = replace(job, threshold=THRESHOLD, adaptive_shift=False, spin_pairs=pairs)
+    trace = run_neci(neci, folder / label, job)
+    walkers, determinants, correlation, on_reference = (
+        column[case.transient :]
+        for column in (trace.walkers, trace.determinants, trace.numerator, trace.denominator)
+    )
+    # NECI's shift does not restore the target, so ours is set to what it really held.
+    history, offset = our_history(replace(job, walkers=round(walkers.mean()), steps=case.steps[1]))
+    rows = history[case.transient :]
+    ours = (rows[column] for column in ("walkers", "determinants", "numerator", "denominator"))
+    theirs = walkers, determinants, correlation + offset * on_reference, on_reference
+    print(f"{label}\n  NECI:   {summary(*theirs)}\n  gpuqmc: {summary(*ours)}", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", choices=CASES)
+    parser.add_argument("--neci", type=Path, required=True, help="its executable")
+    parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    for pairs in (True, False):
+        compare(arguments.case, pairs, arguments.neci, arguments.folder)
+
+
+if __name__ == "__main__":
+    main()
