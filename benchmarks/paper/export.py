@@ -14,7 +14,7 @@ COLUMNS = {
     "numerator": "%.4f",
     "denominator": "%.6f",
 }
-MOST_ROWS = 8000  # under 500 kB; beyond this, a row is the mean of several steps
+MOST_ROWS = 10_000  # under 500 kB; beyond this, a row is the mean of several steps
 
 
 def main() -> None:

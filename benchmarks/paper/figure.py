@@ -6,35 +6,42 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpuqmc._statistics.reblocking import reblock
+from gpuqmc._statistics.equilibration import transient_length
+from gpuqmc._statistics.reblocking import reblock, residuals
 
-# The file, its label, its time step, and the energy of its row in Table I.
+# The file, its label, its rows before the core was chosen, and its energy in Table I.
 TRAJECTORIES = (
-    ("1e7-initiator", "initiator", 0.004, -155.5194),
-    ("1e7-initiator-short-step", r"initiator, $\tau$ = 0.001", 0.001, None),
-    ("2e7-initiator", "initiator, 2e7 walkers", 0.004, None),
-    ("1e7-adaptive-shift", "adaptive shift", 0.004, -155.5523),
+    ("1e7-initiator", "initiator, 1e7", 251, -155.5194),
+    ("1e7-adaptive-shift", "adaptive shift, 1e7", 251, -155.5523),
 )
+TAU = 0.004
 BEST_ESTIMATE = -155.5582
+
+
+def summary(rows: np.ndarray) -> str:
+    """The energy after the transient, as `gpuqmc analyse` finds it."""
+    dropped, settled = transient_length(residuals(rows["numerator"], rows["denominator"]))
+    energy = reblock(rows["numerator"][dropped:], rows["denominator"][dropped:])
+    return (
+        f"{energy.value:.5f} +- {energy.error:.5f} from step {rows['step'][dropped]:.0f}; "
+        f"sound error bar: {energy.sound and settled}"
+    )
 
 
 def main() -> None:
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
-    for name, label, tau, published in TRAJECTORIES:
+    for name, label, before_core, published in TRAJECTORIES:
         path = Path(__file__).with_name(f"butadiene-{name}.csv")
         rows = np.genfromtxt(path, delimiter=",", names=True)
-        time = tau * (rows["step"] - rows["step"][0])
+        time = TAU * (rows["step"] - rows["step"][0])
         (line,) = axes.plot(time, rows["numerator"] / rows["denominator"], label=label, linewidth=1)
-        if published:
-            axes.axhline(published, color=line.get_color(), linestyle="--", label=f"{label}, paper")
-        half = rows[len(rows) // 2 :]
-        energy = reblock(half["numerator"], half["denominator"])
-        print(f"{name}: {energy.value:.4f} +- {energy.error:.4f}; sound error bar: {energy.sound}")
+        axes.axhline(published, color=line.get_color(), linestyle="--", label="the paper's mean")
+        print(f"{name}: {summary(rows[before_core:])}")
     axes.axhline(BEST_ESTIMATE, color="black", linewidth=0.8, label="heat-bath CI, extrapolated")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set(xlabel="imaginary time since the population reached its target", ylabel="energy / Ha")
-    axes.set_title("Butadiene, 1e7 walkers, $n_a$ = 10")
+    axes.set_title("Butadiene on spin pairs, $n_a$ = 10")
     figure.legend(loc="outside lower center", ncols=3, fontsize="small", frameon=False)
     figure.savefig(sys.argv[1], dpi=110)
 

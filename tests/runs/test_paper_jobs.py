@@ -18,9 +18,10 @@ def test_they_cover_table_i_and_the_benzene_series():
 
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: job.stem)
 def test_each_loads_and_says_what_its_name_does(job):
-    system, _, settings = session.read_request(job, {})
+    system, of_system, settings = session.read_request(job, {})
     walkers = job.stem.split("-")[1]
     assert settings.walkers == float(walkers)
+    assert of_system.spin_pairs
     assert job.stem == f"{system}-{walkers}-{settings.method}-na{settings.initiator_threshold:g}"
 
 
