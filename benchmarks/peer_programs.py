@@ -147,8 +147,11 @@ def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
         ("TrialNumerator", "TrialDenom") if job.trial_size else ("NumContribtoE", "HFContribtoE")
     )
     wanted = "Step", "TotWalkers", "UniqueDets", "IterTime", *energy, "TotImagTime"
-    *columns, time = (table[:, names[name]] for name in wanted)
-    return Trace(*columns, round((time[-1] - time[-11]) / 10, 4))
+    steps, walkers, rows, seconds, numerator, denominator, time = (
+        table[:, names[name]] for name in wanted
+    )
+    tau = round((time[-1] - time[-11]) / 10, 4)
+    return Trace(steps, walkers, rows, seconds, numerator, denominator, tau)
 
 
 def hande_runner(executable: Path, folder: Path, job: Job, generator: str) -> Runner:
