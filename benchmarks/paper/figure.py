@@ -13,6 +13,7 @@ from gpuqmc._statistics.reblocking import reblock, residuals
 TRAJECTORIES = (
     ("1e7-initiator", "initiator, 1e7", 251, -155.5194),
     ("1e7-adaptive-shift", "adaptive shift, 1e7", 251, -155.5523),
+    ("5e7-adaptive-shift", "adaptive shift, 5e7", 151, -155.5577),
 )
 TAU = 0.004
 BEST_ESTIMATE = -155.5582
@@ -42,7 +43,7 @@ def main() -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set(xlabel="imaginary time since the population reached its target", ylabel="energy / Ha")
     axes.set_title("Butadiene on spin pairs, $n_a$ = 10")
-    figure.legend(loc="outside lower center", ncols=3, fontsize="small", frameon=False)
+    figure.legend(loc="outside lower center", ncols=4, fontsize="small", frameon=False)
     figure.savefig(sys.argv[1], dpi=110)
 
 
