@@ -4,7 +4,6 @@ See docs/validation.md. Nothing is timed.
 """
 
 import argparse
-import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +11,6 @@ import numpy as np
 from peer_programs import Job, job_for, run_neci
 
 import gpuqmc
-from gpuqmc._runs.run_file import read_snapshot
 from gpuqmc._statistics.reblocking import reblock
 
 
@@ -43,24 +41,19 @@ def summary(
     )
 
 
-def our_history(job: Job) -> tuple[np.ndarray, float]:
-    """With the energy of the reference."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "run.h5"
-        result = gpuqmc.run(
-            job.fcidump,
-            method="initiator",
-            walkers=job.walkers,
-            initiator_threshold=job.threshold,
-            tau=job.tau,
-            core_size=0,
-            trial_size=1,
-            steps=job.steps,
-            spin_pairs=job.spin_pairs,
-            output=path,
-            progress=False,
-        )
-        return read_snapshot(path).history, result.reference_energy
+def our_run(job: Job) -> gpuqmc.Result:
+    return gpuqmc.run(
+        job.fcidump,
+        method="initiator",
+        walkers=job.walkers,
+        initiator_threshold=job.threshold,
+        tau=job.tau,
+        core_size=0,
+        trial_size=1,
+        steps=job.steps,
+        spin_pairs=job.spin_pairs,
+        progress=False,
+    )
 
 
 def compare(name: str, pairs: bool, neci: Path, folder: Path) -> None:
@@ -73,8 +66,8 @@ def compare(name: str, pairs: bool, neci: Path, folder: Path) -> None:
         for column in (trace.walkers, trace.determinants, trace.numerator, trace.denominator)
     )
     # NECI's shift does not restore the target, so ours is set to what it really held.
-    history, offset = our_history(replace(job, walkers=round(walkers.mean()), steps=case.steps[1]))
-    rows = history[case.transient :]
+    result = our_run(replace(job, walkers=round(walkers.mean()), steps=case.steps[1]))
+    rows, offset = result.history[case.transient :], result.reference_energy
     ours = (rows[column] for column in ("walkers", "determinants", "numerator", "denominator"))
     theirs = walkers, determinants, correlation + offset * on_reference, on_reference
     print(f"{label}\n  NECI:   {summary(*theirs)}\n  gpuqmc: {summary(*ours)}", flush=True)

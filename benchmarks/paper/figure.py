@@ -1,13 +1,13 @@
 """Draws the trajectories in this folder beside the paper's energies, and prints their means."""
 
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpuqmc._statistics.equilibration import transient_length
-from gpuqmc._statistics.reblocking import reblock, residuals
+from gpuqmc._statistics.estimate import estimate
 
 # The file, its label, its rows before the core was chosen, and its energy in Table I.
 TRAJECTORIES = (
@@ -19,14 +19,22 @@ TAU = 0.004
 BEST_ESTIMATE = -155.5582
 
 
-def summary(rows: np.ndarray) -> str:
-    """The energy after the transient, as `gpuqmc analyse` finds it."""
-    dropped, settled = transient_length(residuals(rows["numerator"], rows["denominator"]))
-    energy = reblock(rows["numerator"][dropped:], rows["denominator"][dropped:])
-    return (
-        f"{energy.value:.5f} +- {energy.error:.5f} from step {rows['step'][dropped]:.0f}; "
-        f"sound error bar: {energy.sound and settled}"
-    )
+@dataclass
+class Phases:
+    """In rows of a trajectory, whose first is the step that reached the target."""
+
+    step: int
+    sampling_from: int | None
+    steady_from: int | None = 1
+    growth_from: int = 0
+    tau: float = TAU
+
+
+def summary(rows: np.ndarray, before_core: int) -> str:
+    """The energy, as `gpuqmc analyse` finds it."""
+    found = estimate(rows, Phases(len(rows), before_core))
+    energy, first = found.energy, found.rows["step"][0]
+    return f"{energy.value:.5f} +- {energy.error:.5f} from step {first:.0f}. {found.doubt or ''}"
 
 
 def main() -> None:
@@ -38,7 +46,7 @@ def main() -> None:
         time = TAU * (rows["step"] - rows["step"][0])
         (line,) = axes.plot(time, rows["numerator"] / rows["denominator"], label=label, linewidth=1)
         axes.axhline(published, color=line.get_color(), linestyle="--", label="the paper's mean")
-        print(f"{name}: {summary(rows[before_core:])}")
+        print(f"{name}: {summary(rows, before_core)}")
     axes.axhline(BEST_ESTIMATE, color="black", linewidth=0.8, label="heat-bath CI, extrapolated")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set(xlabel="imaginary time since the population reached its target", ylabel="energy / Ha")

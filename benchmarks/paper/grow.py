@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 
+from gpuqmc._dynamics.ladder import GROWTH_RATE
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.steering import Steering
 from gpuqmc._parallel.ranks import Ranks
@@ -17,7 +18,6 @@ from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, take_snapshot
 
-GROWTH_RATE = 2.0  # as on a ladder
 HOLDING_TIME = 0.6  # at the target, before the usual control of the shift takes over
 
 
