@@ -38,6 +38,7 @@ class Trace:
     steps: np.ndarray
     walkers: np.ndarray
     determinants: np.ndarray
+    initiators: np.ndarray
     seconds_per_step: np.ndarray
     numerator: np.ndarray  # of the correlation energy, or of the total with a trial function
     denominator: np.ndarray
@@ -135,23 +136,27 @@ def neci_runner(executable: Path, folder: Path, job: Job) -> Runner:
     return Runner("NECI", [str(executable.resolve()), "neci.inp"], folder, "FCIMCStats", walkers_in)
 
 
-def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
-    _run(executable, folder, "neci.inp", _neci_input(job), job.fcidump)
-    statistics = folder / "FCIMCStats"
+def _neci_columns(statistics: Path, *wanted: str) -> list[np.ndarray]:
     header = next(line for line in statistics.read_text().splitlines() if "1.Step" in line)
     names = {
         name: int(number) - 1 for number, name in re.findall(r"(\d+)\.\s?([A-Za-z]\S*)", header)
     }
     table = np.loadtxt(statistics, ndmin=2)
+    return [table[:, names[name]] for name in wanted]
+
+
+def run_neci(executable: Path, folder: Path, job: Job) -> Trace:
+    _run(executable, folder, "neci.inp", _neci_input(job), job.fcidump)
     energy = (
         ("TrialNumerator", "TrialDenom") if job.trial_size else ("NumContribtoE", "HFContribtoE")
     )
     wanted = "Step", "TotWalkers", "UniqueDets", "IterTime", *energy, "TotImagTime"
-    steps, walkers, rows, seconds, numerator, denominator, time = (
-        table[:, names[name]] for name in wanted
+    steps, walkers, rows, seconds, numerator, denominator, time = _neci_columns(
+        folder / "FCIMCStats", *wanted
     )
+    (initiators,) = _neci_columns(folder / "INITIATORStats", "InitDets")
     tau = round((time[-1] - time[-11]) / 10, 4)
-    return Trace(steps, walkers, rows, seconds, numerator, denominator, tau)
+    return Trace(steps, walkers, rows, initiators, seconds, numerator, denominator, tau)
 
 
 def hande_runner(executable: Path, folder: Path, job: Job, generator: str) -> Runner:

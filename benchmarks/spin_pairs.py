@@ -27,15 +27,15 @@ CASES = {
     "butadiene": Case(100_000, 0.001, (14_000, 30_000), 7000),
 }
 THRESHOLD = 10
+COLUMNS = "walkers", "determinants", "initiators", "numerator", "denominator"
 
 
-def summary(
-    walkers: np.ndarray, determinants: np.ndarray, numerator: np.ndarray, on_reference: np.ndarray
-) -> str:
+def summary(columns: list[np.ndarray], transient: int) -> str:
+    walkers, rows, initiators, numerator, on_reference = (column[transient:] for column in columns)
     energy, reference = reblock(numerator, on_reference), reblock(on_reference, walkers)
     held = walkers.mean()
     return (
-        f"{held:.0f} walkers on {determinants.mean():.0f} rows, "
+        f"{held:.0f} walkers on {rows.mean():.0f} rows, {initiators.mean():.1f} initiators, "
         f"{held * reference.value:.1f} +- {held * reference.error:.1f} on the reference; "
         f"energy {energy.value:.4f} +- {energy.error:.4f}; sound error bar: {energy.sound}"
     )
@@ -61,16 +61,13 @@ def compare(name: str, pairs: bool, neci: Path, folder: Path) -> None:
     job = job_for(name, folder, case.walkers, 100, case.steps[0], case.tau)
     job = replace(job, threshold=THRESHOLD, adaptive_shift=False, spin_pairs=pairs)
     trace = run_neci(neci, folder / label, job)
-    walkers, determinants, correlation, on_reference = (
-        column[case.transient :]
-        for column in (trace.walkers, trace.determinants, trace.numerator, trace.denominator)
-    )
     # NECI's shift does not restore the target, so ours is set to what it really held.
-    result = our_run(replace(job, walkers=round(walkers.mean()), steps=case.steps[1]))
-    rows, offset = result.history[case.transient :], result.reference_energy
-    ours = (rows[column] for column in ("walkers", "determinants", "numerator", "denominator"))
-    theirs = walkers, determinants, correlation + offset * on_reference, on_reference
-    print(f"{label}\n  NECI:   {summary(*theirs)}\n  gpuqmc: {summary(*ours)}", flush=True)
+    held = round(trace.walkers[case.transient :].mean())
+    result = our_run(replace(job, walkers=held, steps=case.steps[1]))
+    trace = replace(trace, numerator=trace.numerator + result.reference_energy * trace.denominator)
+    theirs = summary([getattr(trace, column) for column in COLUMNS], case.transient)
+    ours = summary([result.history[column] for column in COLUMNS], case.transient)
+    print(f"{label}\n  NECI:   {theirs}\n  gpuqmc: {ours}", flush=True)
 
 
 def main() -> None:
