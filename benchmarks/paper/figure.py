@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from gpuqmc._statistics.estimate import estimate
 
-# The file, its label, its rows before the core was chosen, and its energy in Table I.
+# The file, its label, its steps before the core was chosen, and its energy in Table I.
 TRAJECTORIES = (
     ("1e7-initiator", "initiator, 1e7", 251, -155.5194),
     ("1e7-adaptive-shift", "adaptive shift, 1e7", 251, -155.5523),
@@ -25,14 +25,15 @@ class Phases:
 
     step: int
     sampling_from: int | None
+    tau: float
     steady_from: int | None = 1
     growth_from: int = 0
-    tau: float = TAU
 
 
 def summary(rows: np.ndarray, before_core: int) -> str:
-    """The energy, as `gpuqmc analyse` finds it."""
-    found = estimate(rows, Phases(len(rows), before_core))
+    """The energy, as `gpuqmc analyse` finds it. A row of a long run is a mean of several steps."""
+    stride = int(rows["step"][1] - rows["step"][0])
+    found = estimate(rows, Phases(len(rows), -(-before_core // stride), TAU * stride))
     energy, first = found.energy, found.rows["step"][0]
     return f"{energy.value:.5f} +- {energy.error:.5f} from step {first:.0f}. {found.doubt or ''}"
 
