@@ -31,7 +31,7 @@ class Phases:
 
 
 def summary(rows: np.ndarray, before_core: int) -> str:
-    """The energy, as `gpuqmc analyse` finds it. A row of a long run is a mean of several steps."""
+    """By the rule of `gpuqmc analyse`. Where rows are means of steps, the last digit can differ."""
     stride = int(rows["step"][1] - rows["step"][0])
     found = estimate(rows, Phases(len(rows), -(-before_core // stride), TAU * stride))
     energy, first = found.energy, found.rows["step"][0]
