@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.origin import Origin
 from gpuqmc._hamiltonian.system import Determinant, Guess, Integrals, Molecule, System, Term
 
 FORMAT_VERSION = 2
@@ -42,6 +43,14 @@ def _determinant(group: h5py.Group, name: str) -> Determinant:
     return alpha, beta
 
 
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _origin(dataset: h5py.Dataset) -> Origin:
+    return Origin(**{key: _tuples(value) for key, value in json.loads(_text(dataset)[0]).items()})
+
+
 def write_system(group: h5py.Group, system: System) -> None:
     integrals = system.integrals
     group.attrs["format_version"] = FORMAT_VERSION
@@ -60,6 +69,8 @@ def write_system(group: h5py.Group, system: System) -> None:
         _put(group, f"reference_{spin}", occupied, "<i4")
         _put(group, f"frozen_{spin}", frozen, "<i4")
     _put_text(group, "term", (json.dumps(asdict(system.term)),))
+    if system.origin is not None:
+        _put_text(group, "origin", (json.dumps(asdict(system.origin)),))
     if system.guess is not None:
         _put(group, "guess_occupations", system.guess.occupations, "u1")
         _put(group, "guess_coefficients", system.guess.coefficients, "<f8")
@@ -104,6 +115,7 @@ def _read(group: Any, version: int) -> System:
         Term(**json.loads(_text(group["term"])[0])) if version > 1 else Term(),
         guess,
         group["rotations"][()] if "rotations" in group else None,
+        _origin(group["origin"]) if "origin" in group else None,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.origin import Origin
 
 MAX_ORBITALS = 256
 
@@ -183,6 +184,7 @@ class System:
     guess: Guess | None = None
     # [axis, p, q]: generators of the rotations that leave H as it is, that about z last.
     rotations: NDArray[np.float64] | None = None
+    origin: Origin | None = None  # None if it was stored without one, or is plain arrays
 
     @property
     def orbitals(self) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.origin import Atom, Origin
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.system import GEOMETRY_OPTIONS, Basis, SystemOptions
 from gpuqmc._readers.cache import cached_system
@@ -12,6 +13,7 @@ from gpuqmc._readers.stages import CHOOSING_STATE, announce
 from gpuqmc._states.assemble import assemble, redraft
 
 _REVISION = 2  # of how they are computed; a new one retires the cached files
+_BOHR = 0.52917721092  # angstrom, as in PySCF
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,20 @@ class Recipe:
     basis: Basis
     frozen: int
     casscf: tuple[int, tuple[int, ...]] | None = None  # electrons, and RHF orbitals from 0
+
+    def atoms(self, scale: float = 1) -> tuple[Atom, ...]:
+        return tuple(
+            (element, (side * x, side * y, side * z))
+            for element, x, y, z in self.half
+            for side in (scale, -scale)
+        )
+
+    def origin(self) -> Origin:
+        """Without PySCF, which a cached system does not wait for."""
+        atoms, basis = self.atoms(_BOHR if self.unit == "bohr" else 1), self.basis
+        if isinstance(basis, str):
+            basis = tuple((element, basis) for element in sorted(dict(atoms)))
+        return Origin(atoms, basis, charge=0)
 
 
 BUILT_IN = {
@@ -59,12 +75,8 @@ def _compute(name: str, recipe: Recipe, active: tuple[int, int] | None = None) -
     from gpuqmc._readers.hartree_fock import build_molecule, hartree_fock, natural_casscf
     from gpuqmc._readers.pyscf_objects import read_pyscf
 
-    atoms = [
-        (element, (side * x, side * y, side * z))
-        for element, x, y, z in recipe.half
-        for side in (1, -1)
-    ]
-    source = hartree_fock(name, build_molecule(name, atoms, recipe.basis, recipe.unit, 0, 0))
+    mol = build_molecule(name, recipe.atoms(), recipe.basis, recipe.unit, 0, 0)
+    source = hartree_fock(name, mol)
     if recipe.casscf:
         source = natural_casscf(source, *recipe.casscf)
     draft = read_pyscf(source, recipe.frozen, name, active=active)
@@ -83,7 +95,7 @@ def built_in_name(word: str, folder: Path) -> str | None:
     return name
 
 
-def load_built_in(name: str, options: SystemOptions) -> System:
+def load_built_in(name: str, options: SystemOptions) -> tuple[System, Origin]:
     options.refuse(GEOMETRY_OPTIONS, f"the built-in {name}; it is for an xyz file")
     recipe = BUILT_IN[name]
     if recipe.casscf:
@@ -94,4 +106,6 @@ def load_built_in(name: str, options: SystemOptions) -> System:
     key = "-".join(map(str, (name, *(options.active or ()), digest)))
     system = cached_system(key, lambda: _compute(name, recipe, options.active))
     sector = replace(options, frozen=None, active=None)
-    return system if sector == SystemOptions() else assemble(redraft(system), sector)
+    if sector != SystemOptions():
+        system = assemble(redraft(system), sector)
+    return system, recipe.origin()

@@ -10,15 +10,14 @@ from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
+from gpuqmc._hamiltonian.origin import Atom
 from gpuqmc._options.system import Basis
 from gpuqmc._readers.basis_sets import core_potential, load_shells
+from gpuqmc._readers.provenance import GHOST
 from gpuqmc._readers.stages import announce
 from gpuqmc._readers.transform import MAX_STORED_AOS, Matrix
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
-Atom = tuple[str, tuple[float, float, float]]
-
-GHOST = "GHOST-"  # before an element: its basis functions, without nucleus or electrons
 _DESCENTS = 8
 
 

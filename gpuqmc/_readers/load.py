@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.origin import Origin
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.parsers import suggestion
 from gpuqmc._options.system import GEOMETRY_OPTIONS, SystemOptions
@@ -16,6 +17,7 @@ from gpuqmc._readers.arrays import system_from_arrays
 from gpuqmc._readers.builtin import BUILT_IN, built_in_name, load_built_in
 from gpuqmc._readers.fcidump.read import read_fcidump
 from gpuqmc._readers.fcidump.write import write_fcidump
+from gpuqmc._readers.provenance import origin_of_file, origin_of_molecule
 from gpuqmc._readers.stages import CHOOSING_STATE, announce
 from gpuqmc._readers.text import read_small_text
 from gpuqmc._states.assemble import assemble
@@ -24,15 +26,22 @@ from gpuqmc._states.draft import Draft
 __all__ = ["load_system", "system_from_arrays", "write_fcidump"]
 
 
-def _assembled(draft: Draft, options: SystemOptions) -> System:
+def _with_origin(system: System, origin: Origin, is_active_space: bool) -> System:
+    active = (sum(system.electrons), system.orbitals) if is_active_space else None
+    return replace(system, origin=replace(origin, frozen=len(system.frozen[0]), active=active))
+
+
+def _assembled(
+    draft: Draft, origin: Origin, options: SystemOptions, is_cas: bool = False
+) -> System:
     announce(CHOOSING_STATE)
-    return assemble(draft, options)
+    return _with_origin(assemble(draft, options), origin, is_cas or bool(options.active))
 
 
 def _load_geometry(name: str, text: str, options: SystemOptions) -> System:
     from gpuqmc._readers.xyz import read_geometry
 
-    return _assembled(read_geometry(name, text, options), replace(options, frozen=None))
+    return _assembled(*read_geometry(name, text, options), replace(options, frozen=None))
 
 
 def _load_file(path: Path, options: SystemOptions) -> System:
@@ -44,7 +53,7 @@ def _load_file(path: Path, options: SystemOptions) -> System:
     if suffixes[-1:] == [".xyz"] or suffixes[-2:] == [".xyz", ".txt"]:
         return _load_geometry(str(path), read_small_text(path), options)
     options.refuse(GEOMETRY_OPTIONS, f"{path}: only a geometry, in a .xyz file, takes it")
-    return _assembled(read_fcidump(path, options), options)
+    return _assembled(read_fcidump(path, options), origin_of_file(path), options)
 
 
 def _load(source: Any, options: SystemOptions) -> System:
@@ -55,7 +64,7 @@ def _load(source: Any, options: SystemOptions) -> System:
         if "\n" in source:
             return _load_geometry("geometry", source, options)
         if name := built_in_name(source, Path()):
-            return load_built_in(name, options)
+            return _with_origin(*load_built_in(name, options), bool(options.active))
     if isinstance(source, str | os.PathLike):
         return _load_file(Path(os.path.expanduser(source)), options)  # noqa: PTH111 (never raises)
     from gpuqmc._readers.pyscf_objects import read_pyscf
@@ -63,7 +72,8 @@ def _load(source: Any, options: SystemOptions) -> System:
     options.refuse(GEOMETRY_OPTIONS, "a PySCF object; set it on the Mole")
     naming = options.irrep, options.multiplicity, options.reference
     draft = read_pyscf(source, options.frozen, None, naming == (None,) * 3, options.active)
-    return _assembled(draft, replace(options, frozen=None))
+    is_cas = hasattr(source, "ncas") and options.frozen is None
+    return _assembled(draft, origin_of_molecule(source.mol), replace(options, frozen=None), is_cas)
 
 
 def load_system(source: Any, options: SystemOptions) -> System:

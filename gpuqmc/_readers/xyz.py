@@ -9,10 +9,12 @@ from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.origin import Atom, Origin
 from gpuqmc._hamiltonian.system import MAX_ORBITALS
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.frontier import frozen_count
-from gpuqmc._readers.hartree_fock import GHOST, Atom, build_molecule, stable_hartree_fock
+from gpuqmc._readers.hartree_fock import build_molecule, stable_hartree_fock
+from gpuqmc._readers.provenance import GHOST, origin_of_molecule
 from gpuqmc._readers.pyscf_objects import read_pyscf
 from gpuqmc._readers.text import excerpt, fault, plain, real_number
 from gpuqmc._states.draft import Draft
@@ -187,7 +189,7 @@ def _comment_warnings(name: str, comment: str, options: SystemOptions, spin: int
     ]
 
 
-def read_geometry(name: str, text: str, options: SystemOptions) -> Draft:
+def read_geometry(name: str, text: str, options: SystemOptions) -> tuple[Draft, Origin]:
     options.refuse(("electrons",), "a geometry; set 'charge'")
     unit = options.unit or "angstrom"
     geometry = parse_geometry(name, text, unit)
@@ -210,6 +212,7 @@ def read_geometry(name: str, text: str, options: SystemOptions) -> Draft:
     notes = [*geometry.warnings, *_comment_warnings(name, geometry.comment, options, mol.spin)]
     if not is_stable:
         notes.append(f"{name}: no stable SCF solution was found, so its orbitals may be poor")
-    return replace(
+    draft = replace(
         draft, occupation_fixes="nothing", is_linear=True, warnings=(*notes, *draft.warnings)
     )
+    return draft, origin_of_molecule(mol, options.basis)

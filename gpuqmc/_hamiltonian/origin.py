@@ -1,0 +1,18 @@
+"""Where a Hamiltonian came from: what it takes to repeat an energy, or to subtract two."""
+
+from dataclasses import dataclass
+
+Atom = tuple[str, tuple[float, float, float]]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What the source does not tell is left empty."""
+
+    atoms: tuple[Atom, ...] = ()  # in angstrom; a ghost is GHOST- and its element
+    basis: tuple[tuple[str, str], ...] = ()  # by element; one without a name is custom-DIGEST
+    ecp: tuple[tuple[str, int], ...] = ()  # by element: the electrons that a potential replaces
+    charge: int | None = None
+    frozen: int = 0  # orbitals
+    active: tuple[int, int] | None = None  # electrons and orbitals, if empty ones were left out
+    sha256: str | None = None  # of an integral file, as it is on disk
