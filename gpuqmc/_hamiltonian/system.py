@@ -154,6 +154,10 @@ class Term:
     # What the states above it must share: its irrep, or all that H connects to its reference.
     fixes: Literal["nothing", "irrep", "sector"] = field(default="irrep", compare=False)
     momentum: int | None = field(default=None, compare=False)  # Lambda, if that was asked for
+    is_spin_set: bool = field(default=False, compare=False)  # by the user or source, not found
+    is_irrep_set: bool = field(default=False, compare=False)
+    # By how much a state that the request allows may be lower. Infinite if the state is unknown.
+    doubt: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
