@@ -69,7 +69,7 @@ def _announce_cycle(variables: dict[str, Any]) -> None:
     announce(f"SCF cycle {cycle}, E = {variables['e_tot']:.6f}")
 
 
-def _first_order(mol: Any) -> Any:
+def _first_order(mol: Any, density: Matrix | None = None) -> Any:
     """RHF, or ROHF for an open shell. It may not have converged."""
     mean_field = scf.RHF(mol).set(conv_tol=1e-11, max_cycle=100, chkfile=None)
     mean_field.callback = _announce_cycle
@@ -80,7 +80,7 @@ def _first_order(mol: Any) -> Any:
         mean_field._eri = mol.intor("int2e", aosym="s8")
     with one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return mean_field.run()
+        return mean_field.run(density)
 
 
 def _second_order(mean_field: Any, orbitals: Matrix, filling: Matrix) -> Any:
@@ -128,9 +128,9 @@ def _ways_down(mean_field: Any) -> list[tuple[Matrix, Matrix]]:
     return starts
 
 
-def stable_hartree_fock(name: str, mol: Any) -> tuple[Any, bool]:
+def stable_hartree_fock(name: str, mol: Any, density: Matrix | None = None) -> tuple[Any, bool]:
     """Follows instabilities that keep the point group and the spin. Says if none is left."""
-    best = first = _first_order(mol)
+    best = first = _first_order(mol, density)
     with one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if not first.converged:

@@ -111,15 +111,18 @@ def _source(job: Path, value: Any) -> str:
     return built_in_name(value, job.parent) or _beside(job, value.strip())
 
 
-def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
-    """The source for `load_system`, and the other options. File names are relative to the job."""
-    path = Path(path)
+def job_table(path: Path) -> tuple[str, dict[str, Any]]:
+    """The text, and what TOML makes of it."""
     text = read_small_text(path)
     # Pasted spaces are mended only where TOML refuses them, since a file name may hold one.
     try:
-        table = _parse(path, text)
+        return text, _parse(path, text)
     except InputError:
-        table = _parse(path, text := plain(text))
+        return plain(text), _parse(path, plain(text))
+
+
+def options_in(path: Path, text: str, table: dict[str, Any]) -> dict[str, Any]:
+    """Checked, and with any source as `system`. File names are relative to the job."""
     options: dict[str, Any] = {}
     for keys, value in _entries(table):
         try:
@@ -130,6 +133,15 @@ def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
             options[name] = _beside(path, value) if name == "output" else value
         except InputError as error:
             raise fault(path, _line_of(text, keys), str(error)) from None
+    return options
+
+
+def read_job(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any]]:
+    """The source for `load_system`, and the other options."""
+    text, table = job_table(path := Path(path))
+    if isinstance(table.get("species"), list):
+        raise InputError(f"{path} lists species: it is a job for 'gpuqmc reaction'")
+    options = options_in(path, text, table)
     if "system" not in options:
         raise InputError(f'{path}: it names no system; add a line such as system = "FCIDUMP"')
     return options.pop("system"), options

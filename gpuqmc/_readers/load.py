@@ -17,6 +17,7 @@ from gpuqmc._readers.arrays import system_from_arrays
 from gpuqmc._readers.builtin import BUILT_IN, built_in_name, load_built_in
 from gpuqmc._readers.fcidump.read import read_fcidump
 from gpuqmc._readers.fcidump.write import write_fcidump
+from gpuqmc._readers.frames import Frame, Scf
 from gpuqmc._readers.provenance import origin_of_file, origin_of_molecule
 from gpuqmc._readers.stages import CHOOSING_STATE, announce
 from gpuqmc._readers.text import read_small_text
@@ -38,10 +39,12 @@ def _assembled(
     return _with_origin(assemble(draft, options), origin, is_cas or bool(options.active))
 
 
-def _load_geometry(name: str, text: str, options: SystemOptions) -> System:
+def _load_geometry(
+    name: str, text: str, options: SystemOptions, solve: Scf | None = None
+) -> System:
     from gpuqmc._readers.xyz import read_geometry
 
-    return _assembled(*read_geometry(name, text, options), replace(options, frozen=None))
+    return _assembled(*read_geometry(name, text, options, solve), replace(options, frozen=None))
 
 
 def _load_file(path: Path, options: SystemOptions) -> System:
@@ -60,6 +63,8 @@ def _load(source: Any, options: SystemOptions) -> System:
     if isinstance(source, System):
         options.refuse(options.names(), "a System that is already loaded")
         return source
+    if isinstance(source, Frame):
+        return _load_geometry(source.name, source.text, options, source.solve)
     if isinstance(source, str):
         if "\n" in source:
             return _load_geometry("geometry", source, options)

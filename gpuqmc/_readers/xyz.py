@@ -12,6 +12,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.origin import Atom, Origin
 from gpuqmc._hamiltonian.system import MAX_ORBITALS
 from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.frames import Scf
 from gpuqmc._readers.frontier import frozen_count
 from gpuqmc._readers.hartree_fock import build_molecule, stable_hartree_fock
 from gpuqmc._readers.provenance import GHOST, origin_of_molecule
@@ -115,7 +116,9 @@ def _atom_lines(name: str, text: str) -> tuple[list[_Line], str, list[_Line]]:
     if not comment.strip() and len(lines) > expected and not _may_be_atom(lines[0][1]):
         comment = lines.pop(0)[1]  # after a blank line
     if len(lines) > expected and _uncommented(lines[expected][1]) == _uncommented(first):
-        raise fault(name, lines[expected][0], "a second geometry starts here: keep only one")
+        raise fault(
+            name, lines[expected][0], "a second geometry starts here: keep only one, or use 'curve'"
+        )
     while len(lines) > expected and _uncommented(lines[-1][1]).lower() in ("end", "$end", "*"):
         lines.pop()
     if not 0 < expected <= len(lines) or any(_may_be_atom(line) for _, line in lines[expected:]):
@@ -189,7 +192,9 @@ def _comment_warnings(name: str, comment: str, options: SystemOptions, spin: int
     ]
 
 
-def read_geometry(name: str, text: str, options: SystemOptions) -> tuple[Draft, Origin]:
+def read_geometry(
+    name: str, text: str, options: SystemOptions, solve: Scf | None = None
+) -> tuple[Draft, Origin]:
     options.refuse(("electrons",), "a geometry; set 'charge'")
     unit = options.unit or "angstrom"
     geometry = parse_geometry(name, text, unit)
@@ -207,7 +212,7 @@ def read_geometry(name: str, text: str, options: SystemOptions) -> tuple[Draft, 
             f"{name}: {mol.nao - frozen} orbitals are more than the limit of {MAX_ORBITALS}; "
             "choose fewer with 'active'"
         )
-    mean_field, is_stable = stable_hartree_fock(name, mol)
+    mean_field, is_stable = (solve or stable_hartree_fock)(name, mol)
     draft = read_pyscf(mean_field, options.frozen, name, active=options.active)
     notes = [*geometry.warnings, *_comment_warnings(name, geometry.comment, options, mol.spin)]
     if not is_stable:
