@@ -15,6 +15,7 @@ using u64 = unsigned long long;
 #define KERNEL_FN __device__ __forceinline__
 #define UNROLL(times) PRAGMA(unroll times)
 #define ROLLED_ON_GPU UNROLL(1)  // copies of a long body would only slow NVRTC down
+constexpr bool kOnGpu = true;
 
 KERNEL_FN int count_bits(u64 x) { return __popcll(x); }
 KERNEL_FN int lowest_bit(u64 x) { return __ffsll(x) - 1; }
@@ -34,13 +35,18 @@ KERNEL_FN void store_bytes(u8* out, u64 bytes) {
 #define KERNEL_FN inline
 #define UNROLL(times) PRAGMA(GCC unroll times)
 #define ROLLED_ON_GPU
+constexpr bool kOnGpu = false;
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
 
 KERNEL_FN int count_bits(u64 x) { return __builtin_popcountll(x); }
 KERNEL_FN int lowest_bit(u64 x) { return __builtin_ctzll(x); }
 KERNEL_FN u64 multiply_high(u64 x, u64 y) { return u64((unsigned __int128)x * y >> 64); }
 KERNEL_FN i64 nearest_integer(float x) { return __builtin_llrintf(x); }
-KERNEL_FN u32 float_bits(float x) { return __builtin_bit_cast(u32, x); }
+KERNEL_FN u32 float_bits(float x) {
+  u32 bits;
+  __builtin_memcpy(&bits, &x, sizeof bits);  // GCC 10 has no __builtin_bit_cast
+  return bits;
+}
 KERNEL_FN float magnitude(float x) { return __builtin_fabsf(x); }
 KERNEL_FN float square_root(float x) { return __builtin_sqrtf(x); }
 KERNEL_FN void atomic_add(i32* sum, i32 x) { __atomic_fetch_add(sum, x, __ATOMIC_RELAXED); }

@@ -24,7 +24,7 @@ def _groups(items: int, kind: str) -> int:
 class Shapes:
     """For one context, with the working memory that they keep between steps."""
 
-    NAMES = ("spawn", "density_probe", "project_core", "sort", "renew", "index")
+    NAMES = ("spawn", "density_probe", "project_core", "expand", "sort", "renew", "index")
 
     def __init__(self, launch: Launcher, context: Context, spare: Spare) -> None:
         self._launch, self._context, self._record = launch, context, context.record
@@ -41,6 +41,12 @@ class Shapes:
 
     def project_core(self, rows: int) -> None:
         self._launch("project_core", self._context, rows, threads=rows * WARP)
+
+    def expand(self, rows: int) -> None:
+        """See kernels/selection.h."""
+        space = self._record.space
+        if shares := (space.alpha + space.beta) * space.orbitals:
+            self._launch("expand", self._context, rows * shares)
 
     def sort(self, spread: int) -> None:
         """See kernels/cuda/sort.h."""

@@ -20,7 +20,7 @@ void advance(Warp& warp) {
     }
     launch.reached[path.next] = 1;
     const Instruction& in = launch.code[path.next++];
-    ++launch.counts->instructions;
+    ++launch.counts->instructions, ++warp.instructions;
     launch.counts->active_lanes += std::popcount(path.lanes);
     warp.active = path.lanes;
     if (in.guard >= 0) warp.active &= warp.lanes_where(in.guard) ^ -u32(in.negated);
@@ -31,6 +31,7 @@ void advance(Warp& warp) {
       throw;
     }
   }
+  launch.counts->longest_warp = std::max(launch.counts->longest_warp, warp.instructions);
 }
 
 void run_block(Block& block, u32 number, std::vector<Warp>& warps, std::minstd_rand& random) {
@@ -40,6 +41,7 @@ void run_block(Block& block, u32 number, std::vector<Warp>& warps, std::minstd_r
   std::fill(block.local.begin(), block.local.end(), kSpoilt);
   for (Warp& warp : warps) {
     warp.paths = {{0, s32(launch.length), kAllLanes}};
+    warp.instructions = 0;
     for (int lane = 0; lane < kWarp; ++lane) {
       const s64 special[] = {warp.number * kWarp + lane, launch.threads, number, launch.blocks};
       for (int k = 0; k < 4; ++k) warp.registers[k].lane[lane] = special[k];

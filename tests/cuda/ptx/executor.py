@@ -8,7 +8,7 @@ import numpy as np
 from ptx.assembler import Kernel
 from ptx.library import library
 
-COUNTS = ("instructions", "active_lanes", "wavefronts", "requested", "uncached")
+COUNTS = ("instructions", "active_lanes", "wavefronts", "requested", "uncached", "longest_warp")
 HISTORY_BYTES = 16  # for each byte of memory
 
 

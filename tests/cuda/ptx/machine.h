@@ -54,6 +54,7 @@ struct Counts {
   u64 wavefronts;  // passes through a multiprocessor's L1 cache or shared memory
   u64 requested;   // bytes of global memory, in whole sectors
   u64 uncached;
+  u64 longest_warp;  // the most instructions that one has run in a launch
 };
 
 struct Launch {
@@ -92,6 +93,7 @@ struct Warp {
   std::vector<Path> paths;
   u32 active;
   const Instruction* barrier;  // at which it waits
+  u64 instructions;
 
   const u64* read(s32 operand) const {
     return (operand < 0 ? constants[~operand] : registers[operand]).lane;
