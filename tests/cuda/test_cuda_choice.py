@@ -71,9 +71,10 @@ def test_a_device_that_differs_is_refused_every_time(gpu, wrong_bit):
     [
         ({"devices": 0}, None, "sees no GPU"),
         ({"driver_version": 12_040}, None, "version mismatch: the driver supports CUDA 12.4"),
+        ({"driver_version": 11_080}, None, "supports only CUDA 11.8: update it"),
         ({"runtime_version": 12_090}, None, "version mismatch: CuPy is for CUDA 12"),
         ({"architecture": 61}, None, "is sm_61"),
-        ({"architecture": 70}, None, "install the extra 'cuda12' instead, which compiles for it"),
+        ({"architecture": 70}, None, "need sm_75 to sm_"),
         ({}, "cupy", "CuPy is not installed"),
         ({}, "cuda.bindings.driver", "cuda-python"),
     ],
@@ -99,7 +100,7 @@ sys.exit(main(["run", "n2", "--backend", "cuda", "--output", {str(tmp_path / "ru
 """
     done = run_python("-c", script, CUDA_VISIBLE_DEVICES="")
     assert (done.returncode, done.stdout.split()) == (2, ["cpu", "False"])
-    assert ("sees no GPU" if device._has_driver_library() else "no NVIDIA driver") in done.stderr
+    assert ("sees no GPU" if device._cuda_of_driver() else "no NVIDIA driver") in done.stderr
 
 
 def test_ranks_take_the_gpus_in_turn():

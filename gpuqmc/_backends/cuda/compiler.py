@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.cuda import packages
 from gpuqmc._backends.cuda.cache import Files, cached
 from gpuqmc._backends.records import KERNEL_SOURCE
 from gpuqmc._errors import InputError, RunError
@@ -13,7 +14,6 @@ from gpuqmc._errors import InputError, RunError
 PREFIX = "gpuqmc_"  # of each kernel's name in the module
 # Every backend must round alike: nothing fused, approximated or flushed to zero.
 EXACT_ARITHMETIC = ("--fmad=false", "--prec-div=true", "--prec-sqrt=true", "--ftz=false")
-INSTALL = "install the extra 'cuda12' or 'cuda13'"
 
 
 @dataclass(frozen=True)
@@ -54,15 +54,18 @@ def resources(log: str) -> dict[str, Resources]:
 
 
 class Compiler:
-    def __init__(self, nvrtc: Any = None) -> None:
+    def __init__(self, nvrtc: Any = None, newest_cuda: int = max(packages.SETS)) -> None:
+        """`newest_cuda` is the major version that a message may advise."""
         try:
             self._nvrtc = nvrtc or importlib.import_module("cuda.bindings.nvrtc")
         except ImportError:
-            raise InputError(f"cuda-python is not installed: {INSTALL}") from None
+            missing = "cuda-python is not installed"
+            raise InputError(f"{missing}: {packages.cure(newest_cuda)}") from None
         try:
             self.version: tuple[int, ...] = self._call("nvrtcVersion")
         except RuntimeError:
-            raise InputError(f"NVRTC, the CUDA compiler, is not installed: {INSTALL}") from None
+            missing = "NVRTC, the CUDA compiler, is not installed"
+            raise InputError(f"{missing}: {packages.cure(newest_cuda)}") from None
 
     def architectures(self) -> list[int]:
         return list(self._call("nvrtcGetSupportedArchs")[0])

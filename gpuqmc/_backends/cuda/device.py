@@ -6,24 +6,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gpuqmc._backends.cuda.compiler import INSTALL, Compiler
+from gpuqmc._backends.cuda import packages
+from gpuqmc._backends.cuda.compiler import Compiler
 from gpuqmc._errors import InputError, RunError
 
 NO_DRIVER = "no NVIDIA driver is installed (libcuda.so.1 cannot be loaded)"
 OLDEST_ARCHITECTURE = 70  # for __grid_constant__
+OLDEST_OF_CUDA_13 = 75
 OUT_OF_MEMORY = 2  # in the driver's numbering and the runtime's
 
 
-def _has_driver_library() -> bool:
+def _cuda_of_driver() -> int | None:
+    """Its major version, without cuda-python. None if there is no driver."""
+    version = ctypes.c_int()
     try:
-        ctypes.CDLL("libcuda.so.1")
+        ctypes.CDLL("libcuda.so.1").cuDriverGetVersion(ctypes.byref(version))
     except OSError:
-        return False
-    return True
+        return None
+    return _release(version.value)[0]
 
 
 def _release(version: int) -> tuple[int, int]:
     return version // 1000, version % 1000 // 10
+
+
+def _dotted(release: tuple[int, ...]) -> str:
+    return ".".join(map(str, release))
 
 
 class Driver:
@@ -33,9 +41,9 @@ class Driver:
         try:
             self.api: Any = importlib.import_module("cuda.bindings.driver")
         except ImportError:
-            missing = f"CuPy and cuda-python are not both installed: {INSTALL}"
-            both = f"{NO_DRIVER}, and {missing}"
-            raise InputError(missing if _has_driver_library() else both) from None
+            if (cuda := _cuda_of_driver()) is None:
+                raise InputError(f"{NO_DRIVER}, nor is cuda-python") from None
+            raise InputError(f"cuda-python is not installed: {packages.cure(cuda)}") from None
         try:
             (status,) = self.api.cuInit(0)
         except RuntimeError:
@@ -71,12 +79,21 @@ class Device:
         self.multiprocessors = self._attribute("MULTIPROCESSOR_COUNT")
         self.most_shared_bytes = self._attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN")
 
-        self.compiler = Compiler()
-        try:
-            self.cupy: Any = importlib.import_module("cupy")
-        except ImportError:
-            raise InputError(f"CuPy is not installed, or cannot be imported: {INSTALL}") from None
-        self._check_versions()
+        supported = _release(driver("cuDriverGetVersion"))
+        if self.architecture < OLDEST_ARCHITECTURE:
+            raise InputError(
+                f"{self.name} is sm_{self.architecture}, and the kernels need "
+                f"sm_{OLDEST_ARCHITECTURE} or later"
+            )
+        is_dropped = self.architecture < OLDEST_OF_CUDA_13
+        self._newest_cuda = min(supported[0], 12) if is_dropped else supported[0]
+        if supported[0] < min(packages.SETS):
+            raise InputError(f"the driver supports only CUDA {_dotted(supported)}: update it")
+
+        self.compiler = Compiler(newest_cuda=self._newest_cuda)
+        self.versions = {"driver": _dotted(supported), "NVRTC": _dotted(self.compiler.version)}
+        self._require_usable_compiler(supported[0])
+        self.cupy = self._import_cupy()
         # CuPy's runtime uses the primary context too, so memory and streams are common to both.
         try:
             with self.translating_errors():
@@ -89,33 +106,42 @@ class Device:
         attribute = getattr(self.driver.api.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
         return int(self.driver("cuDeviceGetAttribute", attribute, self._handle))
 
-    def _check_versions(self) -> None:
+    def _cure(self) -> str:
+        return packages.cure(self._newest_cuda)
+
+    def _require_usable_compiler(self, cuda_of_driver: int) -> None:
         """A driver runs the cubins of any CUDA up to its own major version."""
-        driver, nvrtc = _release(self.driver("cuDriverGetVersion")), self.compiler.version
-        runtime = _release(self.cupy.cuda.runtime.runtimeGetVersion())
-        releases = {"driver": driver, "NVRTC": nvrtc, "CuPy's runtime": runtime}
-        self.versions = {name: "{}.{}".format(*release) for name, release in releases.items()}
-        self.versions["CuPy"] = self.cupy.__version__
-        if driver[0] < nvrtc[0]:
+        nvrtc, driver = self.versions["NVRTC"], self.versions["driver"]
+        if self.compiler.version[0] > cuda_of_driver:
             raise InputError(
-                f"version mismatch: the driver supports CUDA {self.versions['driver']}, and the "
-                f"installed packages are for CUDA {nvrtc[0]}: update the driver"
-                + ", or install the extra 'cuda12' instead"
-                * (driver[0] == 12)
-            )
-        if runtime[0] != nvrtc[0]:
-            raise InputError(
-                f"version mismatch: CuPy is for CUDA {runtime[0]}, and cuda-python for CUDA "
-                f"{nvrtc[0]}: {INSTALL}, and only one"
+                f"version mismatch: the driver supports CUDA {driver}, and NVRTC is {nvrtc}: "
+                f"update the driver, or {self._cure()}"
             )
         known = [a for a in self.compiler.architectures() if a >= OLDEST_ARCHITECTURE]
         if self.architecture not in known:
             raise InputError(
-                f"version mismatch: {self.name} is sm_{self.architecture}, and with NVRTC "
-                f"{self.versions['NVRTC']} the kernels need sm_{min(known)} to sm_{max(known)}"
-                + ": install the extra 'cuda12' instead, which compiles for it"
-                * (nvrtc[0] > 12 and OLDEST_ARCHITECTURE <= self.architecture < min(known))
+                f"version mismatch: {self.name} is sm_{self.architecture}, and with NVRTC {nvrtc} "
+                f"the kernels need sm_{min(known)} to sm_{max(known)}: "
+                + (self._cure() if self.architecture < min(known) else "install a newer NVRTC")
             )
+
+    def _import_cupy(self) -> Any:
+        if clashing := packages.clashing_cupys():
+            both = " and ".join(clashing)
+            raise InputError(f"{both} have overwritten each other: {self._cure()}")
+        try:
+            cupy = importlib.import_module("cupy")
+        except ImportError:
+            missing = "CuPy is not installed, or cannot be imported"
+            raise InputError(f"{missing}: {self._cure()}") from None
+        runtime, nvrtc = _release(cupy.cuda.runtime.runtimeGetVersion()), self.compiler.version
+        if runtime[0] != nvrtc[0]:
+            raise InputError(
+                f"version mismatch: CuPy is for CUDA {runtime[0]}, and cuda-python for CUDA "
+                f"{nvrtc[0]}: {self._cure()}"
+            )
+        self.versions |= {"CuPy's runtime": _dotted(runtime), "CuPy": cupy.__version__}
+        return cupy
 
     @contextmanager
     def translating_errors(self) -> Iterator[None]:
