@@ -60,11 +60,11 @@ def restored(path: Path, tau: float | None) -> Simulation:
     with RunFile.open(path) as file:
         stored = file.snapshot()
         settings = replace(stored.settings, backend="cpu", threads=1)
-        simulation = session.build(file.system(), settings, Ranks())
+        run = session.build(file.system(), settings, Ranks(), stored.state.scheme)
         if tau:
             stored.state.time_step.tune(replace(settings, tau=tau))
-        file.restore(simulation, stored)
-    return simulation
+        file.restore(run, stored)
+    return run.first
 
 
 def on_device(simulation: Simulation) -> Replica:

@@ -13,8 +13,8 @@ import numpy as np
 from peer_programs import Job, Trace, hande_runner, job_for, neci_runner, run_neci
 from turns import Runner
 
-from gpuqmc._dynamics.ladder import MOST_GROWTH, Ladder
-from gpuqmc._dynamics.steering import Steering
+from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.rungs import MOST_GROWTH
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.load import load_system
 from gpuqmc._runs import session
@@ -35,12 +35,11 @@ def step_for_ever(fcidump: str, tau: str, walkers: str) -> None:
     """Our side of `throughput`."""
     options = {"walkers": int(walkers), "tau": float(tau), "core_size": 0, "trial_size": 1}
     _, of_system, settings = session.read_request(fcidump, options | ONE_CORE)
-    simulation = session.build(load_system(fcidump, of_system), settings, Ranks())
-    steering = Steering(simulation)
-    steering.start()
+    run = session.build(load_system(fcidump, of_system), settings, Ranks())
+    starts.start(run)
     while True:
-        steering.advance()
-        print(simulation.state.populations[0], flush=True)
+        run.advance()
+        print(run.first.state.populations[0], flush=True)
 
 
 def throughput(name: str, neci: Path, hande: Path, folder: Path) -> Iterator[str]:
@@ -89,14 +88,15 @@ def sample_rung(fcidump: Path, seed: int) -> tuple[Rung, float]:
         fcidump, {"seed": seed, "accuracy": 1e-5} | ONE_CORE
     )
     system = session.prepared(load_system(fcidump, of_system), of_system, settings)
-    simulation = session.build(system, settings, Ranks())
-    ladder, seconds = Ladder(simulation), 0.0
-    ladder.start(RUNG_SIZE // MOST_GROWTH)
-    while len(ladder.climb.rungs) < 2:
-        sampling, started = simulation.residual is not None, perf_counter()
-        ladder.advance()
-        seconds += (perf_counter() - started) * (sampling and len(ladder.climb.rungs) > 0)
-    return ladder.climb.rungs[1], seconds
+    run = session.build(system, settings, Ranks())
+    starts.on_first_rung(run, RUNG_SIZE // MOST_GROWTH)
+    climb, seconds = run.ladders[0].rungs.climb, 0.0
+    while len(climb.rungs) < 2:
+        sampling = run.first.state.sampling_from is not None and not climb.ended
+        started = perf_counter()
+        run.advance()
+        seconds += (perf_counter() - started) * (sampling and len(climb.rungs) > 0)
+    return climb.rungs[1], seconds
 
 
 def efficiency(neci: Path, folder: Path, steps: int) -> Iterator[str]:

@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 import gpuqmc
-from gpuqmc._dynamics.steering import Steering
+from gpuqmc._dynamics import starts
 from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._runs import bench, session
@@ -42,15 +42,15 @@ def measure(path: Path, threads: int, steps: int) -> None:
     ranks = find_ranks()
     with RunFile.open(path) as file:
         stored = file.snapshot()
-        simulation = session.build(
+        run = session.build(
             file.system(), replace(stored.settings, threads=threads, backend="cpu"), ranks
         )
         before = psutil.Process().memory_info().rss
         # The paper's time step, at which there is one attempt for each walker.
         stored.state.time_step.tune(replace(stored.settings, tau=0.001))
-        file.restore(simulation, stored)
-    Steering(simulation).advance()
-    found = bench.time_steps(simulation, steps)
+        file.restore(run, stored)
+    run.advance()
+    found = bench.time_steps(run, steps)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     sizes = max(ranks.gather_numbers([1024 * peak, psutil.Process().memory_info().rss - before]))
     if ranks.rank == 0:
@@ -110,16 +110,16 @@ def overheads(_: Path) -> Iterator[str]:
 
 def pairs(_: Path) -> Iterator[str]:
     """N2 at 1e5 walkers, with and without spin pairs in turn."""
-    simulations = []
+    runs = []
     for paired in (False, True):
         options = {"walkers": 1e5, "threads": 1, "backend": "cpu", "spin_pairs": paired}
         source, of_system, settings = session.read_request("n2", options)
         system = session.shared_system(source, of_system, find_ranks())
-        simulations.append(session.build(system, settings, find_ranks()))
-        Steering(simulations[-1]).start(share=100)
-        bench.settle(simulations[-1])
-        bench.time_steps(simulations[-1], 75)  # to a steady state
-    rounds = [[bench.time_steps(each, 4) for each in simulations] for _ in range(4 * ROUNDS)]
+        runs.append(session.build(system, settings, find_ranks()))
+        starts.on_reference(runs[-1], share=100)
+        bench.settle(runs[-1])
+        bench.time_steps(runs[-1], 75)  # to a steady state
+    rounds = [[bench.time_steps(each, 4) for each in runs] for _ in range(4 * ROUNDS)]
     ratios = [paired[COST] / plain[COST] for plain, paired in rounds]
     low, median, high = np.percentile(ratios, [25, 50, 75])
     yield f"A walker-step on pairs: {median:.2f} x, with quartiles {low:.2f} and {high:.2f}"

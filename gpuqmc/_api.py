@@ -52,14 +52,14 @@ def analyse(path: str | os.PathLike[str]) -> Result:
 
 @takes(ScanCall)
 def scan(system: Any, *, progress: bool = True, **options: Any) -> Scan:
-    """Runs a ladder of populations, each grown from the last, to see if the energy has converged.
+    """Runs a series of populations, each grown from the last, to see if the energy has converged.
 
     `walkers`, `method` and `initiator_threshold` may be lists. The other options are those of
     `run`, for each rung. With `output`, a folder, the same call resumes the scan.
     """
     tolerance = ScanCall(system, tolerance=options.pop("tolerance", None)).tolerance
-    source, system_options, ladders = scans.ladders(system, options)
-    ranks, name = find_ranks(), ladders[0][0].output
+    source, system_options, all_series = scans.all_series(system, options)
+    ranks, name = find_ranks(), all_series[0][0].output
     if name is None and ranks.size > 1:
         raise InputError("a scan on several ranks needs an output folder that all can read")
     with ranks.failing_together(), loads_shown(progress), TemporaryDirectory() as scratch:
@@ -72,8 +72,8 @@ def scan(system: Any, *, progress: bool = True, **options: Any) -> Scan:
         rungs = []
         for rung in (
             r
-            for steps in ladders
-            for r in scans.climb(loaded, steps, folder, ranks, watch_for(progress))
+            for steps in all_series
+            for r in scans.run_series(loaded, steps, folder, ranks, watch_for(progress))
         ):
             rungs.append(
                 rung if name else replace(rung, settings=replace(rung.settings, output=None))

@@ -102,7 +102,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     command("plot", "draw a run or a scan", file="a run file, or a scan's folder").add_argument(
         "--output", metavar="FILE", help="the picture: .png, .pdf or .svg (default: beside it)"
     )
-    command("scan", "run a ladder of populations", system=SYSTEM).add_options(
+    command("scan", "run a series of populations", system=SYSTEM).add_options(
         ScanCall,
         without=["overwrite", "accuracy", "states"],
         steps="steps for each rung",

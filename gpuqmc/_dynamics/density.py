@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpuqmc._backends.base import Array
+from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.replica import Replica, stream_seed
+from gpuqmc._dynamics.sampler import Arrays, Sampler
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.totals import Totals
 from gpuqmc._errors import RunError
 from gpuqmc._statistics.history import DENSITY_ROW, History
+
+if TYPE_CHECKING:
+    from gpuqmc._dynamics.simulation import Simulation
 
 INTERVAL = 10  # steps between samples; closer ones would say little that is new
 SETTLING_TIME = 5.0  # imaginary time before the first, as a sum cannot be trimmed afterwards
@@ -79,7 +85,7 @@ class Product:
         return totals
 
 
-class DensitySampler:
+class DensitySampler(Sampler):
     def __init__(self, replicas: Sequence[Replica], seed: int) -> None:
         self._replicas = replicas
         model = self._model = replicas[0].model
@@ -96,17 +102,18 @@ class DensitySampler:
             context.upload("density", irrep_bits=model.codec.to_bits(np.array(by_irrep)))
         self._products = [Product(replicas[k], replicas[1 - k], **self._sums) for k in range(2)]
 
-    def is_due(self, state: State) -> bool:
-        if state.sampling_from is None:
-            return False
-        elapsed = state.step - state.sampling_from
-        return (
-            elapsed % INTERVAL == 0
-            and (state.climb is not None or elapsed * state.tau >= SETTLING_TIME)
+    def after_step(self, simulation: "Simulation", results: list[Totals]) -> None:
+        state = simulation.state
+        if (
+            state.sampling_from is not None
+            and (state.step - state.sampling_from) % INTERVAL == 0
+            and (state.climb is not None or state.time_since(state.sampling_from) >= SETTLING_TIME)
             and abs(self.history.rows["denominator"].sum()) < FULL
-        )
+        ):
+            self.sample(simulation, [totals.weight * WEIGHT_UNIT for totals in results])
 
-    def sample(self, state: State, heaviest: Sequence[float], reference_energy: float) -> None:
+    def sample(self, simulation: "Simulation", heaviest: Sequence[float]) -> None:
+        state = simulation.state
         if not state.density_scale:
             state.density_scale = scale_for(heaviest)
         for replica in self._replicas:
@@ -116,21 +123,24 @@ class DensitySampler:
         for number, product in enumerate(self._products):
             totals = product.sample(state, state.density_scale, with_exact_part=number == 0)
             norm, energy = norm + totals.density_norm, energy + totals.density_energy
-        self.history.append(state.step, energy + reference_energy * norm, norm)
+        self.history.append(state.step, energy + simulation.reference_energy * norm, norm)
 
-    def clear(self, state: State) -> None:
-        state.density_scale = 0.0
+    def clear(self, simulation: "Simulation") -> None:
+        simulation.state.density_scale = 0.0
         self.history = History(np.zeros(0, DENSITY_ROW))
         for array in self._sums.values():
             array.fill(0)
 
-    def sums(self) -> dict[str, np.ndarray]:
-        """Over all ranks, on the host."""
-        self._replicas[0].context.update("density", **self._sums)
-        return {name: self._replicas[0].total_of(f"density.{name}").copy() for name in self._sums}
+    def arrays(self) -> Arrays:
+        """With what turns the sums into properties."""
+        first, molecule = self._replicas[0], self._model.given.molecule
+        first.context.update("density", **self._sums)
+        sums = {name: first.total_of(f"density.{name}").copy() for name in self._sums}
+        sums |= {"history": self.history.rows, "order": self._model.order}
+        return sums | (vars(molecule) if molecule else {})
 
-    def restore(self, sums: dict[str, np.ndarray], history: np.ndarray) -> None:
-        self.history = History(history)
+    def restore(self, arrays: Arrays) -> None:
+        self.history = History(arrays["history"])
         if self._replicas[0].ranks.rank == 0:
             for name, array in self._sums.items():
-                array[:] = self._model.backend.upload(sums[name])
+                array[:] = self._model.backend.upload(arrays[name])

@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._dynamics.first_states import first_states
+from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.steering import LARGEST_DEFAULT_CORE
-from gpuqmc._dynamics.subspaces import Subspaces
+from gpuqmc._dynamics.subspaces import LARGEST_DEFAULT_CORE, Subspaces
+from gpuqmc._dynamics.transitions import Transition
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._states.space import dimensions, whole_space
@@ -29,12 +30,12 @@ def all_occupations(system: System) -> NDArray[np.bool_]:
     return whole_space(system.irreps, system.electrons, system.irrep)
 
 
-def solve_exactly(simulation: Simulation) -> None:
+def solve_exactly(run: Run) -> None:
     """Leaves each eigenvector in its replicas, scaled to the target population."""
-    if simulation.excited:
-        _solve_for_several(simulation)
+    if len(run.states) > 1:
+        _solve_for_several(run)
         return
-    model = simulation.model
+    simulation, model = run.first, run.model
     space = model.rows_of(all_occupations(model.system))
     matrix = model.hamiltonian(space)
     matrix.eliminate_zeros()
@@ -49,14 +50,13 @@ def solve_exactly(simulation: Simulation) -> None:
     _hold(simulation, space, solution[:-1], reference, core=space)
 
 
-def _solve_for_several(simulation: Simulation) -> None:
-    found = first_states(simulation, size=None)
-    for each, vector, energy in zip(simulation.states, found.vectors, found.energies, strict=True):
+def _solve_for_several(run: Run) -> None:
+    found = first_states(run.model, run.ranks, len(run.states), size=None)
+    found.label([each.state for each in run.states])
+    for each, vector, energy in zip(run.states, found.vectors, found.energies, strict=True):
         each.state.exact_energy = energy
         held, reference = vector != 0, found.rows[np.abs(vector).argmax(keepdims=True)]
-        first = None if each is simulation else simulation
-        _hold(each, found.rows[held], vector[held], reference, found.rows, first)
-    simulation.sample_transitions()
+        _hold(each, found.rows[held], vector[held], reference, found.rows, run.first)
 
 
 def _hold(
@@ -71,11 +71,13 @@ def _hold(
     state, walkers = simulation.state, simulation.settings.walkers
     weights = vector * np.sign(vector[np.abs(vector).argmax()]) / np.abs(vector).sum()
     weights *= walkers
-    for replica in simulation.replicas:
-        replica.populate(rows, weights)
+    simulation.populate(rows, weights)
     state.populations = [float(walkers)] * len(simulation.replicas)
     simulation.mean_weights.set_exactly(rows, weights)
     core = core if simulation.density else core[:0]
     simulation.adopt(Subspaces(core, reference, np.ones(1, np.float32)), core_of)
     if simulation.density:
-        simulation.density.sample(state, [np.abs(weights).max()] * 2, simulation.reference_energy)
+        simulation.density.sample(simulation, [np.abs(weights).max()] * 2)
+        for sampler in simulation.samplers.values():
+            if isinstance(sampler, Transition):
+                sampler.after_step(simulation, [])

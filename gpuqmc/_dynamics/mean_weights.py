@@ -1,22 +1,27 @@
 """The weights of the leading determinants, averaged over the sampling."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.state import State
+from gpuqmc._dynamics.sampler import Arrays, Sampler
 from gpuqmc._dynamics.subspaces import most_populated
+from gpuqmc._dynamics.totals import Totals
 from gpuqmc._tables.model import Determinants
+
+if TYPE_CHECKING:
+    from gpuqmc._dynamics.simulation import Simulation
 
 INTERVAL = 10  # steps between samples of the core, which a step has gathered anyway
 SEARCH_STEPS, SEARCH_TIME = 25, 0.25  # the least between those that search the whole list
 SURPLUS = 2  # rows that are followed for each one wanted, as noise blurs which ones lead
 
 
-class MeanWeights:
+class MeanWeights(Sampler):
     """Of the core, or of `count` determinants. Every rank has them all."""
 
     def __init__(self, replicas: Sequence[Replica], count: int | None) -> None:
@@ -25,14 +30,13 @@ class MeanWeights:
         self._sums, self._samples = np.zeros(0), 0
         self._began = (-1, 0)  # the sampling that the sums are of, and the count that they are for
 
-    def is_due(self, state: State) -> bool:
+    def after_step(self, simulation: "Simulation", results: list[Totals]) -> None:
+        state, core = simulation.state, simulation.subspaces.core
         if state.sampling_from is None or not (self._count or self._replicas[0].core_size):
-            return False
+            return
         interval = max(round(SEARCH_TIME / state.tau), SEARCH_STEPS) if self._count else INTERVAL
-        return (state.step - state.sampling_from) % interval == 1
-
-    def sample(self, state: State, core: Determinants) -> None:
-        assert state.sampling_from is not None
+        if (state.step - state.sampling_from) % interval != 1:
+            return
         if self._began != (began := (state.sampling_from, self._count or 0)):
             self._rows, self._sums, self._samples = core, np.zeros(len(core)), 0
             self._began = began
@@ -83,7 +87,7 @@ class MeanWeights:
     def set_exactly(self, rows: Determinants, weights: NDArray[np.float64]) -> None:
         self._rows, self._sums, self._samples = rows, weights, 1
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self) -> Arrays:
         if self._rows is None:
             return {}
         molecule = self._model.given.molecule
@@ -96,7 +100,7 @@ class MeanWeights:
             "order": self._model.order,
         }
 
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+    def restore(self, arrays: Arrays) -> None:
         if arrays:
             self._rows, self._sums = self._model.from_keys(arrays["keys"]), arrays["sums"].copy()
             self._samples, since, count = arrays["counts"].tolist()

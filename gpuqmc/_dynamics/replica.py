@@ -5,6 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from gpuqmc._backends.codec import splitmix
+from gpuqmc._backends.columns import row_columns
+from gpuqmc._dynamics.shift_kinds import SHIFT_KINDS, ShiftKind
 from gpuqmc._dynamics.spawns import Spawns
 from gpuqmc._dynamics.totals import Counter, Totals
 from gpuqmc._dynamics.walkers import Walkers
@@ -24,9 +26,16 @@ def stream_seed(seed: int, replica: int, purpose: str) -> int:
 
 
 class Replica:
-    def __init__(self, model: Model, settings: Settings, ranks: Ranks, number: int = 0) -> None:
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        ranks: Ranks,
+        number: int = 0,
+        shift_kind: ShiftKind | None = None,
+    ) -> None:
         self.model, self.ranks = model, ranks
-        self.adaptive = settings.method == "adaptive-shift"
+        self.shift_kind = shift_kind or SHIFT_KINDS[settings.method]()
         self.context = context = model.context()
         self.counter = Counter(context, ranks)
         self._fused = model.backend.fuses_steps
@@ -34,7 +43,8 @@ class Replica:
         self.kernels = kernels = SimpleNamespace(
             **{name: model.backend.bind(name, model.codec, context) for name in names}
         )
-        self.walkers = Walkers(context, kernels, model.codec, ranks, tallies=self.adaptive)
+        columns = row_columns(model.codec.key_words, self.shift_kind.columns)
+        self.walkers = Walkers(context, kernels, columns, ranks)
         self.spawns = Spawns(context, kernels, model.codec, ranks, self.counter)
         self.core_size = self.trial_size = 0
         self._step = context.record.step
@@ -81,8 +91,7 @@ class Replica:
     def _apply_initiator_rule(self) -> None:
         """With the tallies of what it accepts and rejects, and the residual that it leaves."""
         self.kernels.confirm(self.spawns.count)
-        if self.adaptive:
-            self.spawns.answer_parents(self.kernels.retract)
+        self.shift_kind.after_initiator_rule(self)
         if self.context.record.residual.interval:
             self.kernels.weigh_residual(self.walkers.count)
 
@@ -132,19 +141,20 @@ class Replica:
         self.walkers.append(self._new_rows(determinants[ours], weights[ours]))
         self.walkers.reindex(self.walkers.count)
 
-    @staticmethod
-    def _new_rows(determinants: Determinants, weights: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            "keys": determinants.keys,
-            "hashes": determinants.hashes,
+    def _new_rows(self, new: Determinants, weights: np.ndarray) -> dict[str, np.ndarray]:
+        rows: dict[str, np.ndarray] = {
+            n: np.zeros((len(new), *c.shape), c.dtype) for n, c in self.walkers.stored.items()
+        }
+        return rows | {
+            "keys": new.keys,
+            "hashes": new.hashes,
             "weights": weights.astype(np.float32),
-            "tallies": np.zeros((len(weights), 2), np.int64),
         }
 
     def enlist(self, core: Determinants) -> None:
         """Lists those of a new core that are ours and empty. Their sites need `describe`."""
         walkers = self.walkers
-        rows = {name: walkers.column(name) for name in walkers.stored_columns()}
+        rows = {name: walkers.column(name) for name in walkers.stored}
         ours = core[np.array(self.ranks.own(core.hashes), np.int64)]
         listed = {key.tobytes() for key in rows["keys"][np.isin(rows["hashes"], ours.hashes)]}
         new = ours[np.array([key.tobytes() not in listed for key in ours.keys], bool)]

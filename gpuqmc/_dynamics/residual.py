@@ -1,13 +1,18 @@
 """Sums, over a rung's sample, what corrects its energy. See kernels/residual.h."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._backends.records import constant
 from gpuqmc._dynamics.replica import Replica, stream_seed
+from gpuqmc._dynamics.sampler import Arrays, Sampler
+
+if TYPE_CHECKING:
+    from gpuqmc._dynamics.simulation import Simulation
 
 GROUPS = 64  # of bins. Their sums are independent, so their spread gives an error bar
 BINS_PER_WALKER, MOST_BINS = 64, 2**25
@@ -20,26 +25,37 @@ def bins_for(walkers: float) -> int:
     return GROUPS * (int(min(BINS_PER_WALKER * walkers, MOST_BINS)) // GROUPS + 1)
 
 
-class ResidualSampler:
-    def __init__(self, replicas: Sequence[Replica], seed: int, bins: int) -> None:
-        self._replicas, self._backend = replicas, replicas[0].model.backend
-        self._core_sums = np.zeros((2, replicas[0].core_size))  # the integral of N_i over time
-        for replica in replicas:
-            sketches = {name: self._backend.zeros(bins, np.int32) for name in SKETCHES}
-            replica.context.update(
-                "residual", bins=bins, seed=stream_seed(seed, 0, "residual"), **sketches
-            )
+def steps_between_passes(tau: float) -> int:
+    return max(min(int(PASS_TIME / tau), 16), 1)
 
-    def close(self) -> None:
+
+class ResidualSampler(Sampler):
+    is_reported = False
+
+    def __init__(self, replicas: Sequence[Replica], seed: int) -> None:
+        self._replicas, self._backend = replicas, replicas[0].model.backend
+        self._seed, self._is_open = stream_seed(seed, 0, "residual"), False
+
+    def open(self, bins: int) -> None:
+        self._is_open = True
+        self._core_sums = np.zeros((2, self._replicas[0].core_size))  # of N_i, over time
+        for replica in self._replicas:
+            sketches = {name: self._backend.zeros(bins, np.int32) for name in SKETCHES}
+            replica.context.update("residual", bins=bins, seed=self._seed, **sketches)
+
+    def clear(self, simulation: "Simulation") -> None:
+        self._is_open = False
         for replica in self._replicas:
             replica.context.update("residual", left_out=None, held=None, interval=0)
 
-    @staticmethod
-    def steps_between_passes(tau: float) -> int:
-        return max(min(int(PASS_TIME / tau), 16), 1)
+    def before_step(self, simulation: "Simulation") -> None:
+        state = simulation.state
+        if self._is_open and state.sampling_from is not None:
+            self.prepare_pass(state.step - state.sampling_from, state.tau)
 
-    def before_step(self, sampled_steps: int, tau: float) -> None:
-        steps = self.steps_between_passes(tau)
+    def prepare_pass(self, sampled_steps: int, tau: float) -> None:
+        """Has the coming step pass over the list, if that is due."""
+        steps = steps_between_passes(tau)
         interval = 0.0 if sampled_steps % steps else steps * tau
         for sums, replica in zip(self._core_sums, self._replicas, strict=True):
             replica.context["residual.interval"] = interval
@@ -52,8 +68,8 @@ class ResidualSampler:
         total = self._core_sums.sum(axis=0)
         return total / math.sqrt(math.fsum(total**2))
 
-    def corrections(self) -> tuple[float, float, float]:
-        """<r|psi> and -sum_j r_j^2 / (H_jj - E), each over <psi|psi>; and the error of their sum.
+    def blocks(self) -> np.ndarray:
+        """<r|psi> and -sum_j r_j^2 / (H_jj - E), each over <psi|psi>, by group of bins.
 
         The norm is the core's, which leaves out about 1%.
         """
@@ -68,19 +84,27 @@ class ResidualSampler:
             return np.einsum("gb,gb->g", first, second, dtype=np.int64) / norm
 
         first_order = (products(left_out[0], held[1]) + products(left_out[1], held[0])) / 2
-        second_order = -products(*left_out)
+        return np.array([first_order, -products(*left_out)]).T
+
+    def corrections(self) -> tuple[float, float, float]:
+        """The two, and the error of their sum."""
+        first_order, second_order = self.blocks().T
         error = math.sqrt(GROUPS) * float(np.std(first_order + second_order, ddof=1))
         return math.fsum(first_order), math.fsum(second_order), error
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """All that a checkpoint needs, summed over ranks, on the host."""
+    def arrays(self) -> Arrays:
+        if not self._is_open:
+            return {}
         found: dict[str, np.ndarray] = {"core_sums": self._core_sums}
         for number, replica in enumerate(self._replicas):
             for name in SKETCHES:
                 found[f"{name}-{number}"] = replica.total_of(f"residual.{name}")
         return found
 
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+    def restore(self, arrays: Arrays) -> None:
+        if "core_sums" not in arrays:
+            return
+        self.open(len(arrays["held-0"]))
         self._core_sums[:] = arrays["core_sums"]
         for number, replica in enumerate(self._replicas):
             for name in SKETCHES * (replica.ranks.rank == 0):

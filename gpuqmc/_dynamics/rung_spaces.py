@@ -5,54 +5,17 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._dynamics.first_states import SMALL_GAP
 from gpuqmc._dynamics.replica import Replica
 from gpuqmc._dynamics.subspaces import Subspaces, trial_size_for
-from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._states.selected_ci import CANDIDATES, Expansion, SelectedCi
 from gpuqmc._tables.model import Determinants, Model
 
 # Slow states reach the energy through what the trial function leaves out.
 SMALL_GAP_TRIAL = 3  # times as many rows
-SMALL_GAP, NO_GAP = 0.3, 1e3  # hartree; the second is that of a single row
 STALENESS, LONGEST_REUSE = 0.3, 16
 
 Amplitudes = tuple[NDArray[np.uint64], NDArray[np.float64]]  # with the hashes of their rows
-
-
-def first_wave_function(
-    model: Model, ranks: Ranks, size: int
-) -> tuple[Determinants, NDArray[np.float64], float, float, float]:
-    """A selected CI from the survey's determinants: rows, coefficients and energy, and then
-    the gap, as found and as extrapolated.
-
-    Rank 0's counts, as another machine's BLAS might round otherwise.
-    """
-    rows = model.from_determinant(model.system.reference)
-    if (guess := model.given.guess) is not None:
-        reference = model.codec.to_occupations(rows.bits)
-        rows = model.rows_of(np.concatenate([reference, guess.occupations[:, :, model.order]]))
-    selection = SelectedCi(model)
-    found = selection.grow(selection.solve(rows), size)
-    both = selection.grow(selection.solve(found.rows, states=2), size + size // 2, states=2)
-    keys, coefficients, energies = (
-        ranks.gather(part)[0]
-        for part in (found.rows.keys, found.coefficients[:, 0], found.energies)
-    )
-    coefficients = coefficients * np.sign(coefficients[np.abs(coefficients).argmax()])
-    gap = limit = _gap(both, ranks)
-    if gap < SMALL_GAP:  # if it still falls with more rows, it may fall as far again
-        later = _gap(selection.grow(both, 4 * size, states=2), ranks)
-        limit = max(2 * later - gap, later / 4)
-    return model.from_keys(keys), coefficients, float(energies[0]), gap, limit
-
-
-def gap_among(model: Model, ranks: Ranks, rows: Determinants) -> float:
-    return _gap(SelectedCi(model).solve(rows, states=2), ranks)
-
-
-def _gap(found: Expansion, ranks: Ranks) -> float:
-    energies = ranks.gather(found.energies)[0]
-    return float(energies[1] - energies[0]) if len(energies) > 1 else NO_GAP
 
 
 def distance_between(first: Amplitudes, later: Amplitudes) -> float:

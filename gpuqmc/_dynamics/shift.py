@@ -2,6 +2,9 @@
 
 import math
 
+from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._dynamics.totals import Totals
+
 # zeta / tau, in hartree. Under the adaptive shift, most walkers feel S only through the initiators,
 # a quarter of an atomic unit late. A stiffer control than this would ring.
 DAMPING_RATE = 2.0
@@ -17,6 +20,13 @@ def logarithm(x: float) -> float:
     y = z * z
     series = 1 + y * (1 / 3 + y * (1 / 5 + y * (1 / 7 + y * (1 / 9 + y / 11))))
     return 2 * z * series + (exponent - 1) * 0.6931471805599453
+
+
+def projected_shift(totals: Totals, otherwise: float, fewest: float = 1) -> float:
+    """S at the projected energy, if enough walkers are on the trial function."""
+    if abs(totals.trial_denominator) * WEIGHT_UNIT < fewest:
+        return otherwise
+    return totals.trial_numerator / totals.trial_denominator
 
 
 def next_shift(shift: float, tau: float, population: float, previous: float, target: int) -> float:

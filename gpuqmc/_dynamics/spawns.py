@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuqmc._backends.base import ON_DEVICE, Context, Kernel
 from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.columns import SPAWN_HEAD, spawn_columns
 from gpuqmc._dynamics.totals import Counter
 from gpuqmc._parallel.ranks import Ranks
 
@@ -20,7 +21,8 @@ class Spawns:
         counter: Counter,
     ) -> None:
         self._context, self._backend, self._ranks = context, context.backend, ranks
-        self._counter, self._words = counter, codec.spawn_words
+        self._counter, self._columns = counter, spawn_columns(codec)
+        self._hash_word = SPAWN_HEAD.index(("hash", "u8"))
         self._record, self._step = context.record.spawns, context.record.step
         self._kernels = kernels
         self._sent: list[int] = []
@@ -31,23 +33,15 @@ class Spawns:
     def reserve(self, count: int, keep: int = 0) -> None:
         if count <= self.capacity:
             return
-        capacity, context, empty = count + count // 4, self._context, self._backend.empty
+        capacity, context = count + count // 4, self._context
         kept = context["spawns.records"][:keep] if keep else None
-        context.update("spawns", records=None, scratch=None, rows=None, newborn=None, refused=None)
-        records = empty((capacity, self._words), np.uint64)
-        if keep:
-            records[:keep] = kept
-        del kept
-        context.update(
-            "spawns",
-            records=records,
-            scratch=empty((capacity, self._words), np.uint64),
-            rows=empty(capacity, np.int64),
-            newborn=empty(capacity, np.float32),
-            refused=empty(capacity, np.uint8),
-            capacity=capacity,
-        )
-        self.capacity = capacity
+        for column in self._columns:
+            context[column.path] = None
+        for column in self._columns:
+            context[column.path] = self._backend.empty((capacity, *column.shape), column.dtype)
+            if kept is not None:  # the records come first
+                context[column.path][:keep], kept = kept, None
+        self.capacity = context["spawns.capacity"] = capacity
 
     def collect(self, kernel: Kernel, rows: int, core_rows: int) -> None:
         """Runs a spawning kernel over the list and the core, and sorts what it makes by hash."""
@@ -86,7 +80,7 @@ class Spawns:
         if ranks.size == 1:
             return
         starts = [ranks.first_hash(rank) for rank in range(ranks.size)]
-        hashes = self._context["spawns.records"][: self.count, 0]
+        hashes = self._context["spawns.records"][: self.count, self._hash_word]
         self._sent = np.diff([*self._backend.search(hashes, starts), self.count]).tolist()
         self._received = ranks.swap_counts(self._sent)
         self.reserve(sum(self._received), keep=self.count)

@@ -4,13 +4,30 @@ from dataclasses import dataclass, field
 
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._hamiltonian.system import Term
-from gpuqmc._statistics.bound import Rung, best_bound
+from gpuqmc._options.settings import Settings
+from gpuqmc._statistics.bound import BOUND_RULES, Bound, Rung, best_of
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The parts that a run chooses at its start, and keeps."""
+
+    shift: str  # of `SHIFT_KINDS`
+    replicas: int  # of each state
+    rungs: str | None = None  # of `RUNG_KINDS`, on a ladder
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Scheme":
+        if settings.accuracy:
+            return cls("following-offset", 2, "residual")
+        return cls(settings.method, 2 if settings.density_matrices else 1)
 
 
 @dataclass
 class Climb:
     """Where a run to a set accuracy stands on its ladder."""
 
+    rule: str  # of `BOUND_RULES`
     size: int  # of the rung: its core, until that is as large as a core may be
     overlap: float  # the walkers that are held on the trial function
     first_energy: float  # of the first wave function
@@ -18,14 +35,19 @@ class Climb:
     gap_limit: float  # where it was heading as that grew
     distance: float = 0.0  # `Decay`'s, at the last sample
     core_reuse: int = 1  # steps
-    bins: int = 0  # of the residual
-    looks: int = 0  # at this rung's sample
-    next_look: int = 0  # a step
+    reviews: int = 0  # of this rung's sample
+    next_review: int = 0  # a step
     ended: bool = False  # the next step is on the next rung
     rungs: list[Rung] = field(default_factory=list)
 
+    def bounds(self) -> list[Bound]:
+        return BOUND_RULES[self.rule](self.rungs)
+
+    def best_bound(self) -> Bound | None:
+        return best_of(self.bounds())
+
     def meets(self, accuracy: float, target_error: float | None) -> bool:
-        bound = best_bound(self.rungs)
+        bound = self.best_bound()
         if bound is None or bound.uncertainty is None:
             return False
         return bound.uncertainty <= accuracy and bound.rung.error <= (target_error or accuracy)
@@ -33,21 +55,23 @@ class Climb:
 
 @dataclass
 class State:
-    time_step: TimeStep
+    scheme: Scheme
+    time_step: TimeStep  # the states of a run share one
     # One of each for each replica.
     shifts: list[float]
     populations: list[float]
     step: int = 0  # steps taken
+    growth: str = "free"  # of `GROWTHS`
     # Steps after which a phase began, or None until it has.
     growth_from: int = 0
+    pinned_from: int | None = None  # the last part of a `Regrowth`
     steady_from: int | None = None  # the population reached its target
     sampling_from: int | None = None  # the core and trial function were final
     # The sizes that the subspaces were chosen for; few walkers may not have filled them.
     subspace_sizes: list[int] = field(default_factory=list)
     density_scale: float = 0.0  # fixed at the first sample
     exact_energy: float | None = None  # set instead of stepping, for a small space
-    notes: list[str] = field(default_factory=list)
-    has_ceiling: bool = False  # on its overshoot. A run of format 1 began without, and keeps that
+    notes: list[str] = field(default_factory=list)  # the first state has the run's
     climb: Climb | None = None
     # In a run of several states: which one this is, and its first overlap with its trial function.
     term: Term | None = None
@@ -57,3 +81,6 @@ class State:
     @property
     def tau(self) -> float:
         return self.time_step.tau
+
+    def time_since(self, step: int) -> float:
+        return (self.step - step) * self.tau

@@ -7,17 +7,29 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._backends.columns import spawn_record
 from gpuqmc._dynamics.replica import Replica
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.eigenstates import lowest_state
 from gpuqmc._tables.lookup import hash_index, is_indexed, upload_roster
 from gpuqmc._tables.model import Determinants, Model
 
+LARGEST_DEFAULT_CORE = 10_000
 TRIAL_FACTOR = 10  # times the root of the core's size: its search then costs less than spawning
 
 
 def trial_size_for(core_size: int) -> int:
     return round(TRIAL_FACTOR * math.sqrt(core_size))
+
+
+def subspace_sizes(settings: Settings) -> list[int]:
+    """The most determinants in the core, and in the trial function, at a set population."""
+    core = min(settings.states * max(settings.walkers // 100, 10), LARGEST_DEFAULT_CORE)
+    core = core if settings.core_size is None else settings.core_size
+    # An excited state has no one leading determinant, and needs more to be told from the others.
+    trial = 10 if settings.states == 1 else min(trial_size_for(core), core)
+    return [core, settings.trial_size or trial]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +69,9 @@ def most_populated(replica: Replica, count: int) -> tuple[Determinants, NDArray[
     reaching(low)
 
     ours = replica.model.backend.download(context["spawns.records"][:found])
-    records = np.concatenate(replica.ranks.gather(ours))
-    weights = records.view(np.float32)[:, 4]
-    keys, tie_breaks = records[:, 3:], records[:, 0].astype(np.uint32)
-    order = np.lexsort((*keys.T, tie_breaks, np.abs(weights)))[::-1][:count]
+    records = np.concatenate(replica.ranks.gather(ours)).view(spawn_record(replica.model.codec))
+    keys, weights, hashes = (records[name][:, 0] for name in ("key", "amplitude", "hash"))
+    order = np.lexsort((*keys.T, hashes.astype(np.uint32), np.abs(weights)))[::-1][:count]
     return replica.model.from_keys(keys[order]), weights[order]
 
 

@@ -23,14 +23,6 @@ class TimeStep:
     tau: float = 0.0
     singles_share: float = 0.0
     effort: int = 1  # `Step::effort`: above 1 only for a long step that the user has set
-    rough_gaps: bool = False  # `Step::rough_gaps`. A run of format 1 began without, and keeps that
-
-    @classmethod
-    def first(cls, ratios: list[float], settings: Settings) -> "TimeStep":
-        """From the reference's largest |H_ij| / p_gen, for singles and for doubles."""
-        time_step = cls(sum(ratios), ratios[0], ratios[1], rough_gaps=True)
-        time_step.tune(settings)
-        return time_step
 
     def observe(self, single_spawn: float, double_spawn: float, energy: float) -> bool:
         """Takes a step's largest spawns and energy, and says whether one is a record."""

@@ -6,16 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from gpuqmc._backends.base import ON_DEVICE, Context
-from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.columns import Column
 from gpuqmc._parallel.ranks import Ranks
 
-# What a checkpoint stores of each row, and where a context has it. Sites are computed again.
-STORED = {
-    "keys": "walkers.index.keys",
-    "hashes": "walkers.index.hashes",
-    "weights": "walkers.weights",
-    "tallies": "walkers.tallies",
-}
 ROWS_PER_BUCKET = 4
 # Other ranks' filters keep rejected spawns off the wire, but each must be sent to all. Thinner
 # filters pay with several ranks, and none with many.
@@ -23,25 +16,13 @@ ROWS_PER_SHARED_BUCKET = 8
 MOST_RANKS_SHARING_FILTERS = 32
 
 
-def columns(codec: Codec, tallies: bool) -> dict[str, tuple[tuple[int, ...], type]]:
-    """The shape and type of a row of each column."""
-    layout: dict[str, tuple[tuple[int, ...], type]] = {
-        "walkers.index.keys": ((codec.key_words,), np.uint64),
-        "walkers.index.hashes": ((), np.uint64),
-        "walkers.weights": ((), np.float32),
-        "walkers.sites": ((4,), np.int32),
-    }
-    if tallies:
-        layout["walkers.tallies"] = ((2,), np.int64)
-    return layout
-
-
 class Walkers:
     def __init__(
-        self, context: Context, kernels: SimpleNamespace, codec: Codec, ranks: Ranks, tallies: bool
+        self, context: Context, kernels: SimpleNamespace, columns: list[Column], ranks: Ranks
     ) -> None:
         self._context, self._backend, self._ranks = context, context.backend, ranks
-        self._columns = columns(codec, tallies)
+        self._columns = columns
+        self.stored = {column.name: column for column in columns if column.is_stored}
         self._index = context.record.walkers.index
         self._kernels = kernels
         self._shares_filter = 1 < ranks.size <= MOST_RANKS_SHARING_FILTERS
@@ -55,7 +36,7 @@ class Walkers:
         if rows <= self.capacity:
             return
         capacity = max(rows, self.capacity + self.capacity // 8 + 1024)
-        for path, (shape, dtype) in self._columns.items():
+        for path, dtype, shape, _ in self._columns:
             column = self._backend.empty((capacity, *shape), dtype)
             if self.count:
                 column[: self.count] = self._context[path][: self.count]
@@ -117,19 +98,16 @@ class Walkers:
         """Adds rows from the host, whose hashes follow ours. Call `reindex` after the last."""
         end = self.count + len(rows["hashes"])
         self.reserve(end)
-        for name, path in self.stored_columns().items():
-            self._context[path][self.count : end] = self._backend.upload(rows[name])
+        for name, column in self.stored.items():
+            self._context[column.path][self.count : end] = self._backend.upload(rows[name])
         self.count = end
-
-    def stored_columns(self) -> dict[str, str]:
-        return {name: path for name, path in STORED.items() if path in self._columns}
 
     def column(self, name: str) -> np.ndarray:
         """On the host. It may share memory with the list."""
-        return self._backend.download(self._context[STORED[name]][: self.count])
+        return self._backend.download(self._context[self.stored[name].path][: self.count])
 
     def pieces(self, name: str, rows: int = 2**20) -> Iterator[np.ndarray]:
         """One column on the host, a piece at a time."""
-        column = self._context[STORED[name]]
+        column = self._context[self.stored[name].path]
         for start in range(0, self.count, rows):
             yield self._backend.download(column[start : min(start + rows, self.count)])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces
 from gpuqmc._hamiltonian.system import Determinant, Guess, System
@@ -34,13 +34,10 @@ class WarmStart:
     lists: list[dict[str, np.ndarray]]
 
     @classmethod
-    def of(cls, simulation: Simulation) -> "WarmStart":
-        system = simulation.model.given
+    def of(cls, run: Run) -> "WarmStart":
+        system, simulation = run.system, run.first
         lists = [
-            {
-                name: np.concatenate(list(r.walkers.pieces(name)))
-                for name in r.walkers.stored_columns()
-            }
+            {name: np.concatenate(list(r.walkers.pieces(name))) for name in r.walkers.stored}
             for r in simulation.replicas
         ]
         sector = system.reference, system.irreps, system.irrep, system.parity
@@ -53,11 +50,11 @@ class WarmStart:
             and (system.irrep, system.parity) == (self.irrep, self.parity)
         )
 
-    def fill(self, simulation: Simulation) -> None:
-        """The simulation has no walkers yet. It begins by sampling, in new subspaces."""
-        old = self.state
+    def fill(self, run: Run) -> None:
+        """The run has no walkers yet. It begins by sampling, in new subspaces."""
+        simulation, old = run.first, self.state
         simulation.state = State(
-            replace(old.time_step), list(old.shifts), list(old.populations),
+            run.scheme, replace(old.time_step), list(old.shifts), list(old.populations),
             steady_from=0, sampling_from=0, subspace_sizes=old.subspace_sizes,
         )  # fmt: skip
         for replica, rows in zip(simulation.replicas, self.lists, strict=True):

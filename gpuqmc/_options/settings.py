@@ -136,11 +136,3 @@ class Settings(RunOptions):
         if chosen or any(given.get(name) for name in ends):
             return cls(**given)
         return cls(**{**given, "accuracy": DEFAULT_ACCURACY}, work_limit=DEFAULT_WORK)
-
-    @property
-    def replicas_of_a_state(self) -> int:
-        return 2 if self.density_matrices or self.accuracy else 1
-
-    @property
-    def replicas(self) -> int:
-        return self.states * self.replicas_of_a_state

@@ -6,7 +6,7 @@ from collections import deque
 from gpuqmc._statistics.estimate import Estimate
 
 _MEMORY = 0.3  # of the sample: forecasts from within so many steps are pooled
-_BETWEEN_LOOKS = 0.08  # of the sample: how late, on average, the run sees that it may stop
+_BETWEEN_CHECKS = 0.08  # of the sample: how late, on average, the run sees that it may stop
 
 
 class Forecast:
@@ -28,5 +28,5 @@ class Forecast:
         if not self._recent:
             return None
         return (
-            max(statistics.median(end for _, end in self._recent), step) + _BETWEEN_LOOKS * sample
+            max(statistics.median(end for _, end in self._recent), step) + _BETWEEN_CHECKS * sample
         )

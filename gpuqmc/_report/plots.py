@@ -15,7 +15,7 @@ from gpuqmc._options.settings import METHODS
 from gpuqmc._report.formats import with_error
 from gpuqmc._report.transitions import ELECTRONVOLTS
 from gpuqmc._runs.snapshot import Snapshot
-from gpuqmc._statistics.bound import Bound, bounds
+from gpuqmc._statistics.bound import Bound
 from gpuqmc._statistics.estimate import Estimate
 
 POINTS = 500  # of a trace
@@ -158,9 +158,9 @@ def run_figure(states: Sequence[tuple[Snapshot, Estimate]], root: int) -> Figure
     for traces, levels in more:
         _states(traces, levels, states)
     _energy(energy, snapshot.history, estimate)
-    _population(population, snapshot.history, snapshot.settings.replicas_of_a_state)
+    _population(population, snapshot.history, snapshot.state.scheme.replicas)
     if (climb := snapshot.state.climb) and climb.rungs:
-        _ladder(reblocking, bounds(climb.rungs))
+        _ladder(reblocking, climb.bounds())
     else:
         _reblocking(reblocking, estimate)
     _acceptance(acceptance, snapshot.facts.acceptance)

@@ -15,7 +15,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import printable
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._report.accuracy import millihartree
@@ -23,8 +23,7 @@ from gpuqmc._report.forecast import Forecast
 from gpuqmc._report.formats import duration, with_error
 from gpuqmc._report.loading import LINE_SECONDS
 from gpuqmc._runs.goal import Goal
-from gpuqmc._runs.watcher import Rung, Watch, Watcher, unwatched
-from gpuqmc._statistics.bound import best_bound
+from gpuqmc._runs.watcher import Place, Watch, Watcher, unwatched
 from gpuqmc._statistics.estimate import Estimate, estimate
 
 LIVE_SECONDS = 0.5
@@ -53,47 +52,47 @@ def watch_for(progress: bool) -> Watch:
 
 
 @contextmanager
-def _on_stderr(simulation: Simulation, rung: Rung | None = None) -> Iterator[Watcher]:
-    if simulation.ranks.rank != 0:
+def _on_stderr(run: Run, place: Place | None = None) -> Iterator[Watcher]:
+    if run.ranks.rank != 0:
         yield Watcher()
         return
     console = Console(stderr=True, markup=False, highlight=False)
     if console.is_jupyter:
-        yield (cell := _Cell(simulation, rung))
+        yield (cell := _Cell(run, place))
         cell.clear()
         return
     if not console.is_terminal:
-        yield _Lines(simulation, rung)
+        yield _Lines(run, place)
         return
     with Live(console=console, auto_refresh=False, transient=True) as live:
-        yield _Bar(simulation, rung, live)
+        yield _Bar(run, place, live)
 
 
 class _Lines(Watcher):
     interval = LINE_SECONDS
 
-    def __init__(self, simulation: Simulation, rung: Rung | None) -> None:
-        settings = simulation.settings
-        self._rung, self._reference = rung, simulation.reference
-        if rung is None or rung[0] == 1:
-            self._introduce(simulation)
-        if rung:
+    def __init__(self, run: Run, place: Place | None) -> None:
+        settings = run.settings
+        self._place, self._reference = place, run.first.reference
+        if place is None or place[0] == 1:
+            self._introduce(run)
+        if place:
             threshold = f", n_a = {settings.initiator_threshold:g}" * (settings.method != "full")
             self.say(
-                f"Rung {rung[0]} of {rung[1]}: {settings.walkers:,} walkers, "
+                f"Rung {place[0]} of {place[1]}: {settings.walkers:,} walkers, "
                 f"{settings.method}{threshold}"
             )
-        self._notes, self._phase = len(simulation.state.notes), ""
+        self._notes, self._phase = len(run.first.state.notes), ""
         self._started = self._shown = 0.0
         self._paces: deque[tuple[float, int]] = deque(maxlen=60)  # times, and their steps
         self._forecast: Forecast | None = None
 
-    def _introduce(self, simulation: Simulation) -> None:
-        system = simulation.model.given
-        ranks = f" on each of {simulation.ranks.size} ranks" * (simulation.ranks.size > 1)
+    def _introduce(self, run: Run) -> None:
+        system = run.system
+        ranks = f" on each of {run.ranks.size} ranks" * (run.ranks.size > 1)
         self.say(f"{system.name}: {sum(system.electrons)} electrons in {system.orbitals} orbitals")
-        self._say_reference(simulation)
-        self.say(f"Backend: {simulation.model.backend.description}{ranks}")
+        self._say_reference(run)
+        self.say(f"Backend: {run.model.backend.description}{ranks}")
         for warning in system.warnings:
             self.say(f"Warning: {warning}")
 
@@ -104,14 +103,14 @@ class _Lines(Watcher):
     def show(self, line: Line, done: float | None) -> None:
         self.say(line.within())
 
-    def _say_reference(self, simulation: Simulation) -> None:
-        self._reference = simulation.reference
-        occupied = format_reference(simulation.model.given, simulation.reference)
-        energy = simulation.model.given.energy_of(simulation.reference)
+    def _say_reference(self, run: Run) -> None:
+        self._reference = run.first.reference
+        occupied = format_reference(run.system, run.first.reference)
+        energy = run.system.energy_of(run.first.reference)
         self.say(f"Reference: orbitals {occupied}, energy {energy:.8f}")
 
     def update(self, goal: Goal, now: float) -> None:
-        simulation, state = goal.simulation, goal.simulation.state
+        run, state = goal.run, goal.run.first.state
         phase = "equilibrating" if state.sampling_from is None else "sampling"
         phase = "growing" if state.steady_from is None else phase
         if phase != self._phase:  # each has its own pace, and starts with a step that sets it up
@@ -125,29 +124,29 @@ class _Lines(Watcher):
         for note in state.notes[self._notes :]:
             self.say(note)
         self._notes = len(state.notes)
-        if simulation.reference != self._reference:
-            self._say_reference(simulation)
+        if run.first.reference != self._reference:
+            self._say_reference(run)
 
         population = state.populations[0]
         walkers = f"{population:,.0f} walkers" if population < 1e6 else f"{population:.3g} walkers"
         if climb := state.climb:
-            rung = len(climb.rungs) + (state.sampling_from is None or climb.looks == 0)
+            rung = len(climb.rungs) + (state.sampling_from is None or climb.reviews == 0)
             line = Line(f"rung {rung}, {phase}", walkers)
-            if bound := best_bound(climb.rungs):
+            if bound := climb.best_bound():
                 within = f"within {millihartree(bound.uncertainty)}" if bound.uncertainty else ""
                 energy = f"E = {with_error(bound.rung.energy, bound.rung.error)}"
                 line = replace(line, energy=energy, outlook=within)
             self.show(line, None)
             return
-        so_far = estimate(simulation.history.rows, state)
+        so_far = estimate(run.first.history.rows, state)
         energy = f"E = {with_error(so_far.energy.value, so_far.energy.error)}"
         outlook, done = self._outlook(goal, so_far, now)
-        heading = f"rung {self._rung[0]}/{self._rung[1]}, {phase}" if self._rung else phase
+        heading = f"rung {self._place[0]}/{self._place[1]}, {phase}" if self._place else phase
         self.show(Line(heading, walkers, f"step {state.step:,}", energy, outlook), done)
 
     def _outlook(self, goal: Goal, so_far: Estimate, now: float) -> tuple[str, float | None]:
         """The time left, and the share of the steps that is done."""
-        settings, state = goal.simulation.settings, goal.simulation.state
+        settings, state = goal.run.settings, goal.run.first.state
         likely = None
         if goal.target_error:
             self._forecast = self._forecast or Forecast(goal.target_error)
@@ -169,9 +168,9 @@ class _Lines(Watcher):
 class _Bar(_Lines):
     interval = LIVE_SECONDS
 
-    def __init__(self, simulation: Simulation, rung: Rung | None, live: Live) -> None:
+    def __init__(self, run: Run, place: Place | None, live: Live) -> None:
         self._live = live
-        super().__init__(simulation, rung)
+        super().__init__(run, place)
 
     def say(self, text: str) -> None:
         self._live.console.print(printable(text), soft_wrap=True)
@@ -194,8 +193,8 @@ class _Cell(_Lines):
 
     interval = LIVE_SECONDS
 
-    def __init__(self, simulation: Simulation, rung: Rung | None) -> None:
-        super().__init__(simulation, rung)
+    def __init__(self, run: Run, place: Place | None) -> None:
+        super().__init__(run, place)
         display = import_module("IPython.display").display
         self._output = display({"text/plain": ""}, raw=True, display_id=True)
 

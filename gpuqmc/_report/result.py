@@ -20,7 +20,6 @@ from gpuqmc._report.formats import duration, html_table, with_error
 from gpuqmc._report.transitions import ELECTRONVOLTS, Transition
 from gpuqmc._report.wave_function import WaveFunction, mean_determinants
 from gpuqmc._runs.snapshot import Snapshot
-from gpuqmc._statistics.bound import best_bound, bounds
 from gpuqmc._statistics.estimate import Estimate, estimate
 from gpuqmc._statistics.reblocking import reblock
 from gpuqmc._tables.ordering import determinant_of
@@ -50,7 +49,7 @@ def _energy_of(snapshot: Snapshot, found: Estimate) -> tuple[float, float]:
 def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
     if snapshot.state.exact_energy is not None or snapshot.state.climb:
         return []
-    doubts = found.warnings(snapshot.settings.replicas_of_a_state)
+    doubts = found.warnings(snapshot.state.scheme.replicas)
     if not snapshot.density:
         return doubts
     rows = snapshot.density["history"]
@@ -95,7 +94,7 @@ class Result:
         self.uncertainty: float | None = None if exact is None else 0.0
         self.converged: bool | None = exact is not None if snapshot.settings.accuracy else None
         self.pt2_energy: float | None = None
-        self._bound = best_bound(state.climb.rungs) if state.climb else None
+        self._bound = state.climb.best_bound() if state.climb else None
         if self._bound and state.climb and snapshot.settings.accuracy:
             rung, self.uncertainty = self._bound.rung, self._bound.uncertainty
             self.energy, self.error, self.pt2_energy = rung.energy, rung.error, rung.pt2_energy
@@ -269,7 +268,7 @@ class Result:
         }
         if settings.accuracy:
             climb = self._snapshot.state.climb
-            rungs = [rung_summary(bound) for bound in bounds(climb.rungs if climb else [])]
+            rungs = [rung_summary(bound) for bound in (climb.bounds() if climb else [])]
             summary |= {"accuracy": settings.accuracy, "converged": self.converged, "rungs": rungs}
         if self._has_density():
             summary["density_matrices"] = self._density_summary()

@@ -14,11 +14,11 @@ from gpuqmc._runs.snapshot import Snapshot
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Ladder = tuple[str, float]  # the method, and n_a
+Series = tuple[str, float]  # the method, and n_a
 
 
-def _label(ladder: Ladder) -> str:
-    return ladder[0] if ladder[0] == "full" else f"{ladder[0]}, n_a = {ladder[1]:g}"
+def _label(series: Series) -> str:
+    return series[0] if series[0] == "full" else f"{series[0]}, n_a = {series[1]:g}"
 
 
 class Scan:
@@ -26,13 +26,13 @@ class Scan:
 
     def __init__(self, rungs: Iterable[Snapshot], tolerance: float) -> None:
         self.tolerance = tolerance
-        self.results: dict[Ladder, dict[int, Result]] = {}
+        self.results: dict[Series, dict[int, Result]] = {}
         for rung in rungs:
-            ladder = rung.settings.method, rung.settings.initiator_threshold
-            self.results.setdefault(ladder, {})[rung.settings.walkers] = Result(rung)
+            series = rung.settings.method, rung.settings.initiator_threshold
+            self.results.setdefault(series, {})[rung.settings.walkers] = Result(rung)
 
-    def _verdict(self, ladder: Ladder) -> tuple[bool, str]:
-        last = [self.results[ladder][walkers] for walkers in sorted(self.results[ladder])[-2:]]
+    def _verdict(self, series: Series) -> tuple[bool, str]:
+        last = [self.results[series][walkers] for walkers in sorted(self.results[series])[-2:]]
         if last[-1].status == "exact":
             return True, "exact"
         if len(last) < 2 or last[-1].status not in ENDED:
@@ -47,34 +47,34 @@ class Scan:
         return False, f"too noisy to tell {within}: {found}"
 
     @property
-    def converged(self) -> dict[Ladder, bool]:
+    def converged(self) -> dict[Series, bool]:
         """Whether the last two rungs, and their joint error bar, are within the tolerance."""
-        return {ladder: self._verdict(ladder)[0] for ladder in self.results}
+        return {series: self._verdict(series)[0] for series in self.results}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Energy against walkers. Saved too, if a path is given."""
         from gpuqmc._report import plots
 
         curves = {
-            ladder: [
+            series: [
                 (walkers, rungs[walkers].energy, rungs[walkers].error) for walkers in sorted(rungs)
             ]
-            for ladder, rungs in self.results.items()
+            for series, rungs in self.results.items()
         }
         return plots.saved(plots.scan_figure(curves), path)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        ladders = [
+        listed = [
             {
-                "method": ladder[0],
-                "initiator_threshold": ladder[1],
-                "converged": self.converged[ladder],
+                "method": series[0],
+                "initiator_threshold": series[1],
+                "converged": self.converged[series],
                 "rungs": [{"target_walkers": n, **rungs[n].to_dict()} for n in sorted(rungs)],
             }
-            for ladder, rungs in self.results.items()
+            for series, rungs in self.results.items()
         ]
-        return {"tolerance": self.tolerance, "ladders": ladders}
+        return {"tolerance": self.tolerance, "ladders": listed}
 
     def _table(self) -> list[list[str]]:
         def cell(result: Result | None) -> str:
@@ -90,7 +90,7 @@ class Scan:
         return [["walkers", *map(_label, self.results)], *rows]
 
     def _remarks(self) -> list[list[str]]:
-        remarks = [[_label(ladder), self._verdict(ladder)[1]] for ladder in self.results]
+        remarks = [[_label(series), self._verdict(series)[1]] for series in self.results]
         warned = (w for rungs in self.results.values() for r in rungs.values() for w in r.warnings)
         return remarks + [["*", warning] for warning in dict.fromkeys(warned)]
 

@@ -20,7 +20,7 @@ class Transition:
             raise InputError("this run sampled no density matrices: set density_matrices=True")
         states, self._is_upward = (run, *run.excited), bra < ket
         lower, upper = (states[number] for number in sorted((bra, ket)))
-        self._stored, self._run = upper.transitions[min(bra, ket)], run
+        self._stored, self._run = upper.arrays[f"transitions/{min(bra, ket)}"], run
         samples = len(self._stored["history"])
         if samples == 0:
             raise InputError("this run ended before it sampled density matrices: take more steps")

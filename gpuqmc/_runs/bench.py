@@ -7,9 +7,9 @@ from time import perf_counter
 from typing import Any
 
 from gpuqmc._backends.base import Kernel
-from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.steering import Steering
+from gpuqmc._dynamics import exact, starts
+from gpuqmc._dynamics.run import Run
+from gpuqmc._dynamics.schedules import OneState
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
@@ -19,10 +19,10 @@ WALKER_STEPS = 2e7  # that are timed by default
 
 
 @contextmanager
-def _timed_kernels(simulation: Simulation) -> Iterator[dict[str, float]]:
+def _timed_kernels(run: Run) -> Iterator[dict[str, float]]:
     """Waits for each kernel to end, which a run never does."""
     seconds: dict[str, float] = defaultdict(float)
-    synchronise = simulation.model.backend.synchronise
+    synchronise = run.model.backend.synchronise
 
     def timed(name: str, kernel: Kernel) -> Kernel:
         def launch(count: int) -> None:
@@ -33,7 +33,7 @@ def _timed_kernels(simulation: Simulation) -> Iterator[dict[str, float]]:
 
         return launch
 
-    tables = [vars(replica.kernels) for replica in simulation.replicas]
+    tables = [vars(replica.kernels) for replica in run.first.replicas]
     plain = [dict(table) for table in tables]
     for table in tables:
         table.update({name: timed(name, kernel) for name, kernel in table.items()})
@@ -44,35 +44,35 @@ def _timed_kernels(simulation: Simulation) -> Iterator[dict[str, float]]:
             table.update(kernels)
 
 
-def _advance(simulation: Simulation, steps: int) -> tuple[float, float]:
+def _advance(run: Run, steps: int) -> tuple[float, float]:
     """Seconds, and walker-steps."""
-    steering, started = Steering(simulation), perf_counter()
+    started = perf_counter()
     for _ in range(steps):
-        steering.advance()
+        run.advance()
     seconds = perf_counter() - started
-    return seconds, simulation.history.rows["walkers"][-steps:].sum() * len(simulation.replicas)
+    return seconds, run.first.history.rows["walkers"][-steps:].sum() * len(run.first.replicas)
 
 
-def time_steps(simulation: Simulation, steps: int) -> dict[str, Any]:
+def time_steps(run: Run, steps: int) -> dict[str, Any]:
     """The whole is timed plainly, and then the phases in as many steps again."""
-    sent = simulation.ranks.bytes_sent
-    seconds, walker_steps = _advance(simulation, steps)
-    sent = simulation.ranks.bytes_sent - sent
-    with _timed_kernels(simulation) as phases:
-        whole, timed_walker_steps = _advance(simulation, steps)
+    sent = run.ranks.bytes_sent
+    seconds, walker_steps = _advance(run, steps)
+    sent = run.ranks.bytes_sent - sent
+    with _timed_kernels(run) as phases:
+        whole, timed_walker_steps = _advance(run, steps)
     in_kernels = sum(phases.values())
     phases["python"] = whole - in_kernels  # and MPI, if there are several ranks
     nanoseconds = {name: 1e9 * spent / timed_walker_steps for name, spent in phases.items()}
-    by_rank = simulation.ranks.gather_numbers(
-        [sent, round(1e9 * in_kernels), simulation.replicas[0].walkers.count]
+    by_rank = run.ranks.gather_numbers(
+        [sent, round(1e9 * in_kernels), run.first.replicas[0].walkers.count]
     )
     sent_by, busy, rows = zip(*by_rank, strict=True)
     return {
         "steps": steps,
-        "walkers": simulation.state.populations[0],
+        "walkers": run.first.state.populations[0],
         "determinants": sum(rows),
-        "tau": simulation.state.time_step.tau,
-        "core_size": len(simulation.subspaces.core),
+        "tau": run.first.state.time_step.tau,
+        "core_size": len(run.first.subspaces.core),
         "walker_steps_per_second": walker_steps / seconds,
         "ns_per_walker_step": 1e9 * seconds / walker_steps,
         "phases": nanoseconds,
@@ -83,14 +83,14 @@ def time_steps(simulation: Simulation, steps: int) -> dict[str, Any]:
     }
 
 
-def settle(simulation: Simulation) -> float:
+def settle(run: Run) -> float:
     """Grows the population and gives it its subspaces. Returns the seconds that those took."""
-    state, steering = simulation.state, Steering(simulation)
+    state = run.first.state
     while state.steady_from is None:
-        steering.advance()
-    _advance(simulation, min(round(SETTLING_TIME / state.time_step.tau) + 1, 50))
+        run.advance()
+    _advance(run, min(round(SETTLING_TIME / state.time_step.tau) + 1, 50))
     started = perf_counter()
-    steering.choose_subspaces()
+    OneState(run.first).choose_subspaces()
     return perf_counter() - started
 
 
@@ -100,17 +100,17 @@ def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, An
     if exact.fits_in_core(system, settings):
         raise InputError(f"{system.name} fits in the core, and takes no steps: set --core-size 0")
     started = perf_counter()
-    simulation = session.build(system, settings, ranks)
-    Steering(simulation).start(share=500)  # nearer the reference's final weight: a short growth
+    run = session.build(system, settings, ranks)
+    starts.on_reference(run, share=500)  # nearer the reference's final weight: a short growth
     setup = perf_counter() - started
-    subspaces = settle(simulation)
+    subspaces = settle(run)
     steps = settings.steps or min(max(round(WALKER_STEPS / settings.walkers), 5), 2000)
     return {
         "system": system.name,
-        "backend": simulation.model.backend.description,
+        "backend": run.model.backend.description,
         "setup_seconds": setup,
         "subspace_seconds": subspaces,
-        **time_steps(simulation, steps),
+        **time_steps(run, steps),
     }
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import h5py
 
-from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._runs import run_file
 from gpuqmc._runs.snapshot import Snapshot
@@ -132,10 +132,10 @@ class Output:
             finally:
                 os.close(folder)
 
-    def save(self, simulation: Simulation, snapshot: Snapshot) -> None:
+    def save(self, run: Run, snapshot: Snapshot) -> None:
         try:
             with self._replacement() as file:
-                run_file.write(file, simulation, snapshot)
+                run_file.write(file, run, snapshot)
         except OSError as error:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = f"the disk is full ({error.strerror})" if full else error.strerror or error

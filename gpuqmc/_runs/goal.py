@@ -1,7 +1,7 @@
 """When a run is done. It depends on the history, so a resumed run ends at the same step."""
 
+from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.state import Climb
 from gpuqmc._runs.memory import next_rung_fits
 from gpuqmc._statistics.estimate import estimate
 from gpuqmc._statistics.reblocking import reblock
@@ -13,7 +13,7 @@ FEWEST_DENSITY_SAMPLES = 100
 
 def _meets(simulation: Simulation, target_error: float) -> bool:
     if simulation.density:
-        rows = simulation.density.history.rows
+        rows = simulation.density.blocks()
         energy = reblock(rows["numerator"], rows["denominator"])
         if len(rows) < FEWEST_DENSITY_SAMPLES or not energy.sound:
             return False
@@ -21,44 +21,45 @@ def _meets(simulation: Simulation, target_error: float) -> bool:
 
 
 class Goal:
-    def __init__(self, simulation: Simulation) -> None:
-        self.simulation, settings = simulation, simulation.settings
+    def __init__(self, run: Run) -> None:
+        self.run, settings = run, run.settings
         self.last_step, self.target_error = settings.steps, settings.target_error
-        self._first_step = simulation.state.step
+        self._first_step = run.first.state.step
         if not (settings.steps or settings.target_error or settings.accuracy):
-            self.last_step = simulation.state.growth_from + DEFAULT_PATIENCE
+            self.last_step = run.first.state.growth_from + DEFAULT_PATIENCE
             self.target_error = DEFAULT_ERROR
 
     def reached(self) -> str | None:
         """The run's final status, or None to go on."""
-        simulation, state = self.simulation, self.simulation.state
+        run, state = self.run, self.run.first.state
         if state.exact_energy is not None:
             return "exact"
         if self.last_step is not None and state.step >= self.last_step:
-            return "finished" if simulation.settings.steps else "gave up"
-        if state.climb:
-            return self._on_ladder(state.climb)
-        # Each look is a chance to stop on a lucky error bar, so they thin out as the run goes on.
+            return "finished" if run.settings.steps else "gave up"
+        if run.ladders:
+            return self._on_ladders()
+        # Each check is a chance to stop on a lucky error bar, so they thin out as the run goes on.
         if self.target_error is None or state.sampling_from is None:
             return None
         sampled = state.step - state.sampling_from
         if sampled == 0 or sampled % max(256, 1 << max(sampled.bit_length() - 3, 0)):
             return None
-        is_met = all(_meets(each, self.target_error) for each in simulation.states)
+        is_met = all(_meets(each, self.target_error) for each in run.states)
         return "finished" if is_met else None
 
-    def _on_ladder(self, climb: Climb) -> str | None:
-        simulation, settings = self.simulation, self.simulation.settings
+    def _on_ladders(self) -> str | None:
+        run, settings = self.run, self.run.settings
         assert settings.accuracy is not None
-        if climb.ended:
+        climbs = [ladder.rungs.climb for ladder in run.ladders]
+        if all(climb.ended for climb in climbs):
             # Steps that are asked of a run that has converged already are taken.
-            more = settings.steps and climb.rungs[-1].last_step <= self._first_step
-            if climb.meets(settings.accuracy, settings.target_error) and not more:
+            more = settings.steps and climbs[0].rungs[-1].last_step <= self._first_step
+            if not more and all(c.meets(settings.accuracy, settings.target_error) for c in climbs):
                 return "finished"
-            if not next_rung_fits(simulation):
+            if not next_rung_fits(run):
                 return "out of memory"
-        if settings.work_limit and simulation.state.step % 64 == 0:
-            work = simulation.history.rows["walkers"].sum() * settings.replicas
-            if work >= settings.work_limit:
+        if settings.work_limit and run.first.state.step % 64 == 0:
+            work = sum(each.history.rows["walkers"].sum() for each in run.states)
+            if work * run.scheme.replicas >= settings.work_limit:
                 return "gave up"
         return None

@@ -7,13 +7,14 @@ import numpy as np
 
 from gpuqmc._backends.base import Backend
 from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.columns import row_columns, spawn_columns
 from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.ladder import LARGEST_CORE, next_size
 from gpuqmc._dynamics.residual import BYTES_PER_BIN, bins_for
-from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.steering import subspace_sizes
-from gpuqmc._dynamics.subspaces import memo_slots
-from gpuqmc._dynamics.walkers import MOST_RANKS_SHARING_FILTERS, columns
+from gpuqmc._dynamics.run import Run
+from gpuqmc._dynamics.shift_kinds import SHIFT_KINDS
+from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.subspaces import memo_slots, subspace_sizes
+from gpuqmc._dynamics.walkers import MOST_RANKS_SHARING_FILTERS
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
@@ -50,9 +51,16 @@ def _connections(system: System) -> float:
     )
 
 
-def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1) -> Plan:
+def plan(
+    system: System,
+    settings: Settings,
+    device: str = "cpu",
+    ranks: int = 1,
+    scheme: Scheme | None = None,
+) -> Plan:
+    scheme = scheme or Scheme.of(settings)
     n, codec = system.orbitals, Codec.narrowest(system.orbitals, system.electrons)
-    replicas, dimension = settings.replicas, exact.dimension(system)
+    replicas, dimension = settings.states * scheme.replicas, exact.dimension(system)
 
     fixed = WORKING_SPACE + (1 + system.integrals.unrestricted) * 4 * n * n * (2 * n + 1)
     if exact.fits_in_core(system, settings):
@@ -68,11 +76,10 @@ def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1
         # The sums, their copy for a checkpoint, and the result.
         fixed += settings.states * 3 * 3 * 8 * n**4
 
-    layout = columns(codec, tallies=settings.method == "adaptive-shift").values()
-    sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in layout]
+    sizes = [c.row_bytes for c in row_columns(codec.key_words, SHIFT_KINDS[scheme.shift].columns)]
     unfiltered = settings.method == "full" or ranks > MOST_RANKS_SHARING_FILTERS
     spawns = 1.0 if unfiltered else SPAWNS_PER_DETERMINANT[device]
-    row, spawn = sum(sizes) + 5.0, 1.25 * (16 * codec.spawn_words + 13)
+    row, spawn = sum(sizes) + 5.0, 1.25 * sum(c.row_bytes for c in spawn_columns(codec))
     if 1 < ranks <= MOST_RANKS_SHARING_FILTERS:
         row += ranks
     determinants = settings.walkers * DETERMINANTS_PER_WALKER
@@ -86,10 +93,12 @@ def plan(system: System, settings: Settings, device: str = "cpu", ranks: int = 1
     return Plan(fixed, rows, int(replicas * (held_rows * row + spawning_rows * spawns * spawn)))
 
 
-def rung_bytes(system: System, walkers: float, core: int, device: str, ranks: int) -> int:
+def rung_bytes(run: Run, walkers: float, core: int) -> int:
     """For a rung of a ladder: its walkers, core and sums, and the core's index as it is built."""
+    system, ranks = run.system, run.ranks.size
     settings = Settings(walkers=min(max(round(walkers), 10), 10**11), core_size=0)
-    of_walkers = 3 * plan(system, settings, device, ranks).walker_bytes  # two replicas, and a copy
+    with_copy = replace(run.scheme, replicas=run.scheme.replicas + 1)
+    of_walkers = plan(system, settings, run.model.backend.name, ranks, with_copy).walker_bytes
     of_core = 16 * core * min(core / 20, _connections(system)) / ranks
     of_index = 2 * core * residues_each(system.electrons) * RESIDUE_BYTES
     of_memo = memo_slots(core) * 32
@@ -103,28 +112,23 @@ def _free_bytes(backend: Backend, ranks: Ranks) -> int:
     return min(ranks.gather_numbers([backend.free_bytes() // sharing]))[0]
 
 
-def next_rung_fits(simulation: Simulation) -> bool:
-    """The walkers grow a little more slowly than the size."""
-    climb, accuracy, model = simulation.state.climb, simulation.settings.accuracy, simulation.model
-    assert climb is not None and accuracy is not None
-    size, ranks = next_size(climb, accuracy), simulation.ranks
-    walkers = climb.rungs[-1].walkers * size / climb.size
-    needed = rung_bytes(
-        model.given, walkers, min(size, LARGEST_CORE), model.backend.name, ranks.size
-    )
-    return needed <= _free_bytes(model.backend, ranks)
+def next_rung_fits(run: Run) -> bool:
+    needed = sum(rung_bytes(run, *ladder.rungs.next_demand()) for ladder in run.ladders)
+    return needed <= _free_bytes(run.model.backend, run.ranks)
 
 
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.2f} GB"
 
 
-def require_fit(system: System, settings: Settings, backend: Backend, ranks: Ranks) -> Plan:
+def require_fit(
+    system: System, settings: Settings, scheme: Scheme, backend: Backend, ranks: Ranks
+) -> Plan:
     """Refuses a run that cannot fit, and says how many walkers would."""
     free = _free_bytes(backend, ranks)
 
     def needed(walkers: int) -> Plan:
-        return plan(system, replace(settings, walkers=walkers), backend.name, ranks.size)
+        return plan(system, replace(settings, walkers=walkers), backend.name, ranks.size, scheme)
 
     wanted = needed(settings.walkers)
     if wanted.total <= free:

@@ -14,20 +14,20 @@ import h5py
 import numpy as np
 
 from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.state import Climb, State
+from gpuqmc._dynamics.run import Run
+from gpuqmc._dynamics.sampler import Arrays
+from gpuqmc._dynamics.state import Climb, Scheme, State
 from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.storage import read_system, write_system
 from gpuqmc._hamiltonian.system import System, Term
 from gpuqmc._options.settings import Settings
+from gpuqmc._runs.migrations import FORMAT_VERSION, stored_group, upgraded
 from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
 from gpuqmc._statistics.bound import Decay, Rung
-from gpuqmc._statistics.history import History
 from gpuqmc._versions import versions
 
-FORMAT_VERSION = 2
 _UNREADABLE = OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError
 PIECE = 2**20  # rows that are on the host at once
 
@@ -44,71 +44,53 @@ def _put(group: h5py.Group, name: str, array: np.ndarray) -> None:
     _dataset(group, name, array.shape, array.dtype)[...] = array
 
 
-def write(file: h5py.File | None, simulation: Simulation, snapshot: Snapshot) -> None:
+def write(file: h5py.File | None, run: Run, snapshot: Snapshot) -> None:
     """Every rank calls this. Rank 0 has the file, and the others send it their walkers."""
     if file is not None:
         file.attrs["format_version"] = FORMAT_VERSION
-        write_system(file.create_group("system"), simulation.model.given)
-        _put(file, "core/keys", simulation.subspaces.core.keys)
-    _write_state(file, simulation, snapshot)
-    for number, each in enumerate(zip(simulation.excited, snapshot.excited, strict=True), 1):
-        _write_state(None if file is None else file.create_group(f"states/{number}"), *each)
+        write_system(file.create_group("system"), run.system)
+        _put(file, "core/keys", run.first.subspaces.core.keys)
+    for number, of_state in enumerate((snapshot, *snapshot.excited)):
+        group = None if file is None else file.require_group(_place_of(number))
+        _write_state(group, run, number, of_state)
 
 
-def _write_state(file: h5py.Group | None, simulation: Simulation, snapshot: Snapshot) -> None:
-    groups = {
-        "density": snapshot.density,
-        "ladder": simulation.ladder_arrays(),
-        "mean_weights": snapshot.mean_weights,
-        **{f"transitions/{k}": arrays for k, arrays in enumerate(snapshot.transitions)},
-    }
+def _place_of(state: int) -> str:
+    return f"states/{state}" if state else "/"
+
+
+def _write_state(file: h5py.Group | None, run: Run, number: int, snapshot: Snapshot) -> None:
     if file is not None:
         parts = ("settings", "state", "clock", "facts")
         record = {name: asdict(getattr(snapshot, name)) for name in parts}
-        record["versions"] = versions()
-        _put(file, "record", np.frombuffer(json.dumps(record).encode(), np.uint8))
-        _put(file, "history", snapshot.history)
-        subspaces = simulation.subspaces
+        text = json.dumps(record | {"versions": versions(), "reported": list(snapshot.arrays)})
+        _put(file, "record", np.frombuffer(text.encode(), np.uint8))
+        subspaces = run.states[number].subspaces
         _put(file, "trial/keys", subspaces.trial.keys)
         _put(file, "trial/coefficients", subspaces.coefficients)
-        for group, arrays in groups.items():
-            for name, array in arrays.items():
-                _put(file, f"{group}/{name}", array)
-    for number, replica in enumerate(simulation.replicas):
-        for name, path in replica.walkers.stored_columns().items():
-            column = replica.context[path]
-            pieces = simulation.ranks.stream_to_root(replica.walkers.pieces(name, PIECE), column)
+    for group, part in run.saved_parts(number).items():
+        for name, array in (snapshot.arrays[group] if part.is_reported else part.arrays()).items():
             if file is not None:
-                shape = (snapshot.facts.determinants[number], *column.shape[1:])
-                dataset, start = _dataset(file, f"replicas/{number}/{name}", shape, column.dtype), 0
+                _put(file, f"{group}/{name}".removeprefix("./"), array)
+    for k, replica in enumerate(run.states[number].replicas):
+        for name, stored in replica.walkers.stored.items():
+            column = replica.context[stored.path]
+            pieces = run.ranks.stream_to_root(replica.walkers.pieces(name, PIECE), column)
+            if file is not None:
+                shape = (snapshot.facts.determinants[k], *stored.shape)
+                dataset, start = _dataset(file, f"replicas/{k}/{name}", shape, stored.dtype), 0
                 for piece in pieces:
                     dataset[start : start + len(piece)] = piece
                     start += len(piece)
 
 
-def _arrays(group: h5py.Group, name: str) -> dict[str, np.ndarray]:
-    return {key: dataset[()] for key, dataset in group[name].items()} if name in group else {}
-
-
-def _snapshot_of_state(group: h5py.Group) -> Snapshot:
-    record = json.loads(group["record"][()].tobytes())
-    state = record["state"] | {"time_step": TimeStep(**record["state"]["time_step"])}
-    if climb := state.get("climb"):
+def _state_from(fields: dict[str, Any]) -> State:
+    if climb := fields.get("climb"):
         rungs = [Rung(**rung | {"decay": Decay(**rung["decay"])}) for rung in climb["rungs"]]
-        state["climb"] = Climb(**climb | {"rungs": rungs})
-    if term := state.get("term"):
-        state["term"] = Term(**term)
-    lower = range(len(group["transitions"]) if "transitions" in group else 0)
-    return Snapshot(
-        Settings(**record["settings"]),
-        State(**state),
-        Clock(**record["clock"]),
-        Facts(**record["facts"]),
-        group["history"][()],
-        _arrays(group, "density"),
-        _arrays(group, "mean_weights"),
-        tuple(_arrays(group, f"transitions/{number}") for number in lower),
-    )
+        fields["climb"] = Climb(**climb | {"rungs": rungs})
+    for name, kind in (("scheme", Scheme), ("time_step", TimeStep), ("term", Term)):
+        fields[name] = fields.get(name) and kind(**fields[name])
+    return State(**fields)
 
 
 def _refusal(path: Path, error: Exception, verdict: str) -> InputError:
@@ -128,7 +110,8 @@ class RunFile:
         with self._reading():
             if "record" not in file or "format_version" not in file.attrs:
                 raise InputError(f"{path} is not a gpuqmc run file")
-            if not 1 <= (found := int(file.attrs["format_version"])) <= FORMAT_VERSION:
+            self._version = found = int(file.attrs["format_version"])
+            if not 1 <= found <= FORMAT_VERSION:
                 raise InputError(f"{path} has format {found}: open it with a newer gpuqmc")
 
     @classmethod
@@ -156,49 +139,60 @@ class RunFile:
 
     def snapshot(self) -> Snapshot:
         with self._reading():
-            first = _snapshot_of_state(self._file)
-            others = (self._file[f"states/{number}"] for number in range(1, first.settings.states))
-            return replace(first, excited=tuple(map(_snapshot_of_state, others)))
+            first = self._snapshot_of(0)
+            others = map(self._snapshot_of, range(1, first.settings.states))
+            return replace(first, excited=tuple(others))
+
+    def _snapshot_of(self, number: int) -> Snapshot:
+        group = self._file[_place_of(number)]
+        record = upgraded(json.loads(group["record"][()].tobytes()), self._version)
+        return Snapshot(
+            Settings(**record["settings"]),
+            _state_from(record["state"]),
+            Clock(**record["clock"]),
+            Facts(**record["facts"]),
+            {name: self._arrays(group, name) for name in record["reported"]},
+        )
+
+    def _arrays(self, of_state: h5py.Group, part: str) -> Arrays:
+        if part == ".":
+            return {"history": of_state["history"][()]}
+        name = stored_group(part, self._version)
+        return {key: data[()] for key, data in of_state[name].items()} if name in of_state else {}
 
     def system(self) -> System:
         with self._reading():
             return read_system(self._file["system"])
 
-    def restore(self, simulation: Simulation, snapshot: Snapshot) -> None:
-        """Fills a simulation that has no walkers yet."""
-        self._restore_state(self._file, simulation, snapshot, core_of=None)
-        for number, each in enumerate(zip(simulation.excited, snapshot.excited, strict=True), 1):
-            self._restore_state(self._file[f"states/{number}"], *each, core_of=simulation)
+    def restore(self, run: Run, snapshot: Snapshot) -> None:
+        """Fills a run that has no walkers yet."""
+        for number, stored in enumerate((snapshot, *snapshot.excited)):
+            each, state, count = run.states[number], stored.state, run.scheme.replicas
+            each.state, state.scheme, state.time_step = state, run.scheme, snapshot.state.time_step
+            if not run.ladders:  # a run that leaves its ladder may drop a replica
+                state.climb = None
+                del state.populations[count:], state.shifts[count:]
+            self._restore_state(run, number, stored)
 
-    def _restore_state(
-        self,
-        group: h5py.Group,
-        simulation: Simulation,
-        snapshot: Snapshot,
-        core_of: Simulation | None,
-    ) -> None:
-        state = simulation.state = snapshot.state
-        simulation.history, count = History(snapshot.history), len(simulation.replicas)
-        if simulation.settings.accuracy is None:  # a run that leaves its ladder may drop a replica
-            state.climb, state.populations = None, state.populations[:count]
-        for number, replica in enumerate(simulation.replicas):
-            self._load_walkers(group, replica, number)
-            if list(replica.digests()) != snapshot.facts.digests[number]:
+    def _restore_state(self, run: Run, number: int, stored: Snapshot) -> None:
+        each, group, parts = (
+            run.states[number],
+            self._file[_place_of(number)],
+            run.saved_parts(number),
+        )
+        for k, replica in enumerate(each.replicas):
+            self._load_walkers(group, replica, k)
+            if list(replica.digests()) != stored.facts.digests[k]:
                 raise InputError(f"{self.path} is damaged (its walkers fail their checksum)")
         with self._reading():
-            core, trial = self._file["core/keys"][()], group["trial/keys"][()]
-            coefficients, of_ladder = group["trial/coefficients"][()], _arrays(group, "ladder")
-        model = simulation.model
-        subspaces = Subspaces(model.from_keys(core), model.from_keys(trial), coefficients)
-        simulation.adopt(subspaces, core_of)
-        simulation.mean_weights.restore(snapshot.mean_weights)
-        for transition, arrays in zip(simulation.transitions, snapshot.transitions, strict=True):
-            transition.restore(arrays)
-        if simulation.density:
-            simulation.density.restore(snapshot.density, snapshot.density["history"])
-        if state.climb:
-            with self._reading():
-                simulation.restore_ladder(of_ladder)
+            keys = self._file["core/keys"][()], group["trial/keys"][()]
+            coefficients = group["trial/coefficients"][()]
+            parts.pop("shift").restore(self._arrays(group, "shift"))  # rows are described by it
+        core, trial = map(run.model.from_keys, keys)
+        each.adopt(Subspaces(core, trial, coefficients), run.first)
+        with self._reading():
+            for name, part in parts.items():
+                part.restore(stored.arrays.get(name) or self._arrays(group, name))
 
     def _load_walkers(self, of_state: h5py.Group, replica: Replica, number: int) -> None:
         """Rows are in order of hash, so each rank's are one slice, however many wrote them."""
@@ -213,7 +207,7 @@ class RunFile:
         for start in range(begin, end, PIECE):
             rows = slice(start, min(start + PIECE, end))
             with self._reading():
-                piece = {name: group[name][rows] for name in walkers.stored_columns()}
+                piece = {name: group[name][rows] for name in walkers.stored}
             walkers.append(piece)
         walkers.reindex(walkers.count)
 

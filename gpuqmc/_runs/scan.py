@@ -1,4 +1,4 @@
-"""A ladder of populations, each grown from the last, as a folder of run files."""
+"""A series of populations, each grown from the last, as a folder of run files."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -23,7 +23,7 @@ LAUNCH = ("max_time", "backend", "threads", "checkpoint_seconds")
 MAY_DIFFER = (*LAUNCH, "steps", "target_error", "output", "overwrite", "generator")
 
 
-def ladders(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[list[Settings]]]:
+def all_series(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[list[Settings]]]:
     """The source, its options, and the rungs of each method and threshold."""
     source, options = session.with_job(source, options)
     axes = ScanCall(source, **{name: options.pop(name, None) for name in AXES})
@@ -60,13 +60,13 @@ def _is_shorter(stored: Settings, last_step: int | None, target_error: float | N
     )
 
 
-def climb(
-    system: System, ladder: list[Settings], folder: Path, ranks: Ranks, watch: Watch
+def run_series(
+    system: System, series: list[Settings], folder: Path, ranks: Ranks, watch: Watch
 ) -> Iterator[Snapshot]:
     """Rungs that have ended are read, and one that was stopped is resumed."""
     below: Path | None = None
-    for number, rung in enumerate(ladder, 1):
-        named = partial(watch, rung=(number, len(ladder)))
+    for number, rung in enumerate(series, 1):
+        named = partial(watch, place=(number, len(series)))
         path = folder / f"{rung.method}-na{rung.initiator_threshold:g}-{rung.walkers}.h5"
         launch = {name: getattr(rung, name) for name in LAUNCH}
         if ranks.gather_numbers([path.exists()])[0][0]:

@@ -7,11 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.excited_states import ExcitedStates
-from gpuqmc._dynamics.ladder import for_ladder
-from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.steering import Steering
+from gpuqmc._dynamics import exact, starts
+from gpuqmc._dynamics.first_states import for_ladder
+from gpuqmc._dynamics.run import Run
+from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.parsers import refuse_unknown
@@ -22,7 +21,7 @@ from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.choose_backend import choose_backend
-from gpuqmc._runs.driver import Driver, steering_of
+from gpuqmc._runs.driver import Driver
 from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
@@ -84,30 +83,30 @@ def prepared(system: System, options: SystemOptions, settings: Settings) -> Syst
     return for_ladder(system, pairs=options.spin_pairs is not False) if climbs else system
 
 
-def build(system: System, settings: Settings, ranks: Ranks) -> Simulation:
-    """A simulation with room for its walkers, and none yet."""
-    backend = choose_backend(settings, ranks)
-    plan = require_fit(system, settings, backend, ranks)
+def build(system: System, settings: Settings, ranks: Ranks, scheme: Scheme | None = None) -> Run:
+    """A run with room for its walkers, and none yet."""
+    backend, scheme = choose_backend(settings, ranks), scheme or Scheme.of(settings)
+    plan = require_fit(system, settings, scheme, backend, ranks)
     require_agreement_on(system, settings, backend)
-    simulation = Simulation(Model(system, backend, settings.generator), settings, ranks)
-    for each in simulation.states:
+    run = Run(Model(system, backend, settings.generator), settings, ranks, scheme)
+    for each in run.states:
         for replica in each.replicas:
             replica.walkers.reserve(plan.rows)
-    return simulation
+    return run
 
 
-def begin(simulation: Simulation) -> None:
-    if exact.fits_in_core(simulation.model.given, simulation.settings):
-        exact.solve_exactly(simulation)
+def begin(run: Run) -> None:
+    if exact.fits_in_core(run.system, run.settings):
+        exact.solve_exactly(run)
     else:
-        steering_of(simulation).start()
+        starts.start(run)
 
 
 def drive(
-    simulation: Simulation, clock: Clock, output: Output | None, watch: Watch, saved: bool = False
+    run: Run, clock: Clock, output: Output | None, watch: Watch, saved: bool = False
 ) -> Snapshot:
-    with watch(simulation) as watcher:
-        return Driver(simulation, clock, output, watcher).run(saved)
+    with watch(run) as watcher:
+        return Driver(run, clock, output, watcher).drive(saved)
 
 
 @contextmanager
@@ -138,17 +137,13 @@ def run_new(
         system = ranks.share_system(
             lambda: prepared(load_system(source, system_options), system_options, settings)
         )
-        simulation = build(system, settings, ranks)
-        begin(simulation)
-        return drive(simulation, Clock(), output, watch)
+        run = build(system, settings, ranks)
+        begin(run)
+        return drive(run, Clock(), output, watch)
 
 
 def _starts_afresh(old: Settings, new: Settings) -> bool:
-    return (new.walkers, new.tau, new.accuracy is None) != (
-        old.walkers,
-        old.tau,
-        old.accuracy is None,
-    )
+    return (new.walkers, new.tau, not new.accuracy) != (old.walkers, old.tau, not old.accuracy)
 
 
 def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -> Settings:
@@ -198,11 +193,13 @@ def run_stored(
             stored = file.snapshot()
             settings = _resumed_settings(stored, path, options)
             settings = replace(settings, output=output_name or str(path))
-            simulation = build(file.system(), settings, ranks)
-            file.restore(simulation, stored)
+            leaves_ladder = stored.settings.accuracy and not settings.accuracy
+            scheme = Scheme.of(settings) if leaves_ladder else stored.state.scheme
+            run = build(file.system(), settings, ranks, scheme)
+            file.restore(run, stored)
         clock = stored.clock
         if _starts_afresh(stored.settings, settings):
             if stored.state.exact_energy is None:
-                (ExcitedStates if simulation.excited else Steering)(simulation).grow_to(settings)
+                run.grow_again()
             clock = Clock(clock.seconds)
-        return drive(simulation, clock, output, watch, saved=output_name is None)
+        return drive(run, clock, output, watch, saved=output_name is None)

@@ -1,14 +1,17 @@
 """All that is reported of a run, without its walkers or integrals."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuqmc._dynamics.replica import Replica
+from gpuqmc._dynamics.run import Run
+from gpuqmc._dynamics.sampler import Arrays
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.subspaces import most_populated
 from gpuqmc._hamiltonian.notation import format_reference
+from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._tables.ordering import determinant_of, in_given_order
 
@@ -59,25 +62,37 @@ class Snapshot:
     state: State
     clock: Clock
     facts: Facts
-    history: np.ndarray
-    # The density sampler's sums and history, with what is needed to turn them into properties.
-    density: dict[str, np.ndarray] = field(default_factory=dict)
-    mean_weights: dict[str, np.ndarray] = field(default_factory=dict)
-    transitions: tuple[dict[str, np.ndarray], ...] = ()  # from each state before this one
+    arrays: dict[str, Arrays]  # of each part that is reported, by its group in a run file
     excited: tuple["Snapshot", ...] = ()  # the first state's holds the others'
 
+    @property
+    def history(self) -> np.ndarray:
+        return self.arrays["."]["history"]
 
-def take_snapshot(simulation: Simulation, clock: Clock, status: str) -> Snapshot:
-    first, *others = (_of_state(each, clock, status) for each in simulation.states)
-    return replace(first, excited=tuple(others))
+    @property
+    def density(self) -> Arrays:
+        return self.arrays.get("density", {})
+
+    @property
+    def mean_weights(self) -> Arrays:
+        return self.arrays["mean_weights"]
 
 
-def _of_state(simulation: Simulation, clock: Clock, status: str) -> Snapshot:
-    model, first, system = simulation.model, simulation.replicas[0], simulation.model.given
+def take_snapshot(run: Run, clock: Clock, status: str) -> Snapshot:
+    found = []
+    for number, each in enumerate(run.states):
+        facts, parts = _facts(each, run.system, status), run.saved_parts(number)
+        arrays = {group: part.arrays() for group, part in parts.items() if part.is_reported}
+        found.append(Snapshot(run.settings, each.state, clock, facts, arrays))
+    return replace(found[0], excited=tuple(found[1:]))
+
+
+def _facts(simulation: Simulation, system: System, status: str) -> Facts:
+    model, first = simulation.model, simulation.replicas[0]
     term = simulation.state.term or system.term
     digests = [replica.digests() for replica in simulation.replicas]
     counts = [first.ranks.gather_numbers([r.walkers.count]) for r in simulation.replicas]
-    facts = Facts(
+    return Facts(
         status=status,
         system=system.name,
         orbitals=system.orbitals,
@@ -103,21 +118,6 @@ def _of_state(simulation: Simulation, clock: Clock, status: str) -> Snapshot:
         spin_square=term.spin_square,
         irrep=term.irrep,
     )
-    density = {}
-    if simulation.density:
-        density = simulation.density.sums()
-        density |= {"history": simulation.density.history.rows, "order": model.order}
-        density |= vars(system.molecule) if system.molecule else {}
-    return Snapshot(
-        simulation.settings,
-        simulation.state,
-        clock,
-        facts,
-        simulation.history.rows,
-        density,
-        simulation.mean_weights.arrays(),
-        tuple(transition.arrays() for transition in simulation.transitions),
-    )
 
 
 def _leading(simulation: Simulation) -> list[tuple[list[int], list[int], float]]:
@@ -133,7 +133,7 @@ def _leading(simulation: Simulation) -> list[tuple[list[int], list[int], float]]
 
 def _acceptance_histogram(replica: Replica, settings: Settings) -> list[int]:
     """Of p_acc over non-initiators. The list is in order of hash, so its start is a fair sample."""
-    if not replica.adaptive or replica.walkers.count == 0:
+    if "tallies" not in replica.walkers.stored or replica.walkers.count == 0:
         return []
     weights, tallies = (
         next(replica.walkers.pieces(name, ACCEPTANCE_SAMPLE)) for name in ("weights", "tallies")

@@ -3,10 +3,10 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
-from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.run import Run
 from gpuqmc._runs.goal import Goal
 
-Rung = tuple[int, int]  # of a scan: its number from 1, and how many its ladder has
+Place = tuple[int, int]  # of a run in a scan's series: its number from 1, and how many there are
 
 
 class Watcher:
@@ -17,10 +17,8 @@ class Watcher:
 
 
 class Watch(Protocol):
-    def __call__(
-        self, simulation: Simulation, rung: Rung | None = None
-    ) -> AbstractContextManager[Watcher]: ...
+    def __call__(self, run: Run, place: Place | None = None) -> AbstractContextManager[Watcher]: ...
 
 
-def unwatched(simulation: Simulation, rung: Rung | None = None) -> AbstractContextManager[Watcher]:
+def unwatched(run: Run, place: Place | None = None) -> AbstractContextManager[Watcher]:
     return nullcontext(Watcher())

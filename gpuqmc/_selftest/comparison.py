@@ -11,10 +11,8 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
-from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.ladder import Ladder
-from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.steering import Steering
+from gpuqmc._dynamics import exact, starts
+from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._options.settings import Settings
@@ -51,34 +49,32 @@ class Case:
             system = replace(system, parity=self.codec.parity).with_spin_penalty(0.02)
         return system
 
-    def run(self, backend: Backend, ranks: Ranks) -> Simulation:
+    def run(self, backend: Backend, ranks: Ranks) -> Run:
         model = Model(self.system(), backend, self.settings.generator, self.codec)
-        simulation = Simulation(model, self.settings, ranks)
-        (_climb if self.settings.accuracy else _hold)(simulation, self.settings.steps or 0)
-        if simulation.density:
-            heaviest = simulation.state.populations
-            simulation.density.sample(simulation.state, heaviest, simulation.reference_energy)
-        return simulation
+        run = Run(model, self.settings, ranks)
+        (_climb if run.ladders else _hold)(run, self.settings.steps or 0)
+        if run.first.density:
+            run.first.density.sample(run.first, run.first.state.populations)
+        return run
 
 
-def _hold(simulation: Simulation, steps: int) -> None:
+def _hold(run: Run, steps: int) -> None:
     """With all the walkers on the reference, so that the shift varies without a wait."""
-    steering = Steering(simulation)
-    steering.start(share=1)
+    starts.on_reference(run, share=1)
     for _ in range(steps):
-        steering.advance()
+        run.advance()
 
 
-def _climb(simulation: Simulation, steps: int) -> None:
+def _climb(run: Run, steps: int) -> None:
     """A rung that is sampled at once, and the first step of the next."""
-    ladder = Ladder(simulation)
-    ladder.start(size=60)
-    ladder.advance()
+    (ladder,) = run.ladders
+    starts.on_first_rung(run, size=60)
+    run.advance()
     ladder.begin_sample()
     for _ in range(steps):
-        ladder.advance()
-    ladder.look()
-    ladder.advance()
+        run.advance()
+    ladder.review()
+    run.advance()
 
 
 FIRST_USE = Case(
@@ -104,8 +100,8 @@ def compare(gpu: Backend, case: Case) -> Comparison:
     for backend in (CpuBackend(gpu.threads), gpu):
         traces.append([])
         try:
-            simulation = case.run(traced(backend, traces[-1]), Ranks())
-            digests[backend.name] = simulation.replicas[0].digests()[0]
+            run = case.run(traced(backend, traces[-1]), Ranks())
+            digests[backend.name] = run.first.replicas[0].digests()[0]
         except RunError:
             # A wrong bit may well end in an error. The kernel that made it is of more use.
             if backend is not gpu or traces[1] == traces[0][: len(traces[1])]:

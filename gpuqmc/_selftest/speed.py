@@ -6,7 +6,6 @@ from typing import Any
 
 from gpuqmc._backends.base import Backend
 from gpuqmc._backends.cpu import CpuBackend
-from gpuqmc._dynamics.steering import Steering
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._selftest.comparison import Case
 
@@ -18,13 +17,13 @@ def time_both(gpu: Backend, case: Case, timed_steps: int) -> dict[str, Any]:
     case, found = replace(case, given=case.system()), dict[str, Any]()
     digests = set()
     for backend in (CpuBackend(gpu.threads), gpu):
-        simulation = case.run(backend, Ranks())
-        steering, started = Steering(simulation), perf_counter()
+        run = case.run(backend, Ranks())
+        started = perf_counter()
         for _ in range(timed_steps):  # each ends by waiting for its totals
-            steering.advance()
-        seconds, timed = perf_counter() - started, simulation.history.rows[-timed_steps:]
+            run.advance()
+        seconds, timed = perf_counter() - started, run.first.history.rows[-timed_steps:]
         found[f"{backend.name}_walker_steps_per_second"] = float(timed["walkers"].sum() / seconds)
-        digests.add(simulation.replicas[0].digests())
+        digests.add(run.first.replicas[0].digests())
     sizes = {name: round(timed[name].mean()) for name in ("walkers", "determinants")}
     return {**sizes, "steps": timed_steps, **found, "agrees": len(digests) == 1}
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuqmc._backends.base import ON_DEVICE, Backend, Context, Kernel
 from gpuqmc._backends.codec import Codec
-from gpuqmc._backends.cuda.spare import COLUMNS
+from gpuqmc._backends.columns import ROW_PATHS
 from gpuqmc._backends.records import SUMS
 
 Trace = list[tuple[str, str]]  # a kernel's name and fingerprint, for each launch
@@ -102,7 +102,7 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
             yield _in_order(*(read(f"spawns.{f}", counts.spawns) for f in ("records", "refused")))
         case "renew" | "describe":
             rows = counts.merged if name == "renew" else counts.rows
-            yield from (read(path, rows) for path in COLUMNS)
+            yield from (read(path, rows) for path in ROW_PATHS)
         case "index":
             words = read("walkers.index.filter", counts.buckets)
             yield from (words, read("walkers.index.directory", counts.buckets)[words != 0])

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import expm
 
-from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.steering import Steering
+from gpuqmc._dynamics import exact, starts
 from gpuqmc._dynamics.warm_start import WarmStart, resembles
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess, Integrals, System
@@ -85,12 +84,12 @@ def solve(
         system = replace(system, reference=walkers.first_reference)
     output = Output.new(settings.output, settings.overwrite) if settings.output else None
     with session.holding(output):
-        simulation = session.build(system, settings, ranks)
+        run = session.build(system, settings, ranks)
         if walkers:
-            walkers.fill(simulation)
+            walkers.fill(run)
         elif is_plain and isinstance(start, Guess) and resembles(start, system):
-            Steering(simulation).start(guess=start)
+            starts.on_reference(run, guess=start)
         else:
-            session.begin(simulation)
-        snapshot = session.drive(simulation, Clock(), output, watch)
-    return snapshot, WarmStart.of(simulation) if is_plain else None
+            session.begin(run)
+        snapshot = session.drive(run, Clock(), output, watch)
+    return snapshot, WarmStart.of(run) if is_plain else None

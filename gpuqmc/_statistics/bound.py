@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from types import MappingProxyType
 
 # Shares of the truncation: what second order leaves of it, and the correction's usual size.
 UNCORRECTED, USUAL_CORRECTION = 0.4, 0.4
@@ -141,9 +142,12 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
     return found
 
 
-def best_bound(rungs: Sequence[Rung]) -> Bound | None:
+BOUND_RULES = MappingProxyType({"residual": bounds})
+
+
+def best_of(found: Sequence[Bound]) -> Bound | None:
     """The last rung's, unless that is still noisier than the one below, and agrees with it."""
-    *_, below, last = [None, None, *bounds(rungs)]
+    *_, below, last = [None, None, *found]
     if below and last and below.uncertainty and last.uncertainty:
         agrees = abs(last.rung.energy - below.rung.energy) < below.uncertainty
         if agrees and below.uncertainty < last.uncertainty:

@@ -109,7 +109,7 @@ def test_ranks_take_the_gpus_in_turn():
 
 
 def test_a_full_device_raises_memory_error(gpu):
-    replica = case().run(CudaBackend(), Ranks()).replicas[0]
+    replica = case().run(CudaBackend(), Ranks()).first.replicas[0]
     gpu.capacity = gpu.memory.in_use
     with pytest.raises(MemoryError):
         replica.spawns.reserve(10**5)
@@ -130,7 +130,7 @@ def test_the_selftest_ends_with_the_speed_of_both(gpu, monkeypatch):
     found, text = selftest.selftest()
     assert found["passed"] and text.count("every bit agrees") == 1
     (timing,) = found["speed"]
-    last = case(steps=8).run(choose("cpu"), Ranks()).history.rows["walkers"][-3:]
+    last = case(steps=8).run(choose("cpu"), Ranks()).first.history.rows["walkers"][-3:]
     assert timing["agrees"] and timing["walkers"] == round(last.mean())
     assert f"{timing['cuda_walker_steps_per_second']:.1e}" in text.splitlines()[-3]
 

@@ -33,7 +33,7 @@ def slow(*values):
 
 
 def on_both(calculation):
-    return (calculation.run(b, Ranks()).replicas[0] for b in (CpuBackend(1), CudaBackend()))
+    return (calculation.run(b, Ranks()).first.replicas[0] for b in (CpuBackend(1), CudaBackend()))
 
 
 def on_two_ranks(script: str):
@@ -109,7 +109,7 @@ def test_a_burst_is_spawned_again_into_a_larger_buffer(gpu):
 def test_a_step_that_is_repeated_adds_to_the_residual_once(gpu):
     found = []
     for backend in (CpuBackend(1), CudaBackend()):
-        replica = case(steps=6).run(backend, Ranks()).replicas[0]
+        replica = case(steps=6).run(backend, Ranks()).first.replicas[0]
         sums = {name: backend.zeros(64, np.int32) for name in ("left_out", "held")}
         replica.context.update("residual", bins=64, interval=0.1, **sums)
         replica.spawns.capacity = replica.context["spawns.capacity"] = 8
@@ -154,7 +154,7 @@ def test_attempts_are_numbered_past_32_bits(gpu):
     made = []
     for backend in (CpuBackend(1), CudaBackend()):
         trace = []
-        replica = case().run(traced(backend, trace), Ranks()).replicas[0]
+        replica = case().run(traced(backend, trace), Ranks()).first.replicas[0]
         replica.context.upload("core", weights=np.full(40, 1e9, np.float32))
         # This share begins in the second group of rows, and crosses from one row to the next.
         ranks = 2**25 + 1
@@ -169,7 +169,7 @@ def test_attempts_are_numbered_past_32_bits(gpu):
 
 
 def test_only_the_totals_cross_in_a_step(gpu):
-    simulation = case().run(CudaBackend(), Ranks())
+    simulation = case().run(CudaBackend(), Ranks()).first
     gpu.counts.clear()
     gpu.launches.clear()
     simulation.step(usual_population=400)

@@ -63,14 +63,14 @@ def test_a_wrong_argument_type_is_found(gpu, monkeypatch, wrong):
 @pytest.mark.parametrize("limit", [{"shared_bytes": 2**18}, {"threads": -1}])
 def test_launch_limits_are_enforced(gpu, limit):
     backend = CudaBackend()
-    context = case(steps=None).run(backend, Ranks()).replicas[0].context
+    context = case(steps=None).run(backend, Ranks()).first.replicas[0].context
     with pytest.raises(RunError, match="cuLaunchKernel: CUDA_ERROR_INVALID_VALUE"):
         backend._launchers[case().codec]("die", context, 1, **limit)
 
 
 def test_a_kernel_cannot_read_host_memory(gpu):
     backend, on_host = CudaBackend(), np.ones(1, np.float32)
-    replica = case(steps=None).run(backend, Ranks()).replicas[0]
+    replica = case(steps=None).run(backend, Ranks()).first.replicas[0]
     replica.context.record.walkers.weights = on_host.ctypes.data
     replica.kernels.measure(1)
     with pytest.raises(RunError, match="an access to host memory"):

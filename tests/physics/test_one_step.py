@@ -187,9 +187,10 @@ def test_the_residual_is_what_the_step_leaves_out(bench, hamiltonian, weights, f
         replicas = [
             bench.replica(own, [bench.reference], seed=2 * seed + k) for k, own in enumerate(both)
         ]
-        sampler = ResidualSampler(replicas, seed, bins_for(1000))
+        sampler = ResidualSampler(replicas, seed)
+        sampler.open(bins_for(1000))
         for number in range(640):
-            sampler.before_step(number, TAU)
+            sampler.prepare_pass(number, TAU)
             for replica in replicas:
                 if false_alarms:
                     blind_filter(replica)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gpuqmc._backends.cpu import CpuBackend
-from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.steering import Steering
+from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.run import Run
 from gpuqmc._options.settings import METHODS, Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
@@ -16,13 +16,13 @@ from gpuqmc._tables.model import Model
 def trajectory(backend, spawn_room=0, **options):
     """Large enough that every kernel is split between threads."""
     settings = Settings(walkers=20_000, core_size=100, core_delay=10, **options)
-    simulation = Simulation(Model(load_system("n2", SystemOptions()), backend), settings, Ranks())
-    simulation.replicas[0].spawns.reserve(spawn_room)
-    Steering(simulation).start(share=5)
+    run = Run(Model(load_system("n2", SystemOptions()), backend), settings, Ranks())
+    run.first.replicas[0].spawns.reserve(spawn_room)
+    starts.on_reference(run, share=5)
     for _ in range(40):
-        Steering(simulation).advance()
-    assert len(simulation.subspaces.core) == 100
-    return simulation.replicas[0].digests(), simulation.history.rows.tolist()
+        run.advance()
+    assert len(run.first.subspaces.core) == 100
+    return run.first.replicas[0].digests(), run.first.history.rows.tolist()
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -62,6 +62,5 @@ def spawn(replica, number, tau, shift=0.0):
     spawns, kernels = replica.spawns, replica.kernels
     spawns.collect(kernels.spawn, replica.walkers.count, 0)
     kernels.confirm(spawns.count)
-    if replica.adaptive:
-        kernels.retract(spawns.count)
+    replica.shift_kind.after_initiator_rule(replica)
     return replica.model.backend.download(replica.context["spawns.records"][: spawns.count])

@@ -237,23 +237,10 @@ def test_a_mistaken_time_step_costs_no_finished_run(water, whole):
 
 
 def test_a_population_that_dies_is_named(water, monkeypatch):
-    monkeypatch.setattr("gpuqmc._dynamics.steering.next_shift", lambda *_: -15.0)
+    monkeypatch.setattr("gpuqmc._dynamics.holds.next_shift", lambda *_: -15.0)
     with pytest.raises(gpuqmc.RunError, match=r"died out.*run.h5 holds the run"):
         gpuqmc.run(water, walkers=50, core_size=0, steps=5000, output="run.h5", **QUIET)
     assert gpuqmc.analyse("run.h5").walkers > 0
-
-
-def test_format_1_opens_whole():
-    """Water (6e, 9o), with a core and density matrices, stopped at step 400 of 450."""
-    shutil.copy(Path(__file__).parents[1] / "data" / "format-1.h5", "old.h5")
-    old = gpuqmc.analyse("old.h5")
-    assert (old.steps, len(old.history), old.to_dict()["core_size"]) == (400, 400, 10)
-    assert np.trace(old.density_matrices.rdm1) == pytest.approx(6)
-    assert abs(old.energy - problem("water").energy) < 4 * old.error
-    resumed = gpuqmc.resume("old.h5", **QUIET)
-    assert resumed.steps == 450
-    assert resumed.history[:400].tolist() == old.history.tolist()
-    assert resumed.state_digest == "5f8a58289af96c22e0241738134eb256"  # as b4bb6d2 resumes it
 
 
 @pytest.mark.parametrize("number", [524, errno.ENOLCK, errno.EIO])

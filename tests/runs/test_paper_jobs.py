@@ -1,11 +1,8 @@
-"""The job files of the paper's results, and the script that grows their runs."""
+"""The job files of the paper's results."""
 
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
-from molecules import problem
 
 import gpuqmc
 from gpuqmc._runs import session
@@ -35,12 +32,3 @@ def test_info_gives_its_memory(job):
     found = gpuqmc.info(job)
     assert found["key_bits"] == 128
     assert 50 < (found["memory_bytes"] - 3e8) / found["walkers"] < 130
-
-
-def test_a_grown_run_resumes_at_its_new_population_and_finds_fci(in_tmp):
-    water, quiet = problem("water"), {"progress": False, "threads": 1}
-    gpuqmc.run(water.system, walkers=500, core_size=30, core_delay=200, output="small.h5", **quiet)
-    subprocess.run([sys.executable, FOLDER / "grow.py", "small.h5", "1e4", "large.h5"], check=True)
-    result = gpuqmc.resume("large.h5", target_error=5e-4, **quiet)
-    assert result.history["walkers"][-250:].mean() == pytest.approx(1e4, rel=0.02)
-    assert abs(result.energy - water.energy) < 3 * result.error

@@ -18,7 +18,7 @@ from pyscf import fci, lib, mcscf
 
 import gpuqmc
 from gpuqmc import InputError
-from gpuqmc._dynamics import excited_states, first_states
+from gpuqmc._dynamics import first_states, orthogonaliser
 from gpuqmc._readers.fcidump.write import write_fcidump
 
 QUIET = {"threads": 1, "progress": False}
@@ -54,7 +54,7 @@ def test_three_singlets_of_one_irrep(tmp_path):
 
 def test_a_collapse_is_reported(monkeypatch):
     """Without the overlaps, noise takes the upper state down to the lower."""
-    monkeypatch.setattr(excited_states.Product, "overlap", lambda *_: 0.0)
+    monkeypatch.setattr(orthogonaliser.Product, "overlap", lambda *_: 0.0)
     result = gpuqmc.run(problem("water").system, steps=500, **TINY | {"states": 2, "tau": 0.05})
     assert any("collapsed onto it" in warning for warning in result.warnings)
 

@@ -1,0 +1,98 @@
+"""The loop of every run, over exchangeable parts: a growth, a hold and a schedule for each state.
+
+A start (`starts.py`) or a run file fills it, and a `Goal` ends it.
+"""
+
+from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._dynamics.growth import GROWTHS, Regrowth
+from gpuqmc._dynamics.ladder import Ladder
+from gpuqmc._dynamics.orthogonaliser import Orthogonaliser
+from gpuqmc._dynamics.rungs import RUNG_KINDS
+from gpuqmc._dynamics.sampler import Saved
+from gpuqmc._dynamics.schedules import OneState, Schedule, Together
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.totals import Totals
+from gpuqmc._options.settings import Settings
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._tables.model import Model
+
+
+class Run:
+    def __init__(
+        self, model: Model, settings: Settings, ranks: Ranks, scheme: Scheme | None = None
+    ) -> None:
+        """With no walkers yet."""
+        self.model, self.system, self.settings, self.ranks = model, model.given, settings, ranks
+        self.scheme = scheme or Scheme.of(settings)
+        self.states: list[Simulation] = []
+        for _ in range(settings.states):
+            self.states.append(Simulation(model, settings, ranks, self.scheme, self.states))
+        self.first = self.states[0]
+        self.schedules = [self._schedule_for(each) for each in self.states]
+        self._orthogonaliser = Orthogonaliser(self.states) if settings.states > 1 else None
+
+    def _schedule_for(self, simulation: Simulation) -> Schedule:
+        if self.scheme.rungs:
+            return Ladder(simulation, RUNG_KINDS[self.scheme.rungs](simulation))
+        return Together(simulation, self.states) if len(self.states) > 1 else OneState(simulation)
+
+    @property
+    def ladders(self) -> list[Ladder]:
+        return [schedule for schedule in self.schedules if isinstance(schedule, Ladder)]
+
+    def saved_parts(self, number: int) -> dict[str, Saved]:
+        """Of one state, by their groups in a run file."""
+        each, schedule = self.states[number], self.schedules[number]
+        return {"shift": each.shift_kind, **each.samplers, "ladder": schedule}
+
+    def advance(self) -> None:
+        """One step of every state."""
+        new_products = [schedule.before_step() for schedule in self.schedules]
+        if self._orthogonaliser and self._orthogonaliser.before_step():
+            new_products = [False] * len(self.states)  # it has made them
+        results = list(map(self._step, self.schedules, new_products))
+        if all(schedule.may_tune() for schedule in self.schedules):
+            self._tune([totals for of_state in results for totals in of_state])
+        for each, of_state in zip(self.states, results, strict=True):
+            state = each.state
+            if state.steady_from is None and GROWTHS[state.growth].after_step(each, of_state):
+                state.steady_from = state.step
+        for schedule, of_state in zip(self.schedules, results, strict=True):
+            schedule.after_step(of_state)
+
+    @staticmethod
+    def _step(schedule: Schedule, new_core_product: bool) -> list[Totals]:
+        each, hold, state = schedule.simulation, schedule.hold, schedule.simulation.state
+        gain = (GROWTHS[state.growth] if state.steady_from is None else hold).gain(each)
+        results = each.step(hold.usual_population(each), gain, new_core_product)
+        hold.set_shifts(each, results, gain)
+        each.record(results)
+        return results
+
+    def _tune(self, results: list[Totals]) -> None:
+        """Fits the time step to the largest spawns and energy that have been met."""
+        time_step = self.first.state.time_step
+        before = time_step.singles_share, time_step.effort
+        if time_step.observe(
+            max(totals.single_spawn for totals in results) * WEIGHT_UNIT,
+            max(totals.double_spawn for totals in results) * WEIGHT_UNIT,
+            max(totals.energy for totals in results) * self.model.energy_unit,
+        ):
+            self.first.shift_kind.tune(time_step, self.settings)
+            if (time_step.singles_share, time_step.effort) != before:
+                for each in self.states:
+                    each.equip()
+
+    def grow_again(self) -> None:
+        """For a restored run with a new population or time step. The analysis begins again."""
+        self.first.shift_kind.tune(self.first.state.time_step, self.settings)
+        for each in self.states:
+            if len(self.states) > 1:
+                each.begin_growth("scaled")
+            elif Regrowth.suits(each):
+                each.begin_growth("regrowth")
+            else:
+                each.begin_growth("free")
+                each.state.shifts = [0.0] * len(each.replicas)
+            each.equip()

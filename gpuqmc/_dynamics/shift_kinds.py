@@ -1,0 +1,71 @@
+"""What shift a determinant feels, and the columns, tables and time step that this takes."""
+
+from types import MappingProxyType
+from typing import TYPE_CHECKING
+
+from gpuqmc._backends.columns import TALLIES, Column
+from gpuqmc._dynamics.sampler import Saved
+from gpuqmc._dynamics.time_step import MOST_BLOOM, TimeStep
+from gpuqmc._dynamics.totals import Totals
+from gpuqmc._options.settings import Settings
+
+if TYPE_CHECKING:
+    from gpuqmc._dynamics.replica import Replica
+
+OFFSET = 0.5  # D / S, on a ladder
+
+
+class ShiftKind(Saved):
+    """This one gives S to all. One serves all the replicas of a state.
+
+    Tables of its own go in `arrays`, and are restored before any row is described.
+    """
+
+    columns: tuple[Column, ...] = ()  # beside those that every row has
+
+    def tune(self, time_step: TimeStep, settings: Settings) -> None:
+        time_step.tune(settings)
+
+    def equip(self, replica: "Replica", time_step: TimeStep) -> None:
+        """Gives the replica all that spawning reads, whenever that may have changed."""
+        replica.model.generator.equip(replica.context, time_step.singles_share)
+        replica.context.update("step", effort=time_step.effort, rough_gaps=1)
+
+    def before_step(self, replica: "Replica", shift: float) -> None:
+        pass
+
+    def after_initiator_rule(self, replica: "Replica") -> None:
+        pass
+
+    def after_step(self, replica: "Replica", totals: Totals) -> None:
+        pass
+
+
+class AdaptiveShift(ShiftKind):
+    """S_i = D + p_acc (S - D), from each row's tallies of accepted and rejected spawns."""
+
+    columns = (TALLIES,)
+
+    def after_initiator_rule(self, replica: "Replica") -> None:
+        replica.spawns.answer_parents(replica.kernels.retract)
+
+
+class FollowingOffset(AdaptiveShift):
+    """A ladder's, whose D follows S."""
+
+    def tune(self, time_step: TimeStep, settings: Settings) -> None:
+        """The core's determinants are initiators already, so that a bloom does little harm."""
+        time_step.tune(Settings(initiator_threshold=MOST_BLOOM))
+
+    def before_step(self, replica: "Replica", shift: float) -> None:
+        replica.context["step.shift_offset"] = OFFSET * shift
+
+
+SHIFT_KINDS = MappingProxyType(
+    {
+        "full": ShiftKind,
+        "initiator": ShiftKind,
+        "adaptive-shift": AdaptiveShift,
+        "following-offset": FollowingOffset,
+    }
+)

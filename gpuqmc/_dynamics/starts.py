@@ -1,0 +1,91 @@
+"""How a new run gets its first walkers, subspaces and time step."""
+
+import math
+
+import numpy as np
+
+from gpuqmc._dynamics.first_states import first_states
+from gpuqmc._dynamics.orthogonaliser import likeness
+from gpuqmc._dynamics.run import Run
+from gpuqmc._dynamics.subspaces import Subspaces, subspace_sizes
+from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import Guess
+
+FIRST_SHARE, FEWEST_FIRST = 0.05, 2000  # of the walkers: too few would round a state's shape away
+LEAST_CORE_EACH = 2
+
+
+def start(run: Run) -> None:
+    if run.ladders:
+        on_first_rung(run)
+    elif len(run.states) > 1:
+        from_survey(run)
+    else:
+        on_reference(run)
+
+
+def _set_time_step(run: Run) -> None:
+    """From the reference's largest |H_ij| / p_gen, for singles and for doubles."""
+    ratios = run.model.generator.ratios
+    time_step = TimeStep(sum(ratios), ratios[0], ratios[1])
+    run.first.shift_kind.tune(time_step, run.settings)
+    for each in run.states:
+        each.state.time_step = time_step
+
+
+def on_reference(run: Run, share: int = 10_000, guess: Guess | None = None) -> None:
+    """Puts the first walkers on the reference: 100, unless the target is small or large.
+
+    A guess has instead the share of the target population that each determinant is to hold.
+    """
+    model, walkers = run.model, run.settings.walkers
+    _set_time_step(run)
+    reference = model.from_determinant(model.system.reference)
+    if guess:
+        rows, shares = model.from_guess(guess)
+        run.first.populate(rows, walkers * shares)
+    else:
+        first = max(min(100, walkers // 20 + 4), walkers // share)
+        run.first.populate(reference, np.array([float(first)]))
+    run.first.adopt(Subspaces.of_reference(reference))
+
+
+def on_first_rung(run: Run, size: int | None = None) -> None:
+    _set_time_step(run)
+    for ladder in run.ladders:
+        ladder.rungs.build_first(size)
+        ladder.simulation.begin_growth("rung")
+
+
+def from_survey(run: Run) -> None:
+    """Several states, which have their shapes from the start, and share a core."""
+    settings = run.settings
+    core_size, trial_size = subspace_sizes(settings)
+    if core_size < (least := LEAST_CORE_EACH * settings.states):
+        raise InputError(
+            f"states are kept orthogonal in the core: {settings.states} need a core_size of "
+            f"at least {least}"
+        )
+    found = first_states(run.model, run.ranks, settings.states, max(core_size, trial_size))
+    found.label([each.state for each in run.states])
+    # Each state has its turn, so that a diffuse one gets as many of the core's rows.
+    leading = np.argsort(-np.abs(found.vectors), axis=1, kind="stable")
+    turns = np.sort(np.unique(leading.T, return_index=True)[1])
+    in_core = np.sort(leading.T.ravel()[turns][:core_size])
+
+    _set_time_step(run)
+    walkers = max(FIRST_SHARE * settings.walkers, min(FEWEST_FIRST, settings.walkers / 2))
+    for each, vector, order, energy in zip(
+        run.states, found.vectors, leading, found.energies, strict=True
+    ):
+        weights = walkers * vector / math.fsum(np.abs(vector))
+        held = np.union1d(np.flatnonzero(vector), in_core)
+        each.populate(found.rows[held], weights[held])
+        trial = order[: min(trial_size, np.count_nonzero(vector))]
+        coefficients = vector[trial].astype(np.float32)
+        each.adopt(Subspaces(found.rows[in_core], found.rows[trial], coefficients), run.first)
+        each.begin_growth("scaled")
+        each.state.subspace_sizes = [core_size, trial_size]
+        each.state.shifts = [energy - each.reference_energy] * len(each.replicas)
+        each.state.likeness = likeness(each.subspaces, vector[in_core])
