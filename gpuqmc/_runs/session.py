@@ -1,7 +1,7 @@
 """Sets a run up, new or from its file, and drives it to its end."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -31,19 +31,25 @@ from gpuqmc._states.spectrum import for_states
 from gpuqmc._tables.model import Model
 
 
+def overridden(of_job: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """A job's options, with those that are given in their place."""
+    of_job = dict(of_job)
+    if "steps" in given or "target_error" in given:  # one end replaces the other
+        of_job = {k: v for k, v in of_job.items() if k not in ("steps", "target_error")}
+    if "accuracy" in given:  # and an accuracy replaces a method, or the reverse
+        of_job = {k: v for k, v in of_job.items() if k not in METHOD_OPTIONS}
+    elif given.keys() & METHOD_OPTIONS or Settings(states=given.get("states")).states > 1:
+        of_job.pop("accuracy", None)
+    return of_job | given
+
+
 def with_job(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Opens a job file. The options that are given override its own."""
     refuse_unknown(options, Settings.names() + SystemOptions.names())
     given = {name: value for name, value in options.items() if value is not None}
     if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".toml"):
         source, of_job = read_job(source)
-        if "steps" in given or "target_error" in given:  # one end replaces the other
-            of_job = {k: v for k, v in of_job.items() if k not in ("steps", "target_error")}
-        if "accuracy" in given:  # and an accuracy replaces a method, or the reverse
-            of_job = {k: v for k, v in of_job.items() if k not in METHOD_OPTIONS}
-        elif given.keys() & METHOD_OPTIONS or Settings(states=given.get("states")).states > 1:
-            of_job.pop("accuracy", None)
-        given = of_job | given
+        given = overridden(of_job, given)
     return source, given
 
 
@@ -122,7 +128,12 @@ def holding(output: Output | None) -> Iterator[None]:
 
 
 def run_new(
-    source: Any, options: Mapping[str, Any], ranks: Ranks, watch: Watch, always_save: bool = False
+    source: Any,
+    options: Mapping[str, Any],
+    ranks: Ranks,
+    watch: Watch,
+    always_save: bool = False,
+    load: Callable[[Any, SystemOptions], System] = load_system,
 ) -> Snapshot:
     source, system_options, settings = read_request(source, options)
     output = None
@@ -135,7 +146,7 @@ def run_new(
         if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
             choose_backend(settings, ranks)
         system = ranks.share_system(
-            lambda: prepared(load_system(source, system_options), system_options, settings)
+            lambda: prepared(load(source, system_options), system_options, settings)
         )
         run = build(system, settings, ranks)
         begin(run)
