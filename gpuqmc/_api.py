@@ -13,13 +13,16 @@ from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall
 from gpuqmc._options.option import takes
 from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.loading import loads_shown
 from gpuqmc._report.progress import watch_for
+from gpuqmc._report.reaction_result import Reaction
 from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import memory, session
 from gpuqmc._runs import scan as scans
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
+from gpuqmc._studies.reaction import run_reaction
 from gpuqmc._tables.generator import generator_kind
 
 
@@ -48,6 +51,34 @@ def resume(path: str | os.PathLike[str], *, progress: bool = True, **options: An
 def analyse(path: str | os.PathLike[str]) -> Result:
     """The result in a run file, at its last checkpoint if the run is still going."""
     return Result(read_snapshot(Path(path).expanduser()))
+
+
+@takes(RunCall)
+def reaction(system: Any, *, progress: bool = True, **options: Any) -> Reaction:
+    """Runs several species until their weighted sum has the accuracy.
+
+    `system` is a TOML job file with a `[[species]]` table for each, or a list of dicts. Each has
+    a `system`, a `weight`, perhaps a `name`, and its own options. The options here hold for all.
+    With `output`, a folder, the same call resumes the reaction.
+    """
+    ranks = find_ranks()
+    with ranks.failing_together(), loads_shown(progress):
+        return run_reaction(system, options, ranks, progress)
+
+
+@takes(RunCall)
+def curve(system: Any, *, progress: bool = True, **options: Any) -> Curve:
+    """Runs each frame of a path of geometries, in the state of the first.
+
+    `system` is an .xyz file of several frames, its text, a job file that names one, or a list of
+    anything that `run` takes. The options hold for each frame, but `max_time` is for all. With
+    `output`, a folder, the same call resumes the curve.
+    """
+    from gpuqmc._studies.curve import run_curve  # PySCF is slow to import
+
+    ranks = find_ranks()
+    with ranks.failing_together(), loads_shown(progress):
+        return run_curve(system, options, ranks, progress)
 
 
 @takes(ScanCall)
@@ -114,6 +145,7 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
         "reference_energy": loaded.energy_of(loaded.reference),
         "key_bits": 64 * Codec.narrowest(loaded.orbitals, loaded.electrons).key_words,
         "generator": generator_kind(loaded, settings.generator),
+        "accuracy": settings.accuracy,
         "walkers": settings.walkers,
         "memory_bytes": on_host,
         "gpu_memory_bytes": memory.plan(loaded, settings, "cuda", ranks.size).total,

@@ -15,7 +15,7 @@ SYSTEM = "an FCIDUMP, an .xyz file, a TOML job file, or n2, butadiene or benzene
 # The options as the help lists them, with their placeholders.
 GROUPS = {
     "most runs need only these": {
-        "accuracy": "HARTREE", "tolerance": "HARTREE", "basis": "NAME", "frozen": "N|auto",
+        "accuracy": "ENERGY", "tolerance": "ENERGY", "basis": "NAME", "frozen": "N|auto",
         "active": "ELECTRONS,ORBITALS", "max_time": "TIME", "output": "PATH",
     },
     "the molecule and its state": {
@@ -26,7 +26,7 @@ GROUPS = {
     "the paper's method, at a set population": {
         "walkers": "N", "method": "NAME", "initiator_threshold": "WALKERS", "tau": "STEP",
         "core_size": "N", "trial_size": "N", "core_delay": "STEPS", "shift_offset": "HARTREE",
-        "unit_weights": "", "steps": "N", "target_error": "HARTREE",
+        "unit_weights": "", "steps": "N", "target_error": "ENERGY",
     },
     "the machine": {
         "backend": "NAME", "threads": "N", "seed": "N", "generator": "NAME", "overwrite": "",
@@ -35,7 +35,7 @@ GROUPS = {
 }  # fmt: skip
 EXAMPLES = """examples:
   gpuqmc run n2
-  gpuqmc run water.xyz --basis cc-pvdz --frozen auto --accuracy 5e-4
+  gpuqmc run water.xyz --basis cc-pvdz --frozen auto --accuracy 0.3kcal/mol
   gpuqmc run benzene.xyz --basis cc-pvdz --active 18,30
   gpuqmc run FCIDUMP --multiplicity 3 --max-time 2h
   gpuqmc run butadiene --walkers 1e7 --initiator-threshold 10"""
@@ -84,7 +84,29 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     )
     subparsers.choices["run"].usage = "gpuqmc run system [options]"
     subparsers.choices["run"].epilog = EXAMPLES
-    command("resume", "go on from a run file", file="the run file").add_options(
+    of_folder = {
+        "max_time": "stop and save after this long, in all: seconds, 90m, 1h or 01:30:00",
+        "overwrite": "start again, in place of the folder's runs",
+    }
+    command(
+        "reaction", "a weighted sum of energies", job="a TOML job file with [[species]] tables"
+    ).add_options(
+        RunCall,
+        without=["states"],
+        accuracy="of the sum: hartree, or such as 1kcal/mol or 0.02eV (default 1e-3)",
+        output="the folder of run files; give it again to resume (default: JOB-reaction)",
+        **of_folder,
+    )
+    command(
+        "curve", "one state along a path", frames="an .xyz file of several frames, or a job file"
+    ).add_options(
+        RunCall,
+        output="the folder of run files; give it again to resume (default: FRAMES-curve)",
+        **of_folder,
+    )
+    command(
+        "resume", "go on from a run file", file="the run file, or a reaction's or curve's folder"
+    ).add_options(
         ResumeCall,
         accuracy="go on to this accuracy, in a run that had one",
         steps="take this many more steps (default: to the planned end)",
@@ -94,12 +116,14 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     command("info", "sizes, reference and memory", system=f"{SYSTEM}; or a run file").add_options(
         RunCall
     )
-    analyse = command("analyse", "the stored result", file="a run file, or a scan's folder")
-    analyse.add_argument("--csv", metavar="FILE", help="write the history to this file")
+    analyse = command("analyse", "the stored result", file="a run file, or a folder of them")
+    analyse.add_argument(
+        "--csv", metavar="FILE", help="write the history, or a curve, to this file"
+    )
     analyse.add_argument(
         "--wave-function", metavar="FILE", help="write the mean wave function, for numpy.load"
     )
-    command("plot", "draw a run or a scan", file="a run file, or a scan's folder").add_argument(
+    command("plot", "draw a run, scan or curve", file="a run file, or a folder").add_argument(
         "--output", metavar="FILE", help="the picture: .png, .pdf or .svg (default: beside it)"
     )
     command("scan", "run a series of populations", system=SYSTEM).add_options(

@@ -11,18 +11,24 @@ from gpuqmc import _api
 from gpuqmc._errors import InputError
 from gpuqmc._options.calls import ScanCall
 from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.progress import watch_for
+from gpuqmc._report.reaction_result import Reaction
 from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import bench as benchmark
 from gpuqmc._runs import session
 from gpuqmc._runs.memory import gigabytes
 from gpuqmc._runs.run_file import read_snapshot
+from gpuqmc._studies.folder import kind_of
+from gpuqmc._studies.reaction import run_reaction
+from gpuqmc._studies.stored import read_study, resume_study
 
 Outcome = tuple[dict[str, Any], str]
+_LADDER_DECIDES = "That is only an example: in a run to an accuracy, the ladder decides the walkers"
 
 
-def _reported(result: Result) -> Outcome:
+def _reported(result: Result | Scan | Reaction | Curve) -> Outcome:
     return result.to_dict(), repr(result)
 
 
@@ -32,7 +38,9 @@ def _no_run_file(output: str) -> str:
     return output
 
 
-def _stored_scan(folder: Path) -> Scan:
+def _stored(folder: Path) -> Scan | Reaction | Curve:
+    if kind := kind_of(folder):
+        return read_study(folder, kind)
     found = Scan(map(read_snapshot, sorted(folder.glob("*.h5"))), ScanCall(None).tolerance)
     if not found.results:
         raise InputError(f"{folder} holds no run files")
@@ -46,17 +54,37 @@ def run(system: str, **options: Any) -> Outcome:
     return _reported(Result(snapshot))
 
 
+def reaction(job: str, **options: Any) -> Outcome:
+    ranks = find_ranks()
+    with ranks.failing_together():
+        return _reported(run_reaction(job, options, ranks, True, f"{Path(job).stem}-reaction"))
+
+
+def curve(frames: str, **options: Any) -> Outcome:
+    from gpuqmc._studies.curve import run_curve  # PySCF is slow to import
+
+    ranks = find_ranks()
+    with ranks.failing_together():
+        return _reported(run_curve(frames, options, ranks, True, f"{Path(frames).stem}-curve"))
+
+
 def resume(file: str, **options: Any) -> Outcome:
+    if kind := kind_of(Path(file)):
+        ranks = find_ranks()
+        with ranks.failing_together():
+            return _reported(resume_study(Path(file), kind, options, ranks, True))
     return _reported(_api.resume(file, **options))
 
 
 def analyse(file: str, csv: str | None = None, wave_function: str | None = None) -> Outcome:
     if Path(file).is_dir():
-        if csv or wave_function:
-            flag = "--csv" if csv else "--wave-function"
+        found = _stored(Path(file))
+        if csv and isinstance(found, Curve) and not wave_function:
+            found.to_csv(_no_run_file(csv))
+        elif csv or wave_function:
+            flag = "--wave-function" if wave_function else "--csv"
             raise InputError(f"{file} is a folder: {flag} needs one of its run files")
-        found = _stored_scan(Path(file))
-        return found.to_dict(), repr(found)
+        return _reported(found)
     result = _api.analyse(file)
     if csv:
         try:
@@ -78,6 +106,7 @@ def info(system: str, **options: Any) -> Outcome:
         f"Reference    {found['reference_energy']:.8f} Ha, orbitals {found['reference']}",
         f"Tables       {found['key_bits']}-bit keys, {found['generator']} generator",
         f"Memory       {memory} on a GPU, for {found['walkers']:.3g} walkers",
+        *[" " * 13 + _LADDER_DECIDES] * bool(found["accuracy"]),
         *(f"Warning      {warning}" for warning in found["warnings"]),
     ]
     return found, "\n".join(lines)
@@ -90,8 +119,11 @@ def scan(system: str, output: str = "scan", **options: Any) -> Outcome:
 
 def plot(file: str, output: str | None = None) -> Outcome:
     path = Path(file)
-    subject = _stored_scan(path) if path.is_dir() else _api.analyse(path)
-    output = output or str(path / "scan.png" if path.is_dir() else path.with_suffix(".png"))
+    subject = _stored(path) if path.is_dir() else _api.analyse(path)
+    if isinstance(subject, Reaction):
+        raise InputError(f"{file} is a reaction, which has no picture: plot one of its run files")
+    name = "curve.png" if isinstance(subject, Curve) else "scan.png"
+    output = output or str(path / name if path.is_dir() else path.with_suffix(".png"))
     subject.plot(_no_run_file(output))
     return {"output": output}, f"Wrote {output}"
 
@@ -112,6 +144,6 @@ def selftest(compile_only: bool) -> Outcome:
 COMMANDS: Mapping[str, Callable[..., Outcome]] = MappingProxyType(
     {
         command.__name__: command
-        for command in (run, resume, analyse, info, scan, plot, bench, selftest)
+        for command in (run, reaction, curve, resume, analyse, info, scan, plot, bench, selftest)
     }
 )

@@ -2,7 +2,17 @@
 
 import html
 import math
+import shlex
 from collections.abc import Iterable
+
+
+def finite(value: float | None) -> float | None:
+    """JSON has no NaN."""
+    return value if value is not None and math.isfinite(value) else None
+
+
+def resume_command(path: str) -> str:
+    return shlex.join(["gpuqmc", "resume", "./" * path.startswith("-") + path])
 
 
 def with_error(value: float, error: float) -> str:

@@ -4,24 +4,27 @@ import io
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from gpuqmc._errors import InputError, printable
 from gpuqmc._options.settings import METHODS
+from gpuqmc._report.accuracy import millihartree
 from gpuqmc._report.formats import with_error
-from gpuqmc._report.transitions import ELECTRONVOLTS
-from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.bound import Bound
 from gpuqmc._statistics.estimate import Estimate
+
+if TYPE_CHECKING:
+    from gpuqmc._report.result import Result
 
 POINTS = 500  # of a trace
 
 
-class _Picture(Figure):
+class Picture(Figure):
     def _repr_png_(self) -> bytes:
         """A notebook shows a plain Figure only after pyplot has been used."""
         image = io.BytesIO()
@@ -38,6 +41,17 @@ def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
     return figure
 
 
+def set_title(figure: Figure, text: str) -> None:
+    """A user's text. A character that the fonts lack is written as its escape."""
+    families = FontProperties().get_family()
+    fonts = [get_font(findfont(FontProperties(family=[family]))) for family in families]
+    shown = (
+        c if any(font.get_char_index(ord(c)) for font in fonts) else ascii(c)[1:-1]
+        for c in printable(text)
+    )
+    figure.suptitle("".join(shown), parse_math=False)
+
+
 def _binned(history: np.ndarray, column: str) -> np.ndarray:
     length = len(history) // POINTS + 1
     return history[column][len(history) % length :].reshape(-1, length).mean(axis=1)
@@ -48,17 +62,22 @@ def _energies(history: np.ndarray) -> np.ndarray:
     return _binned(history, "numerator") / np.where(denominator == 0, np.nan, denominator)
 
 
-def _energy(axes: Axes, history: np.ndarray, estimate: Estimate) -> None:
+def _energy(axes: Axes, result: "Result") -> None:
+    """The trace is of the projected energy. The line is the result, which may be corrected."""
+    history, sampled = result.history, result._estimate.rows["step"]
     steps, energies = _binned(history, "step"), _energies(history)
-    mean, error, start = estimate.energy.value, estimate.energy.error, estimate.rows["step"][0]
+    mean, bound, start, end = result.energy, result.uncertainty, sampled[0], sampled[-1]
     axes.axvspan(0, start, color="0.92", label="equilibration")
-    axes.plot(steps, energies, linewidth=0.8)
-    axes.plot([start, estimate.rows["step"][-1]], [mean, mean], "C3", label=with_error(mean, error))
+    axes.plot(steps, energies, linewidth=0.8, label="projected")
+    label = with_error(mean, result.error) + (f", within {millihartree(bound)}" if bound else "")
+    axes.plot([start, end], [mean, mean], "C3", label=label)
+    if bound:
+        axes.fill_between([start, end], mean - bound, mean + bound, color="C3", alpha=0.2, lw=0)
     kept = energies[(steps >= start) & np.isfinite(energies)]
-    if len(kept) and (spread := np.abs(kept - mean).max()) > 0:
+    if len(kept) and (spread := max(np.abs(kept - mean).max(), (bound or 0) / 2)) > 0:
         axes.set_ylim(mean - 3 * spread, mean + 4 * spread)
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set(xlabel="step", ylabel="projected energy / Ha", xlim=(0, history["step"][-1]))
+    axes.set(xlabel="step", ylabel="energy / Ha", xlim=(0, history["step"][-1]))
     axes.legend(loc="upper right")
 
 
@@ -129,15 +148,11 @@ def _acceptance(axes: Axes, counts: Sequence[int]) -> None:
     )
 
 
-def _states(traces: Axes, levels: Axes, states: Sequence[tuple[Snapshot, Estimate]]) -> None:
-    lowest = states[0][1].energy
-    for number, (snapshot, estimate) in enumerate(states):
-        history, facts, energy = snapshot.history, snapshot.facts, estimate.energy
-        traces.plot(_binned(history, "step"), _energies(history), linewidth=0.8)
-        gap = ELECTRONVOLTS * (energy.value - lowest.value)
-        error = ELECTRONVOLTS * math.hypot(energy.error, lowest.error)
-        irrep = facts.irrep if isinstance(facts.irrep, str) else ""
-        term = f"{facts.multiplicity or ''}{irrep}" if irrep else ""
+def _states(traces: Axes, levels: Axes, states: Sequence["Result"]) -> None:
+    for number, state in enumerate(states):
+        traces.plot(_binned(state.history, "step"), _energies(state.history), linewidth=0.8)
+        gap, error = state.excitation_energy, state.excitation_error
+        term = f"{state.multiplicity or ''}{state.irrep}" if isinstance(state.irrep, str) else ""
         text = "\n".join(filter(None, [term, with_error(gap, error) if number else ""]))
         levels.hlines(gap, number - 0.4, number + 0.4, f"C{number}")
         levels.annotate(text, (number, gap), ha="center", va="bottom", fontsize="small")
@@ -147,17 +162,17 @@ def _states(traces: Axes, levels: Axes, states: Sequence[tuple[Snapshot, Estimat
     levels.margins(y=0.18)
 
 
-def run_figure(states: Sequence[tuple[Snapshot, Estimate]], root: int) -> Figure:
+def run_figure(result: "Result") -> Figure:
     """One state in full, and then all of them, if there are several."""
-    snapshot, estimate = states[root]
+    states, snapshot, estimate = result.states, result._snapshot, result._estimate
     if len(estimate.rows) == 0:
         raise InputError("there is nothing to plot: the run has taken no step")
     rows = 2 + (len(states) > 1)
-    figure = _Picture(figsize=(10, 3.25 * rows), layout="constrained")
+    figure = Picture(figsize=(10, 3.25 * rows), layout="constrained")
     (energy, population), (reblocking, acceptance), *more = figure.subplots(rows, 2)
     for traces, levels in more:
         _states(traces, levels, states)
-    _energy(energy, snapshot.history, estimate)
+    _energy(energy, result)
     _population(population, snapshot.history, snapshot.state.scheme.replicas)
     if (climb := snapshot.state.climb) and climb.rungs:
         _ladder(reblocking, climb.bounds())
@@ -166,18 +181,18 @@ def run_figure(states: Sequence[tuple[Snapshot, Estimate]], root: int) -> Figure
     _acceptance(acceptance, snapshot.facts.acceptance)
     settings = snapshot.settings
     aim = (
-        f"to {1e3 * settings.accuracy:g} mHa"
+        f"to {1e3 * settings.accuracy:.3g} mHa"
         if settings.accuracy
         else f"{settings.walkers:,} walkers"
     )
     title = f"{snapshot.facts.system}: {settings.method}, {aim}"
-    figure.suptitle(printable(title), parse_math=False)
+    set_title(figure, title)
     return figure
 
 
 def scan_figure(curves: Mapping[tuple[str, float], Sequence[tuple[int, float, float]]]) -> Figure:
     """A colour for each method, and a marker for each n_a."""
-    figure = _Picture(figsize=(7, 4.5), layout="constrained")
+    figure = Picture(figsize=(7, 4.5), layout="constrained")
     axes, thresholds = figure.subplots(), sorted({threshold for _, threshold in curves})
     for (method, threshold), points in curves.items():
         walkers, energies, errors = zip(*points, strict=True)

@@ -3,7 +3,6 @@
 import csv
 import math
 import os
-import shlex
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -16,9 +15,11 @@ from gpuqmc._errors import InputError, printable
 from gpuqmc._options.parsers import count as whole_number
 from gpuqmc._report.accuracy import millihartree, rung_summary, shortfall
 from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated
-from gpuqmc._report.formats import duration, html_table, with_error
+from gpuqmc._report.difference import Summable, Term
+from gpuqmc._report.formats import duration, finite, html_table, resume_command, with_error
 from gpuqmc._report.transitions import ELECTRONVOLTS, Transition
 from gpuqmc._report.wave_function import WaveFunction, mean_determinants
+from gpuqmc._runs.provenance import provenance_of
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.estimate import Estimate, estimate
 from gpuqmc._statistics.reblocking import reblock
@@ -34,11 +35,6 @@ _STOPS = {
     "gave up": "The run stopped short of the default error bar. Resume it with a target error.",
 }
 _MORE_DETERMINANTS = "run with determinants=N, or resume with that and some more steps"
-
-
-def _finite(value: float | None) -> float | None:
-    """JSON has no NaN."""
-    return value if value is not None and math.isfinite(value) else None
 
 
 def _energy_of(snapshot: Snapshot, found: Estimate) -> tuple[float, float]:
@@ -62,7 +58,7 @@ def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
     return doubts
 
 
-class Result:
+class Result(Summable):
     """An energy in hartree, and how it came about. Made by `run`, `resume` and `analyse`.
 
     `error` is statistical only, and NaN if there are too few steps for any. `uncertainty` bounds
@@ -141,6 +137,14 @@ class Result:
         """Every state of the run, from the lowest."""
         roots = range(len(self._numbers))
         return [self if root == self._root else self._sibling(root) for root in roots]
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """What was computed, how, on what and when. What is not known is None."""
+        return provenance_of(self._run)
+
+    def _terms(self) -> list[Term]:
+        return [Term(self._facts.system, 1.0, self)]
 
     def _sibling(self, root: int) -> "Result":
         return Result(self._run, root)
@@ -229,16 +233,15 @@ class Result:
         """
         from gpuqmc._report import plots  # Matplotlib is slow to import
 
-        states = [(state._snapshot, state._estimate) for state in self.states]
-        return plots.saved(plots.run_figure(states, self._root), path)
+        return plots.saved(plots.run_figure(self), path)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         rows, settings = self._estimate.rows, self._run.settings
         on_reference = reblock(rows["reference_numerator"], rows["reference_denominator"])
         summary: dict[str, Any] = {
-            "energy": _finite(self.energy),
-            "error": _finite(self.error),
+            "energy": finite(self.energy),
+            "error": finite(self.error),
             "uncertainty": self.uncertainty,
             "pt2_energy": self.pt2_energy,
             "multiplicity": self.multiplicity,
@@ -246,8 +249,8 @@ class Result:
             "irrep": self.irrep,
             "spin_pairs": bool(self._facts.parity),
             "reference_energy": self.reference_energy,
-            "reference_projected_energy": _finite(on_reference.value),
-            "reference_projected_error": _finite(on_reference.error),
+            "reference_projected_energy": finite(on_reference.value),
+            "reference_projected_error": finite(on_reference.error),
             "steps": self.steps,
             "equilibration_steps": int(rows["step"][0]) - 1 if len(rows) else self.steps,
             "walkers": self.walkers,
@@ -264,6 +267,7 @@ class Result:
             "core_size": self._facts.core_size,
             "trial_size": self._facts.trial_size,
             "backend": self._facts.backend,
+            "provenance": self.provenance,
             "states": [state._state_summary() for state in self.states],
         }
         if settings.accuracy:
@@ -279,7 +283,7 @@ class Result:
             *("energy", "error", "excitation_energy", "excitation_error"),
             *("oscillator_strength", "oscillator_strength_error"),
         )
-        summary: dict[str, Any] = {name: _finite(getattr(self, name)) for name in numbers}
+        summary: dict[str, Any] = {name: finite(getattr(self, name)) for name in numbers}
         for name in ("multiplicity", "spin_square", "irrep", "state_digest"):
             summary[name] = getattr(self, name)
         if self._run.excited and self._has_density():
@@ -299,7 +303,7 @@ class Result:
 
     def _density_summary(self) -> dict[str, Any]:
         matrices = self.density_matrices
-        summary: dict[str, Any] = {"energy": matrices.energy, "error": _finite(matrices.error)}
+        summary: dict[str, Any] = {"energy": matrices.energy, "error": finite(matrices.error)}
         if not self._facts.unrestricted:
             summary["spin_square"] = matrices.spin_square
             summary["natural_occupations"] = matrices.natural_occupations.tolist()
@@ -324,6 +328,13 @@ class Result:
 
     def _term(self) -> str:
         return ", ".join(self._term_parts(True) + ["on spin pairs"] * bool(self._facts.parity))
+
+    def _in_brief(self) -> str:
+        parts = [*self._term_parts(with_square=False), self._in_hartree(self.energy)]
+        if self.uncertainty is not None:
+            is_exact = self.status == "exact"
+            parts.append("exact" if is_exact else f"within {millihartree(self.uncertainty)}")
+        return ", ".join(parts)
 
     def _bound_in_words(self) -> str:
         if self.uncertainty is None:
@@ -376,8 +387,7 @@ class Result:
         if settings.output:
             rows.append(("Run file", settings.output))
             if self.status in ("interrupted", "out of time"):
-                path = "./" * settings.output.startswith("-") + settings.output
-                rows.append(("To go on", shlex.join(["gpuqmc", "resume", path])))
+                rows.append(("To go on", resume_command(settings.output)))
         return rows + [("Warning", warning) for warning in self.warnings]
 
     def __repr__(self) -> str:

@@ -19,6 +19,8 @@ def stored_group(group: str, version: int) -> str:
 def _from_format_2(record: Record) -> Record:
     """It left a run's parts to be told from its settings."""
     settings, state = record["settings"], record["state"]
+    record["clock"]["started"] = None
+    record["facts"]["provenance"] = {"versions": record["versions"]}
     state.pop("has_ceiling", None)
     state["time_step"].pop("rough_gaps", None)
     if settings.get("accuracy"):

@@ -1,6 +1,8 @@
 """All that is reported of a run, without its walkers or integrals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +15,16 @@ from gpuqmc._dynamics.subspaces import most_populated
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
+from gpuqmc._runs.description import describe
 from gpuqmc._tables.ordering import determinant_of, in_given_order
+from gpuqmc._versions import versions
 
 LEADING = 100
 ACCEPTANCE_SAMPLE, ACCEPTANCE_BINS = 2**16, 50
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 @dataclass
@@ -26,6 +34,7 @@ class Clock:
     seconds: float = 0.0
     steady_seconds: float = 0.0
     steady_walker_steps: float = 0.0
+    started: str | None = field(default_factory=_now)
 
 
 @dataclass(frozen=True)
@@ -54,6 +63,7 @@ class Facts:
     multiplicity: int | None = None
     spin_square: float | None = None
     irrep: str | int | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)  # what the rest does not hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +127,7 @@ def _facts(simulation: Simulation, system: System, status: str) -> Facts:
         multiplicity=term.multiplicity,
         spin_square=term.spin_square,
         irrep=term.irrep,
+        provenance=describe(system) | {"versions": versions(), "saved": _now()},
     )
 
 

@@ -1,0 +1,59 @@
+"""Units of energy."""
+
+import re
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+from gpuqmc._errors import InputError
+from gpuqmc._options.parsers import Parser, suggestion
+
+# From CODATA 2018's hartree, and the thermochemical calorie.
+PER_HARTREE: Mapping[str, float] = MappingProxyType(
+    {
+        "Ha": 1.0,
+        "mHa": 1e3,
+        "uHa": 1e6,
+        "eV": 27.211386245988,
+        "meV": 27211.386245988,
+        "kcal/mol": 2625.4996394799 / 4.184,
+        "kJ/mol": 2625.4996394799,
+        "cm-1": 219474.6313632,
+    }
+)
+_SPELLINGS = (
+    (r"^[µμ]|^micro", "u"),
+    (r"^milli", "m"),
+    (r"(?:hartrees?|e_?h|h|a\.?u\.?)$", "ha"),
+    (r"^(kcal|kj)(?:/mole?|mol\^?-1)?$", r"\1/mol"),
+    (r"^(?:cm\^-1|1?/cm)$", "cm-1"),
+)
+
+
+def unit_named(word: Any) -> str:
+    """The key of `PER_HARTREE`, from any usual spelling."""
+    spelt = str(word).lower().replace(" ", "")
+    for pattern, usual in _SPELLINGS:
+        spelt = re.sub(pattern, usual, spelt)
+    for unit in PER_HARTREE:
+        if unit.lower() == spelt:
+            return unit
+    raise InputError(f"unknown unit of energy {word!r:.60}: {suggestion(spelt, PER_HARTREE)}")
+
+
+def energy(parse_hartree: Parser) -> Parser:
+    """Hartree, or text such as 1kcal/mol or 0.02 eV."""
+
+    def parse(name: str, value: Any) -> Any:
+        pattern = r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?+) *([^\d\s.,_].*)"
+        found = re.fullmatch(pattern, value.strip()) if isinstance(value, str) else None
+        if not found:
+            return parse_hartree(name, value)
+        # Rounded, so that 0.01 mHa is 1e-5 to the last bit.
+        hartree = float(f"{float(found[1]) / PER_HARTREE[unit_named(found[2])]:.14g}")
+        try:
+            return parse_hartree(name, hartree)
+        except InputError as error:
+            raise InputError(f"{error} (hartree; it was given as {value.strip()})") from None
+
+    return parse

@@ -1,0 +1,183 @@
+"""What a curve gives back."""
+
+import csv
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuqmc._errors import InputError, printable
+from gpuqmc._options.units import PER_HARTREE
+from gpuqmc._report.formats import finite, html_table, resume_command, with_error
+from gpuqmc._report.reaction_result import status_of
+from gpuqmc._report.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass
+class Place:
+    """What is known of a frame besides its result."""
+
+    frame: int  # from 1
+    coordinate: float
+    comment: str = ""
+    overlap: float | None = None  # of its state with that of the frame before
+    leading_weight: float | None = None
+    changes: list[str] = field(default_factory=list)
+    failure: str | None = None  # why it has no run
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if not isinstance(value, str):
+        return value
+    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+
+
+class Curve:
+    """One state's energy along a path of geometries. Made by `curve`.
+
+    Attributes:
+        points: The `Result` of each frame that has begun, in order.
+        frames: Their numbers, from 1.
+        coordinate: The name and unit of the bond, angle or torsion that changes most.
+        coordinates: Its value at each point.
+        energies: Of each point, in hartree.
+        changes: (frame, text), wherever the state or the orbitals change character.
+        converged: Whether every frame has reached the accuracy. None at a set population.
+        status: `finished`, `unfinished`, or the status of a run that stopped short.
+        warnings: Those of the points, and the frames that are missing.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        coordinate: str,
+        frames: Sequence[tuple[Place, Result | None]],
+        accuracy: float | None,
+        output: str | None,
+    ) -> None:
+        self._name, self._accuracy, self._output = name, accuracy, output
+        self._begun = [(place, result) for place, result in frames if result]
+        self.points: list[Result] = [result for _, result in self._begun]
+        self.frames: list[int] = [place.frame for place, _ in self._begun]
+        self.coordinate: str = coordinate
+        self.coordinates: np.ndarray = np.array([place.coordinate for place, _ in self._begun])
+        self.energies: np.ndarray = np.array([point.energy for point in self.points])
+        self.changes: list[tuple[int, str]] = [
+            (place.frame, text) for place, _ in frames for text in place.changes
+        ]
+        self.status: str = status_of(result for _, result in frames)
+        self.converged: bool | None = None
+        if accuracy:
+            self.converged = all(self._meets(result) for _, result in frames)
+            if self.status == "finished" and not self.converged:
+                self.status = "unfinished"
+        self.warnings: list[str] = self._warnings(frames)
+
+    def _meets(self, result: Result | None) -> bool | None:
+        if not self._accuracy:
+            return None
+        return result is not None and all(
+            state.uncertainty is not None and state.uncertainty <= self._accuracy
+            for state in result.states
+        )
+
+    @staticmethod
+    def _warnings(frames: Sequence[tuple[Place, Result | None]]) -> list[str]:
+        """Each once, with the frames that it holds for."""
+        where: dict[str, list[int]] = {}
+        for place, result in frames:
+            said = [place.failure or "not begun."] if result is None else result.warnings
+            prefix = f"{result.provenance['system']}: " if result else ""
+            for warning in said:
+                where.setdefault(warning.removeprefix(prefix), []).append(place.frame)
+        return [
+            f"Frame{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}: {warning}"
+            for warning, numbers in where.items()
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        own = ("frame", "coordinate", "comment", "overlap", "leading_weight")
+        return {
+            "coordinate": self.coordinate,
+            "accuracy": self._accuracy,
+            "converged": self.converged,
+            "status": self.status,
+            "changes": [{"frame": frame, "text": text} for frame, text in self.changes],
+            "warnings": self.warnings,
+            "output": self._output,
+            "points": [
+                {name: getattr(place, name) for name in own} | result.to_dict()
+                for place, result in self._begun
+            ],
+        }
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Writes one row for each state of each point, in hartree."""
+        header = "frame coordinate state energy error uncertainty converged multiplicity irrep "
+        header += "overlap leading_weight changes comment"
+        rows = [
+            [
+                *(place.frame, place.coordinate, number, finite(state.energy), finite(state.error)),
+                *(state.uncertainty, self._meets(result), state.multiplicity, state.irrep),
+                *(place.overlap, place.leading_weight, "; ".join(place.changes), place.comment),
+            ]
+            for place, result in self._begun
+            for number, state in enumerate(result.states)
+        ]
+        try:
+            with Path(path).expanduser().open("w", newline="", encoding="utf-8") as file:
+                csv.writer(file).writerows([header.split(), *(map(_cell, row) for row in rows)])
+        except OSError as error:
+            raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The energy along the path, and below it each point's bound. Saved, if given a path."""
+        from gpuqmc._report import curve_plot, plots  # Matplotlib is slow to import
+
+        if not np.isfinite(self.energies).any():
+            raise InputError("there is nothing to plot: no point has an energy yet")
+        figure = curve_plot.curve_figure(self._name, self.coordinate, self._begun, self._accuracy)
+        return plots.saved(figure, path)
+
+    def _table(self) -> list[list[str]]:
+        lowest = min(filter(math.isfinite, self.energies), default=0.0)
+        rows = [["frame", self.coordinate, "state", "energy / Ha", "bound / mHa", "kcal/mol", ""]]
+        for place, result in self._begun:
+            for state in result.states:
+                bound = "none" if state.uncertainty is None else f"{1e3 * state.uncertainty:.2g}"
+                rows.append([
+                    str(place.frame), f"{place.coordinate:.5g}",
+                    ", ".join(state._term_parts(with_square=False)),
+                    with_error(state.energy, state.error),
+                    "exact" if state.status == "exact" else bound,
+                    f"{PER_HARTREE['kcal/mol'] * (state.energy - lowest):.2f}",
+                    "not converged" * (self._meets(result) is False),
+                ])  # fmt: skip
+        return rows
+
+    def _remarks(self) -> list[list[str]]:
+        rows = [["Change", f"At frame {frame}, {text}."] for frame, text in self.changes]
+        if self._output:
+            rows.append(["Folder", self._output])
+            if self.status in ("interrupted", "out of time", "unfinished"):
+                rows.append(["To go on", resume_command(self._output)])
+        return rows + [["Warning", warning] for warning in self.warnings]
+
+    def __repr__(self) -> str:
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+        remarks = [f"{name:<12} {text}" for name, text in self._remarks()]
+        return printable("\n".join(lines + [""] * bool(remarks) + remarks))
+
+    def _repr_html_(self) -> str:
+        return html_table(self._table()) + html_table(self._remarks())

@@ -1,0 +1,64 @@
+"""What a reaction gives back."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from gpuqmc._report.accuracy import millihartree
+from gpuqmc._report.difference import Difference, Term
+from gpuqmc._report.formats import resume_command
+
+if TYPE_CHECKING:
+    from gpuqmc._report.result import Result
+
+STOPPED = ("interrupted", "out of time", "running")
+
+
+def status_of(results: Iterable["Result | None"]) -> str:
+    """Of several runs. One that has not begun is None."""
+    statuses = [result.status if result else "not begun" for result in results]
+    for status in (*STOPPED, "not begun", "out of memory", "gave up"):
+        if status in statuses:
+            return "unfinished" if status == "not begun" else status
+    return "finished"
+
+
+class Reaction(Difference):
+    """A `Difference` that was run to an accuracy as a whole. Made by `reaction`.
+
+    Attributes:
+        species: The `Result` of each species that has begun, by name.
+        accuracy: In hartree. None at a set population.
+        converged: Whether the uncertainty is within the accuracy. None at a set population.
+        status: `finished`, `unfinished`, or the status of a run that stopped short.
+    """
+
+    def __init__(self, terms: Sequence[Term], accuracy: float | None, output: str | None) -> None:
+        super().__init__(terms)
+        self._output = output
+        self.species: dict[str, Result] = {t.name: t.result for t in terms if t.result}
+        self.accuracy: float | None = accuracy
+        self.converged: bool | None = None
+        self.status: str = status_of(term.result for term in terms)
+        if accuracy:
+            self.converged = self.uncertainty is not None and self.uncertainty <= accuracy
+            if self.converged:
+                self.status = "finished"
+            else:
+                self.status = "unfinished" if self.status == "finished" else self.status
+                self.warnings.insert(0, f"Not converged to {millihartree(accuracy)}.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        own = {name: getattr(self, name) for name in ("accuracy", "converged", "status")}
+        return own | {"output": self._output} | super().to_dict()
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = super()._rows()
+        if self.accuracy and self.uncertainty:
+            verdict = "converged" if self.converged else "not converged"
+            rows[-1] = (rows[-1][0], f"{rows[-1][1]}: {verdict}")
+        if self._output:
+            rows.append(("Folder", self._output))
+            if self.status in ("interrupted", "out of time", "unfinished"):
+                rows.append(("To go on", resume_command(self._output)))
+        return rows

@@ -1,0 +1,44 @@
+"""A reaction or a curve that is in a folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gpuqmc._errors import InputError
+from gpuqmc._options.parsers import refuse_unknown
+from gpuqmc._options.settings import ResumableSettings
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._report.curve_result import Curve
+from gpuqmc._report.reaction_result import Reaction
+from gpuqmc._studies.folder import LAUNCH, reading_index
+
+
+def read_study(path: Path, kind: str) -> Reaction | Curve:
+    from gpuqmc._studies.curve import read_curve  # PySCF is slow to import
+    from gpuqmc._studies.reaction import read_reaction
+
+    return (read_curve if kind == "curve" else read_reaction)(path, str(path))
+
+
+def resume_study(
+    path: Path, kind: str, options: Mapping[str, Any], ranks: Ranks, progress: bool
+) -> Reaction | Curve:
+    """Makes the folder's last call again."""
+    from gpuqmc._studies.curve import run_curve
+    from gpuqmc._studies.reaction import run_reaction
+
+    refuse_unknown(options, ResumableSettings.names())
+    given = {name: value for name, value in options.items() if value is not None}
+    if others := sorted(given.keys() - {"accuracy", "max_time", *LAUNCH}):
+        raise InputError(f"{path} is a {kind}: {others[0]} applies to one of its run files")
+    with reading_index(path, kind) as index:
+        if index["call"] is None:
+            raise InputError(
+                f"{path} was begun from Python objects: to go on, call gpuqmc.{kind} again with "
+                "the same output"
+            )
+        if "accuracy" in given and not index["accuracy"]:
+            raise InputError(f"{path} has a set population: for an accuracy, start a new {kind}")
+        source, given = index["call"]["source"], index["call"]["options"] | given
+    given |= {"output": path, "overwrite": False}  # whatever a job file says
+    return (run_curve if kind == "curve" else run_reaction)(source, given, ranks, progress)

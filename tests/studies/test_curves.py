@@ -1,0 +1,174 @@
+"""One state along a path of geometries."""
+
+import csv
+import json
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fci_oracle import fci_energy, xyz
+from molecules import mean_field
+from pyscf import fci
+from scipy.spatial.transform import Rotation
+
+import gpuqmc
+from gpuqmc._cli.main import main
+from gpuqmc._hamiltonian.system import Guess
+from gpuqmc._studies.coordinate import coordinate_of
+from gpuqmc._studies.overlap import state_overlap
+
+pytestmark = pytest.mark.usefixtures("in_tmp")
+QUIET = {"threads": 1, "progress": False}
+SMALL = {"basis": "sto-3g", **QUIET}
+
+
+def diatomic(first, second, *lengths):
+    return [f"{first} 0 0 0; {second} 0 0 {length}" for length in lengths]
+
+
+def bent(centre, length, degrees, turn=(0, 0, 0), other=None):
+    y, z = math.sin(math.radians(degrees / 2)), math.cos(math.radians(degrees / 2))
+    arms = np.array([[0, y, z], [0, -y, z]]) * [[length], [other or length]]
+    hydrogens = Rotation.from_rotvec(turn).apply(arms)
+    return f"{centre} 0 0 0; " + "; ".join("H {:.8f} {:.8f} {:.8f}".format(*h) for h in hydrogens)
+
+
+def test_each_point_is_within_its_bound_and_the_curve_resumes(capsys, never_exact):
+    def as_json(*words):
+        assert main([*words, "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    frames = diatomic("F", "H", 0.9, 1.3)
+    Path("hf.xyz").write_text(xyz(*frames, comment="=1+1"))
+    Path("hf.toml").write_text('system = "hf.xyz"\nbasis = "6-31g"\nfrozen = 1\nthreads = 1')
+    words = "curve", "hf.toml", "--accuracy", "1kcal/mol"
+    stopped = as_json(*words, "--max-time", "1e-3")
+    assert (stopped["status"], len(stopped["points"])) == ("out of time", 1)
+    found = as_json("resume", "hf-curve")
+    assert found["converged"] and found["coordinate"] == "F1-H2 / angstrom"
+    for point, atoms in zip(found["points"], frames, strict=True):
+        assert point["rungs"]
+        assert abs(point["energy"] - fci_energy(atoms, "6-31g", 0, 1)) < point["uncertainty"]
+    assert as_json("analyse", "hf-curve") == found
+
+    with Path("hf-curve/curve.csv").open() as file:
+        row = list(csv.DictReader(file))[1]
+    assert (row["coordinate"], row["comment"]) == ("1.3", "'=1+1")
+    assert float(row["uncertainty"]) == found["points"][1]["uncertainty"]
+    assert Path("hf-curve/curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_new_frame_costs_only_its_own_run():
+    first = gpuqmc.curve(xyz(*diatomic("H", "H", 0.7, 1.1)), output="h2", **SMALL)
+    written = Path("h2/point-2.h5").stat().st_mtime_ns
+    frames = diatomic("H", "H", 0.7, 0.9, 1.1)
+    more = gpuqmc.curve(xyz(*frames), output="h2", **SMALL)
+    assert more.energies == pytest.approx([fci_energy(atoms) for atoms in frames], abs=1e-7)
+    assert more.energies[2] == first.energies[1]
+    assert Path("h2/point-2.h5").stat().st_mtime_ns == written
+    with pytest.raises(gpuqmc.InputError, match="another system"):
+        gpuqmc.curve(xyz(*frames), output="h2", **SMALL | {"basis": "6-31g"})
+
+
+def test_it_stays_on_the_singlet_where_the_triplet_falls_below():
+    frames = [bent("C", 1.1, angle) for angle in (70, 90, 110)]
+    singlets, triplets = ([fci_energy(f, spin=s, frozen=1) for f in frames] for s in (0, 2))
+    assert singlets[0] < triplets[0] and triplets[1] < singlets[1]
+    found = gpuqmc.curve(xyz(*frames), frozen=1, **SMALL)
+    assert found.energies == pytest.approx(singlets, abs=1e-6)
+    assert found.changes == [(2, "3B1 is as low or lower; the curve stays on 1A1")]
+    assert found.coordinate == "H2-C1-H3 / degrees"
+
+
+def test_it_stays_on_sigma_where_delta_falls_below():
+    frames = diatomic("C", "C", 1.7, 1.9)
+    sigma, delta = (fci_energy(frames[1], frozen=2, irrep=name) for name in ("A1g", "E2gx"))
+    assert delta < sigma - 1e-3
+    found = gpuqmc.curve(xyz(*frames), frozen=2, multiplicity=1, **SMALL)
+    assert found.energies[1] == pytest.approx(sigma, abs=2e-5)
+
+
+def test_it_follows_a_state_into_another_point_group_and_orientation():
+    """The cation's second state is A1 in C2v, and A' once a bond is stretched."""
+    frames = [bent("O", 1.0, 104), bent("O", 1.0, 104, turn=(0.3, 1.0, 2.0), other=1.05)]
+    found = gpuqmc.curve(xyz(*frames), charge=1, irrep="A1", frozen=1, **SMALL)
+    exact = fci_energy(bent("O", 1.0, 104, other=1.05), "sto-3g", 1, 1, 1, "A'")
+    assert found.energies[1] == pytest.approx(exact, abs=1e-6)
+    assert found.changes == [(2, "2A1 goes on as 2A'")]
+    assert found.to_dict()["points"][1]["overlap"] > 0.99
+
+
+def test_it_says_where_a_state_changes_character():
+    """A rectangle of H4 that passes through the square pairs its atoms the other way."""
+    sides = (0.8, 0.9, 1.3, 1.4)
+    frames = [f"H 0 0 0; H {a} 0 0; H 0 {2.2 - a:.1f} 0; H {a} {2.2 - a:.1f} 0" for a in sides]
+    found = gpuqmc.curve(xyz(*frames), multiplicity=1, **SMALL)
+    assert found.energies == pytest.approx([fci_energy(atoms) for atoms in frames], abs=1e-6)
+    assert {frame for frame, _ in found.changes} == {3}
+    said = " ".join(text for _, text in found.changes)
+    assert "the state changes character" in said and "orbitals change character" in said
+
+
+def test_a_list_of_pyscf_objects_with_several_states():
+    frames = diatomic("H", "H", 0.7, 1.0)
+    fields = [mean_field(atoms) for atoms in frames]
+    found = gpuqmc.curve(fields, states=2, **QUIET)
+    assert found.energies == pytest.approx([fci_energy(f, "6-31g") for f in frames], abs=1e-7)
+    assert found.coordinates == pytest.approx([0.7, 1.0])
+    found.to_csv("curve.csv")
+    assert len(Path("curve.csv").read_text().splitlines()) == 5
+
+
+def test_the_overlap_of_states_is_pyscfs():
+    random = np.random.default_rng(0)
+    orbitals, (old, new) = random.normal(size=(4, 4)), random.normal(size=(2, 6, 4))
+    alpha, beta = (
+        [np.isin(range(4), s) for s in fci.cistring.gen_occslst(range(4), n)] for n in (2, 1)
+    )
+    occupations = np.array([[a, b] for a in alpha for b in beta])
+    exact = (
+        fci.addons.overlap(old, new, 4, (2, 1), orbitals)
+        / np.linalg.norm(old)
+        / np.linalg.norm(new)
+    )
+    found = state_overlap(
+        Guess(occupations, old.ravel()), Guess(occupations, new.ravel()), orbitals
+    )
+    assert found == pytest.approx(abs(exact))
+
+
+def test_a_torsion_and_parting_fragments_are_found():
+    def peroxide(degrees):
+        x, y = 0.95 * math.cos(math.radians(degrees)), 0.95 * math.sin(math.radians(degrees))
+        return [("H", (0.95, 0, -0.2)), ("O", (0, 0, 0)), ("O", (0, 0, 1.47)), ("H", (x, y, 1.67))]
+
+    name, values = coordinate_of([peroxide(d) for d in (90, 150, 210)], "angstrom")
+    assert (name, values) == ("H1-O2-O3-H4 / degrees", pytest.approx([90, 150, 210]))
+    dimers = [[("H", (0, 0, z)) for z in (0, 1.4, 1.4 + r, 2.8 + r)] for r in (5, 6)]
+    assert coordinate_of(dimers, "bohr") == ("H2-H3 / bohr", pytest.approx([5, 6]))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (xyz("H 0 0 0; H 0 0 1"), "two frames or more"),
+        (xyz("H 0 0 0; H 0 0 1", "H 0 0 0; Li 0 0 1"), "frame 2 has other atoms"),
+        (xyz("H 0 0 0; H 0 0 1", "H 0 0 0; H 0 0 x"), "frame 2, line 8: 'x' is not a coordinate"),
+        (xyz("H 0 0 0; H 0 0 1") + "2\n\nH 0 0 0\n", "frame 2, line 5: it announces 2 atoms"),
+    ],
+)
+def test_bad_frames_are_refused_before_any_run(text, cause, capsys):
+    Path("bad.xyz").write_text(text)
+    assert main(["curve", "bad.xyz", "--basis", "sto-3g"]) == 2
+    assert cause in capsys.readouterr().err
+    assert not Path("bad-curve").exists()
+
+
+def test_a_name_that_the_font_lacks_gives_no_warning():
+    Path("水.xyz").write_text(xyz(*diatomic("H", "H", 0.7, 1.1)))
+    found = gpuqmc.curve("水.xyz", **SMALL)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        found.plot("curve.png")
