@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._dynamics.state import State
+from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System, Term
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._states.selected_ci import Expansion, SelectedCi
@@ -15,8 +16,9 @@ from gpuqmc._states.spectrum import spectrum, term_of
 from gpuqmc._states.spin_pairs import with_pairs_if_possible
 from gpuqmc._tables.model import Determinants, Model
 
+# Multiples of the energy scale.
 SPIN_PENALTY = 0.02
-SMALL_GAP, NO_GAP = 0.3, 1e3  # hartree; the second is that of a single row
+SMALL_GAP, NO_GAP = 0.3, 1e3  # the second is that of a single row
 
 
 def for_ladder(system: System, pairs: bool) -> System:
@@ -24,7 +26,8 @@ def for_ladder(system: System, pairs: bool) -> System:
     alpha, beta = system.electrons
     integrals = system.integrals
     if system.term.multiplicity == abs(alpha - beta) + 1 and not integrals.unrestricted:
-        system = system.with_spin_penalty(max(integrals.spin_penalty, SPIN_PENALTY))
+        penalty = SPIN_PENALTY * float(np.float32(energy_scale(system)))
+        system = system.with_spin_penalty(max(integrals.spin_penalty, penalty))
     return with_pairs_if_possible(system) if pairs else system
 
 
@@ -67,7 +70,7 @@ def first_states(model: Model, ranks: Ranks, count: int, size: int | None) -> Fi
 
 
 def first_wave_function(
-    model: Model, ranks: Ranks, size: int
+    model: Model, ranks: Ranks, size: int, scale: float
 ) -> tuple[Determinants, NDArray[np.float64], float, float, float]:
     """A selected CI from the survey's determinants: rows, coefficients and energy, and then
     the gap, as found and as extrapolated.
@@ -86,17 +89,17 @@ def first_wave_function(
         for part in (found.rows.keys, found.coefficients[:, 0], found.energies)
     )
     coefficients = coefficients * np.sign(coefficients[np.abs(coefficients).argmax()])
-    gap = limit = _gap(both, ranks)
-    if gap < SMALL_GAP:  # if it still falls with more rows, it may fall as far again
-        later = _gap(selection.grow(both, 4 * size, states=2), ranks)
+    gap = limit = _gap(both, ranks, scale)
+    if gap < SMALL_GAP * scale:  # if it still falls with more rows, it may fall as far again
+        later = _gap(selection.grow(both, 4 * size, states=2), ranks, scale)
         limit = max(2 * later - gap, later / 4)
     return model.from_keys(keys), coefficients, float(energies[0]), gap, limit
 
 
-def gap_among(model: Model, ranks: Ranks, rows: Determinants) -> float:
-    return _gap(SelectedCi(model).solve(rows, states=2), ranks)
+def gap_among(model: Model, ranks: Ranks, rows: Determinants, scale: float) -> float:
+    return _gap(SelectedCi(model).solve(rows, states=2), ranks, scale)
 
 
-def _gap(found: Expansion, ranks: Ranks) -> float:
+def _gap(found: Expansion, ranks: Ranks, scale: float) -> float:
     energies = ranks.gather(found.energies)[0]
-    return float(energies[1] - energies[0]) if len(energies) > 1 else NO_GAP
+    return float(energies[1] - energies[0]) if len(energies) > 1 else NO_GAP * scale

@@ -14,7 +14,7 @@ from gpuqmc._dynamics.totals import Totals
 SLOW_GROWTH, SLOW_RATE = 40.0, 0.25
 # Rates of scaling, slow enough that single walkers stay under n_a.
 SCALING_RATE, QUICK_RATE = 1.0, 2.0
-PINNED_TIME, LONGEST_RUNG_GROWTH = 0.6, 1.2  # imaginary times
+PINNED_TIME, LONGEST_RUNG_GROWTH = 0.6, 1.2  # scaled times
 FEWEST_PROJECTING = 10  # walkers on the trial function, for a projected energy to steer by
 
 
@@ -34,7 +34,7 @@ class FreeGrowth(Growth):
     def gain(self, simulation: Simulation) -> float:
         state = simulation.state
         slow = state.time_since(state.growth_from) >= SLOW_GROWTH
-        return 1 + SLOW_RATE * state.tau if slow else 1.0
+        return 1 + SLOW_RATE * state.scaled_tau if slow else 1.0
 
     def after_step(self, simulation: Simulation, results: list[Totals]) -> bool:
         state = simulation.state
@@ -50,7 +50,7 @@ class ScaledGrowth(Growth):
     rate = SCALING_RATE
 
     def gain(self, simulation: Simulation) -> float:
-        return min(self._lacking(simulation), 1 + self.rate * simulation.state.tau)
+        return min(self._lacking(simulation), 1 + self.rate * simulation.state.scaled_tau)
 
     def _lacking(self, simulation: Simulation) -> float:
         return math.inf

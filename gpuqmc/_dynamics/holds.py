@@ -50,8 +50,10 @@ class PopulationHold(Hold):
         state, target = simulation.state, simulation.settings.walkers
         if state.steady_from is None:
             return
+        scale, tau = state.energy_scale, state.scaled_tau
         state.shifts = [
-            next_shift(shift, state.tau, totals.population * WEIGHT_UNIT, gain * last, target)
+            scale
+            * next_shift(shift / scale, tau, totals.population * WEIGHT_UNIT, gain * last, target)
             for shift, totals, last in zip(state.shifts, results, state.populations, strict=True)
         ]
 
@@ -62,7 +64,7 @@ class OverlapHold(Hold):
     def usual_population(self, simulation: Simulation) -> float:
         state = simulation.state
         assert state.climb is not None
-        coupling = max(state.time_step.typical_ratio, LEAST_COUPLING)
+        coupling = max(state.time_step.typical_ratio / state.energy_scale, LEAST_COUPLING)
         return CROWDING * coupling * overlap_for(state.climb.size)
 
     def set_shifts(self, simulation: Simulation, results: list[Totals], gain: float) -> None:
@@ -70,10 +72,11 @@ class OverlapHold(Hold):
         assert climb is not None
         crowding = max(state.populations) / self.usual_population(simulation)
         if crowding > 1:
-            climb.overlap /= 1 + min(state.tau * crowding, 0.1)
+            climb.overlap /= 1 + min(state.scaled_tau * crowding, 0.1)
         for number, totals in enumerate(results):
             if (overlap := totals.trial_denominator * WEIGHT_UNIT) < 1:
                 continue
             state.shifts[number] = projected_shift(totals, 0.0)
             if state.steady_from is not None or crowding > 1:
-                state.shifts[number] -= logarithm(overlap / climb.overlap) / RESTORING_TIME
+                excess = logarithm(overlap / climb.overlap)
+                state.shifts[number] -= state.energy_scale * excess / RESTORING_TIME

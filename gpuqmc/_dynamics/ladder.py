@@ -74,6 +74,7 @@ class Ladder(Schedule):
         simulation = self.simulation
         if simulation.state.climb is None:
             return
+        self.rungs.require_reachable()
         ours = simulation.ranks.own(simulation.subspaces.core.hashes)
         rows = slice(ours.start, ours.stop)
         for replica, changes in zip(simulation.replicas, arrays["core_changes"], strict=True):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 GROUPS = 64  # of bins. Their sums are independent, so their spread gives an error bar
 BINS_PER_WALKER, MOST_BINS = 64, 2**25
 BYTES_PER_BIN = 16
-PASS_TIME = 0.15  # imaginary time between passes over the list
+PASS_TIME = 0.15  # scaled time between passes over the list
 SKETCHES = ("left_out", "held")
 
 
@@ -25,8 +25,8 @@ def bins_for(walkers: float) -> int:
     return GROUPS * (int(min(BINS_PER_WALKER * walkers, MOST_BINS)) // GROUPS + 1)
 
 
-def steps_between_passes(tau: float) -> int:
-    return max(min(int(PASS_TIME / tau), 16), 1)
+def steps_between_passes(scaled_tau: float) -> int:
+    return max(min(int(PASS_TIME / scaled_tau), 16), 1)
 
 
 class ResidualSampler(Sampler):
@@ -51,11 +51,11 @@ class ResidualSampler(Sampler):
     def before_step(self, simulation: "Simulation") -> None:
         state = simulation.state
         if self._is_open and state.sampling_from is not None:
-            self.prepare_pass(state.step - state.sampling_from, state.tau)
+            self.prepare_pass(state.step - state.sampling_from, state.tau, state.energy_scale)
 
-    def prepare_pass(self, sampled_steps: int, tau: float) -> None:
+    def prepare_pass(self, sampled_steps: int, tau: float, scale: float = 1.0) -> None:
         """Has the coming step pass over the list, if that is due."""
-        steps = steps_between_passes(tau)
+        steps = steps_between_passes(tau * scale)
         interval = 0.0 if sampled_steps % steps else steps * tau
         for sums, replica in zip(self._core_sums, self._replicas, strict=True):
             replica.context["residual.interval"] = interval

@@ -38,7 +38,7 @@ def subspaces_for(
     amplitudes: NDArray[np.float64],
     energy: float,
     size: int,
-    gap: float,
+    scaled_gap: float,
 ) -> Subspaces:
     """From a wave function on some rows, which include the reference.
 
@@ -48,7 +48,7 @@ def subspaces_for(
     """
     reference = model.from_determinant(model.system.reference)
     sizes = np.where((rows.keys == reference.keys).all(axis=1), np.inf, np.abs(amplitudes))
-    trial_size = trial_size_for(size) * (SMALL_GAP_TRIAL if gap < SMALL_GAP else 1)
+    trial_size = trial_size_for(size) * (SMALL_GAP_TRIAL if scaled_gap < SMALL_GAP else 1)
     leading = np.argsort(-sizes, kind="stable")[:trial_size]
     keys = rows.keys
     if size > len(rows):
@@ -69,7 +69,7 @@ def reuse_of_core_product(replica: Replica, tau: float) -> int:
     those couplings is small. A few products with a random vector find that eigenvalue.
     """
     context, backend = replica.context, replica.model.backend
-    context["step.tau"] = 1.0
+    context["step.tau"] = tau
     vector, largest = np.random.default_rng(0).integers(-100, 100, replica.core_size) + 0.5, 0.0
     for _ in range(12):
         vector /= math.sqrt(math.fsum(vector**2)) or 1.0
@@ -77,4 +77,4 @@ def reuse_of_core_product(replica: Replica, tau: float) -> int:
         replica.kernels.project_core(replica.core_size)
         vector = replica.core_changes().astype(np.float64) / 100
         largest = math.sqrt(math.fsum(vector**2))
-    return max(int(STALENESS / max(tau * largest, STALENESS / LONGEST_REUSE)), 1)
+    return max(int(STALENESS / max(largest, STALENESS / LONGEST_REUSE)), 1)

@@ -14,12 +14,13 @@ from gpuqmc._dynamics.sampler import Arrays, Saved
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
 from gpuqmc._dynamics.subspaces import Subspaces
-from gpuqmc._statistics.bound import Decay, Rung
+from gpuqmc._errors import InputError
+from gpuqmc._statistics.bound import ROUNDING, Decay, Rung
 from gpuqmc._statistics.short_series import short_series_error
 
 FIRST_SIZE, LARGEST_CORE = 1000, 100_000
 LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
-SETTLING_TIME, SAMPLING_TIME = 1.2, 2.0  # imaginary
+SETTLING_TIME, SAMPLING_TIME = 1.2, 2.0  # scaled
 FIRST_WAIT = 5e7  # the most walker-steps that the first rung spends on excited states
 LARGEST_GAP_SEARCH = 20_000  # a small gap is found again in cores up to this size
 DENSITY_STEPS = 300
@@ -36,6 +37,13 @@ class Rungs(Saved, ABC):
     def climb(self) -> Climb:
         assert self.simulation.state.climb is not None
         return self.simulation.state.climb
+
+    def require_reachable(self) -> None:
+        if self.accuracy < (least := ROUNDING * self.simulation.state.energy_scale):
+            raise InputError(
+                f"an accuracy of {self.accuracy:g} is lost in the rounding of the weights: "
+                f"the least for this Hamiltonian is {1.1 * least:.2g}"
+            )
 
     @abstractmethod
     def build_first(self, size: int | None) -> None:
@@ -83,11 +91,14 @@ class ResidualRungs(Rungs):
 
     def build_first(self, size: int | None) -> None:
         simulation, model, size = self.simulation, self.simulation.model, size or FIRST_SIZE
-        rows, amplitudes, energy, gap, limit = first_wave_function(model, simulation.ranks, size)
+        scale = simulation.state.energy_scale
+        rows, amplitudes, energy, gap, limit = first_wave_function(
+            model, simulation.ranks, size, scale
+        )
         simulation.state.climb = Climb("residual", size, overlap_for(size), energy, gap, limit)
         self._first = rows.hashes, amplitudes
         simulation.populate(rows, self.climb.overlap * amplitudes)
-        self._adopt(subspaces_for(model, rows, amplitudes, energy, len(rows), gap))
+        self._adopt(subspaces_for(model, rows, amplitudes, energy, len(rows), gap / scale))
         simulation.state.shifts = [energy - simulation.reference_energy] * len(simulation.replicas)
 
     def _next_size(self) -> int:
@@ -107,9 +118,10 @@ class ResidualRungs(Rungs):
         climb.size = self._next_size()
         climb.overlap = overlap_for(climb.size)
         last = simulation.subspaces.core, self._amplitudes, climb.rungs[-1].projected
-        subspaces = subspaces_for(model, *last, min(climb.size, LARGEST_CORE), climb.gap)
-        if climb.gap < SMALL_GAP and len(subspaces.core) <= LARGEST_GAP_SEARCH:
-            climb.gap = min(climb.gap, gap_among(model, simulation.ranks, subspaces.core))
+        scale = simulation.state.energy_scale
+        subspaces = subspaces_for(model, *last, min(climb.size, LARGEST_CORE), climb.gap / scale)
+        if climb.gap < SMALL_GAP * scale and len(subspaces.core) <= LARGEST_GAP_SEARCH:
+            climb.gap = min(climb.gap, gap_among(model, simulation.ranks, subspaces.core, scale))
         for replica in simulation.replicas:
             replica.enlist(subspaces.core)
         self._adopt(subspaces)
@@ -124,7 +136,7 @@ class ResidualRungs(Rungs):
         return (
             state.time_since(steady_from) >= SETTLING_TIME
             and (state.step - steady_from) % 4 == 0
-            and self._has_decayed(self._time() + SAMPLING_TIME / 2)
+            and self._has_decayed(self._time() + SAMPLING_TIME / 2 / state.energy_scale)
         )
 
     def _time(self) -> float:
@@ -149,16 +161,21 @@ class ResidualRungs(Rungs):
         elif 2 * self.simulation.history.rows["walkers"].sum() > FIRST_WAIT:
             return True
         else:  # the second rung's is the first bound
-            below, time = time, time + SETTLING_TIME + SAMPLING_TIME
+            below, time = (
+                time,
+                time + (SETTLING_TIME + SAMPLING_TIME) / self.simulation.state.energy_scale,
+            )
         return self._decay(time).left((below + time) / 2) <= allowed
 
     def begin_sample(self) -> float:
         state = self.simulation.state
         self._residual.open(bins_for(max(state.populations)))
-        return max(SAMPLING_TIME / state.tau, DENSITY_STEPS if self.simulation.density else 32)
+        return max(
+            SAMPLING_TIME / state.scaled_tau, DENSITY_STEPS if self.simulation.density else 32
+        )
 
     def stride(self) -> int:
-        return steps_between_passes(self.simulation.state.tau)
+        return steps_between_passes(self.simulation.state.scaled_tau)
 
     def measure(self, sampling_from: int) -> Rung | None:
         simulation, state, core = (
@@ -166,7 +183,7 @@ class ResidualRungs(Rungs):
             self.simulation.state,
             self.simulation.subspaces.core,
         )
-        time = self._time() - state.time_since(sampling_from) / 2
+        time = self._time() - (state.step - sampling_from) * state.tau / 2
         mean = core.hashes, self._residual.core_amplitudes()
         self.climb.distance = distance_between(self._first, mean)
         if not self.climb.rungs and not self._has_decayed(time):
@@ -184,10 +201,11 @@ class ResidualRungs(Rungs):
             time=time,
             decay=self._decay(time),
             projected=projected,
-            projected_error=short_series_error(numerator, denominator, state.tau),
+            projected_error=short_series_error(numerator, denominator, state.scaled_tau),
             variational=projected + first_order,
             second_order=second_order,
             correction_error=error,
+            scale=state.energy_scale,
         )
 
     def needs_higher(self) -> bool:

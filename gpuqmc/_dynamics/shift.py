@@ -5,8 +5,8 @@ import math
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.totals import Totals
 
-# zeta / tau, in hartree. Under the adaptive shift, most walkers feel S only through the initiators,
-# a quarter of an atomic unit late. A stiffer control than this would ring.
+# zeta / tau, scaled. Under the adaptive shift, most walkers feel S only through the initiators,
+# a quarter of a unit of time late. A stiffer control than this would ring.
 DAMPING_RATE = 2.0
 MOST_DAMPING = 0.1
 # Without the initiator rule, or with few walkers, growth can be far faster than that can stop.
@@ -30,7 +30,7 @@ def projected_shift(totals: Totals, otherwise: float, fewest: float = 1) -> floa
 
 
 def next_shift(shift: float, tau: float, population: float, previous: float, target: int) -> float:
-    """S <- S - (zeta / tau) ln(N / N_previous) - (xi / tau) ln(N / N_target)."""
+    """S <- S - (zeta / tau) ln(N / N_previous) - (xi / tau) ln(N / N_target), all scaled."""
     growth, excess = logarithm(population / previous), logarithm(population / target)
     zeta = min(DAMPING_RATE * tau, MOST_DAMPING)
     if population > RUNAWAY * target:

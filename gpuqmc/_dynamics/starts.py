@@ -8,7 +8,7 @@ from gpuqmc._dynamics.first_states import first_states
 from gpuqmc._dynamics.orthogonaliser import likeness
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.subspaces import Subspaces, subspace_sizes
-from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._dynamics.time_step import TimeStep, scale_of_run
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess
 
@@ -28,7 +28,8 @@ def start(run: Run) -> None:
 def _set_time_step(run: Run) -> None:
     """From the reference's largest |H_ij| / p_gen, for singles and for doubles."""
     ratios = run.model.generator.ratios
-    time_step = TimeStep(sum(ratios), ratios[0], ratios[1])
+    (scale,) = run.ranks.broadcast(np.array([scale_of_run(run.system, run.settings)]))
+    time_step = TimeStep(sum(ratios), ratios[0], ratios[1], energy_scale=float(scale))
     run.first.shift_kind.tune(time_step, run.settings)
     for each in run.states:
         each.state.time_step = time_step
@@ -54,6 +55,7 @@ def on_reference(run: Run, share: int = 10_000, guess: Guess | None = None) -> N
 def on_first_rung(run: Run, size: int | None = None) -> None:
     _set_time_step(run)
     for ladder in run.ladders:
+        ladder.rungs.require_reachable()
         ladder.rungs.build_first(size)
         ladder.simulation.begin_growth("rung")
 

@@ -82,5 +82,15 @@ class State:
     def tau(self) -> float:
         return self.time_step.tau
 
+    @property
+    def energy_scale(self) -> float:
+        return self.time_step.energy_scale
+
+    @property
+    def scaled_tau(self) -> float:
+        """In units of 1 / `energy_scale`, as every constant that is an imaginary time is."""
+        return self.tau * self.energy_scale
+
     def time_since(self, step: int) -> float:
-        return (self.step - step) * self.tau
+        """Scaled."""
+        return (self.step - step) * self.scaled_tau

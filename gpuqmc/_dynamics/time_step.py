@@ -2,15 +2,27 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from gpuqmc._hamiltonian.scale import energy_scale
+from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 
-LONGEST_STEP = 0.05
+LONGEST_STEP = 0.05  # scaled
+MOLECULAR_SCALES = 0.05, 10.0  # in hartree
 LEAST_SHARE, MOST_SHARE = 0.02, 0.9
 # The largest spawn allowed: n_a, so that no one spawn makes an initiator, within these bounds.
 LEAST_BLOOM, MOST_BLOOM = 1.0, 10.0
 # The usual spawn, in walkers. Larger ones are noisy enough to make initiators by chance.
 TYPICAL_SPAWN = 1.25
 MOST_EFFORT = 8
+
+
+def scale_of_run(system: System, settings: Settings) -> float:
+    """At a set population a molecule keeps the hartree, in which the paper's method is stated."""
+    scale = float(np.float32(energy_scale(system)))  # as the kernels have it
+    is_molecular = MOLECULAR_SCALES[0] <= scale <= MOLECULAR_SCALES[1]
+    return 1.0 if is_molecular and not settings.accuracy else scale
 
 
 @dataclass
@@ -23,6 +35,7 @@ class TimeStep:
     tau: float = 0.0
     singles_share: float = 0.0
     effort: int = 1  # `Step::effort`: above 1 only for a long step that the user has set
+    energy_scale: float = 1.0  # the unit of every constant energy, rate and inverse time
 
     def observe(self, single_spawn: float, double_spawn: float, energy: float) -> bool:
         """Takes a step's largest spawns and energy, and says whether one is a record."""
@@ -42,7 +55,7 @@ class TimeStep:
             largest_ratio / (0.9 * bloom),  # larger spawns will be met later
             self.typical_ratio / TYPICAL_SPAWN,
             self.highest_energy,  # death is unstable at twice this
-            1 / LONGEST_STEP,
+            self.energy_scale / LONGEST_STEP,
         )
         most_effort = 1 if settings.method == "full" else MOST_EFFORT
         self.effort = min(max(round(self.tau * self.typical_ratio), 1), most_effort)

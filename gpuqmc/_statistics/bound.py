@@ -11,7 +11,7 @@ from types import MappingProxyType
 
 # Shares of the truncation: what second order leaves of it, and the correction's usual size.
 UNCORRECTED, USUAL_CORRECTION = 0.4, 0.4
-LARGEST_TRUNCATION = 0.02  # hartree; the higher orders are as large as the second by here
+LARGEST_TRUNCATION = 0.02  # scaled; the higher orders are as large as the second by here
 FEWEST_ON_TRIAL = 50
 ROUNDING = 1e-6  # of 32-bit weights
 
@@ -31,7 +31,7 @@ class Decay:
     def gap(self) -> float:
         """A selected CI describes an excited state worse, and so overrates the gap."""
         lowered = max(self.subspace_gap - self.excess / 2, self.subspace_gap / 4)
-        return max(min(lowered, self.extrapolated_gap), ROUNDING)
+        return max(min(lowered, self.extrapolated_gap), 1e-30)
 
     def left(self, time: float) -> float:
         """The most that remains of sum_k a_k^2 g_k exp(-2 g_k t), for gaps g_k from `gap` up."""
@@ -78,6 +78,7 @@ class Rung:
     variational: float  # <H>
     second_order: float  # its correction, below 0
     correction_error: float  # of the step from the projected energy to the corrected one
+    scale: float = 1.0  # the run's energy scale
 
     @property
     def pt2_energy(self) -> float:
@@ -105,7 +106,9 @@ class Rung:
     @property
     def bias(self) -> float:
         """A bound on the systematic error, from this rung alone."""
-        return self.truncation * (UNCORRECTED + self.truncation / LARGEST_TRUNCATION / 2)
+        return self.truncation * (
+            UNCORRECTED + self.truncation / LARGEST_TRUNCATION / self.scale / 2
+        )
 
 
 @dataclass(frozen=True)
@@ -122,17 +125,17 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
         # An energy that has moved by more than its noise may move on as the truncation falls to 0.
         # One that has fallen may still be decaying, and have much further to go.
         moved = abs(rung.energy - below.energy) - math.hypot(rung.error, below.error)
-        removed = max(below.truncation - rung.truncation, rung.truncation, ROUNDING)
+        removed = max(below.truncation - rung.truncation, rung.truncation, ROUNDING * rung.scale)
         decaying = rung.decay.still_to_come(rung.time - below.time) * (rung.energy < below.energy)
         moved *= max(rung.truncation / removed, decaying)
-        bias = max(rung.bias, moved, ROUNDING)
+        bias = max(rung.bias, moved, ROUNDING * rung.scale)
         undecayed = rung.decay.left((below.time + rung.time) / 2)  # the trial function is older
         # Noise excites slow states too, and that of the rung below is in the trial function.
         inherited = 2 * below.projected_error * rung.decay.kept(rung.time - below.time)
         # The part of the correction that is not applied may have been needed.
         noise = 2 * math.hypot(rung.projected_error, math.sqrt(rung.trust) * rung.correction_error)
         grounded = (
-            rung.truncation + 2 * rung.correction_error < LARGEST_TRUNCATION
+            rung.truncation + 2 * rung.correction_error < LARGEST_TRUNCATION * rung.scale
             and rung.overlap >= FEWEST_ON_TRIAL
         )
         # A truncation that is lost in the noise is not known to be small.

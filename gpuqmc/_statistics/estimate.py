@@ -9,7 +9,7 @@ from gpuqmc._statistics.equilibration import transient_length
 from gpuqmc._statistics.reblocking import FEWEST_BLOCKS, Ratio, reblock, residuals
 
 SHORTEST_SAMPLE = 250  # steps
-SHORTEST_TIME = 2.0  # imaginary, in which the slowest excitations have hardly decayed
+SHORTEST_TIME = 2.0  # scaled, in which the slowest excitations have hardly decayed
 FEWEST_ON_REFERENCE = 50
 MOST_BLOOMS = 1e-4  # for each initiator and step
 
@@ -23,7 +23,7 @@ class Phases(Protocol):
     sampling_from: int | None
 
     @property
-    def tau(self) -> float: ...
+    def scaled_tau(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Estimate:
 def estimate(history: np.ndarray, state: Phases) -> Estimate:
     """Row k of the history is step k + 1."""
     short = "The run is too short for a sound error bar: "
-    shortest = max(SHORTEST_SAMPLE, SHORTEST_TIME / state.tau)
+    shortest = max(SHORTEST_SAMPLE, SHORTEST_TIME / state.scaled_tau)
     if state.steady_from is None:
         start, doubt = state.growth_from, short + "the population is still growing."
     elif state.sampling_from is None or state.step - state.sampling_from < shortest:

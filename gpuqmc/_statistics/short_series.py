@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gpuqmc._statistics.reblocking import reblock, residuals
 
-BIN_TIME = 0.2  # imaginary: under a walker's life, so that neighbouring bins show the decay
+BIN_TIME = 0.2  # scaled, as tau is: under a walker's life, so that neighbouring bins show the decay
 LEAST_CORRELATION_TIME = 0.23  # about the life of a walker
 
 
