@@ -7,13 +7,14 @@ from numpy.typing import NDArray
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.frozen import freeze
+from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.symmetry import Irreps, find_irreps, obeys, zero_forbidden
 from gpuqmc._hamiltonian.system import Determinant, System, check_orbital_count, irrep_of
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._states.choice import choose_state
 from gpuqmc._states.draft import Draft
 from gpuqmc._states.linear import LinearIrrep, is_symmetry, linear_irrep
-from gpuqmc._states.search import lowest_determinant
+from gpuqmc._states.lowest import choose_state
+from gpuqmc._states.search import is_high_spin, starting_determinants
 from gpuqmc._states.sector import (
     Request,
     check_total_spin,
@@ -65,9 +66,12 @@ def _symmetry(draft: Draft, wanted: int | None, warnings: list[str]) -> tuple[Ir
     return irreps, False
 
 
-def _rotations(draft: Draft, irreps: Irreps) -> NDArray[np.float64] | None:
+def _rotations(draft: Draft, system: System) -> NDArray[np.float64] | None:
     """The generators that are symmetries of H, without the noise that the irreps forbid."""
-    if draft.rotations is None or not all(is_symmetry(a, draft.integrals) for a in draft.rotations):
+    if draft.rotations is None:
+        return None
+    scale, irreps = energy_scale(system), system.irreps
+    if not all(is_symmetry(a, draft.integrals, scale) for a in draft.rotations):
         return None
     products = irreps[0][:, None] ^ irreps[0]
     return np.array([a * (products == products.flat[np.abs(a).argmax()]) for a in draft.rotations])
@@ -86,28 +90,16 @@ def _named_irrep(draft: Draft, word: int | str | None) -> tuple[int | None, Line
     return requested_irrep(draft.name, word, draft.irrep_names), None
 
 
-def _is_high_spin(determinant: Determinant) -> bool:
-    fewer, more = sorted(map(set, determinant), key=len)
-    return fewer <= more
-
-
 def _starts(
     draft: Draft, irreps: Irreps, electrons: tuple[int, int], irrep: int | None
 ) -> list[Determinant]:
-    """The lowest determinant, after the lowest with no more open shells than M_s needs.
-
-    At a stretched bond it is lower by exchange alone, and may have no part in the ground state.
-    """
-    search = draft.integrals, irreps, electrons, irrep, draft.hint or draft.occupation
-    lowest = lowest_determinant(*search)
-    if lowest is None:
-        raise InputError(
-            f"{draft.name}: no determinant of {electrons[0]} alpha and {electrons[1]} beta "
-            f"electrons has irrep {(irrep or 0) + 1}"
-        )
-    if draft.integrals.unrestricted or _is_high_spin(lowest):
-        return [lowest]
-    return [lowest_determinant(*search, high_spin=True) or lowest, lowest]
+    hint = draft.hint or draft.occupation
+    if starts := starting_determinants(draft.integrals, irreps, electrons, irrep, hint):
+        return starts
+    raise InputError(
+        f"{draft.name}: no determinant of {electrons[0]} alpha and {electrons[1]} beta "
+        f"electrons has irrep {(irrep or 0) + 1}"
+    )
 
 
 def _request(
@@ -128,7 +120,7 @@ def _request(
         anchor, irrep = reference, irrep_of(irreps, reference)
         if wanted not in (None, irrep):
             raise InputError(f"{name}: the reference has irrep {irrep + 1}, not {options.irrep}")
-        if _is_high_spin(reference) and not integrals.unrestricted:  # it has one total spin
+        if is_high_spin(reference) and not integrals.unrestricted:  # it has one total spin
             multiplicity = abs(spin) + 1
     elif same and wanted is None:
         irrep = None if draft.irrep_is_doubtful else draft.irrep
@@ -151,6 +143,7 @@ def _request(
         irrep,
         multiplicity=multiplicity,
         names_spin=options.multiplicity is not None,
+        names_irrep=options.irrep is not None,
         pairs=pairs,
         reference=reference,
         own=own,
@@ -200,7 +193,12 @@ def assemble(draft: Draft, options: SystemOptions) -> System:
     if not labelled:
         draft, wanted, linear = replace(draft, irrep=None, irrep_names=()), None, None
     zero_forbidden(integrals, irreps)
-    rotations = _rotations(draft, irreps)
+    request = _request(draft, options, irreps, electrons, wanted, labelled)
+    system = System(
+        name, integrals, irreps, request.starts[-1], draft.warnings, draft.molecule, draft.frozen,
+        draft.irrep_names,
+    ).warned(warnings)  # fmt: skip
+    rotations = _rotations(draft, system)
     if linear and rotations is None:
         if linear.momentum > 1 or options.irrep is not None:
             raise InputError(
@@ -209,19 +207,16 @@ def assemble(draft: Draft, options: SystemOptions) -> System:
             )
         linear = None
 
-    request = replace(_request(draft, options, irreps, electrons, wanted, labelled), linear=linear)
-    system = System(
-        name, integrals, irreps, request.starts[0], draft.warnings, draft.molecule, draft.frozen,
-        draft.irrep_names, rotations=rotations,
-    ).warned(warnings)  # fmt: skip
+    request = replace(request, linear=linear)
+    system = replace(system, reference=request.starts[0], rotations=rotations)
     if options.frozen:
         system, request = _frozen(system, request, options.frozen)
     system = choose_state(system, request)
     is_files_spin = draft.spin in (None, electrons[0] - electrons[1])
     if draft.irrep_is_doubtful and labelled and is_files_spin and request.irrep is None:
         note = (
-            "PySCF writes ISYM=1 for any state, so the lowest is taken, in irrep "
-            f"{system.irrep + 1} (label {system.irrep}); set irrep to 1 if that was meant"
+            f"{draft.irrep_doubt}, so the lowest is taken, in irrep "
+            f"{system.irrep + 1}; set 'irrep' to 1 if the first was meant"
         )
         system = replace(system, term=replace(system.term, fixes="irrep"))
         return system.warned([note] if system.irrep else [])

@@ -3,21 +3,24 @@
 Noise takes a run to the lowest state that H connects to its reference, whatever its spin.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.mean_field import is_stationary
 from gpuqmc._hamiltonian.system import Determinant, System, Term, irrep_of
+from gpuqmc._states.doubts import doubt_about, has_too_many_couplings
 from gpuqmc._states.levels import Channel, Level, Track
-from gpuqmc._states.linear import LinearIrrep, momentum_square, with_momentum_penalty
 from gpuqmc._states.notes import irrep_label, notes_on
 from gpuqmc._states.pool import low_determinants
 from gpuqmc._states.sector import Request
 from gpuqmc._states.survey import Outcome, are_partners, survey
 from gpuqmc._tables.ordering import determinant_of, occupations_of
 
-CLEARANCE = 0.1  # hartree; a state this far above dies out quickly
+# Energies are multiples of the Hamiltonian's scale.
+CLEARANCE = 0.1  # a state this far above dies out quickly
 CROWDED = 0.02  # and one this near is moved away even if nobody asked
 STRENGTHS = (0.05, 0.15, 0.5, 1.5, 5.0)  # of a penalty, tried in turn
 _OWN_SHARE, _START_SHARE = 0.3, 0.9  # of the largest coefficient, for a reference to be kept
@@ -34,15 +37,35 @@ def spin_square_of(multiplicity: int) -> float:
     return (multiplicity**2 - 1) / 4
 
 
-class _Chooser:
-    def __init__(self, system: System, request: Request) -> None:
-        self.system, self.request = system, request
+def term_for(
+    system: System,
+    request: Request,
+    irrep: int,
+    multiplicity: int | None,
+    spin_square: float | None,
+    doubt: float,
+) -> Term:
+    """`spin_square` is for a state that has no multiplicity."""
+    return Term(
+        multiplicity,
+        spin_square if multiplicity is None else spin_square_of(multiplicity),
+        irrep_label(system, request, irrep),
+        "sector" if request.anchor else "nothing" if request.irrep is None else "irrep",
+        is_spin_set=bool(request.multiplicity or request.pairs),
+        is_irrep_set=request.irrep is not None,
+        doubt=doubt,
+    )
+
+
+class Chooser:
+    def __init__(self, system: System, request: Request, scale: float) -> None:
+        self.system, self.request, self.scale = system, request, scale
         self.spin = request.electrons[0] - request.electrons[1]
         self.restricted = not system.integrals.unrestricted
         self.channel = cache(self._channel)
         self.pool = cache(
             lambda electrons: low_determinants(
-                system.integrals, system.irreps, electrons, request.starts
+                system.integrals, system.irreps, electrons, request.starts, scale
             )
         )
 
@@ -53,7 +76,7 @@ class _Chooser:
             return None
         pool = self.pool(electrons)
         system = replace(self.system, reference=determinant_of(pool[0]), parity=parity)
-        return Channel(system.with_higher_spins_lifted(penalty), pool)
+        return Channel(system.with_higher_spins_lifted(penalty * self.scale), pool, self.scale)
 
     def parities(self, spin: int) -> tuple[int, ...]:
         return (1, -1) if spin == 0 and self.restricted else (0,)
@@ -84,7 +107,7 @@ class _Chooser:
         request = self.request
         spin = self.spin % 2 if self.restricted and abs(self.spin) > 1 else self.spin
         only_irrep = spin == self.spin and not request.multiplicity and request.anchor is None
-        if only_irrep and request.irrep is None:
+        if only_irrep and (request.irrep is None or request.names_irrep):
             return []
         channels = (self.channel(spin, parity, 0.0) for parity in self.parities(spin))
         return [
@@ -92,7 +115,7 @@ class _Chooser:
             for channel in channels
             if channel
             for irrep in channel.irreps
-            if not (only_irrep and irrep == request.irrep)
+            if not (only_irrep if irrep == request.irrep else request.names_irrep)
             for track in self.tracks(channel, irrep)
         ]
 
@@ -118,9 +141,13 @@ class _Chooser:
             outcome = survey(inside, self.outside(), self.is_excluded)
             if wanted in (None, outcome.undecided[0].nearest_multiplicity) or not outcome.is_sound:
                 return outcome
-        irrep = self.request.irrep
-        label = "" if irrep is None else f" and irrep {irrep + 1}"
-        raise InputError(f"{self.system.name}: no state of multiplicity {wanted}{label} was found")
+        irrep, linear = self.request.irrep, self.request.linear
+        named = [f"multiplicity {wanted}"] * bool(wanted)
+        if linear:
+            named.append(f"irrep {linear.components[0][0]}")
+        elif irrep is not None:
+            named.append(f"irrep {irrep_label(self.system, self.request, irrep) or irrep + 1}")
+        raise InputError(f"{self.system.name}: no state of {' and '.join(named)} was found")
 
     def preferred(self, outcome: Outcome) -> Level:
         """Of states that may be the lowest, that of least spin, and then the source's own."""
@@ -143,11 +170,41 @@ class _Chooser:
         ]
         if not starts:
             return level, self.reference(level)
-        given = (request.reference, request.own)
-        likely = (d for d in starts if d in given or is_stationary(system.integrals, d))
-        start = next(likely, starts[-1])
-        anchor = occupations_of(start, system.orbitals)[None]
-        return Track(channel, irrep_of(system.irreps, start), 1, anchor).levels[0], start
+        start = self.likeliest(starts)
+        return self.around(start, channel), start
+
+    def likeliest(self, starts: Sequence[Determinant]) -> Determinant:
+        given = (self.request.reference, self.request.own)
+        return next((d for d in starts if d in given or self.is_stationary(d)), starts[-1])
+
+    def with_one_spin_less(self, level: Level) -> list[Level]:
+        """For a state of high spin: its rivals at M_s = S - 1, where a CI describes them best."""
+        spin = (level.multiplicity or 0) - 3
+        if level.is_exact or self.request.multiplicity or spin <= abs(self.spin):
+            return []
+        tracks = self.tracks(self.channel(spin, 0, 0.0), self.request.irrep)
+        return survey(tracks, rounds=3).inside if tracks else []
+
+    def of_low_spin(self, level: Level) -> Level:
+        """An antiferromagnet's ground state has the irrep of its most paired determinant."""
+        irrep = irrep_of(self.system.irreps, self.request.starts[0])
+        if level.nearest_multiplicity == abs(self.spin) + 1 or self.request.irrep is not None:
+            return level
+        channel = self.channel(self.spin, self.parities(self.spin)[0], 0.0)
+        return survey(self.tracks(channel, irrep), rounds=2).undecided[0]
+
+    def is_stationary(self, determinant: Determinant) -> bool:
+        return is_stationary(self.system.integrals, determinant, 1e-3 * self.scale)
+
+    def around(self, start: Determinant, channel: Channel | None = None) -> Level:
+        """The lowest state near one determinant, with no search."""
+        anchor = occupations_of(start, self.system.orbitals)[None]
+        if channel is None:
+            parity = (-1) ** ((self.request.multiplicity or 1) // 2) * len(
+                self.parities(self.spin)[1:]
+            )
+            channel = Channel(replace(self.system, parity=parity), anchor, self.scale)
+        return Track(channel, irrep_of(self.system.irreps, start), 1, anchor).levels[0]
 
     def reference(self, level: Level) -> Determinant:
         request = self.request
@@ -162,28 +219,29 @@ class _Chooser:
         request, parity = self.request, level.channel.system.parity
         if request.pairs is not None:
             return parity if request.pairs else 0
-        if request.multiplicity is None and level.multiplicity is None:
-            return 0
         # A closed shell has no part in a state of odd spin, so only noise could let that in.
         reach = CROWDED if reference[0] == reference[1] else CLEARANCE
         is_needed = parity < 0 or any(
             other.irrep == level.irrep
             and other.channel.system.parity == -parity
-            and other.energy < level.energy + reach
+            and other.energy < level.energy + reach * self.scale
             for other in (*outcome.inside, *outcome.outside)
         )
         return parity if is_needed else 0
 
     def penalty(self, level: Level, outcome: Outcome, parity: int) -> float:
         """Just enough to lift the higher spins of this irrep clear of the state."""
-        request = self.request
+        request, scale = self.request, self.scale
         ours = request.multiplicity or level.multiplicity
         if ours != abs(self.spin) + 1 + 2 * (parity < 0):
             return 0.0
         above = ours + (4 if parity else 2)
+        step = spin_square_of(above) - spin_square_of(ours)
+        if not outcome.is_sound:
+            return scale * CLEARANCE / step * request.names_spin
         if not request.multiplicity and not any(
             other.irrep == level.irrep
-            and other.energy < level.energy + CROWDED
+            and other.energy < level.energy + CROWDED * scale
             and other.nearest_multiplicity >= above
             for other in outcome.inside
         ):
@@ -191,89 +249,55 @@ class _Chooser:
         if not (tracks := self.tracks(self.channel(above - 1, 0, 0.0), level.irrep)):
             return 0.0
         lowest = tracks[0].levels[0]
-        if lowest.energy < level.energy + 4 * CLEARANCE:
+        if lowest.energy < level.energy + 4 * CLEARANCE * scale:
             lowest = survey(tracks, rounds=2).undecided[0]
-        gap = lowest.energy - level.energy
+        gap = (lowest.energy - level.energy) / scale
         if gap >= (CLEARANCE if request.names_spin else CROWDED):
             return 0.0
-        return round((CLEARANCE - gap) / (spin_square_of(above) - spin_square_of(ours)), 4)
+        return scale * round((CLEARANCE - gap) / step, 4)
 
-    def choose(self) -> Choice:
-        outcome = self.contest()
-        if outcome.is_sound:
+    def choose_closed_shell(self, reference: Determinant) -> Choice:
+        """Where no other state comes near it."""
+        level = self.around(reference)
+        term = self.term(level, 1, 0.0)
+        system = replace(self.system, reference=reference, term=term, guess=level.guess)
+        system = replace(system, parity=int(bool(self.request.pairs)))
+        return Choice(system, level, Outcome([level], [], [level], [], True))
+
+    def term(self, level: Level, multiplicity: int | None, doubt: float) -> Term:
+        request = self.request
+        unnamed = None if math.isinf(doubt) else level.spin_square
+        return term_for(self.system, request, level.irrep, multiplicity, unnamed, doubt)
+
+    def choose(self, is_divided: bool = False) -> Choice:
+        """`is_divided` if H keeps the charges and spins of some fragments."""
+        request = self.request
+        if has_too_many_couplings(request.reference or request.starts[-1]):
+            irreps = self.system.irreps
+            starts = [d for d in request.starts if request.irrep in (None, irrep_of(irreps, d))]
+            level = self.around(reference := self.likeliest(starts))
+            outcome = Outcome([level], [], [level], [], False)
+        elif (outcome := self.contest()).is_sound:
             level = self.preferred(outcome)
             reference = self.reference(level)
         else:
             level, reference = self.unranked(outcome)
-        parity = self.parity(level, outcome, reference)
-        request = self.request
-        multiplicity = request.multiplicity or level.multiplicity
-        term = Term(
-            multiplicity,
-            level.spin_square if multiplicity is None else spin_square_of(multiplicity),
-            irrep_label(self.system, self.request, level.irrep),
-            "sector" if request.anchor else "nothing" if request.irrep is None else "irrep",
-        )
-        notes = notes_on(level, outcome, self.request)
+        lower_spins = self.with_one_spin_less(level) if outcome.is_sound else []
+        doubt = doubt_about(level, outcome, request, lower_spins, is_divided)
+        is_unknown = math.isinf(doubt) or not outcome.is_sound
+        if is_unknown and outcome.is_sound and not request.multiplicity:
+            level = self.of_low_spin(level)
+            reference = self.reference(level)
+        multiplicity = request.multiplicity or (None if is_unknown else level.multiplicity)
+        if multiplicity:
+            parity = self.parity(level, outcome, reference)
+            penalty = self.penalty(level, outcome, parity)
+        else:  # nothing may keep any spin out, unless the user asks
+            parity, penalty = level.channel.system.parity * bool(request.pairs), 0.0
+        term = self.term(level, multiplicity, doubt)
         system = replace(
             self.system, reference=reference, parity=parity, term=term, guess=level.guess
-        ).warned(notes)
-        penalty = self.penalty(level, outcome, parity)
+        ).warned(notes_on(level, outcome, request, doubt))
         return Choice(
             system.with_higher_spins_lifted(penalty) if penalty else system, level, outcome
         )
-
-
-def _has_momentum(choice: Choice, momentum: int, reach: float) -> bool:
-    """Whether the state has this Lambda, as have all within reach that a run could drift to."""
-    rotations, ours = choice.system.rotations, choice.level
-    assert rotations is not None
-    near = [
-        level
-        for level in choice.outcome.inside
-        if level.channel is ours.channel and level.energy < ours.energy + reach
-    ]
-    return all(
-        abs(momentum_square(level.guess, rotations[-1:]) - momentum**2) < 1
-        for level in (ours, *near)
-    )
-
-
-def _choose_linear(system: System, request: Request, wanted: LinearIrrep) -> System:
-    """Lz^2 lifts the higher Lambda of an irrep. Nothing so simple lifts the lower ones."""
-    assert system.rotations is not None
-    asked = wanted.components[0]
-    if wanted.momentum < 2:
-        attempts = [(asked, strength) for strength in (0.0, *STRENGTHS)]
-    else:
-        attempts = [(component, 0.0) for component in wanted.components]
-    notes = []
-    for (name, irrep), strength in attempts:
-        integrals = system.integrals
-        if strength:
-            generator = system.rotations[-1]
-            integrals = with_momentum_penalty(integrals, generator, strength, wanted.momentum)
-        chooser = _Chooser(replace(system, integrals=integrals), replace(request, irrep=irrep))
-        choice = chooser.choose()
-        if _has_momentum(choice, wanted.momentum, CROWDED if wanted.momentum < 2 else 0):
-            if name != asked[0]:
-                notes = [f"{asked[0]} is solved as {name}, its partner of the same energy"]
-            found = choice.system
-            term = replace(found.term, irrep=name, momentum=wanted.momentum)
-            return replace(found, term=term).warned(notes)
-        if not strength and not _has_momentum(choice, wanted.momentum, 0):
-            notes = [
-                f"a state of another angular momentum is lower than {name}; "
-                f"set '{request.irrep_option}' to {system.irrep_names[irrep]} for it"
-            ]
-    raise InputError(
-        f"{system.name}: cannot solve for {asked[0]}, since a state of another angular momentum "
-        "is lower in each abelian irrep that holds it; 'multiplicity' may set it apart"
-    )
-
-
-def choose_state(system: System, request: Request) -> System:
-    """The lowest state that the request allows. The reference of `system` is only provisional."""
-    if request.linear is not None:
-        return _choose_linear(system, request, request.linear)
-    return _Chooser(system, request).choose().system

@@ -20,6 +20,7 @@ class Draft:
     labellings: tuple[NDArray[np.uint8], ...] | None = None
     irrep: int | None = None  # 0..7
     irrep_is_doubtful: bool = False  # perhaps only what the source's writer always puts
+    irrep_doubt: str = "PySCF writes ISYM=1 for any state"  # why it is doubtful
     irrep_names: tuple[str, ...] = ()
     occupation: Determinant | None = None  # the source's own reference
     # What that settles: its labelled irrep, or its sector, which is all that H connects it to.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._hamiltonian.system import Determinant, Guess, System
@@ -16,20 +17,22 @@ from gpuqmc._tables.ordering import determinant_of, reordering_signs
 
 GUESS_ROWS = 300
 _PERTURBERS = 8  # for each row, in the second-order energy
-_ALWAYS_WHOLE, _LARGEST_WHOLE = 300, 10_000  # rows
+ALWAYS_WHOLE, LARGEST_WHOLE = 300, 10_000  # rows
 _MOST_OUTSIDE = 0.5  # the squared norm of the first-order wave function
 _PURE = 0.4  # the most by which <S^2> may miss S (S + 1)
+_LEADING = 20  # rows on which a state must act as an eigenvector of S^2
+_FULL_EFFORT = 32  # electrons; with more, a row costs more and a state gets fewer
 
 
 class Channel:
     """The determinants of one M_s, with a parity and a spin penalty if `system` has them."""
 
-    def __init__(self, system: System, pool: Occupations) -> None:
+    def __init__(self, system: System, pool: Occupations, scale: float) -> None:
         if system.parity < 0:
             pool = pool[(pool[:, 0] != pool[:, 1]).any(axis=1)]
         self.system = replace(system, reference=determinant_of(pool[0]))
         self.model = Model(self.system, CpuBackend(1))
-        self.ci = SelectedCi(self.model, terms_each=4)
+        self.scale, self.ci = scale, SelectedCi(self.model, 4, scale)
         self.dimensions = dimensions(system.irreps, self.system.electrons)
         self._pool, self._irreps = pool, irreps_of(system.irreps, pool)
 
@@ -40,8 +43,19 @@ class Channel:
     def rows_of(self, occupations: Occupations) -> Determinants:
         return self.model.rows_of(occupations[:, :, self.model.order])
 
+    def hamiltonian(self, rows: Determinants) -> scipy.sparse.csr_array:
+        """In units of the scale."""
+        matrix = self.model.hamiltonian(rows)
+        matrix.data /= self.scale
+        return matrix
+
+    def affordable(self, rows: int) -> int:
+        """A row's neighbours are sought among its pairs of electrons."""
+        return max(rows * _FULL_EFFORT**2 // max(sum(self.system.electrons), _FULL_EFFORT) ** 2, 1)
+
     def seeds(self, irrep: int) -> Determinants:
-        return self.rows_of(self._pool[self._irreps == irrep])
+        listed = self._pool[self._irreps == irrep]
+        return self.rows_of(listed[: max(self.affordable(len(listed)), 10)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,19 +94,27 @@ class Level:
         return self.variational + self.second_order
 
     @cached_property
-    def spin_square(self) -> float | None:
-        if self.channel.system.integrals.unrestricted:
-            return None
+    def _spin(self) -> tuple[float, float]:
+        """<S^2>, and how far S^2 is from that number on the leading rows."""
         rows, vector = self.expansion.leading(4 * GUESS_ROWS, self.state)
         image = self.channel.model.spin_square(rows) @ vector
-        return float((vector * image).sum() / (vector**2).sum())
+        square = float((vector * image).sum() / (vector**2).sum())
+        residual = (image - square * vector)[:_LEADING]
+        return square, float(np.sqrt((residual**2).sum() / (vector[:_LEADING] ** 2).sum()))
+
+    @property
+    def spin_square(self) -> float | None:
+        return None if self.channel.system.integrals.unrestricted else self._spin[0]
+
+    @property
+    def _least_multiplicity(self) -> int:
+        system = self.channel.system
+        return abs(system.electrons[0] - system.electrons[1]) + 1 + 2 * (system.parity < 0)
 
     @property
     def nearest_multiplicity(self) -> int:
         """Of those that the channel holds."""
-        system = self.channel.system
-        least = abs(system.electrons[0] - system.electrons[1]) + 1 + 2 * (system.parity < 0)
-        step = 4 if system.parity else 2
+        least, step = self._least_multiplicity, 4 if self.channel.system.parity else 2
         measured = np.sqrt(1 + 4 * max(self.spin_square or 0, 0))
         return least + step * max(round(float(measured - least) / step), 0)
 
@@ -102,7 +124,8 @@ class Level:
         nearest = self.nearest_multiplicity
         if self.spin_square is None or abs(self.spin_square - (nearest**2 - 1) / 4) > _PURE:
             return None
-        return nearest
+        # Above the least spin, a mixture can have any mean.
+        return nearest if nearest == self._least_multiplicity or self._spin[1] < 1 else None
 
     @cached_property
     def guess(self) -> Guess:
@@ -110,7 +133,7 @@ class Level:
         model = self.channel.model
         rows, vector = self.expansion.leading(GUESS_ROWS, self.state)
         # Degenerate states of different hidden symmetry may have come out mixed.
-        kept = connected_to(model.hamiltonian(rows), 0) & (np.abs(vector) > 1e-9)
+        kept = connected_to(self.channel.hamiltonian(rows), 0) & (np.abs(vector) > 1e-9)
         occupations, coefficients = model.unpaired(rows[kept], vector[kept])
         coefficients *= reordering_signs(occupations, model.order) / np.sqrt(
             (coefficients**2).sum()
@@ -120,6 +143,18 @@ class Level:
             occupations[order][:, :, np.argsort(model.order)],
             coefficients[order] * np.sign(coefficients[order[0]]),
         )
+
+    @property
+    def open_shells(self) -> int:
+        """Of its leading determinant."""
+        alpha, beta = self.guess.occupations[0]
+        return int((alpha ^ beta).sum())
+
+    @property
+    def configuration_weight(self) -> float:
+        """Of its leading determinant, and those that differ from that only in their spins."""
+        filled = self.guess.occupations.sum(axis=1)
+        return float((self.guess.coefficients[(filled == filled[0]).all(axis=1)] ** 2).sum())
 
     def share(self, determinant: Determinant) -> float:
         """The size of its coefficient, beside the largest."""
@@ -143,12 +178,13 @@ class Track:
         self.channel, self.irrep = channel, irrep
         self._anchor = None if anchor is None else channel.rows_of(anchor)
         self.levels: list[Level] = []
-        if self._rows <= _ALWAYS_WHOLE:
+        if self._rows <= ALWAYS_WHOLE:
             self._solve(self._whole(), states, is_exact=True)
         elif self._anchor is None:
             self._solve(channel.seeds(irrep), states, is_exact=False)
         else:
-            grown = channel.ci.grow(channel.ci.solve(self._anchor), _ALWAYS_WHOLE)
+            size = channel.affordable(ALWAYS_WHOLE)
+            grown = channel.ci.grow(channel.ci.solve(self._anchor), size)
             self._solve(grown.rows, states, is_exact=False)
 
     @property
@@ -157,7 +193,7 @@ class Track:
 
     @property
     def can_be_whole(self) -> bool:
-        return self._rows <= _LARGEST_WHOLE
+        return self._rows <= LARGEST_WHOLE
 
     def _whole(self) -> Determinants:
         system = self.channel.system
@@ -165,7 +201,7 @@ class Track:
         if self._anchor is None:
             return rows
         place = int((rows.hashes == self._anchor.hashes[0]).argmax())
-        return rows[connected_to(self.channel.model.hamiltonian(rows), place)]
+        return rows[connected_to(self.channel.hamiltonian(rows), place)]
 
     def complete(self, states: int) -> None:
         """Solves the whole space, however large, to the last digits."""
@@ -174,9 +210,9 @@ class Track:
     def _solve(
         self, rows: Determinants, states: int, is_exact: bool, precise: bool = False
     ) -> None:
-        energies, vectors = lowest_states(self.channel.model.hamiltonian(rows), states, precise)
+        energies, vectors = lowest_states(self.channel.hamiltonian(rows), states, precise)
         constant = self.channel.system.integrals.constant
-        self._adopt(Expansion(rows, energies + constant, vectors), is_exact)
+        self._adopt(Expansion(rows, self.channel.scale * energies + constant, vectors), is_exact)
 
     def _adopt(self, expansion: Expansion, is_exact: bool) -> None:
         states = range(len(expansion.energies))

@@ -44,12 +44,12 @@ def linear_irrep(word: str, names: tuple[str, ...]) -> LinearIrrep | None:
     return LinearIrrep(momentum, both[::-1] if found[5] == "y" else both)
 
 
-def is_symmetry(generator: Matrix, integrals: Integrals) -> bool:
+def is_symmetry(generator: Matrix, integrals: Integrals, scale: float) -> bool:
     """The orbitals hold whole shells, and nothing such as a field singles out a direction."""
     momenta = np.sqrt(np.linalg.eigvalsh(generator.T @ generator).clip(min=0))
     h = integrals.one_body[0]
     is_whole = np.abs(momenta - momenta.round()).max() < 0.01
-    return bool(is_whole and np.abs(generator @ h - h @ generator).max() < 0.01)
+    return bool(is_whole and np.abs(generator @ h - h @ generator).max() < 0.01 * scale)
 
 
 def find_generator(integrals: Integrals, ids: NDArray[np.int64]) -> Matrix | None:
@@ -69,7 +69,7 @@ def find_generator(integrals: Integrals, ids: NDArray[np.int64]) -> Matrix | Non
     units -= units.transpose(0, 2, 1)
     turned = np.einsum("pqrs,krs->kpq", eri, units @ density - density @ units)
     faults = np.hstack([units @ field - field @ units - turned, units @ h - h @ units])
-    faults = faults.reshape(len(x), -1)
+    faults = faults.reshape(len(x), -1) / (np.abs(integrals.two_body).max() or 1.0)
     values, vectors = np.linalg.eigh(faults @ faults.T)
     generator = np.einsum("k,kpq->pq", vectors[:, 0], units)
     generator *= np.sqrt((momenta**2).sum() / 2)

@@ -1,5 +1,8 @@
 """Warnings that name another state, and the options that select it."""
 
+import math
+from dataclasses import replace
+
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._states.levels import Level
@@ -8,6 +11,10 @@ from gpuqmc._states.survey import Outcome, are_partners, doubt
 from gpuqmc._tables.ordering import determinant_of
 
 _SPINS = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
+LITTLE_WEIGHT = 0.1
+# An exact solution makes the warnings that hold these words needless.
+_UNKNOWN, _TOO_CLOSE, _LIGHT = "the state is unknown", "too close to", "the leading determinant"
+_HIGH_SPIN = "with more open shells than its MS2 needs"
 
 
 def irrep_label(system: System, request: Request, irrep: int) -> str | int | None:
@@ -18,7 +25,7 @@ def irrep_label(system: System, request: Request, irrep: int) -> str | int | Non
     return irrep if request.irrep_option == "wfnsym" else irrep + 1  # PySCF counts from 0
 
 
-def _spin_name(multiplicity: int | None) -> str:
+def spin_name(multiplicity: int | None) -> str:
     if multiplicity is None:
         return "state"
     return _SPINS[multiplicity - 1] if multiplicity <= len(_SPINS) else f"{multiplicity}-plet"
@@ -26,7 +33,7 @@ def _spin_name(multiplicity: int | None) -> str:
 
 def describe(level: Level, request: Request) -> str:
     label = irrep_label(level.channel.system, request, level.irrep)
-    spin = _spin_name(level.multiplicity)
+    spin = spin_name(level.multiplicity)
     return spin if label is None else f"{spin} of irrep {label}"
 
 
@@ -42,30 +49,65 @@ def _selection(level: Level, chosen: Level, request: Request) -> str:
     return f"set {' and '.join(options)} for it"
 
 
-def notes_on(chosen: Level, outcome: Outcome, request: Request) -> list[str]:
+def note_on_unknown(request: Request, cause: str) -> str:
+    options = ["'multiplicity'"] * (not request.multiplicity)
+    options += [f"'{request.irrep_option}'"] * (request.labelled and request.irrep is None)
+    advice = " and ".join(options) + ", or " * bool(options) + "'reference'"
+    return f"{_UNKNOWN}, as {cause}, so a lower one may be missed; set {advice} to name one"
+
+
+def note_on_charges(doubt: float) -> str:
+    return (
+        f"other charges or spins of its fragments are {_TOO_CLOSE} those chosen to tell which are "
+        f"lower, by up to {doubt:.2g} hartree; set 'reference' to choose"
+    )
+
+
+def note_on_high_spin(ours: str, least: int, is_sure: bool) -> str:
+    return (
+        f"the lowest state {'is' if is_sure else 'may be'} a {ours}, {_HIGH_SPIN}; "
+        f"set 'multiplicity' to {least} for the lowest {spin_name(least)}"
+    )
+
+
+def note_on_weight(system: System) -> list[str]:
+    """The survey's few determinants overrate the weight."""
+    if system.guess is None or (weight := system.guess.coefficients[0] ** 2) >= LITTLE_WEIGHT:
+        return []
+    return [
+        f"{_LIGHT} has a weight of {weight:.2g} or less, so walkers will converge slowly; other "
+        "orbitals, such as natural or Hartree-Fock ones, may help, and DMRG suits such a system"
+    ]
+
+
+def without_doubts(system: System) -> System:
+    """Drops the survey's warnings on which state is lowest, and on the walkers' prospects."""
+    marks = _UNKNOWN, _TOO_CLOSE, _LIGHT, _HIGH_SPIN
+    kept = (w for w in system.warnings if not any(m in w.removeprefix(system.name) for m in marks))
+    return replace(system, warnings=tuple(kept))
+
+
+def notes_on(chosen: Level, outcome: Outcome, request: Request, undercut: float) -> list[str]:
+    """`undercut` is by how much another state may be lower."""
+    if math.isinf(undercut):
+        if outcome.is_cut_short:
+            return [note_on_unknown(request, "the time limit ended the survey")]
+        return [note_on_unknown(request, "its low states need too many determinants to rank them")]
     notes, ours = [], describe(chosen, request)
     if request.linear is not None:
         names = {irrep: name for name, irrep in request.linear.components}
-        ours = f"{_spin_name(chosen.multiplicity)} of irrep {names[chosen.irrep]}"
+        ours = f"{spin_name(chosen.multiplicity)} of irrep {names[chosen.irrep]}"
     is_open = request.multiplicity is None and chosen.spin_square is not None
     if not outcome.is_sound or (is_open and chosen.multiplicity is None):
-        if request.reference is not None:
-            return []
-        return [
-            "its low states need too many determinants for a quick survey to rank them; "
-            f"'multiplicity', '{request.irrep_option}' or 'reference' can choose among them"
-        ]
+        return []
     alpha, beta = request.electrons
     least = abs(alpha - beta) + 1
     if request.multiplicity is None and (chosen.multiplicity or 0) > least:
-        notes.append(
-            f"the lowest state is a {ours}, with more open shells than its MS2 needs; "
-            f"set 'multiplicity' to {least} for the lowest {_spin_name(least)}"
-        )
+        notes.append(note_on_high_spin(ours, least, is_sure=not undercut))
     others = (level for level in outcome.undecided if level is not chosen)
     if rival := next((level for level in others if not are_partners(level, chosen)), None):
         notes.append(
-            f"a {describe(rival, request)} is too close to the chosen {ours} to tell "
+            f"a {describe(rival, request)} is {_TOO_CLOSE} the chosen {ours} to tell "
             f"which is lower; {_selection(rival, chosen, request)}"
         )
     if outcome.lower:

@@ -31,15 +31,19 @@ def _lowest_of_each(energies: NDArray[np.float64], labels: Irreps, total: int) -
 
 
 def low_determinants(
-    integrals: Integrals, irreps: Irreps, electrons: tuple[int, int], starts: Sequence[Determinant]
+    integrals: Integrals,
+    irreps: Irreps,
+    electrons: tuple[int, int],
+    starts: Sequence[Determinant],
+    scale: float,
 ) -> Occupations:
     """A beam search by single excitations, which cross every symmetry, labelled or not.
 
     The starts, which may have another M_s, come first.
     """
     n, labels = integrals.orbitals, irreps.ravel()
-    h = np.einsum("spp->sp", integrals.one_body).ravel()
-    v = integrals.pair_energies.reshape(2 * n, 2 * n)
+    h = np.einsum("spp->sp", integrals.one_body).ravel() / scale
+    v = integrals.pair_energies.reshape(2 * n, 2 * n) / scale
     spins = np.repeat([0, 1], n)
     words = np.random.default_rng(0).integers(0, 2**64, 2 * n, dtype=np.uint64)
 

@@ -7,17 +7,23 @@ descend by single and double excitations from several guesses, then from shaken 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuqmc._hamiltonian.mean_field import occupations
+from gpuqmc._hamiltonian.mean_field import fock_matrix, occupations
 from gpuqmc._hamiltonian.symmetry import Irreps
 from gpuqmc._hamiltonian.system import Determinant, Integrals
 
 Vector = NDArray[np.float64]  # over spin orbitals, the alpha ones first
 
-_PAIRING_BONUS = 1e-7  # hartree; on a tie, the determinant with more closed shells wins
+# These are multiples of a typical repulsion.
+_PAIRING_BONUS = 1e-7  # on a tie, the determinant with more closed shells wins
 _NEEL_BONUS = 1e-8  # and then the one whose electrons are least blocked from hopping
 _FORCED_PAIRING = 1e3
 _SHAKES = 32
 _SINGLES_TO_COMBINE = 192
+
+
+def is_high_spin(determinant: Determinant) -> bool:
+    fewer, more = sorted(map(set, determinant), key=len)
+    return fewer <= more
 
 
 def _cheapest_strings(levels: Vector, irreps: Irreps, electrons: int) -> tuple[Vector, Vector]:
@@ -37,6 +43,16 @@ def _cheapest_strings(levels: Vector, irreps: Irreps, electrons: int) -> tuple[V
     return cost[electrons], filled
 
 
+def _sides(bonds: NDArray[np.float64]) -> Vector:
+    """+1 or -1 for each site: opposite across a positive bond, as far as a greedy choice can."""
+    side = np.zeros(len(bonds))
+    for _ in bonds:
+        pull = (bonds * side).sum(axis=1)
+        site = np.where(side == 0, np.abs(pull).round(9), -1).argmax()
+        side[site] = 1 if pull[site] < -1e-9 else -1
+    return side
+
+
 class _Landscape:
     """E(n) = h.n + n.V.n / 2 over occupations n with set electron counts and irrep."""
 
@@ -54,11 +70,13 @@ class _Landscape:
         self.h = np.einsum("spp->sp", integrals.one_body).ravel()
         self.repulsion = integrals.pair_energies.reshape(2 * size, 2 * size)
         self.bonds = integrals.one_body[0] ** 2 * (1 - np.eye(size))
+        typical = np.median(np.abs(self.repulsion).max(axis=1))
+        self.scale = float(typical or np.sqrt(self.bonds.max()) or np.ptp(self.h)) or 1.0
         self.bonds /= self.bonds.max() or 1
-        self.v = self.repulsion + np.kron(np.eye(2), _NEEL_BONUS * self.bonds)
-        self.v -= pairing * np.kron(1 - np.eye(2), np.eye(size))
+        self.v = self.repulsion + np.kron(np.eye(2), _NEEL_BONUS * self.scale * self.bonds)
+        self.v -= pairing * self.scale * np.kron(1 - np.eye(2), np.eye(size))
         # Below this, a gain may be rounding, and a descent that took it might never end.
-        self.resolution = 1e-14 * size * max(np.abs(self.v).max(), np.abs(self.h).max(), 1)
+        self.resolution = 1e-14 * size * max(np.abs(self.v).max(), np.abs(self.h).max())
 
     def energy(self, n: Vector) -> float:
         return float((n * (self.h + self._field(self.v, n) / 2)).sum())
@@ -96,11 +114,7 @@ class _Landscape:
 
     def neel(self) -> Vector:
         """Levels that put opposite spins on bonded sites, as a lattice's ground state has them."""
-        side = np.zeros(self.orbitals)
-        for _ in range(self.orbitals):
-            pull = self._field(self.bonds, side)
-            site = np.where(side == 0, np.abs(pull), -1).argmax()
-            side[site] = 1 if pull[site] < 0 else -1
+        side = _sides(self.bonds)
         return np.concatenate([side, -side])
 
     def _best_move(self, n: Vector) -> tuple[list[int], list[int]] | None:
@@ -163,15 +177,14 @@ def lowest_determinant(
     if hint is not None:
         guesses.insert(0, -occupations(hint, integrals.orbitals))
     random = np.random.default_rng(0)
-    scale = float(np.median(np.abs(landscape.repulsion).max(axis=1))) or 1.0
 
     best, least = np.empty(0), np.inf
     for attempt in range(len(guesses) + _SHAKES):
         if attempt < len(guesses):
             levels = guesses[attempt]
         else:
-            noise = scale * 2 ** random.uniform(-2.5, 2) * random.standard_normal(len(best))
-            levels = landscape.levels(best) + noise
+            noise = 2 ** random.uniform(-2.5, 2) * random.standard_normal(len(best))
+            levels = landscape.levels(best) + landscape.scale * noise
         start = landscape.aufbau(levels)
         if start is None:
             return None
@@ -180,3 +193,61 @@ def lowest_determinant(
             best, least = found, energy
     alpha, beta = (tuple(np.flatnonzero(half).tolist()) for half in best.reshape(2, -1))
     return alpha, beta
+
+
+def with_spins_ordered(integrals: Integrals, determinant: Determinant) -> Determinant:
+    """The same open shells, with the spins that direct and kinetic exchange together favour.
+
+    The diagonal energy has only the first, and so parts an antiferromagnet into two domains.
+    """
+    alpha, beta = map(set, determinant)
+    sites = np.array(sorted(alpha ^ beta))
+    among = np.ix_(sites, sites)
+    hopping = fock_matrix(integrals, determinant).mean(axis=0)[among]
+    coulomb = integrals.pair_energies[0, :, 1][among]
+    exchange = coulomb - integrals.pair_energies[0, :, 0][among]
+    repulsion = (coulomb.diagonal()[:, None] + coulomb.diagonal()) / 2 - coulomb
+    # The kinetic part is 2 t^2 / U, and stays finite as U falls to 0.
+    bonds = (np.sqrt(repulsion**2 + 16 * hopping**2) - np.abs(repulsion)) / 4 - exchange
+    np.fill_diagonal(bonds, 0)
+    bonds /= np.abs(bonds).max() or 1
+
+    def relaxed(spins: Vector) -> tuple[float, Vector]:
+        wanted = len(alpha) - len(beta)
+        spins = spins * (1 if spins.sum() * wanted >= 0 else -1)
+        while True:
+            gains = (spins * (bonds * spins).sum(axis=1)).round(9)
+            if excess := spins.sum() - wanted:
+                spins[np.where(spins * excess > 0, gains, -np.inf).argmax()] *= -1
+                continue
+            swaps = (gains[:, None] + gains + 2 * bonds) * (spins[:, None] > spins)
+            if swaps.max() < 1e-6:
+                return round(float(gains.sum()), 6), spins
+            spins[list(np.unravel_index(swaps.round(9).argmax(), swaps.shape))] *= -1
+
+    own = np.where(np.isin(sites, determinant[0]), 1.0, -1.0)
+    spins = min(map(relaxed, (own, _sides(bonds))), key=lambda found: found[0])[1]
+    up, down = (tuple(sorted(alpha & beta | set(sites[spins == s].tolist()))) for s in (1, -1))
+    return up, down
+
+
+def starting_determinants(
+    integrals: Integrals,
+    irreps: Irreps,
+    electrons: tuple[int, int],
+    irrep: int | None,
+    hint: Determinant | None = None,
+) -> list[Determinant]:
+    """The lowest with no more open shells than M_s needs, and the lowest with its spins ordered.
+
+    At a stretched bond the second is lower by exchange alone, and may have no part in the ground
+    state. There are none if the irrep has no determinant.
+    """
+    search = integrals, irreps, electrons, irrep, hint
+    lowest = lowest_determinant(*search)
+    if lowest is None:
+        return []
+    if integrals.unrestricted or is_high_spin(lowest):
+        return [lowest]
+    paired = lowest_determinant(*search, high_spin=True) or lowest
+    return [paired, with_spins_ordered(integrals, lowest)]

@@ -19,6 +19,7 @@ class Request:
     linear: LinearIrrep | None = None
     multiplicity: int | None = None
     names_spin: bool = False  # the user gave the multiplicity, which is not merely implied
+    names_irrep: bool = False
     pairs: bool | None = None
     reference: Determinant | None = None  # the user's
     own: Determinant | None = None  # the source's

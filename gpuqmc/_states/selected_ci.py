@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._backends.records import PEAKS, SUMS
+from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._tables.eigenstates import refine_states
 from gpuqmc._tables.model import Determinants, Model
 
 GROWTH = 4  # of the space, in each round
 CANDIDATES = 3  # that are weighed for each place
-LEAST_GAP = 0.1  # hartree, in a perturbative denominator
+# Energies here are multiples of the Hamiltonian's scale.
+LEAST_GAP = 0.1  # in a perturbative denominator
 NEGLIGIBLE_COUPLING = 1e-9
 _FIXED = 2.0**40  # couplings are summed as integers, as their order is the backend's
 
@@ -51,10 +53,13 @@ class Candidates:
 class SelectedCi:
     """It keeps to the quantum numbers that its first rows have, whether labelled or not."""
 
-    def __init__(self, model: Model, terms_each: float = math.inf) -> None:
+    def __init__(
+        self, model: Model, terms_each: float = math.inf, scale: float | None = None
+    ) -> None:
         """`terms_each` bounds the search for a candidate, which is long in a nearly full space."""
         self._terms_each = terms_each
         self.model, system = model, model.system
+        self.scale = scale or energy_scale(system)
         self._context = context = model.context()
         context["hamiltonian.vacuum_energy"] = model.vacuum_energy(system.reference)
         context.upload("batch", bounds=system.integrals.largest_of_pairs.astype(np.float32))
@@ -65,12 +70,15 @@ class SelectedCi:
         self, rows: Determinants, states: int = 1, guesses: NDArray[np.float64] | None = None
     ) -> Expansion:
         matrix = self.model.hamiltonian(rows)
+        matrix.data /= self.scale
         if guesses is None or guesses.shape[1] < min(states, len(rows)):
             diagonal = matrix.diagonal()
             guesses = np.random.default_rng(0).normal(size=(len(rows), min(states, len(rows))))
             guesses /= (diagonal - diagonal.min() + LEAST_GAP)[:, None] ** 2
         energies, vectors = refine_states(matrix, guesses)
-        return Expansion(rows, energies + self.model.system.integrals.constant, vectors)
+        return Expansion(
+            rows, self.scale * energies + self.model.system.integrals.constant, vectors
+        )
 
     def grow(self, expansion: Expansion, size: int, states: int = 1) -> Expansion:
         """To this many rows, or to all that are coupled. The states share the new rows."""
@@ -94,9 +102,9 @@ class SelectedCi:
         """At least this many, if there are, from the largest terms H_ji c_i. In order of hash."""
         coefficients = expansion.coefficients[:, state].astype(np.float32)
         inside, least = np.sort(expansion.rows.hashes), 20.0 / (count + 200)
-        expected = 4 * count
+        expected, before = 4 * count, 0
         while True:
-            records = self._terms(expansion.rows, coefficients, least, expected)
+            records = self._terms(expansion.rows, coefficients, least * self.scale, expected)
             records = records[np.argsort(records[:, 0])]
             hashes = records[:, 0]
             is_first = np.append(True, hashes[1:] != hashes[:-1])[: len(hashes)]
@@ -108,13 +116,16 @@ class SelectedCi:
             if outside.any() and len(records) > self._terms_each * count:
                 break
             fall = np.clip(1.3 * count / (outside.sum() + 1), 1.5, 4 if outside.any() else 10)
+            if outside.any() and len(records) == before:  # a lattice has no small couplings
+                fall = 100.0
+            before = len(records)
             least, expected = least / fall, max(expected, int(len(records) * min(fall, 4) ** 2))
         terms, energies = records.view(np.float32)[:, 4:6].T.astype(np.float64)
-        sums = np.add.reduceat(np.rint(terms * _FIXED).astype(np.int64), firsts) / _FIXED
+        unit = self.scale / _FIXED
+        sums = np.add.reduceat(np.rint(terms / unit).astype(np.int64), firsts) * unit
         gaps = energies[firsts] + self._origin - expansion.energies[state]
-        return Candidates(
-            records[firsts[outside], 3:], sums[outside], np.maximum(gaps[outside], LEAST_GAP)
-        )
+        gaps = np.maximum(gaps[outside], LEAST_GAP * self.scale)
+        return Candidates(records[firsts[outside], 3:], sums[outside], gaps)
 
     def _terms(
         self, rows: Determinants, coefficients: NDArray[np.float32], least: float, expected: int

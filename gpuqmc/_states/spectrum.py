@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System, Term
 from gpuqmc._states.choice import CLEARANCE, STRENGTHS, spin_square_of
 from gpuqmc._states.levels import Channel, Level, Track
@@ -35,11 +36,12 @@ class Spectrum:
 
 
 def _tracks(system: System, electrons: tuple[int, int], states: int) -> list[Track]:
-    pool = low_determinants(system.integrals, system.irreps, electrons, [system.reference])
+    scale = energy_scale(system)
+    pool = low_determinants(system.integrals, system.irreps, electrons, [system.reference], scale)
     if electrons != system.electrons:
-        channel = Channel(replace(system, reference=determinant_of(pool[0]), parity=0), pool)
+        channel = Channel(replace(system, reference=determinant_of(pool[0]), parity=0), pool, scale)
     else:
-        channel = Channel(system, pool)
+        channel = Channel(system, pool, scale)
         if system.term.fixes == "sector":
             anchor = occupations_of(system.reference, system.orbitals)[None]
             return [Track(channel, system.irrep, states, anchor)]
@@ -50,12 +52,12 @@ def _tracks(system: System, electrons: tuple[int, int], states: int) -> list[Tra
 def _rank(tracks: Sequence[Track], count: int, rounds: Sequence[int]) -> dict[Track, int]:
     """Refines them, and says how many states of each may be among the lowest."""
     energies = sorted(level.variational for track in tracks for level in track.levels)
-    ceiling = energies[:count][-1] + FIRST_WINDOW
+    ceiling = energies[:count][-1] + FIRST_WINDOW * tracks[0].channel.scale
     live = {track: sum(level.variational < ceiling for level in track.levels) for track in tracks}
     for size in rounds:
         live = {track: states for track, states in live.items() if states}
         for track, states in live.items():
-            track.refine(size, states)
+            track.refine(track.channel.affordable(size), states)
         last = _by_energy(live)[:count][-1]
         for track, states in live.items():
             near = [
@@ -69,7 +71,7 @@ def _rank(tracks: Sequence[Track], count: int, rounds: Sequence[int]) -> dict[Tr
 
 def _by_energy(live: dict[Track, int]) -> list[Level]:
     levels = [level for track, states in live.items() for level in track.levels[:states]]
-    return sorted(levels, key=lambda level: round(level.energy, 8))
+    return sorted(levels, key=lambda level: round(level.energy / level.channel.scale, 8))
 
 
 def spectrum(
@@ -110,12 +112,14 @@ def _with_one_spin(system: System, count: int, multiplicity: int) -> System:
     if not (tracks := _tracks(plain, electrons, 1 + SPARE)):
         return plain
     lowest = _by_energy(_rank(tracks, 1, QUICK))[0]
+    scale = lowest.channel.scale
     for strength in STRENGTHS:
-        levels = spectrum(system.with_higher_spins_lifted(strength), count, rounds=QUICK).levels
+        lifted = system.with_higher_spins_lifted(strength * scale)
+        levels = spectrum(lifted, count, rounds=QUICK).levels
         if all(level.nearest_multiplicity == multiplicity for level in levels):
-            rise = max(levels[-1].energy + CLEARANCE - lowest.energy, 0.0)
+            rise = max((levels[-1].energy - lowest.energy) / scale + CLEARANCE, 0.0)
             step = spin_square_of(above) - spin_square_of(multiplicity)
-            return system.with_higher_spins_lifted(round(rise / step, 4))
+            return system.with_higher_spins_lifted(scale * round(rise / step, 4))
     raise InputError(f"{system.name}: {count} states of multiplicity {multiplicity} were not found")
 
 
@@ -123,10 +127,11 @@ def _with_one_momentum(system: System, count: int, momentum: int) -> System:
     """Lz^2 lifts the higher Lambda of the irrep. Nothing so simple lifts the lower ones."""
     assert system.rotations is not None
     generator, spin_penalty = system.rotations[-1], system.integrals.spin_penalty
+    scale = energy_scale(system)
 
     def lifted(strength: float) -> System:
         plain = system.with_higher_spins_lifted(0.0)
-        integrals = with_momentum_penalty(plain.integrals, generator, strength, momentum)
+        integrals = with_momentum_penalty(plain.integrals, generator, strength * scale, momentum)
         return replace(plain, integrals=integrals).with_higher_spins_lifted(spin_penalty)
 
     for candidate in map(lifted, STRENGTHS) if momentum < 2 else [system]:

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from gpuqmc._states.deadline import Deadline
 from gpuqmc._states.levels import Level, Track
 from gpuqmc._states.linear import momentum_square
 
 ROUNDS = (100, 300, 1000, 3000)  # rows that a state gains in each
-DEGENERATE = 1e-6  # hartree, as all energies here
+DEGENERATE = 1e-6  # of the Hamiltonian's scale, as all fixed energies here
 FIRST_WINDOW = 0.2  # by which relaxed orbitals may lower a state
 _SAFETY = 3  # times the doubt, before a state is let go
 _LEAST_MARGIN = 0.01
@@ -16,7 +17,7 @@ _LEAST_MARGIN = 0.01
 def doubt(one: Level, other: Level) -> float:
     """Of their gap. What second order misses is alike in both, as far as their corrections are."""
     first, second = abs(one.second_order), abs(other.second_order)
-    return DEGENERATE + 0.1 * max(first, second) + 0.3 * abs(first - second)
+    return DEGENERATE * one.channel.scale + 0.1 * max(first, second) + 0.3 * abs(first - second)
 
 
 def are_partners(one: Level, other: Level) -> bool:
@@ -24,7 +25,8 @@ def are_partners(one: Level, other: Level) -> bool:
     gap = abs(one.energy - other.energy)
     if one.nearest_multiplicity != other.nearest_multiplicity or gap > doubt(one, other):
         return False
-    if abs(one.variational - other.variational) < DEGENERATE or gap < 0.03 * doubt(one, other):
+    is_equal = abs(one.variational - other.variational) < DEGENERATE * one.channel.scale
+    if is_equal or gap < 0.03 * doubt(one, other):
         return True
     # An open shell's orbitals favour one component, but the angular momentum still tells.
     rotations = one.channel.system.rotations
@@ -41,13 +43,15 @@ class Outcome:
     undecided: list[Level]  # of `inside`, those that may be the lowest
     lower: list[Level]  # of `outside`, those that are lower, or may be
     is_sound: bool  # False if the lowest state needs far more determinants than a survey has
+    is_cut_short: bool = False  # by the run's time limit
 
 
-def margin(one: Level, other: Level) -> float:
+def margin(one: Level, other: Level, safety: float = _SAFETY) -> float:
+    scale = one.channel.scale
     if one.is_exact and other.is_exact:
-        return DEGENERATE
+        return DEGENERATE * scale
     unsettled = max(abs(one.second_order), abs(other.second_order))
-    return _SAFETY * doubt(one, other) + min(_LEAST_MARGIN, 2 * unsettled)
+    return safety * doubt(one, other) + min(_LEAST_MARGIN * scale, 2 * unsettled)
 
 
 def _lowest(levels: Sequence[Level]) -> Level:
@@ -61,8 +65,9 @@ def survey(
     rounds: int = len(ROUNDS),
 ) -> Outcome:
     """`outside` may hold states of `inside` again, which `is_excluded` must then deny."""
+    deadline, scale = Deadline(), inside[0].channel.scale
     first = min((track.levels[0] for track in inside), key=lambda level: level.variational)
-    ceiling = first.variational + FIRST_WINDOW + abs(first.second_order) / 4
+    ceiling = first.variational + FIRST_WINDOW * scale + abs(first.second_order) / 4
     live = {
         track: [level for level in track.levels if level.variational < ceiling]
         for track in (*inside, *outside)
@@ -76,7 +81,8 @@ def survey(
     for size in ROUNDS[:rounds]:
         for track, levels in live.items():
             if levels:
-                track.refine(size, levels[-1].state + 1)
+                if not deadline.has_passed():
+                    track.refine(track.channel.affordable(size), levels[-1].state + 1)
                 new = [level for level in track.levels if level.variational < ceiling]
                 live[track] = new if track in inside else list(filter(is_excluded, new))
                 # The states that were let go keep their last energies.
@@ -84,13 +90,15 @@ def survey(
                 seen[track] = live[track] + earlier
         best = _lowest([level for track in inside for level in live[track]])
         for track, levels in live.items():
+            safety = _SAFETY if track in inside else 1  # the others only earn a warning
             live[track] = [
-                level for level in levels if abs(level.energy - best.energy) < margin(level, best)
+                x for x in levels if abs(x.energy - best.energy) < margin(x, best, safety)
             ]
         rivals = [level for levels in live.values() for level in levels if level is not best]
-        if best.is_crude and not inside[0].can_be_whole:
+        if deadline.was_met or (best.is_crude and not inside[0].can_be_whole):
             break
-        if not best.is_crude and all(are_partners(best, level) for level in rivals):
+        is_mixed = best.spin_square is not None and best.multiplicity is None
+        if not (best.is_crude or is_mixed) and all(are_partners(best, level) for level in rivals):
             break
 
     def gathered(tracks: Sequence[Track]) -> list[Level]:
@@ -105,7 +113,8 @@ def survey(
         [
             level
             for level in gathered(outside)
-            if level.energy < best.energy - DEGENERATE and not are_partners(level, best)
+            if level.energy < best.energy - DEGENERATE * scale and not are_partners(level, best)
         ],
-        not best.is_crude,
+        not (best.is_crude or deadline.was_met),
+        deadline.was_met,
     )

@@ -26,7 +26,9 @@ def test_candidates_are_the_first_order_space(backend, form):
     assert set(places) == set(np.flatnonzero(np.abs(couplings) > 1e-9))
     np.testing.assert_allclose(found.couplings, couplings[places], atol=1e-6)
     gaps = exact.diagonal() - np.linalg.eigvalsh(exact[np.ix_(inside, inside)])[0]
-    np.testing.assert_allclose(found.gaps, np.maximum(gaps[places], LEAST_GAP), atol=1e-5)
+    np.testing.assert_allclose(
+        found.gaps, np.maximum(gaps[places], LEAST_GAP * selection.scale), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(("name", "parity"), [("water", 0), ("water", 1), ("methylene", 0)])

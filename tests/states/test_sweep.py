@@ -59,7 +59,7 @@ def verdict(name):
 @pytest.mark.parametrize("name", QUICK)
 def test_the_lowest_state_is_found(name):
     is_right, is_doubted, is_fair = verdict(name)
-    assert is_right or is_doubted
+    assert is_right
     assert is_fair or not is_doubted
 
 
@@ -70,5 +70,5 @@ def test_the_whole_sweep():
     doubted = [name for name, (_, doubt, _) in verdicts.items() if doubt]
     needless = [name for name in doubted if not verdicts[name][2]]
     print(f"{len(verdicts)} systems: {wrong=}, {doubted=}, {needless=}")
-    assert set(wrong) <= set(doubted)
+    assert not wrong
     assert len(needless) <= len(verdicts) / 10

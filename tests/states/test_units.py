@@ -32,3 +32,27 @@ def test_a_lattices_scale_follows_hopping_and_repulsion(repulsion):
     assert scale_of(models.hubbard(4, repulsion)) == pytest.approx(
         np.hypot(repulsion, 8**0.5) / 3.9
     )
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (lambda: models.active_space("N 0 0 0; N 0 0 2.2", "sto-3g", 10, 8), {"multiplicity": 1}),
+        (lambda: models.active_space("O 0 0 0; O 0 0 1.2", "6-31g", 8, 8, spin=2), {}),
+        (lambda: models.apart(*[models.chain(4)] * 3), {}),
+    ],
+    ids=["penalised", "triplet", "fragments"],
+)
+def test_the_survey_chooses_alike_in_any_unit(model, options):
+    model = model()
+    first = models.loaded(model, **options)
+    for factor in 0.01, 27.2:
+        other = models.loaded(models.scaled(model, factor), 50.0, **options)
+        assert (other.term, other.parity) == (first.term, first.parity)
+        assert other.energy_of(other.reference) - 50 == pytest.approx(
+            factor * first.energy_of(first.reference), rel=1e-9
+        )
+        assert len(other.warnings) == len(first.warnings)
+        penalty = first.integrals.spin_penalty
+        assert other.integrals.spin_penalty == pytest.approx(factor * penalty, rel=0.01)
+        assert (penalty > 0) == bool(options)

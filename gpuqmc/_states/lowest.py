@@ -1,0 +1,90 @@
+"""The lowest state that a request allows, by the route that suits the system."""
+
+from dataclasses import replace
+
+from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.scale import energy_scale
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._states.choice import CROWDED, STRENGTHS, Choice, Chooser
+from gpuqmc._states.closed_shell import clear_closed_shell
+from gpuqmc._states.fragments import Fragments
+from gpuqmc._states.levels import ALWAYS_WHOLE, LARGEST_WHOLE
+from gpuqmc._states.linear import LinearIrrep, momentum_square, with_momentum_penalty
+from gpuqmc._states.notes import note_on_weight
+from gpuqmc._states.sector import Request
+from gpuqmc._states.space import dimensions
+
+
+def _has_momentum(choice: Choice, momentum: int, reach: float) -> bool:
+    """Whether the state has this Lambda, as have all within reach that a run could drift to."""
+    rotations, ours = choice.system.rotations, choice.level
+    assert rotations is not None
+    near = [
+        level
+        for level in choice.outcome.inside
+        if level.channel is ours.channel and level.energy < ours.energy + reach * ours.channel.scale
+    ]
+    return all(
+        abs(momentum_square(level.guess, rotations[-1:]) - momentum**2) < 1
+        for level in (ours, *near)
+    )
+
+
+def _choose_linear(system: System, request: Request, wanted: LinearIrrep, scale: float) -> System:
+    """Lz^2 lifts the higher Lambda of an irrep. Nothing so simple lifts the lower ones."""
+    assert system.rotations is not None
+    asked = wanted.components[0]
+    if wanted.momentum < 2:
+        attempts = [(asked, strength) for strength in (0.0, *STRENGTHS)]
+    else:
+        attempts = [(component, 0.0) for component in wanted.components]
+    notes = []
+    for (name, irrep), strength in attempts:
+        integrals = system.integrals
+        if strength:
+            generator = system.rotations[-1]
+            integrals = with_momentum_penalty(
+                integrals, generator, strength * scale, wanted.momentum
+            )
+        lifted = replace(system, integrals=integrals)
+        choice = Chooser(lifted, replace(request, irrep=irrep), scale).choose()
+        if _has_momentum(choice, wanted.momentum, CROWDED if wanted.momentum < 2 else 0):
+            if name != asked[0]:
+                notes = [f"{asked[0]} is solved as {name}, its partner of the same energy"]
+            found = choice.system
+            term = replace(found.term, irrep=name, momentum=wanted.momentum)
+            return replace(found, term=term).warned(notes)
+        if not strength and not _has_momentum(choice, wanted.momentum, 0):
+            notes = [
+                f"a state of another angular momentum is lower than {name}; "
+                f"set '{request.irrep_option}' to {system.irrep_names[irrep]} for it"
+            ]
+    advice = "" if request.multiplicity else "; 'multiplicity' may set it apart"
+    raise InputError(
+        f"{system.name}: cannot solve for {asked[0]}, since a state of another angular momentum "
+        f"is lower in each abelian irrep that holds it{advice}"
+    )
+
+
+def _scale(system: System, request: Request) -> float:
+    return energy_scale(replace(system, reference=request.starts[-1]))
+
+
+def _choose_whole(system: System, request: Request) -> Choice:
+    return Chooser(system, request, _scale(system, request)).choose()
+
+
+def choose_state(system: System, request: Request) -> System:
+    """The reference of `system` is only provisional."""
+    scale = _scale(system, request)
+    if request.linear is not None:
+        return _choose_linear(system, request, request.linear, scale)
+    chooser = Chooser(system, request, scale)
+    size = max(dimensions(system.irreps, request.electrons))
+    if size <= ALWAYS_WHOLE:
+        return chooser.choose().system
+    if reference := clear_closed_shell(system, request, scale):
+        return chooser.choose_closed_shell(reference).system
+    fragments = Fragments(system, request, scale, _choose_whole)
+    chosen = fragments.lowest_state() or chooser.choose(len(fragments.blocks) > 1).system
+    return chosen.warned(note_on_weight(chosen) if size > LARGEST_WHOLE else [])
