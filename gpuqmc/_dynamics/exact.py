@@ -1,15 +1,20 @@
 """A space that fits in the core needs no walkers: H is diagonalised in it."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._dynamics import full_space
 from gpuqmc._dynamics.first_states import first_states
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.subspaces import LARGEST_DEFAULT_CORE, Subspaces
+from gpuqmc._dynamics.subspaces import LARGEST_DEFAULT_CORE
 from gpuqmc._dynamics.transitions import Transition
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
+from gpuqmc._states.full_ci_plan import modelled_seconds
+from gpuqmc._states.notes import with_exact_term
 from gpuqmc._states.space import dimensions, whole_space
 from gpuqmc._tables.eigenstates import connected_to, lowest_state
 from gpuqmc._tables.model import Determinants
@@ -35,7 +40,11 @@ def solve_exactly(run: Run) -> None:
     if len(run.states) > 1:
         _solve_for_several(run)
         return
+    if run.system.term.doubt and math.isfinite(modelled_seconds(run.system, False)):
+        full_space.solve(run)  # which also tries the other irreps, and measures the spin
+        return
     simulation, model = run.first, run.model
+    run.system = with_exact_term(run.system, run.system.term)
     space = model.rows_of(all_occupations(model.system))
     matrix = model.hamiltonian(space)
     matrix.eliminate_zeros()
@@ -68,16 +77,10 @@ def _hold(
     core_of: Simulation | None = None,
 ) -> None:
     """Only density matrices need the core."""
-    state, walkers = simulation.state, simulation.settings.walkers
-    weights = vector * np.sign(vector[np.abs(vector).argmax()]) / np.abs(vector).sum()
-    weights *= walkers
-    simulation.populate(rows, weights)
-    state.populations = [float(walkers)] * len(simulation.replicas)
-    simulation.mean_weights.set_exactly(rows, weights)
     core = core if simulation.density else core[:0]
-    simulation.adopt(Subspaces(core, reference, np.ones(1, np.float32)), core_of)
+    heaviest = full_space.hold(simulation, rows, vector, reference, core, core_of)
     if simulation.density:
-        simulation.density.sample(simulation, [np.abs(weights).max()] * 2)
+        simulation.density.sample(simulation, [heaviest] * 2)
         for sampler in simulation.samplers.values():
             if isinstance(sampler, Transition):
                 sampler.after_step(simulation, [])

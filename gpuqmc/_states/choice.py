@@ -51,7 +51,7 @@ def term_for(
         spin_square if multiplicity is None else spin_square_of(multiplicity),
         irrep_label(system, request, irrep),
         "sector" if request.anchor else "nothing" if request.irrep is None else "irrep",
-        is_spin_set=bool(request.multiplicity or request.pairs),
+        is_spin_set=bool(request.multiplicity),
         is_irrep_set=request.irrep is not None,
         doubt=doubt,
     )

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.linalg
 
 from gpuqmc._hamiltonian.mean_field import fock_matrix
-from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._hamiltonian.system import Determinant, System
 from gpuqmc._states.sector import Request
 
@@ -38,8 +37,8 @@ def clear_closed_shell(system: System, request: Request, scale: float) -> Determ
         triplets -= integrals.eri(0, particle, b, 0, j, hole) + _WIDE_GAP * scale * np.eye(len(j))
         singlets = triplets + 2 * integrals.eri(0, particle, hole, 0, j, b)
         try:
-            with one_thread():
-                scipy.linalg.cholesky(triplets), scipy.linalg.cholesky(singlets)
+            for matrix in triplets, singlets:
+                scipy.linalg.cholesky(matrix)
         except scipy.linalg.LinAlgError:
             return None
     return start

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from gpuqmc._hamiltonian.notation import format_reference
-from gpuqmc._hamiltonian.system import System
+from gpuqmc._hamiltonian.system import System, Term
 from gpuqmc._states.levels import Level
 from gpuqmc._states.sector import Request
 from gpuqmc._states.survey import Outcome, are_partners, doubt
@@ -31,10 +31,13 @@ def spin_name(multiplicity: int | None) -> str:
     return _SPINS[multiplicity - 1] if multiplicity <= len(_SPINS) else f"{multiplicity}-plet"
 
 
-def describe(level: Level, request: Request) -> str:
-    label = irrep_label(level.channel.system, request, level.irrep)
-    spin = spin_name(level.multiplicity)
+def _describe(multiplicity: int | None, label: str | int | None) -> str:
+    spin = spin_name(multiplicity)
     return spin if label is None else f"{spin} of irrep {label}"
+
+
+def describe(level: Level, request: Request) -> str:
+    return _describe(level.multiplicity, irrep_label(level.channel.system, request, level.irrep))
 
 
 def _selection(level: Level, chosen: Level, request: Request) -> str:
@@ -80,11 +83,17 @@ def note_on_weight(system: System) -> list[str]:
     ]
 
 
-def without_doubts(system: System) -> System:
-    """Drops the survey's warnings on which state is lowest, and on the walkers' prospects."""
-    marks = _UNKNOWN, _TOO_CLOSE, _LIGHT, _HIGH_SPIN
+def with_exact_term(system: System, term: Term) -> System:
+    """With the warnings that an exact solution leaves, in place of the survey's doubts."""
+    marks = [_LIGHT, _HIGH_SPIN] + [_UNKNOWN, _TOO_CLOSE] * (not term.doubt)
     kept = (w for w in system.warnings if not any(m in w.removeprefix(system.name) for m in marks))
-    return replace(system, warnings=tuple(kept))
+    notes, least = [], abs(system.electrons[0] - system.electrons[1]) + 1
+    if not term.is_spin_set and (term.multiplicity or 0) > least:
+        ours = _describe(term.multiplicity, term.irrep)
+        notes.append(note_on_high_spin(ours, least, is_sure=not term.doubt))
+    if term.irrep != system.term.irrep:
+        notes.append(f"solved exactly, the lowest state is of irrep {term.irrep}")
+    return replace(system, warnings=tuple(kept)).warned(notes)
 
 
 def notes_on(chosen: Level, outcome: Outcome, request: Request, undercut: float) -> list[str]:

@@ -90,14 +90,19 @@ def spectrum(
     return Spectrum(levels[:count], levels[count:])
 
 
+def label_of(system: System, irrep: int) -> str | int | None:
+    """An irrep, named as the system's own is."""
+    label = system.term.irrep
+    if label is None or irrep == system.irrep:
+        return label
+    return system.irrep_names[irrep] if isinstance(label, str) else label - system.irrep + irrep
+
+
 def term_of(level: Level, system: System) -> Term:
-    """Its irrep is named as the system's own is."""
-    multiplicity, label = system.term.multiplicity or level.multiplicity, system.term.irrep
-    if label is not None and level.irrep != system.irrep:
-        is_named = isinstance(label, str)
-        label = (
-            system.irrep_names[level.irrep] if is_named else int(label) - system.irrep + level.irrep
-        )
+    multiplicity, label = (
+        system.term.multiplicity or level.multiplicity,
+        label_of(system, level.irrep),
+    )
     square = level.spin_square if multiplicity is None else spin_square_of(multiplicity)
     return Term(multiplicity, square, label)
 

@@ -1,0 +1,114 @@
+"""The lowest state of a space of up to some millions of determinants."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyscf import fci
+
+from gpuqmc._errors import RunError
+from gpuqmc._hamiltonian.one_thread import one_thread
+from gpuqmc._hamiltonian.scale import energy_scale
+from gpuqmc._hamiltonian.system import Guess, System, Term
+from gpuqmc._states.choice import STRENGTHS, spin_square_of
+from gpuqmc._states.davidson import Iterate, davidson
+from gpuqmc._states.full_ci_plan import sectors_to_try
+from gpuqmc._states.spectrum import label_of
+from gpuqmc._states.strings import Sector, Strings, Vector
+from gpuqmc._states.survey import DEGENERATE
+from gpuqmc._tables.ordering import occupations_of
+
+_RESIDUAL = 1e-6  # of the scale
+_MOST_STEPS = 3000
+_NOISE = 0.05  # in the first vector, so that no symmetry without a label keeps a state out
+_CLEAR = 30  # residuals, by which a sector must lie above the lowest to be left
+_PURE = 0.01  # in <S^2>
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    sector: Sector
+    vector: Vector
+    energy: float
+    term: Term | None  # None if it was stopped, and the energy is only an upper bound
+
+    def density_matrices(self) -> tuple[list[Vector], list[Vector]]:
+        """By spin, as PySCF's `make_rdm12s`."""
+        with one_thread():
+            whole = self.sector.whole(self.vector)
+            return fci.direct_spin1.make_rdm12s(whole, *self.sector.strings.sizes)
+
+
+def _start(sector: Sector, guess: Guess | None) -> Vector:
+    system = sector.strings.system
+    if system.term.fixes == "sector":  # only what H connects to the reference
+        alone = Guess(occupations_of(system.reference, system.orbitals)[None], np.ones(1))
+        extra = sector.vector_of(alone)
+    else:
+        gaps = sector.diagonal - sector.diagonal.min() + 0.3
+        extra = sector.project(np.random.default_rng(0).normal(size=len(gaps)) / gaps**3)
+    extra *= _NOISE / (np.linalg.norm(extra) or 1.0)
+    return extra if guess is None else extra + sector.vector_of(guess)
+
+
+def _lowest_in(
+    sector: Sector, start: Vector, penalty: float, ceiling: float, stop: Callable[[], bool]
+) -> tuple[Iterate, bool]:
+    """And whether it was stopped. A state that is clearly above the ceiling is left rough."""
+
+    def product(vector: Vector) -> Vector:
+        image = sector.product(vector)
+        return image + penalty * sector.spin_square(vector) if penalty else image
+
+    for step, found in enumerate(davidson(product, sector.diagonal, start, sector.project)):
+        if found.residual < max(_RESIDUAL, (found.energy - ceiling) / _CLEAR * (step > 5)):
+            return found, False
+        if stop():
+            return found, True
+        if step == _MOST_STEPS:
+            break
+    raise RunError("the exact diagonalisation did not converge: set 'walkers' to run without it")
+
+
+def _term(sector: Sector, vector: Vector) -> Term:
+    system = sector.strings.system
+    doubt = system.term.doubt if system.parity and not system.term.is_spin_set else 0.0
+    term = replace(system.term, irrep=label_of(system, sector.irrep), doubt=doubt)
+    if system.integrals.unrestricted:
+        return term
+    square = float(vector @ sector.spin_square(vector))
+    nearest = round(math.sqrt(1 + 4 * max(square, 0)))
+    if abs(square - spin_square_of(nearest)) > _PURE:  # several spins have this energy
+        return replace(term, multiplicity=None, spin_square=square)
+    return replace(term, multiplicity=nearest, spin_square=spin_square_of(nearest))
+
+
+def lowest_root(system: System, guess: Guess | None, stop: Callable[[], bool]) -> Solution:
+    """Of the spin and irrep that are set, and of any that are not. `stop` is asked at each step."""
+    scale, wanted = energy_scale(system), system.term.is_spin_set and system.term.multiplicity
+    constant = system.with_higher_spins_lifted(0.0).integrals.constant
+    first = system.integrals.spin_penalty / scale if wanted else 0.0
+    with one_thread():
+        strings = Strings(system, scale)
+        for penalty in first, *(strength for strength in STRENGTHS if strength > first):
+            best: tuple[Sector, Iterate] | None = None
+            for irrep, parity in sectors_to_try(system):
+                sector = Sector(strings, irrep, parity)
+                if not (start := _start(sector, guess)).any():
+                    continue
+                ceiling = best[1].energy - DEGENERATE if best else math.inf
+                found, is_stopped = _lowest_in(sector, start, penalty, ceiling, stop)
+                if found.energy < ceiling:
+                    best = sector, found
+                if is_stopped:
+                    break
+            assert best is not None
+            sector, vector = best[0], best[1].vector
+            energy = constant + scale * (best[1].energy - penalty * spin_square_of(wanted or 1))
+            if is_stopped:
+                return Solution(sector, vector, energy, None)
+            term = _term(sector, vector)
+            if not wanted or term.multiplicity == wanted:
+                return Solution(sector, vector, energy, term)
+    raise RunError(f"no state of multiplicity {wanted} was found below those of higher spin")
