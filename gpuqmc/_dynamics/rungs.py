@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from types import MappingProxyType
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuqmc._dynamics.first_states import SMALL_GAP, first_wave_function, gap_among
 from gpuqmc._dynamics.holds import Hold, OverlapHold, overlap_for
@@ -17,6 +18,7 @@ from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._errors import InputError
 from gpuqmc._statistics.bound import ROUNDING, Decay, Rung
 from gpuqmc._statistics.short_series import short_series_error
+from gpuqmc._tables.model import Determinants
 
 FIRST_SIZE, LARGEST_CORE = 1000, 100_000
 LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
@@ -92,14 +94,25 @@ class ResidualRungs(Rungs):
     def build_first(self, size: int | None) -> None:
         simulation, model, size = self.simulation, self.simulation.model, size or FIRST_SIZE
         scale = simulation.state.energy_scale
-        rows, amplitudes, energy, gap, limit = first_wave_function(
-            model, simulation.ranks, size, scale
-        )
+        rows, amplitudes, energy, gap, limit = self._first_wave_function(size)
         simulation.state.climb = Climb("residual", size, overlap_for(size), energy, gap, limit)
         self._first = rows.hashes, amplitudes
         simulation.populate(rows, self.climb.overlap * amplitudes)
         self._adopt(subspaces_for(model, rows, amplitudes, energy, len(rows), gap / scale))
         simulation.state.shifts = [energy - simulation.reference_energy] * len(simulation.replicas)
+
+    def _first_wave_function(
+        self, size: int
+    ) -> tuple[Determinants, NDArray[np.float64], float, float, float]:
+        each = self.simulation
+        return first_wave_function(each.model, each.ranks, size, each.state.energy_scale)
+
+    def _last_wave_function(self) -> tuple[Determinants, NDArray[np.float64]]:
+        return self.simulation.subspaces.core, self._amplitudes
+
+    def _gap_among(self, rows: Determinants) -> float:
+        each = self.simulation
+        return gap_among(each.model, each.ranks, rows, each.state.energy_scale)
 
     def _next_size(self) -> int:
         """The bias falls about as the size to the power 2/3. Leave room for noise."""
@@ -117,11 +130,11 @@ class ResidualRungs(Rungs):
         simulation, model, climb = self.simulation, self.simulation.model, self.climb
         climb.size = self._next_size()
         climb.overlap = overlap_for(climb.size)
-        last = simulation.subspaces.core, self._amplitudes, climb.rungs[-1].projected
+        last = *self._last_wave_function(), climb.rungs[-1].projected
         scale = simulation.state.energy_scale
         subspaces = subspaces_for(model, *last, min(climb.size, LARGEST_CORE), climb.gap / scale)
         if climb.gap < SMALL_GAP * scale and len(subspaces.core) <= LARGEST_GAP_SEARCH:
-            climb.gap = min(climb.gap, gap_among(model, simulation.ranks, subspaces.core, scale))
+            climb.gap = min(climb.gap, self._gap_among(subspaces.core))
         for replica in simulation.replicas:
             replica.enlist(subspaces.core)
         self._adopt(subspaces)

@@ -85,7 +85,9 @@ def test_the_forecast_of_the_end_is_steady(seed):
     forecast = Forecast(np.sqrt((1 + rho) / (1 - rho) / end))
 
     def at(step):
-        state = SimpleNamespace(step=step, growth_from=0, steady_from=0, sampling_from=0, tau=0.1)
+        state = SimpleNamespace(
+            step=step, growth_from=0, steady_from=0, sampling_from=0, scaled_tau=0.1
+        )
         return forecast.last_step(step, estimate(rows[:step], state))
 
     assert at(300) is None  # too few blocks to tell
