@@ -8,12 +8,14 @@ import numpy as np
 
 from gpuqmc._backends.base import Array
 from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._dynamics.lasting_sample import LastingSample
 from gpuqmc._dynamics.replica import Replica, stream_seed
-from gpuqmc._dynamics.sampler import Arrays, Sampler
+from gpuqmc._dynamics.sampler import Arrays
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.totals import Totals
 from gpuqmc._errors import RunError
 from gpuqmc._statistics.history import DENSITY_ROW, History
+from gpuqmc._statistics.marks import Marks, marked
 
 if TYPE_CHECKING:
     from gpuqmc._dynamics.simulation import Simulation
@@ -85,12 +87,15 @@ class Product:
         return totals
 
 
-class DensitySampler(Sampler):
+class DensitySampler(LastingSample):
     def __init__(self, replicas: Sequence[Replica], seed: int) -> None:
+        super().__init__()
         self._replicas = replicas
         model = self._model = replicas[0].model
         backend, n = model.backend, model.codec.orbitals
         self.history = History(np.zeros(0, DENSITY_ROW))
+        # The marks of this sample, and the last one of the rung below.
+        self._marks = self._below = np.zeros((0, 3 + n * n))
         self._sums = {
             "one_body": backend.zeros((2, n, n), np.int64),
             "two_body": backend.zeros((3, n, n, n, n), np.int64),
@@ -119,28 +124,58 @@ class DensitySampler(Sampler):
         for replica in self._replicas:
             if replica.core_size:
                 replica.gather_core()
+        self._mark()
         norm = energy = 0
         for number, product in enumerate(self._products):
             totals = product.sample(state, state.density_scale, with_exact_part=number == 0)
             norm, energy = norm + totals.density_norm, energy + totals.density_energy
-        self.history.append(state.step, energy + simulation.reference_energy * norm, norm)
+        self._record(state.step, energy + simulation.reference_energy * norm, norm)
+        self._mark()
 
-    def clear(self, simulation: "Simulation") -> None:
+    def _mark(self) -> None:
+        self._marks = marked(self._marks, len(self.history.rows), self._running_sums)
+
+    def _running_sums(self) -> Marks:
+        """What <S^2> loses to the deviation from the vacuum, and that of the one-body matrix."""
+        model, rows, n = self._model, self.history.rows, self._model.codec.orbitals
+        download, mixed = model.backend.download, self._sums["two_body"][1]
+        exchange = [download(mixed[p])[:, :, p].diagonal().copy() for p in range(n)]
+        ours = np.concatenate([download(self._sums["one_body"]), [exchange]])
+        by_rank = self._replicas[0].ranks.gather(ours.ravel())
+        alpha, beta, exchanged = np.sum(by_rank, axis=0).reshape(3, n, n).astype(np.float64)
+        alphas, betas = model.system.electrons
+        lost = math.fsum([*exchanged.flat, *beta.diagonal()[:alphas], *alpha.diagonal()[:betas]])
+        return np.append([len(rows), math.fsum(rows["denominator"]), lost], alpha + beta)
+
+    def _empty(self, simulation: "Simulation") -> None:
+        if (climb := simulation.state.climb) is None:
+            self._below = self._below[:0]
+        elif climb.ended and len(self.history.rows):
+            self._below = self._running_sums()[None]
         simulation.state.density_scale = 0.0
-        self.history = History(np.zeros(0, DENSITY_ROW))
+        self.history, self._marks = History(np.zeros(0, DENSITY_ROW)), self._marks[:0]
         for array in self._sums.values():
             array.fill(0)
 
-    def arrays(self) -> Arrays:
-        """With what turns the sums into properties."""
-        first, molecule = self._replicas[0], self._model.given.molecule
+    def _current(self) -> Arrays:
+        first = self._replicas[0]
         first.context.update("density", **self._sums)
         sums = {name: first.total_of(f"density.{name}").copy() for name in self._sums}
-        sums |= {"history": self.history.rows, "order": self._model.order}
-        return sums | (vars(molecule) if molecule else {})
+        return sums | {"history": self.history.rows, "marks": self._marks, "below": self._below}
 
-    def restore(self, arrays: Arrays) -> None:
+    def _load(self, arrays: Arrays) -> None:
         self.history = History(arrays["history"])
+        self._marks = arrays.get("marks", self._marks)  # formats 1 and 2 have none
+        self._below = arrays.get("below", self._below)
         if self._replicas[0].ranks.rank == 0:
             for name, array in self._sums.items():
                 array[:] = self._model.backend.upload(arrays[name])
+
+    def arrays(self) -> Arrays:
+        """With what turns the sums into properties."""
+        molecule = self._model.given.molecule
+        return {
+            **super().arrays(),
+            "order": self._model.order,
+            **(vars(molecule) if molecule else {}),
+        }

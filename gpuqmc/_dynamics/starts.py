@@ -13,6 +13,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess
 
 FIRST_SHARE, FEWEST_FIRST = 0.05, 2000  # of the walkers: too few would round a state's shape away
+MOST_FIRST = 1e6  # a step cannot be interrupted, so the first ones must be short
 LEAST_CORE_EACH = 2
 
 
@@ -45,10 +46,10 @@ def on_reference(run: Run, share: int = 10_000, guess: Guess | None = None) -> N
     reference = model.from_determinant(model.system.reference)
     if guess:
         rows, shares = model.from_guess(guess)
-        run.first.populate(rows, walkers * shares)
+        run.first.populate(rows, min(walkers, MOST_FIRST) * shares)
     else:
         first = max(min(100, walkers // 20 + 4), walkers // share)
-        run.first.populate(reference, np.array([float(first)]))
+        run.first.populate(reference, np.array([min(float(first), MOST_FIRST)]))
     run.first.adopt(Subspaces.of_reference(reference))
 
 
@@ -78,6 +79,7 @@ def from_survey(run: Run) -> None:
 
     _set_time_step(run)
     walkers = max(FIRST_SHARE * settings.walkers, min(FEWEST_FIRST, settings.walkers / 2))
+    walkers = min(walkers, MOST_FIRST)
     for each, vector, order, energy in zip(
         run.states, found.vectors, leading, found.energies, strict=True
     ):

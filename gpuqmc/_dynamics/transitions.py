@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuqmc._dynamics.density import Product
+from gpuqmc._dynamics.lasting_sample import LastingSample
 from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.sampler import Arrays, Sampler
+from gpuqmc._dynamics.sampler import Arrays
 from gpuqmc._dynamics.state import State
 from gpuqmc._dynamics.totals import Totals
 from gpuqmc._statistics.history import TRANSITION_ROW, History
@@ -17,10 +18,11 @@ if TYPE_CHECKING:
     from gpuqmc._dynamics.simulation import Simulation
 
 
-class Transition(Sampler):
+class Transition(LastingSample):
     """<lower|a+ i|upper>, from each replica of one state with the other replica of the other."""
 
     def __init__(self, lower: "Simulation", upper: Sequence[Replica]) -> None:
+        super().__init__()
         self._lower, model, self._ranks = lower, lower.model, lower.ranks
         self._backend, n = model.backend, model.codec.orbitals
         # One sample, as drawn from each end: [upper, lower][spin][a][i].
@@ -33,9 +35,9 @@ class Transition(Sampler):
         self._dipole = (
             molecule.dipole_integrals[:, order][:, :, order] if molecule else np.zeros((3, n, n))
         )
-        self.clear(lower)
+        self._empty(lower)
 
-    def clear(self, simulation: "Simulation") -> None:
+    def _empty(self, simulation: "Simulation") -> None:
         self._sums = np.zeros(self._sample.shape[1:])
         self.history = History(np.zeros(0, TRANSITION_ROW))
 
@@ -57,10 +59,10 @@ class Transition(Sampler):
         matrices = (from_upper + from_lower.transpose(0, 2, 1)) / len(self._products)
         self._sums += matrices
         terms = (self._dipole * (matrices[0] + matrices[1])).reshape(3, -1)
-        self.history.append(upper.step, *map(math.fsum, terms.tolist()))
+        self._record(upper.step, *map(math.fsum, terms.tolist()))
 
-    def arrays(self) -> Arrays:
+    def _current(self) -> Arrays:
         return {"one_body": self._sums.copy(), "history": self.history.rows}
 
-    def restore(self, arrays: Arrays) -> None:
+    def _load(self, arrays: Arrays) -> None:
         self._sums, self.history = arrays["one_body"].copy(), History(arrays["history"])

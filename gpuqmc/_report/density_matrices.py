@@ -1,14 +1,18 @@
 """Density matrices in PySCF's conventions, and the properties that follow from them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._errors import InputError
 from gpuqmc._report import entanglement
+from gpuqmc._report.formats import finite, with_error
 from gpuqmc._runs.snapshot import Facts
+from gpuqmc._statistics import marks
 from gpuqmc._statistics.reblocking import reblock
 
 Matrix = NDArray[np.float64]
@@ -42,7 +46,11 @@ def spin_summed(rdm2s: Sequence[Matrix]) -> Matrix:
 
 
 class DensityMatrices:
-    """Over the active orbitals: rdm1[p, q] = <q+ p>, and rdm2[p, q, r, s] = <p+ r+ s q>."""
+    """Over the active orbitals: rdm1[p, q] = <q+ p>, and rdm2[p, q, r, s] = <p+ r+ s q>.
+
+    Each `_error` is statistical, and NaN if the sample is too short for one. Each `_change` is
+    from the rung below of a run to an accuracy, and None in any other run.
+    """
 
     def __init__(
         self, stored: Mapping[str, np.ndarray], facts: Facts, rotation: Matrix | None = None
@@ -53,6 +61,7 @@ class DensityMatrices:
         history = stored["history"]
         self._norm = float(history["denominator"].sum())
         self._energy = reblock(history["numerator"], history["denominator"])
+        self._is_sampled = bool(history["step"].any())  # an exact solution has one row, at step 0
         self._place = np.argsort(stored["order"])  # of each of the user's orbitals, in the run
 
     @property
@@ -62,8 +71,8 @@ class DensityMatrices:
 
     @property
     def error(self) -> float:
-        """Of `energy`. It is 0 for an exact solution, which has one sample at step 0."""
-        return self._energy.error if self._stored["history"]["step"].any() else 0.0
+        """Of `energy`."""
+        return self._energy.error if self._is_sampled else 0.0
 
     @cached_property
     def _parts(self) -> tuple[list[Matrix], list[Matrix]]:
@@ -142,10 +151,14 @@ class DensityMatrices:
     @property
     def dipole(self) -> Matrix:
         """In debye, as in PySCF."""
+        electronic = np.einsum("xpq,pq->x", self._dipole_integrals, self.rdm1)
+        return DEBYE * (self._stored["dipole_constant"] + electronic)
+
+    @property
+    def _dipole_integrals(self) -> Matrix:
         if "dipole_integrals" not in self._stored:
             raise InputError("a dipole moment needs a molecule, and this run had only integrals")
-        electronic = np.einsum("xpq,pq->x", self._stored["dipole_integrals"], self.rdm1)
-        return DEBYE * (self._stored["dipole_constant"] + electronic)
+        return self._stored["dipole_integrals"]
 
     @property
     def spin_square(self) -> float:
@@ -153,3 +166,95 @@ class DensityMatrices:
         self._need_common_orbitals()
         m = (self._electrons[0] - self._electrons[1]) / 2
         return m * (m + 1) + self._electrons[1] - float(np.einsum("pqqp->", self.rdm2s[1]))
+
+    @property
+    def dipole_error(self) -> Matrix:
+        return DEBYE * self._errors(self._dipole_integrals)
+
+    @property
+    def natural_occupations_error(self) -> Matrix:
+        vectors = np.linalg.eigh(self._unrotated_rdm1)[1].T[::-1]
+        return self._errors(vectors[:, :, None] * vectors[:, None, :])
+
+    @property
+    def spin_square_error(self) -> float:
+        return float(self._errors(np.zeros((1, *self._unrotated_rdm1.shape)), spin=1.0)[0])
+
+    @property
+    def _unrotated_rdm1(self) -> Matrix:
+        self._need_common_orbitals()
+        filled, deviation = self._parts
+        return np.sum([*filled, *deviation], axis=0)
+
+    def _errors(self, operators: Matrix, spin: float = 0.0) -> Matrix:
+        """Of the means of symmetric one-body operators, each with a multiple of S^2."""
+        self._need_common_orbitals()
+        if not self._is_sampled:
+            return np.zeros(len(operators))
+        order = self._stored["order"]
+        weights = operators[:, order][:, :, order].reshape(len(operators), -1)
+        stored = self._stored.get("marks", np.zeros((0, 0)))
+        return marks.errors(stored, len(self._stored["history"]), np.insert(weights, 0, spin, 1))
+
+    @cached_property
+    def _below(self) -> tuple[Matrix, float] | None:
+        """The one-body matrix and <S^2> on the rung below."""
+        self._need_common_orbitals()
+        for _, norm, lost, *sums in self._stored.get("below", ()):
+            deviation = np.reshape(sums, (len(self._place), -1))[self._place][:, self._place] / norm
+            m = abs(self._electrons[0] - self._electrons[1]) / 2
+            return sum(self._parts[0]) + (deviation + deviation.T) / 2, m * (m + 1) - lost / norm
+        return None
+
+    @property
+    def dipole_change(self) -> Matrix | None:
+        if self._below is None:
+            return None
+        return DEBYE * np.einsum("xpq,pq->x", self._dipole_integrals, self.rdm1 - self._below[0])
+
+    @property
+    def natural_occupations_change(self) -> Matrix | None:
+        if self._below is None:
+            return None
+        return self.natural_occupations - np.linalg.eigvalsh(self._below[0])[::-1]
+
+    @property
+    def spin_square_change(self) -> float | None:
+        return None if self._below is None else self.spin_square - self._below[1]
+
+    def _summary(self) -> dict[str, Any]:
+        """For the JSON."""
+        names = ["energy", "error"]
+        if not self._unrestricted:
+            has_dipole = "dipole_integrals" in self._stored
+            for name in ("spin_square", "natural_occupations", *["dipole"] * has_dipole):
+                names += [name, f"{name}_error", *[f"{name}_change"] * (self._below is not None)]
+            names.append("orbital_entropies")
+        values = (np.asarray(getattr(self, name)).tolist() for name in names)
+        return {
+            name: list(map(finite, value)) if isinstance(value, list) else finite(value)
+            for name, value in zip(names, values, strict=True)
+        }
+
+    def _table(self) -> list[tuple[str, str]]:
+        """Rows of a printed result."""
+
+        def shown(value: float, error: float) -> str:
+            return with_error(value, error) if error > 1e-5 else f"{value:z.4f}"
+
+        found, parts = self._summary(), [f"energy {with_error(self.energy, self.error)} Ha"]
+        moved = []
+        if "spin_square" in found:
+            parts.append(f"<S^2> = {shown(self.spin_square, self.spin_square_error)}")
+        if "dipole" in found:
+            length = math.hypot(*self.dipole)
+            along = np.tensordot(self.dipole / (length or 1.0), self._dipole_integrals, 1)
+            parts.append(f"dipole {shown(length, DEBYE * self._errors(along[None])[0])} D")
+        if "spin_square_change" in found:
+            largest = max(map(abs, found["natural_occupations_change"]))
+            moved.append(f"natural occupations moved by up to {largest:.1g}")
+            moved.append(f"<S^2> by {abs(found['spin_square_change']):.1g}")
+        if "dipole_change" in found:
+            moved.append(f"the dipole by {math.hypot(*found['dipole_change']):.1g} D")
+        rows = [("Density", ", ".join(parts))]
+        return rows + [("Last rung", f"{', '.join(moved)}; they have no bound")] * bool(moved)

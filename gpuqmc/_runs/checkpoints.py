@@ -5,9 +5,9 @@ import fcntl
 import io
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from typing import Any
 
@@ -52,8 +52,15 @@ class Output:
         self._lock: int | None = None
 
     @classmethod
-    def new(cls, name: str, overwrite: bool) -> "Output":
-        output = cls.existing(Path(name).expanduser())
+    def new(cls, name: str, overwrite: bool, inputs: Sequence[Path] = ()) -> "Output":
+        """Whatever `overwrite` says, it spares the `inputs`, under any of their names."""
+        path = Path(name).expanduser()
+        if endangered := cls(path)._among(inputs):
+            raise InputError(
+                f"writing {name} would destroy {endangered}, which this run reads: choose another "
+                "output"
+            )
+        output = cls.existing(path)
         if output.path.exists() and not overwrite:
             output.release()
             raise InputError(
@@ -71,15 +78,23 @@ class Output:
         return output
 
     @classmethod
-    def numbered(cls, stem: str) -> "Output":
+    def numbered(cls, stem: str, inputs: Sequence[Path] = ()) -> "Output":
         """The first of stem.h5, stem-2.h5 and so on that is free."""
         for number in count(1):
             output = cls(Path(f"{stem}-{number}.h5" if number > 1 else f"{stem}.h5"))
-            if not output.path.exists() and output._claim():
+            if not (output.path.exists() or output._among(inputs)) and output._claim():
                 if not output.path.exists():
                     break
                 output.release()
         return output
+
+    def _among(self, inputs: Sequence[Path]) -> Path | None:
+        """One that is a file of ours."""
+        for given, ours in product(inputs, (self._target, self._lock_path, self._partial)):
+            with suppress(OSError, ValueError):  # it is no file's name
+                if given.samefile(ours):
+                    return given
+        return None
 
     def _claim(self) -> bool:
         """The kernel drops the lock if we are killed, so none is ever stale."""

@@ -53,13 +53,25 @@ def with_job(source: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, An
     return source, given
 
 
-def read_request(source: Any, options: Mapping[str, Any]) -> tuple[Any, SystemOptions, Settings]:
-    source, given = with_job(source, options)
-    of_system = {name: given.pop(name) for name in SystemOptions.names() if name in given}
+def settings_of(given: Mapping[str, Any]) -> Settings:
+    """Of a new run."""
     settings = Settings.of_run(given)
     if settings.method != "adaptive-shift" and (settings.shift_offset or settings.unit_weights):
         raise InputError("shift_offset and unit_weights apply to the adaptive shift only")
-    return source, SystemOptions(**of_system), settings
+    return settings
+
+
+def read_request(source: Any, options: Mapping[str, Any]) -> tuple[Any, SystemOptions, Settings]:
+    source, given = with_job(source, options)
+    of_system = {name: given.pop(name) for name in SystemOptions.names() if name in given}
+    return source, SystemOptions(**of_system), settings_of(given)
+
+
+def _files_of(*sources: Any) -> list[Path]:
+    """Those that may hold them. A PySCF object's is its chkfile."""
+    names = (getattr(source, "chkfile", source) for source in sources)
+    # Unlike a Path's, this expanduser never raises.
+    return [Path(os.path.expanduser(n)) for n in names if isinstance(n, str | os.PathLike)]  # noqa: PTH111
 
 
 def shared_system(source: Any, options: SystemOptions, ranks: Ranks) -> System:
@@ -135,12 +147,13 @@ def run_new(
     always_save: bool = False,
     load: Callable[[Any, SystemOptions], System] = load_system,
 ) -> Snapshot:
-    source, system_options, settings = read_request(source, options)
-    output = None
+    named = source
+    source, system_options, settings = read_request(named, options)
+    output, inputs = None, _files_of(named, source)
     if name := settings.output:
-        output = ranks.on_root(lambda: Output.new(name, settings.overwrite))
+        output = ranks.on_root(lambda: Output.new(name, settings.overwrite, inputs))
     elif always_save:
-        output = ranks.on_root(lambda: Output.numbered("run"))
+        output = ranks.on_root(lambda: Output.numbered("run", inputs))
         settings = replace(settings, output=str(output.path) if output else "run.h5")
     with holding(output):
         if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
@@ -157,6 +170,10 @@ def _starts_afresh(old: Settings, new: Settings) -> bool:
     return (new.walkers, new.tau, not new.accuracy) != (old.walkers, old.tau, not old.accuracy)
 
 
+def _cannot_shrink(path: Path, walkers: int) -> InputError:
+    return InputError(f"{path} has {walkers:,} walkers: a run can grow, but not shrink")
+
+
 def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -> Settings:
     """How the last run was launched is forgotten. What it was to do is kept, unless changed."""
     refuse_unknown(options, ResumableSettings.names())
@@ -171,13 +188,15 @@ def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) 
         )
     if old.accuracy and given.keys() & METHOD_OPTIONS:  # it leaves the ladder
         Settings.of_run(given)
-        walkers = given.get("walkers", max(round(state.populations[0]), 10))
+        held = max(round(sum(state.populations) / len(state.populations)), 10)
+        if (walkers := given.get("walkers", held)) < held and state.exact_energy is None:
+            raise _cannot_shrink(path, held)
         settings = replace(settings, walkers=walkers, accuracy=None, work_limit=None, steps=None)
         old = replace(old, steps=None)
     elif old.accuracy and (asked.accuracy or asked.steps or asked.target_error):
         settings = replace(settings, work_limit=None, steps=None)
     elif settings.walkers < old.walkers:
-        raise InputError(f"{path} has {old.walkers:,} walkers: a run can grow, but not shrink")
+        raise _cannot_shrink(path, old.walkers)
     if asked.steps or asked.target_error:
         steps = asked.steps and state.step + asked.steps
         return replace(settings, steps=steps, target_error=asked.target_error)
@@ -212,5 +231,5 @@ def run_stored(
         if _starts_afresh(stored.settings, settings):
             if stored.state.exact_energy is None:
                 run.grow_again()
-            clock = Clock(clock.seconds)
+            clock = Clock(clock.seconds, started=clock.started)
         return drive(run, clock, output, watch, saved=output_name is None)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 import sys
 import warnings
 import weakref
@@ -70,7 +71,7 @@ class FCIQMCSolver:
             **{name: options.pop(name, None) for name in SpinOptions.names()}
         )
         self._options, self._progress = {"density_matrices": True, **options}, progress
-        settings = Settings.of_run(self._options)
+        settings = session.settings_of(self._options)
         if not settings.density_matrices:
             raise InputError("PySCF needs density matrices from its solver")
         self.mol, self.nroots = mol, settings.states
@@ -81,6 +82,7 @@ class FCIQMCSolver:
         self.spin: int | None = None
         self.converged = False
         self._runs = 0
+        self._warned: frozenset[str] = frozenset()  # in this calculation, without their figures
         self._sample: Sample | None = None
         self._rotated: weakref.ref[CiVector] | None = None
 
@@ -181,6 +183,8 @@ class FCIQMCSolver:
 
         log, last, gain = self._log(given.get("verbose")), self._sample, math.inf
         self._rotated = None
+        if ci0 is None or not last or last.request != request:
+            self._warned = frozenset()
         if last and self._goes_on(last, request, draft, ci0):
             changes, weights = last.changes(draft.integrals), self._weights(len(last.vectors))
             gain = abs(float(weights @ changes))
@@ -244,8 +248,7 @@ class FCIQMCSolver:
         self.converged = first.status in ("finished", "exact") and first.converged is not False
         return vectors, walkers
 
-    @staticmethod
-    def _report(vectors: list[CiVector], log: Any) -> None:
+    def _report(self, vectors: list[CiVector], log: Any) -> None:
         for root, each in enumerate(vectors):
             which = f" state {root}" * (len(vectors) > 1)
             if each.status == "exact":
@@ -258,8 +261,19 @@ class FCIQMCSolver:
             )
         for warning in vectors[0].warnings:
             if "its partner" not in warning:  # `turn_to` makes up for that
-                log.warn("%s", warning)
-                warnings.warn(warning, stacklevel=4)
+                self._warn_once(warning, log)
+
+    def _warn_once(self, warning: str, log: Any) -> None:
+        """In PySCF's log, or through Python if that is silent."""
+        from pyscf.lib import logger
+
+        if (kind := re.sub(r"-?\d[\d.,e+-]+", "", warning)) in self._warned:
+            return
+        self._warned |= {kind}
+        if log.verbose >= logger.WARN:
+            log.warn("%s", warning)
+        else:
+            warnings.warn(warning, stacklevel=5)
 
     def _vector(self, civec: Any) -> Result | StoredVector:
         if isinstance(civec, Result):

@@ -1,5 +1,8 @@
 """FCIQMCSolver in PySCF's CASCI and CASSCF."""
 
+import io
+import warnings
+
 import numpy as np
 import pytest
 from molecules import RECIPES, WATER, mean_field
@@ -72,9 +75,25 @@ def test_a_second_calculation_starts_afresh():
     assert solver.result.history["walkers"][0] < 200
 
 
+@pytest.mark.parametrize("verbose", [0, 3])
+def test_a_warning_is_given_once_in_each_calculation(verbose):
+    """The oxygen atom's lowest state is a triplet, and its RHF asks for M_s = 0."""
+    cas = mcscf.CASSCF(mean_field("O 0 0 0", symmetry=False), 3, 4)
+    cas.set(fcisolver=FCIQMCSolver(threads=1), verbose=verbose, stdout=io.StringIO())
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        cas.run()
+        cas.set(ci=None).run()
+    assert cas.fcisolver._runs > 3
+    said = cas.stdout.getvalue() + "".join(str(each.message) for each in caught)
+    assert [said.count(text) for text in cas.ci.warnings] == [2]
+
+
 def test_mistakes_are_named():
     with pytest.raises(InputError, match="did you mean 'walkers'"):
         FCIQMCSolver(walker=1e4)
+    for option in ({"shift_offset": -0.1}, {"unit_weights": True}):
+        with pytest.raises(InputError, match="apply to the adaptive shift only"):
+            FCIQMCSolver(method="initiator", **option)
     solver = FCIQMCSolver()
     with pytest.raises(InputError, match="cannot be changed"):
         solver.walkers = 1e6

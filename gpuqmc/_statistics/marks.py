@@ -1,0 +1,34 @@
+"""Running sums, noted at even intervals, whose differences are the blocks of an error bar.
+
+A mark is a row: the number of samples, their norm, and then any sums that the norm divides.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._statistics.reblocking import reblock
+
+MOST_BLOCKS = 128  # pairs of them are then joined
+
+Marks = NDArray[np.float64]
+
+
+def marked(marks: Marks, samples: int, sums: Callable[[], Marks]) -> Marks:
+    """With one more, if that is due after so many samples."""
+    interval = marks[1, 0] - marks[0, 0] if len(marks) > 1 else 1
+    if len(marks) and samples < marks[-1, 0] + interval:
+        return marks
+    marks = np.concatenate([marks, sums()[None]])
+    return marks[::2] if len(marks) > MOST_BLOCKS else marks
+
+
+def errors(marks: Marks, samples: int, weights: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of each row of `weights` times the sums, over the norm. NaN with under four blocks."""
+    blocks = np.diff(marks, axis=0)
+    if len(blocks) < 4:
+        return np.full(len(weights), math.nan)
+    found = [reblock(series, blocks[:, 1]).error for series in weights @ blocks[:, 2:].T]
+    return np.array(found) * math.sqrt(blocks[:, 0].sum() / samples)
