@@ -5,6 +5,7 @@ until only a higher rung could do better. See docs/accuracy.md.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,9 +19,13 @@ REVIEW_SPACING, MOST_REVIEWS = 1.4, 4  # by then a higher rung would have cost n
 
 
 class Ladder(Schedule):
-    def __init__(self, simulation: Simulation, rungs: Rungs) -> None:
+    """Several states climb abreast, as they share a core and a time step. The last one's ladder
+    steers them all."""
+
+    def __init__(self, simulation: Simulation, rungs: Rungs, lower: Sequence[Rungs] = ()) -> None:
         super().__init__(simulation)
-        self.rungs, self.hold = rungs, rungs.hold
+        self.rungs, self.hold, self._team = rungs, rungs.hold, [*lower, rungs]
+        self._steers = len(self._team) == simulation.settings.states
 
     def before_step(self) -> bool:
         state, climb = self.simulation.state, self.rungs.climb
@@ -32,16 +37,21 @@ class Ladder(Schedule):
 
     def after_step(self, results: list[Totals]) -> None:
         state = self.simulation.state
+        if not self._steers:
+            return
         if state.sampling_from is None:
-            if state.steady_from is not None and self.rungs.has_settled(state.steady_from):
+            steady = [rungs.simulation.state.steady_from for rungs in self._team]
+            latest = max(step or 0 for step in steady)
+            if None not in steady and all(rungs.has_settled(latest) for rungs in self._team):
                 self.begin_sample()
         elif state.step >= self.rungs.climb.next_review:
             self.review()
 
     def begin_sample(self) -> None:
-        state = self.simulation.state
-        state.sampling_from, self.rungs.climb.reviews = state.step, 0
-        self._review_after(state.step, self.rungs.begin_sample())
+        step = self.simulation.state.step
+        for rungs in self._team:
+            rungs.simulation.state.sampling_from, rungs.climb.reviews = step, 0
+        self._review_after(step, max(rungs.begin_sample() for rungs in self._team))
 
     def _review_after(self, sampling_from: int, steps: float) -> None:
         stride = self.rungs.stride()
@@ -49,17 +59,23 @@ class Ladder(Schedule):
 
     def review(self) -> None:
         """Measures the rung so far, and ends it unless more of the same is the best way on."""
-        simulation, state, climb = self.simulation, self.simulation.state, self.rungs.climb
+        state, target_error = self.simulation.state, self.simulation.settings.target_error
         assert state.sampling_from is not None
-        if (rung := self.rungs.measure(state.sampling_from)) is None:
-            simulation.drop_sample()
+        measured = [rung for rungs in self._team if (rung := rungs.measure(state.sampling_from))]
+        if len(measured) < len(self._team):
+            for rungs in self._team:
+                rungs.simulation.drop_sample()
             return
-        climb.rungs[len(climb.rungs) - (climb.reviews > 0) :] = [rung]
-        climb.reviews += 1
-        reached = climb.meets(self.rungs.accuracy, simulation.settings.target_error)
-        if reached or self.rungs.needs_higher() or climb.reviews == MOST_REVIEWS:
-            climb.ended = True
-            self.rungs.end_sample()
+        for rungs, rung in zip(self._team, measured, strict=True):
+            climb = rungs.climb
+            climb.rungs[len(climb.rungs) - (climb.reviews > 0) :] = [rung]
+            climb.reviews += 1
+        short = [each for each in self._team if not each.climb.meets(each.accuracy, target_error)]
+        is_last = self.rungs.climb.reviews == MOST_REVIEWS
+        if is_last or not short or any(rungs.needs_higher() for rungs in short):
+            for rungs in self._team:
+                rungs.climb.ended = True
+                rungs.end_sample()
         else:
             sampled = state.step - state.sampling_from
             self._review_after(state.sampling_from, REVIEW_SPACING * sampled)

@@ -16,7 +16,7 @@ from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._hamiltonian.system import irrep_of
 
-# Imaginary times. In the first, a lower state grows by a tenth for each hartree of the gap.
+# Scaled times. In the first, a lower state grows by a tenth for each unit of the gap.
 ORTHOGONALISING_TIME, WATCHING_TIME = 0.1, 1.0
 LOST = 0.5  # of the first squared overlap with the trial function
 
@@ -54,23 +54,29 @@ class Orthogonaliser:
 
     def before_step(self) -> bool:
         """Says whether it has made the core's product for the coming step."""
-        if self._is_due(WATCHING_TIME):
-            self._watch()
-        if is_due := self._is_due(ORTHOGONALISING_TIME):
-            self._orthogonalise()
-        return is_due
-
-    def _is_due(self, interval: float) -> bool:
         state = self._states[0].state
-        return state.step % max(round(interval / state.tau), 1) == 0
+        # On a ladder one product serves several steps, which are counted from the rung's first.
+        reuse, origin = (state.climb.core_reuse, state.growth_from) if state.climb else (1, 0)
 
-    def _orthogonalise(self) -> None:
-        """Makes the core's product for the coming step, and takes the lower states out of it.
+        def is_due(interval: float) -> bool:
+            products = max(round(interval / (reuse * state.scaled_tau)), 1)
+            return (state.step - origin) % (reuse * products) == 0
+
+        if is_due(WATCHING_TIME) and not state.climb:  # a ladder watches each rung's mean
+            self._watch()
+        if has_product := is_due(ORTHOGONALISING_TIME):
+            self._orthogonalise(reuse)
+        return has_product
+
+    def _orthogonalise(self, steps: int) -> None:
+        """Makes the core's product for so many steps, and takes the lower states out in it.
 
         Each replica is held to the same one of the other states, so the two stay independent.
         """
         model = self._states[0].model
         irreps = {each: irrep_of(model.given.irreps, each.reference) for each in self._states}
+        own = self._states[0].ranks.own(self._states[0].subspaces.core.hashes)
+        ours = slice(own.start, own.stop)
         for k in range(len(self._states[0].replicas)):
             cores = {each: _core_weights(each.replicas[k]) for each in self._states}
             for number, upper in enumerate(self._states):
@@ -88,8 +94,8 @@ class Orthogonaliser:
                 ]
                 if parts:
                     changes = replica.context["core.changes"]
-                    less = (model.backend.download(changes) - sum(parts)).astype(np.float32)
-                    changes[:] = model.backend.upload(less)
+                    less = model.backend.download(changes) - sum(parts) / steps
+                    changes[ours] = model.backend.upload(less[ours].astype(np.float32))
 
     def _watch(self) -> None:
         """Notes, once, a state that is no longer the one that it began as."""

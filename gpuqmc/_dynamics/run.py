@@ -12,6 +12,7 @@ from gpuqmc._dynamics.sampler import Saved
 from gpuqmc._dynamics.schedules import OneState, Schedule, Together
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.state_rungs import StateRungs
 from gpuqmc._dynamics.totals import Totals
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
@@ -29,10 +30,13 @@ class Run:
         for _ in range(settings.states):
             self.states.append(Simulation(model, settings, ranks, self.scheme, self.states))
         self.first = self.states[0]
+        self._abreast: list[StateRungs] = []
         self.schedules = [self._schedule_for(each) for each in self.states]
         self._orthogonaliser = Orthogonaliser(self.states) if settings.states > 1 else None
 
     def _schedule_for(self, simulation: Simulation) -> Schedule:
+        if self.scheme.rungs and len(self.states) > 1:
+            return Ladder(simulation, StateRungs(simulation, self._abreast), self._abreast[:-1])
         if self.scheme.rungs:
             return Ladder(simulation, RUNG_KINDS[self.scheme.rungs](simulation))
         return Together(simulation, self.states) if len(self.states) > 1 else OneState(simulation)

@@ -38,7 +38,7 @@ def overridden(of_job: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         of_job = {k: v for k, v in of_job.items() if k not in ("steps", "target_error")}
     if "accuracy" in given:  # and an accuracy replaces a method, or the reverse
         of_job = {k: v for k, v in of_job.items() if k not in METHOD_OPTIONS}
-    elif given.keys() & METHOD_OPTIONS or Settings(states=given.get("states")).states > 1:
+    elif given.keys() & METHOD_OPTIONS:
         of_job.pop("accuracy", None)
     return of_job | given
 
@@ -96,7 +96,9 @@ def prepared(system: System, options: SystemOptions, settings: Settings) -> Syst
     """As a new run solves it."""
     if settings.states > 1:
         any_spin = options.spin is not None and options.multiplicity is None
-        return for_states(system, settings.states, any_spin, options.spin_pairs)
+        system = for_states(system, settings.states, any_spin, options.spin_pairs)
+        climbs = settings.accuracy and not exact.fits_in_core(system, settings)
+        return for_ladder(system, pairs=False) if climbs else system
     climbs = settings.accuracy and not exact.fits_in_core(system, settings)
     return for_ladder(system, pairs=options.spin_pairs is not False) if climbs else system
 

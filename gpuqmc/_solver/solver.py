@@ -244,7 +244,7 @@ class FCIQMCSolver:
         turn = turn_to(system, draft.linear_irrep)
         vectors = [CiVector(snapshot, root, turn) for root in range(settings.states)]
         self._report(vectors, log)
-        first = vectors[0]
+        first = vectors[0]  # which has converged only if all have
         self.converged = first.status in ("finished", "exact") and first.converged is not False
         return vectors, walkers
 
