@@ -34,7 +34,9 @@ class MeanWeights(Sampler):
         state, core = simulation.state, simulation.subspaces.core
         if state.sampling_from is None or not (self._count or self._replicas[0].core_size):
             return
-        interval = max(round(SEARCH_TIME / state.scaled_tau), SEARCH_STEPS) if self._count else INTERVAL
+        interval = (
+            max(round(SEARCH_TIME / state.scaled_tau), SEARCH_STEPS) if self._count else INTERVAL
+        )
         if (state.step - state.sampling_from) % interval != 1:
             return
         if self._began != (began := (state.sampling_from, self._count or 0)):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpuqmc._dynamics import exact, starts
+from gpuqmc._dynamics import exact, full_space, starts
 from gpuqmc._dynamics.first_states import for_ladder
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
@@ -27,6 +27,7 @@ from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch
 from gpuqmc._selftest.comparison import require_agreement_on
+from gpuqmc._states.deadline import surveying_within
 from gpuqmc._states.spectrum import for_states
 from gpuqmc._tables.model import Model
 
@@ -100,6 +101,8 @@ def prepared(system: System, options: SystemOptions, settings: Settings) -> Syst
         climbs = settings.accuracy and not exact.fits_in_core(system, settings)
         return for_ladder(system, pairs=False) if climbs else system
     climbs = settings.accuracy and not exact.fits_in_core(system, settings)
+    if climbs and full_space.is_quicker(system, settings):
+        return full_space.prepared(system, options.spin_pairs)
     return for_ladder(system, pairs=options.spin_pairs is not False) if climbs else system
 
 
@@ -160,9 +163,10 @@ def run_new(
     with holding(output):
         if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
             choose_backend(settings, ranks)
-        system = ranks.share_system(
-            lambda: prepared(load(source, system_options), system_options, settings)
-        )
+        with surveying_within(settings.max_time):
+            system = ranks.share_system(
+                lambda: prepared(load(source, system_options), system_options, settings)
+            )
         run = build(system, settings, ranks)
         begin(run)
         return drive(run, Clock(), output, watch)
