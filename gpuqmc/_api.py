@@ -22,7 +22,9 @@ from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import memory, session
 from gpuqmc._runs import scan as scans
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
+from gpuqmc._studies.folder import kind_of
 from gpuqmc._studies.reaction import run_reaction
+from gpuqmc._studies.stored import read_study, resume_study
 from gpuqmc._tables.generator import generator_kind
 
 
@@ -38,19 +40,28 @@ def run(system: Any, *, progress: bool = True, **options: Any) -> Result:
         return Result(session.run_new(system, options, ranks, watch_for(progress)))
 
 
+# To a type checker these two give a Result, as they do for a run file.
 @takes(ResumeCall)
-def resume(path: str | os.PathLike[str], *, progress: bool = True, **options: Any) -> Result:
-    """Goes on from a run file: to its planned end, for `steps` more, or with more `walkers`."""
-    ranks = find_ranks()
-    with ranks.failing_together():
-        return Result(
-            session.run_stored(Path(path).expanduser(), options, ranks, watch_for(progress))
-        )
+def resume(path: str | os.PathLike[str], *, progress: bool = True, **options: Any) -> Result | Any:
+    """Goes on from a run file: to its planned end, a tighter `accuracy`, or more `walkers`.
+
+    Given the folder of a reaction or a curve, it goes on with that, and returns it.
+    """
+    ranks, path = find_ranks(), Path(path).expanduser()
+    with ranks.failing_together(), loads_shown(progress):
+        if kind := kind_of(path):
+            return resume_study(path, kind, options, ranks, progress)
+        return Result(session.run_stored(path, options, ranks, watch_for(progress)))
 
 
-def analyse(path: str | os.PathLike[str]) -> Result:
-    """The result in a run file, at its last checkpoint if the run is still going."""
-    return Result(read_snapshot(Path(path).expanduser()))
+def analyse(path: str | os.PathLike[str]) -> Result | Any:
+    """The result in a run file, at its last checkpoint if the run is still going.
+
+    Given the folder of a reaction or a curve, it returns that.
+    """
+    if kind := kind_of(path := Path(path).expanduser()):
+        return read_study(path, kind)
+    return Result(read_snapshot(path))
 
 
 @takes(RunCall)

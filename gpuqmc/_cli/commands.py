@@ -22,7 +22,7 @@ from gpuqmc._runs.memory import gigabytes
 from gpuqmc._runs.run_file import read_snapshot
 from gpuqmc._studies.folder import kind_of
 from gpuqmc._studies.reaction import run_reaction
-from gpuqmc._studies.stored import read_study, resume_study
+from gpuqmc._studies.stored import read_study
 
 Outcome = tuple[dict[str, Any], str]
 _LADDER_DECIDES = "That is only an example: in a run to an accuracy, the ladder decides the walkers"
@@ -69,10 +69,6 @@ def curve(frames: str, **options: Any) -> Outcome:
 
 
 def resume(file: str, **options: Any) -> Outcome:
-    if kind := kind_of(Path(file)):
-        ranks = find_ranks()
-        with ranks.failing_together():
-            return _reported(resume_study(Path(file), kind, options, ranks, True))
     return _reported(_api.resume(file, **options))
 
 

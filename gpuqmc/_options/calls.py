@@ -53,6 +53,6 @@ class ScanCall(RunCall):
     initiator_threshold: Option[Numbers, Any] = Option(
         (3.0,), each(_ONE["initiator_threshold"].parse), "one or more values of n_a (default 3)"
     )
-    tolerance: Option[float, float] = Option(
+    tolerance: Option[float | str, float] = Option(
         1e-3, energy(positive), "how near the last rungs must agree (default 1e-3)"
     )

@@ -28,7 +28,7 @@ positive = number(0, above=True)
 class ResumableSettings(Options):
     """Those that a stored run may change."""
 
-    accuracy: Option[float, float | None] = Option(
+    accuracy: Option[float | str, float | None] = Option(
         None,
         energy(number(*ACCURACIES)),
         "distance from FCI to reach: hartree, or such as 1kcal/mol or 0.02eV; it chooses the "
@@ -49,7 +49,7 @@ class ResumableSettings(Options):
     steps: Option[float, int | None] = Option(
         None, count(1, 2**32 - 1), "steps to take, growth included"
     )
-    target_error: Option[float, float | None] = Option(
+    target_error: Option[float | str, float | None] = Option(
         None, energy(positive), "stop at this error bar (default 5e-4 without --steps)"
     )
     max_time: Option[float | str, float | None] = Option(

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from scipy.optimize import brentq
-
 from gpuqmc._statistics.sums import uncertainty_of_sum
 
 # A run improves by whole rungs, so it can't buy less than about this factor in its uncertainty.
@@ -47,8 +45,7 @@ def next_target(shares: Sequence[Share], accuracy: float) -> tuple[int, float] |
     # The cheapest goes first: if it does better than it was asked to, the dearer ones need less.
     changed = [k for k, factor in enumerate(factors) if factor < 1]
     k = min(changed, key=lambda k: shares[k].work / factors[k] ** 2)
-    if bound(with_factor(k, MARGIN)) <= aim:
-        factor = max(MARGIN, floors[k])
-    else:
-        factor = brentq(lambda f: bound(with_factor(k, f)) - aim, factors[k], 1.0)
-    return k, max(factor * shares[k].uncertainty, shares[k].least)
+    factor = MARGIN
+    while factor > factors[k] and bound(with_factor(k, factor)) > aim:
+        factor *= MARGIN
+    return k, max(max(factor, factors[k]) * shares[k].uncertainty, shares[k].least)

@@ -11,11 +11,11 @@ from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.reaction_result import Reaction
 from gpuqmc._studies.folder import LAUNCH, reading_index
+from gpuqmc._studies.reaction import read_reaction, run_reaction
 
 
 def read_study(path: Path, kind: str) -> Reaction | Curve:
     from gpuqmc._studies.curve import read_curve  # PySCF is slow to import
-    from gpuqmc._studies.reaction import read_reaction
 
     return (read_curve if kind == "curve" else read_reaction)(path, str(path))
 
@@ -25,7 +25,6 @@ def resume_study(
 ) -> Reaction | Curve:
     """Makes the folder's last call again."""
     from gpuqmc._studies.curve import run_curve
-    from gpuqmc._studies.reaction import run_reaction
 
     refuse_unknown(options, ResumableSettings.names())
     given = {name: value for name, value in options.items() if value is not None}

@@ -86,7 +86,7 @@ def test_a_list_in_python_and_what_its_folder_accepts():
     assert (found / 2).energy == pytest.approx(exact / 2, abs=1e-7)
     with pytest.raises(gpuqmc.InputError, match="another system"):
         gpuqmc.reaction(H2, basis="sto-3g", output="h2", **QUIET)
-    assert main(["resume", "h2", "--threads", "1"]) == 0
+    assert gpuqmc.resume("h2", **QUIET).energy == gpuqmc.analyse("h2").energy == found.energy
     other = gpuqmc.reaction(H2, basis="sto-3g", output="h2", overwrite=True, **QUIET)
     assert other.species["H"].provenance["basis"] == {"H": "sto-3g"}
 

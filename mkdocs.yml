@@ -1,0 +1,38 @@
+site_name: gpuqmc
+site_description: Near-exact molecular energies by adaptive-shift FCIQMC
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_"]
+nav:
+  - index.md
+  - Start: [install.md, tutorial.md]
+  - Use:
+      - usage.md
+      - input.md
+      - states.md
+      - accuracy.md
+      - reactions.md
+      - curves.md
+      - excited-states.md
+      - density.md
+      - solver.md
+      - run-files.md
+      - api.md
+  - Machines: [gpu.md, scaling.md]
+  - Background: [method.md, validation.md, performance.md]
+  - Change it: [contributing.md, architecture.md, glossary.md]
