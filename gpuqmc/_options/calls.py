@@ -7,9 +7,9 @@ from typing import Any
 
 from gpuqmc._options.option import Option
 from gpuqmc._options.parsers import each
-from gpuqmc._options.settings import ResumableSettings, RunOptions, positive
+from gpuqmc._options.settings import ResumableSettings, RunOptions
 from gpuqmc._options.system import SpinOptions, SystemOptions
-from gpuqmc._options.units import energy
+from gpuqmc._options.units import positive_energy
 
 
 @dataclass(kw_only=True)
@@ -54,5 +54,5 @@ class ScanCall(RunCall):
         (3.0,), each(_ONE["initiator_threshold"].parse), "one or more values of n_a (default 3)"
     )
     tolerance: Option[float | str, float] = Option(
-        1e-3, energy(positive), "how near the last rungs must agree (default 1e-3)"
+        1e-3, positive_energy, "how near the last rungs must agree (default 1e-3)"
     )

@@ -8,7 +8,7 @@ from typing import Any
 from gpuqmc._errors import InputError
 from gpuqmc._options.option import Option, Options
 from gpuqmc._options.parsers import choice, count, duration, number, path, switch
-from gpuqmc._options.units import energy
+from gpuqmc._options.units import positive_energy
 
 METHODS = ("adaptive-shift", "initiator", "full")
 MAX_CORE_SIZE = 100_000
@@ -20,7 +20,6 @@ METHOD_OPTIONS = (
     *("shift_offset", "unit_weights"),
 )
 DEFAULT_ACCURACY, DEFAULT_WORK = 1e-3, 2e10
-ACCURACIES = 1e-5, 1.0  # the tightest and the loosest
 positive = number(0, above=True)
 
 
@@ -30,9 +29,10 @@ class ResumableSettings(Options):
 
     accuracy: Option[float | str, float | None] = Option(
         None,
-        energy(number(*ACCURACIES)),
-        "distance from FCI to reach: hartree, or such as 1kcal/mol or 0.02eV; it chooses the "
-        "method and walkers (default 1e-3, if nothing else sets the method or length)",
+        positive_energy,
+        "distance from FCI to reach: in the Hamiltonian's unit (hartree), or such as 1kcal/mol or "
+        "0.02eV; it chooses the method and walkers (default 1e-3, if nothing else sets the method "
+        "or length)",
     )
 
     # These decide the trajectory. A count is a float to type checkers, so that it may be 1e6.
@@ -50,7 +50,7 @@ class ResumableSettings(Options):
         None, count(1, 2**32 - 1), "steps to take, growth included"
     )
     target_error: Option[float | str, float | None] = Option(
-        None, energy(positive), "stop at this error bar (default 5e-4 without --steps)"
+        None, positive_energy, "stop at this error bar (default 5e-4 without --steps)"
     )
     max_time: Option[float | str, float | None] = Option(
         None, duration(positive), "stop and save after this long: seconds, 90m, 1h or 01:30:00"

@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import Any
 
 from gpuqmc._errors import InputError
-from gpuqmc._options.parsers import Parser, suggestion
+from gpuqmc._options.parsers import number, suggestion
 
 # From CODATA 2018's hartree, and the thermochemical calorie.
 PER_HARTREE: Mapping[str, float] = MappingProxyType(
@@ -41,19 +41,9 @@ def unit_named(word: Any) -> str:
     raise InputError(f"unknown unit of energy {word!r:.60}: {suggestion(spelt, PER_HARTREE)}")
 
 
-def energy(parse_hartree: Parser) -> Parser:
-    """Hartree, or text such as 1kcal/mol or 0.02 eV."""
-
-    def parse(name: str, value: Any) -> Any:
-        pattern = r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?+) *([^\d\s.,_].*)"
-        found = re.fullmatch(pattern, value.strip()) if isinstance(value, str) else None
-        if not found:
-            return parse_hartree(name, value)
-        # Rounded, so that 0.01 mHa is 1e-5 to the last bit.
-        hartree = float(f"{float(found[1]) / PER_HARTREE[unit_named(found[2])]:.14g}")
-        try:
-            return parse_hartree(name, hartree)
-        except InputError as error:
-            raise InputError(f"{error} (hartree; it was given as {value.strip()})") from None
-
-    return parse
+def positive_energy(name: str, value: Any) -> float:
+    """In hartree, from a number of them, or from text such as 1kcal/mol or 0.02 eV."""
+    pattern = r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?+) *([^\d\s.,_].*)"
+    found = re.fullmatch(pattern, value.strip()) if isinstance(value, str) else None
+    size, unit = found.groups() if found else (value, "Ha")
+    return float(number(0, above=True)(name, size)) / PER_HARTREE[unit_named(unit)]

@@ -51,7 +51,7 @@ def curve_figure(
     curve.set_ylabel("energy / Ha")
     if curve.get_legend_handles_labels()[0]:
         curve.legend(fontsize="small")
-    bounds.set(xlabel=coordinate, ylabel="FCI less ours / mHa")
+    bounds.set(xlabel=coordinate, ylabel="bound / mHa")
     bounds.legend(ncols=3, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1))
     set_title(figure, name)
     return figure

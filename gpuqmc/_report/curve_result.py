@@ -80,6 +80,8 @@ class Curve:
             if self.status == "finished" and not self.converged:
                 self.status = "unfinished"
         self.warnings: list[str] = self._warnings(frames)
+        if len({point.multiplicity for point in self.points} - {None}) > 1:
+            self.warnings.insert(0, "The points do not all have the same multiplicity.")
 
     def _meets(self, result: Result | None) -> bool | None:
         if not self._accuracy:

@@ -43,7 +43,7 @@ def _energy_of(snapshot: Snapshot, found: Estimate) -> tuple[float, float]:
 
 
 def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
-    if snapshot.state.exact_energy is not None or snapshot.state.climb:
+    if snapshot.state.exact_energy is not None or snapshot.settings.accuracy:
         return []
     doubts = found.warnings(snapshot.state.scheme.replicas)
     if not snapshot.density:
@@ -89,7 +89,7 @@ class Result(Summable):
         )
         self.uncertainty: float | None = None if exact is None else 0.0
         self.converged: bool | None = exact is not None if snapshot.settings.accuracy else None
-        self.pt2_energy: float | None = None
+        self.pt2_energy: float | None = exact if snapshot.settings.accuracy else None
         self._bound = state.climb.best_bound() if state.climb else None
         if self._bound and state.climb and snapshot.settings.accuracy:
             rung, self.uncertainty = self._bound.rung, self._bound.uncertainty
@@ -361,7 +361,8 @@ class Result(Summable):
             rows += [(f"State {k}", each._state_in_words()) for k, each in enumerate(self.states)]
         if self.status == "exact":
             held = "spin pairs" if facts.parity else "determinants"
-            rows.append(("Method", f"exact: all {self.determinants:,} {held} fit in the core"))
+            size = f"{self.determinants:,} {held}"
+            rows.append(("Method", f"exact: H was diagonalised, and the state has {size}"))
         else:
             threshold = f", n_a = {settings.initiator_threshold:g}" * (settings.method != "full")
             spaces = f"core {facts.core_size:,}, trial {facts.trial_size:,}"

@@ -170,7 +170,12 @@ def run_curve(
     coordinate, values = coordinate_of(geometries, unit)
     places = {key: Place(k + 1, values[k], comments[k]) for k, key in enumerate(_keys(geometries))}
     call = repeatable(given, given_options)
-    heading = {"name": name, "coordinate": coordinate, "accuracy": whole.accuracy, "call": call}
+    heading = {
+        "name": Path(name).name,
+        "coordinate": coordinate,
+        "accuracy": whole.accuracy,
+        "call": call,
+    }
     follower = Follower(system_options, whole.states == 1 and system_options.reference is None)
 
     with Folder.open("curve", whole, ranks, progress) as folder:

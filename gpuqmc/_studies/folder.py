@@ -97,7 +97,7 @@ def _is_same_system(stored: System, system: System) -> bool:
     return (
         all(ours[key] == theirs[key] for key in keys)
         and (stored.electrons, stored.irrep) == (system.electrons, system.irrep)
-        and stored.term.multiplicity == system.term.multiplicity
+        and len({each.term.multiplicity for each in (stored, system)} - {None}) < 2
         and abs(energies[0] - energies[1]) < 1e-6
     )
 

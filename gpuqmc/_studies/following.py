@@ -189,6 +189,16 @@ class Follower:
                     best, most = (replace(found[0], warnings=kept), found[1]), alike
         return *best, own[1]
 
+    def _settled(self, source: Any, system: System, sketch: _Sketch) -> System:
+        """Unless a state is asked for, an exact solution may overrule the survey's choice."""
+        term = system.term
+        if term.doubt and term.multiplicity and not (term.is_spin_set and term.is_irrep_set):
+            with suppress(InputError):
+                named, _ = self._load(source, multiplicity=term.multiplicity, irrep=sketch.irrep)
+                system = replace(named, warnings=system.warnings)
+        # One name for the state, whether it was found or asked for.
+        return replace(system, term=replace(system.term, irrep=sketch.irrep))
+
     def load(self, source: Any, place: Place) -> System:
         """Notes in `place` how the frame differs from the last."""
         last, self._solved = self._last, {}
@@ -209,7 +219,6 @@ class Follower:
         if last is not None:
             place.overlap = last.overlap_with(sketch)
             place.changes += _changes(last, sketch, place.overlap)
+        system = self._settled(source, system, sketch) if self._follows else system
         self._last, self._solved = sketch, {}
-        if self._follows:  # one name for the state, whether it was found or asked for
-            return replace(system, term=replace(system.term, irrep=sketch.irrep))
         return system

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuqmc._errors import InputError
-from gpuqmc._options.settings import ACCURACIES, Settings
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.load import load_system
 from gpuqmc._report.accuracy import millihartree
@@ -18,6 +18,8 @@ from gpuqmc._runs.description import describe
 from gpuqmc._studies.budget import Share, next_target
 from gpuqmc._studies.folder import Folder, Member, reading_index, repeatable, stored_result
 from gpuqmc._studies.species import Species, read_species
+
+TIGHTEST = 1e-5  # of the Hamiltonian's scale; the weights' rounding is not far below
 
 
 def read_reaction(path: Path, output: str | None) -> Reaction:
@@ -64,7 +66,7 @@ def _share(weight: float, result: Result, is_stuck: bool) -> Share:
     """Work is counted, and not timed, so that one seed gives one answer."""
     assert result.uncertainty is not None
     work = float(result.history["walkers"].sum()) * result.provenance["electrons"]
-    least = result.uncertainty if is_stuck else ACCURACIES[0]
+    least = result.uncertainty if is_stuck else TIGHTEST * result._snapshot.state.energy_scale
     return Share(weight, result.error, result.uncertainty, work, least)
 
 
@@ -78,7 +80,6 @@ def _reach(
     results, stuck = [folder.stored(member) for member in members], set()
 
     def run(k: int, target: float) -> None:
-        target = min(max(target, ACCURACIES[0]), ACCURACIES[1])
         result = folder.run(members[k], target, f"{listed[k].name}, to {millihartree(target)}")
         results[k] = result
         if not result.converged:

@@ -58,7 +58,7 @@ def test_an_accuracy_may_carry_a_unit(text, hartree):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("1 kcall/mol", "did you mean 'kcal/mol'"), ("1 cm-1", "given as 1 cm-1"), ("eV", "number")],
+    [("1 kcall/mol", "did you mean 'kcal/mol'"), ("-1 eV", "above 0"), ("eV", "number")],
 )
 def test_a_bad_unit_is_named(text, cause):
     with pytest.raises(gpuqmc.InputError, match=cause):
