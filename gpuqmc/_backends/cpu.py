@@ -43,6 +43,24 @@ class CpuBackend(Backend):
     def bind(self, name: str, codec: Codec, context: Context) -> Kernel:
         return self._pool.bind(codec.name, name, _flat_bytes(context.record))
 
+    def locate(
+        self, codec: Codec, context: Context, keys: np.ndarray, hashes: np.ndarray
+    ) -> np.ndarray:
+        listed = context["walkers.index.hashes"][: context.record.walkers.index.count]
+        firsts, ends = (np.searchsorted(listed, hashes, side) for side in ("left", "right"))
+        places = firsts.copy()
+        for tie in range((ends - firsts).max(initial=0)):  # unequal keys may share a hash
+            (tied,) = np.nonzero(firsts + tie < ends)
+            is_same = (context["walkers.index.keys"][firsts[tied] + tie] == keys[tied]).all(axis=1)
+            places[tied[is_same]] = -1
+        return places
+
+    def splice(
+        self, codec: Codec, column: np.ndarray, count: int, places: np.ndarray, added: np.ndarray
+    ) -> np.ndarray:
+        column[: count + len(added)] = np.insert(column[:count], places, added, 0)
+        return column
+
     def search(self, ascending: np.ndarray, values: list[int]) -> list[int]:
         return [bisect_left(ascending, np.uint64(value)) for value in values]
 

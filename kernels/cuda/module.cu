@@ -2,6 +2,7 @@
 #include "merge.h"
 #include "sort.h"
 #include "spawn_loop.h"
+#include "splice.h"
 
 using namespace gpuqmc;
 using namespace gpuqmc::device;
@@ -58,6 +59,13 @@ GLOBAL gpuqmc_move(CONTEXT, i64, const Group* groups, const u8* followers,
   move<Codec>(given, groups, followers, to);
 }
 FOLD(measure_newborn, 3)
+GLOBAL gpuqmc_locate(CONTEXT, i64 count, const u64* keys, const u64* hashes, i64* places) {
+  locate<Codec>(given.walkers.index, count, keys, hashes, places);
+}
+GLOBAL gpuqmc_splice(CONTEXT, i64 rows, i64 width, const u32* old, i64 count, const u32* added,
+                     const i64* places, u32* to) {
+  splice(rows, width, old, count, added, places, to);
+}
 GLOBAL gpuqmc_index(CONTEXT, i64 buckets) {
   const Index list = with_counts(given).walkers.index;
   index_rows(list, buckets == kOnDevice ? list.buckets : buckets);

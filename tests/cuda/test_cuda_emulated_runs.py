@@ -50,6 +50,24 @@ def agreeing_launches(calculation) -> dict[str, int]:
     return result.agreed
 
 
+def spliced(replica) -> float:
+    """Checks the adding of rows against NumPy. Returns the share of those tried that were new."""
+    model, walkers, backend = replica.model, replica.walkers, replica.model.backend
+    keys, hashes = walkers.column("keys").copy(), walkers.column("hashes").copy()
+    some = np.arange(model.codec.orbitals) < np.array(model.codec.electrons)[:, None]
+    some = np.random.default_rng(0).permuted(np.tile(some, (100, 1, 1)), axis=2)
+    wanted = model.from_keys(keys[::5]) + model.rows_of(some)
+    wanted = wanted[np.argsort(wanted.hashes, kind="stable")]
+    places = backend.locate(model.codec, replica.context, wanted.keys, wanted.hashes)
+    is_new = ~(wanted.keys[:, None] == keys).all(axis=2).any(axis=1)
+    assert (places == np.where(is_new, np.searchsorted(hashes, wanted.hashes), -1)).all()
+    walkers.reserve(total := walkers.count + is_new.sum())
+    column, added = replica.context["walkers.index.keys"], wanted.keys[is_new]
+    column = backend.splice(model.codec, column, walkers.count, places[is_new], added)
+    assert (backend.download(column[:total]) == np.insert(keys, places[is_new], added, 0)).all()
+    return is_new.mean()
+
+
 @pytest.fixture
 def fcidump(tmp_path):
     coupled = random_problem(NARROW.orbitals, NARROW.electrons, 0.07)  # so that it grows at once
@@ -88,6 +106,7 @@ def test_every_kernel_runs_and_agrees(gpu, codec):
         kernels.annihilate(spawns.count)
         kernels.measure(replica.walkers.count)
         found.append((replica.counter.ours(), replica.digests()))
+        assert 0 < spliced(replica) < 1
     assert found[1] == found[0]
     shares = gpu.shares_reached()
     print(codec.name, {name: f"{share:.0%}" for name, share in shares.items()})
@@ -147,6 +166,7 @@ def test_determinants_that_share_a_hash_are_kept_apart(gpu, monkeypatch):
     hashes = next(cuda.walkers.pieces("hashes"))
     assert len(set(hashes)) < 0.95 * len(hashes)
     assert cuda.digests() == cpu.digests()
+    assert 0 < spliced(cuda) == spliced(cpu) < 1
 
 
 def test_attempts_are_numbered_past_32_bits(gpu):

@@ -54,9 +54,7 @@ class CudaBackend(Backend):
         return int(array.data.ptr)
 
     def bind(self, name: str, codec: Codec, context: Context) -> Kernel:
-        if codec not in self._launchers:
-            self._launchers[codec] = Launcher(self.device, codec)
-        launch = self._launchers[codec]
+        launch = self._launcher(codec)
         run: Kernel = partial(launch, name, context)
         if name in Shapes.NAMES:
             shapes = self._shapes.setdefault(
@@ -70,6 +68,31 @@ class CudaBackend(Backend):
                     run(int(count))
 
         return kernel
+
+    def _launcher(self, codec: Codec) -> Launcher:
+        if codec not in self._launchers:
+            self._launchers[codec] = Launcher(self.device, codec)
+        return self._launchers[codec]
+
+    def locate(
+        self, codec: Codec, context: Context, keys: np.ndarray, hashes: np.ndarray
+    ) -> np.ndarray:
+        places = self.empty(len(hashes), np.int64)
+        if len(hashes):
+            wanted = self.upload(keys), self.upload(hashes)
+            with self._checked():
+                self._launcher(codec)("locate", context, len(hashes), *wanted, places)
+        return self.download(places)
+
+    def splice(
+        self, codec: Codec, column: Array, count: int, places: np.ndarray, added: np.ndarray
+    ) -> Array:
+        spliced, words = self.empty(column.shape, column.dtype), added[0].nbytes // 4
+        new = len(added), self.upload(added), self.upload(places + np.arange(len(places)))
+        with self._checked():
+            launch, rows = self._launcher(codec), count + len(added)
+            launch("splice", Context(self), rows, words, column, *new, spliced)
+        return spliced
 
     def search(self, ascending: Array, values: list[int]) -> list[int]:
         with self._checked():

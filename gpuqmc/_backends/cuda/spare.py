@@ -5,10 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuqmc._backends.base import Array, Context
-
-COLUMNS = tuple(
-    f"walkers.{name}" for name in ("index.keys", "index.hashes", "weights", "sites", "tallies")
-)
+from gpuqmc._backends.columns import ROW_PATHS
 
 
 class Spare:
@@ -34,7 +31,7 @@ class Spare:
         if self._rows == (rows := context["walkers.weights"].shape[0]):
             return
         self._copy = self._column = None
-        self._paths = [path for path in COLUMNS if context[path] is not None]
+        self._paths = [path for path in ROW_PATHS if context[path] is not None]
         sizes = [context[path].nbytes for path in self._paths]
         if self._unused_bytes() >= 2 * sum(sizes):
             copy = Context(context.backend)
