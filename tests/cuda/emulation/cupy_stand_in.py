@@ -1,8 +1,6 @@
 """Stands in for `cupy`: only what the backend may use, and no more lenient than the real one."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -24,13 +22,10 @@ class CompileException(Exception):
     pass
 
 
-@contextmanager
-def _working(gpu: Gpu, **counts: int) -> Iterator[None]:
+def _work(gpu: Gpu, **counts: int) -> None:
     if gpu.fault:
         raise CUDARuntimeError(gpu.fault)
     gpu.counts.update(counts)
-    with gpu.memory.unlocked():
-        yield
 
 
 class DeviceArray:
@@ -40,7 +35,7 @@ class DeviceArray:
         self.shape, self.dtype, self.ndim = view.shape, view.dtype, view.ndim
         self.nbytes = view.nbytes
         self.flags = SimpleNamespace(c_contiguous=view.flags.c_contiguous)
-        self.data = SimpleNamespace(ptr=view.ctypes.data if allocation.data.size else 0)
+        self.data = SimpleNamespace(ptr=gpu.memory.address_of(view) if allocation.data.size else 0)
 
     def __array__(self, *arguments, **options):
         raise TypeError("the host cannot read a device array but by a copy")
@@ -58,8 +53,8 @@ class DeviceArray:
         assert isinstance(source, DeviceArray), "CuPy refuses to assign from a host array"
         assert (target.shape, target.dtype) == (source.shape, source.dtype)
         assert not np.may_share_memory(target._view, source._view), "a device copy must not overlap"
-        with _working(self._gpu, device_copies=1, copied_bytes=target.nbytes):
-            target._view[...] = source._view
+        _work(self._gpu, device_copies=1, copied_bytes=target.nbytes)
+        target._view[...] = source._view
 
     def view(self, dtype):
         return DeviceArray(self._gpu, self._allocation, self._view.view(dtype))
@@ -69,19 +64,19 @@ class DeviceArray:
         return DeviceArray(self._gpu, self._allocation, self._view.reshape(*shape))
 
     def fill(self, value):
-        with _working(self._gpu, fills=1, filled_bytes=self.nbytes):
-            self._view.fill(value)
+        _work(self._gpu, fills=1, filled_bytes=self.nbytes)
+        self._view.fill(value)
 
     def get(self, *, out):
         self._require_like(out)
-        with _working(self._gpu, downloads=1, downloaded_bytes=self.nbytes, waits=1):
-            out[...] = self._view
+        _work(self._gpu, downloads=1, downloaded_bytes=self.nbytes, waits=1)
+        out[...] = self._view
 
     def set(self, arr):
         self._require_like(arr)
         assert self.flags.c_contiguous
-        with _working(self._gpu, uploads=1, uploaded_bytes=self.nbytes):
-            self._view[...] = arr
+        _work(self._gpu, uploads=1, uploaded_bytes=self.nbytes)
+        self._view[...] = arr
 
     def _require_like(self, host):
         assert isinstance(host, np.ndarray) and host.flags.c_contiguous
@@ -100,13 +95,12 @@ def cupy_for(gpu: Gpu) -> SimpleNamespace:
     def searchsorted(a, v):
         assert a.dtype == v.dtype
         places = empty(v.shape, np.int64)
-        with _working(gpu):
-            places._view[:] = np.searchsorted(a._view, v._view)
+        _work(gpu)
+        places._view[:] = np.searchsorted(a._view, v._view)
         return places
 
     def synchronize():
-        with _working(gpu, waits=1):
-            pass
+        _work(gpu, waits=1)
 
     def select(device):
         def use():

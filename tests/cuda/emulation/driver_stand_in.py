@@ -73,6 +73,10 @@ class _Calls:
             "COMPUTE_CAPABILITY_MINOR": self._gpu.architecture % 10,
             "MULTIPROCESSOR_COUNT": self._gpu.multiprocessors,
             "MAX_SHARED_MEMORY_PER_BLOCK_OPTIN": self._gpu.most_shared_bytes,
+            # An RTX 4090's.
+            "CLOCK_RATE": 2_520_000,
+            "MEMORY_CLOCK_RATE": 10_501_000,
+            "GLOBAL_MEMORY_BUS_WIDTH": 384,
         }
         return OK, values[attribute.name.removeprefix("CU_DEVICE_ATTRIBUTE_")]
 

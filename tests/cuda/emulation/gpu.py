@@ -55,6 +55,7 @@ class Gpu:
 
     def __post_init__(self) -> None:
         self.executor = Executor(self.memory.bytes, self.memory.allocated, self.memory.history)
+        self.executor.first_address = self.memory.first_address
         self.functions: dict[str, Function] = {}  # of the last module
 
     def load(self, cubin: bytes) -> dict[str, Function]:
@@ -71,8 +72,7 @@ class Gpu:
         self.launches[function.kernel.name.removeprefix(PREFIX)] += 1
         seed = self.seed * 2**20 + self.launches.total()
         try:
-            with self.memory.unlocked():
-                self.executor.run(function.kernel, blocks, threads, shared, values, seed)
+            self.executor.run(function.kernel, blocks, threads, shared, values, seed)
         except Fault as fault:
             self.fault = str(fault)
 

@@ -1,10 +1,8 @@
-"""The device's memory. The host's pages for it are locked, except during a copy or a launch."""
+"""The device's memory. Its addresses are those of locked pages, and its bytes lie elsewhere."""
 
 import ctypes
 import mmap
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 from ptx.executor import HISTORY_BYTES
@@ -32,8 +30,10 @@ class Memory:
         self.history = _pages(HISTORY_BYTES * addresses) if finds_races else None
         self.in_use = self.peak = 0
         self._next = ALIGNMENT
-        self._libc = ctypes.CDLL(None)
-        self._protect(0)
+        locked = _pages(addresses)
+        self._locked, self.first_address = locked.base, locked.ctypes.data
+        start, size = ctypes.c_void_p(self.first_address), ctypes.c_size_t(addresses)
+        assert ctypes.CDLL(None).mprotect(start, size, 0) == 0
 
     def allocate(self, size: int) -> Allocation:
         start = self._next
@@ -41,25 +41,15 @@ class Memory:
         assert self._next <= len(self.bytes), "the emulation has run out of addresses"
         self.allocated[start : start + size] = 1
         allocation = Allocation(self.bytes[start : start + size])
-        with self.unlocked():
-            allocation.data.fill(0xA5)  # not zeros, which a kernel might rely on
+        allocation.data.fill(0xA5)  # not zeros, which a kernel might rely on
         self.in_use += size
         self.peak = max(self.peak, self.in_use)
         weakref.finalize(allocation, self._free, start, size).atexit = False
         return allocation
 
-    @contextmanager
-    def unlocked(self) -> Iterator[None]:
-        self._protect(mmap.PROT_READ | mmap.PROT_WRITE)
-        try:
-            yield
-        finally:
-            self._protect(0)
+    def address_of(self, view: np.ndarray) -> int:
+        return self.first_address + view.ctypes.data - self.bytes.ctypes.data
 
     def _free(self, start: int, size: int) -> None:
         self.in_use -= size
         self.allocated[start : start + size] = 0
-
-    def _protect(self, access: int) -> None:
-        address, size = ctypes.c_void_p(self.bytes.ctypes.data), ctypes.c_size_t(len(self.bytes))
-        assert self._libc.mprotect(address, size, access) == 0

@@ -29,6 +29,7 @@ class Executor:
     ) -> None:
         self._memory, self._allocated, self._history = memory, allocated, history
         self.cache_bytes = cache_bytes
+        self.first_address = memory.ctypes.data  # by which kernels know it
         self.cached_table = (0, 0, 0)  # its offset and bytes, and those of a cache of its own
         self._clock = ctypes.c_uint32()
         self.counts: dict[str, np.ndarray] = {}  # COUNTS, by kernel
@@ -45,11 +46,12 @@ class Executor:
         reached = self.reached.setdefault(kernel, np.zeros(len(code), bool))
         counts = self.counts.setdefault(kernel.name, np.zeros(len(COUNTS), np.int64))
         arrays = code, constants, reached, parameters, self._memory, self._allocated, self._history
-        launch = (ctypes.c_int64 * 22)(  # see machine.h
+        launch = (ctypes.c_int64 * 23)(  # see machine.h
             *(0 if array is None else array.ctypes.data for array in (*arrays, counts)),
             *(len(code), len(constants), registers),
             *(len(parameters), len(self._memory), kernel.shared_bytes + shared, kernel.local_bytes),
             *(self.cache_bytes, *self.cached_table, blocks, threads, seed),
+            self.first_address,
         )
         complaint = ctypes.create_string_buffer(200)
         room = ctypes.c_size_t(len(complaint))

@@ -71,6 +71,7 @@ struct Launch {
   s64 cache_bytes;  // 0 if traffic is not counted
   u64 table_begin, table_bytes, table_cache_bytes;
   s64 blocks, threads, seed;
+  u64 first_address;  // by which kernels know `memory`
 };
 
 struct Fault {

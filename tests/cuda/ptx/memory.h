@@ -45,7 +45,7 @@ struct Block {
     };
     History* history = nullptr;
     if (space == kGlobal) {
-      at -= u64(launch.memory);
+      at -= launch.first_address;
       within(launch.memory_bytes, "an access to host memory");
       if (!launch.allocated[at] || !launch.allocated[at + size - 1])
         throw Fault{"an access outside every allocation"};
