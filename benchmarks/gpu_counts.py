@@ -1,28 +1,33 @@
-"""Counts the instructions and traffic of one step, by running its PTX on the host. No GPU is used.
+"""Counts each kernel's instructions and traffic, by running its PTX on the host. No GPU is used.
 
-    python benchmarks/gpu_counts.py RUN.h5 > counts.json
+    python benchmarks/gpu_counts.py RUN.h5 > counts.json    # the next steps of a stored run
+    python benchmarks/gpu_counts.py > gpuqmc/_selftest/counts.json    # for the self-test's model
 
-The run needs one replica. With release b4bb6d2 first on PYTHONPATH, it counts that release's step.
 See docs/gpu.md.
 """
 
 import argparse
-import ctypes
 import importlib
 import json
 import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from gpuqmc._backends.base import Context, Kernel
+from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
-from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._backends.cuda.compiler import PREFIX
+from gpuqmc._dynamics.run import Run
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
+from gpuqmc._runs.moving import copy_into
 from gpuqmc._runs.run_file import RunFile
+from gpuqmc._selftest import report
+from gpuqmc._selftest.trace import items_of, wrapped
 from gpuqmc._tables.model import Model
 
 sys.path.append(str(Path(__file__).parents[1] / "tests/cuda"))
@@ -30,119 +35,107 @@ emulation, memory, executor = map(
     importlib.import_module, ("emulation", "emulation.memory", "ptx.executor")
 )
 
-# It is to a list of 1e6 walkers about as an L2 cache is to one of 1e8.
-CACHE_BYTES = 2**19
+CACHE_BYTES = 2**19  # to a list of 1e6 walkers about as an L2 cache is to one of 1e8
 TABLE_CACHE_BYTES = 2**24  # the generator's table does not grow with the list: a third of a real L2
 RTX_4090 = {"architecture": 89, "multiprocessors": 128, "most_shared_bytes": 99 * 1024}
-SORT_BYTES = 8 * 2 * 16  # for an item: eight passes of a radix sort read and write key and index
+SUMMED = ("instructions", "active_lanes", "wavefronts", "requested", "uncached")
 
 
-def add_library_calls(gpu: Any) -> None:
-    """The release's sort and scan are CuPy's, so their traffic is a model."""
-    cupy = sys.modules["cupy"]
+class Tally:
+    """A copy of a run on the emulated device, and the counts of each kernel that it has called."""
 
-    def argsort(keys: Any) -> Any:
-        order = cupy.empty(keys.shape, np.int64)
-        with gpu.memory.unlocked():
-            order._view[:] = np.argsort(keys._view, kind="stable")
-        gpu.counts.update(sorts=1, library_bytes=SORT_BYTES * keys.shape[0])
-        return order
+    def __init__(self, gpu: Any, run: Run) -> None:
+        self._gpu, self.kernels = gpu, dict[str, Any]()
+        backend, model = wrapped(CudaBackend(), self._count), run.model
+        model = Model(model.given, backend, model.generator_kind, model.codec)
+        self.run = Run(model, run.settings, run.ranks, run.scheme)
 
-    def cumsum(terms: Any, out: Any) -> None:
-        with gpu.memory.unlocked():
-            np.cumsum(terms._view, out=out._view)
-        gpu.counts.update(scans=1, library_bytes=2 * terms.nbytes)
+    def _count(self, name: str, context: Context, kernel: Kernel, count: int) -> None:
+        gpu = self._gpu
+        gpu.executor.counts.clear()
+        gpu.launches.clear()
+        if (table := context["generator.entries"]) is not None:
+            offset = table.data.ptr - gpu.memory.first_address
+            gpu.executor.cached_table = offset, table.nbytes, TABLE_CACHE_BYTES
+        kernel(count)
+        if not gpu.launches:
+            return
+        ours = self.kernels.setdefault(name, {"calls": 0, "items": 0, "parts": {}})
+        ours["calls"] += 1
+        ours["items"] += items_of(name, context, count)
+        for part, launches in gpu.launches.items():
+            counted = gpu.executor.counts[PREFIX + part].tolist()
+            counts = dict(zip(executor.COUNTS, counted, strict=True))
+            sums = ours["parts"].setdefault(part, Counter())
+            sums.update({field: counts[field] for field in SUMMED}, launches=launches)
+            sums["longest_warp"] = max(sums["longest_warp"], counts["longest_warp"])
 
-    vars(cupy).update(argsort=argsort, cumsum=cumsum)
+    def resources(self) -> dict[str, dict[str, int]]:
+        return {
+            name: {"threads": function.kernel.most_threads, **asdict(function.uses)}
+            for name, function in self._gpu.functions.items()
+        }
 
 
-def restored(path: Path, tau: float | None) -> Simulation:
+@contextmanager
+def on_device(run: Run) -> Iterator[Tally]:
+    """At the end, the CPU takes the same steps."""
+    pages = memory.Memory(addresses=2**34, finds_races=False)
+    with emulation.emulated_gpu(memory=pages, capacity=2**34, **RTX_4090) as gpu:
+        gpu.executor.cache_bytes = CACHE_BYTES
+        tally = Tally(gpu, run)
+        copy_into(tally.run, run)
+        yield tally
+        while run.first.state.step < tally.run.first.state.step:
+            run.advance()
+        if run.first.replicas[0].digests() != tally.run.first.replicas[0].digests():
+            raise SystemExit("the PTX has not given the CPU's bits")
+
+
+def of_stored_run(path: Path, steps: int) -> dict[str, Any]:
     with RunFile.open(path) as file:
         stored = file.snapshot()
         settings = replace(stored.settings, backend="cpu", threads=1)
         run = session.build(file.system(), settings, Ranks(), stored.state.scheme)
-        if tau:
-            stored.state.time_step.tune(replace(settings, tau=tau))
         file.restore(run, stored)
-    return run.first
+    with on_device(run) as tally:
+        tally.run.advance()  # only a first step finds its buffers too small
+        tally.kernels = kernels = dict[str, Any]()
+        for _ in range(steps):
+            tally.run.advance()
+        tally.kernels, resources = {}, tally.resources()
+    rows = run.first.history.rows[-steps:]
+    sizes = {name: round(rows[name].mean()) for name in ("walkers", "determinants")}
+    sizes |= {"core": len(run.first.subspaces.core), "steps": steps * run.scheme.replicas}
+    return sizes | {"kernels": kernels, "resources": resources}
 
 
-def on_device(simulation: Simulation) -> Replica:
-    """A copy of its replica. Building the core and the sites again would take the executor long."""
-    source, backend = simulation.replicas[0], CudaBackend()
-    replica = Replica(Model(simulation.model.given, backend), simulation.settings, Ranks())
-    replica.walkers.reserve(source.walkers.capacity)
-    replica.spawns.reserve(source.spawns.count)
-    ours, theirs = replica.context, source.context
-    for part in ("hamiltonian", "generator", "core", "trial", "step"):
-        struct = getattr(ours.record, part)
-        ctypes.pointer(struct)[0] = getattr(theirs.record, part)
-    for path, array in theirs._arrays.items():
-        if array is None or path.startswith(("spawns", "totals", "offsets")):
-            continue
-        if not path.endswith(("walkers.index.filter", "walkers.index.directory")):
-            ours[path] = backend.upload(array)
-    replica.core_size, replica.trial_size = source.core_size, source.trial_size
-    replica.walkers.reindex(source.walkers.count)
-    return replica
-
-
-def leave_out_allocation(gpu: Any, replica: Replica) -> None:
-    """Only a first step grows the list and clears new buffers."""
-    backend: Any = replica.model.backend
-    zeros = backend.zeros
-
-    def uncounted(*arguments: Any) -> Any:
-        counts, array = gpu.counts.copy(), zeros(*arguments)
-        gpu.counts = counts
-        return array
-
-    backend.zeros = uncounted
-    if hasattr(replica.walkers, "make_room"):
-        replica.walkers.make_room(replica.spawns.capacity)
-
-
-def count(path: Path, exact_gaps: bool, tau: float | None) -> dict[str, Any]:
-    simulation = restored(path, tau)
-    state, on_host = simulation.state, simulation.replicas[0]
-    if hasattr(on_host.context.record.step, "rough_gaps"):
-        on_host.context["step.rough_gaps"] = not exact_gaps
-
-    def step(replica: Replica, later: int) -> Any:
-        return replica.step(state.step + later, state.time_step.tau, state.shifts[0])
-
-    step(on_host, 0)
-    pages = memory.Memory(addresses=2**33, finds_races=False)
-    with emulation.emulated_gpu(memory=pages, capacity=2**33, **RTX_4090) as gpu:
-        add_library_calls(gpu)
-        replica = on_device(simulation)
-        leave_out_allocation(gpu, replica)
-        for counter in (gpu.counts, gpu.launches, gpu.executor.counts):
-            counter.clear()
-        gpu.executor.cache_bytes, table = CACHE_BYTES, replica.context["generator.entries"]
-        offset = table.data.ptr - pages.bytes.ctypes.data
-        gpu.executor.cached_table = offset, table.nbytes, TABLE_CACHE_BYTES
-        totals = step(replica, 1)
-        calls, kernels = dict(gpu.counts), {}
-        for name, launches in gpu.launches.items():
-            function = gpu.functions[name]
-            counted = gpu.executor.counts[function.kernel.name].tolist()
-            kernels[name] = {"launches": launches, "threads": function.kernel.most_threads}
-            kernels[name] |= asdict(function.uses) | dict(
-                zip(executor.COUNTS, counted, strict=True)
-            )
-        gpu.executor.cache_bytes = 0
-        if (step(on_host, 1), on_host.digests()) != (totals, replica.digests()):
-            raise SystemExit("the PTX has not given the CPU's bits")
-    kernels["spawn"]["shared_bytes"] += on_host.context["hamiltonian.pair_energies"].nbytes
-    sizes = {"rows": totals.rows, "spawns": totals.spawns, "core": on_host.core_size}
-    return {"walkers": round(state.populations[0]), **sizes, "calls": calls, "kernels": kernels}
+def of_selftest() -> dict[str, Any]:
+    """The runs that it times, while they are still small. A ladder also builds a rung."""
+    whole, at_population = report.CASES[0], report.TIMED[1]
+    first_step = replace(whole, settings=replace(whole.settings, work_limit=1))
+    ladder = first_step.run(CpuBackend(), Ranks())
+    probe = first_step.run(CpuBackend(), Ranks())
+    while not probe.ladders[0].rungs.climb.ended:
+        probe.advance()
+    while ladder.first.state.step < probe.first.state.step - 8:
+        ladder.advance()
+    found = {}
+    for case, run, steps in (
+        (whole, ladder, 10),
+        (at_population, at_population.run(CpuBackend(), Ranks()), 2),
+    ):
+        with on_device(run) as tally:
+            for _ in range(steps):
+                tally.run.advance()
+        found[case.mode] = tally.kernels
+    return found
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("run", type=Path)
-    parser.add_argument("--exact-gaps", action="store_true", help="as a run of format 1 resumes")
-    parser.add_argument("--tau", type=float, help="in place of the run's")
+    parser.add_argument("run", type=Path, nargs="?")
+    parser.add_argument("--steps", type=int, default=1)
     arguments = parser.parse_args()
-    print(json.dumps(count(arguments.run, arguments.exact_gaps, arguments.tau), indent=1))
+    counts = of_stored_run(arguments.run, arguments.steps) if arguments.run else of_selftest()
+    print(json.dumps(counts, separators=(",", ":")).replace('}}},"', '}}},\n"'))

@@ -12,11 +12,14 @@ from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
 from gpuqmc._dynamics import exact, starts
+from gpuqmc._dynamics.first_states import for_ladder
 from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._options.settings import Settings
+from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._readers.load import load_system
 from gpuqmc._selftest.trace import Trace, traced
 from gpuqmc._tables.generator import generator_kind
 from gpuqmc._tables.model import Model
@@ -41,6 +44,10 @@ class Case:
     settings: Settings
     given: System | None = None
 
+    @property
+    def mode(self) -> str:
+        return "to an accuracy" if self.settings.accuracy else "set population"
+
     def system(self) -> System:
         if self.given:
             return self.given
@@ -55,6 +62,27 @@ class Case:
         (_climb if run.ladders else _hold)(run, self.settings.steps or 0)
         if run.first.density:
             run.first.density.sample(run.first, run.first.state.populations)
+        return run
+
+
+@dataclass(frozen=True)
+class WholeRun(Case):
+    """N2, unless a system is given, to an accuracy as `gpuqmc run` would, or to a work limit."""
+
+    def system(self) -> System:
+        return self.given or for_ladder(load_system("n2", SystemOptions()), pairs=True)
+
+    def run(self, backend: Backend, ranks: Ranks) -> Run:
+        settings, work = self.settings, 0.0
+        run = Run(Model(self.system(), backend), settings, ranks)
+        assert settings.accuracy and settings.work_limit
+        starts.start(run)
+        (climb,) = (ladder.rungs.climb for ladder in run.ladders)
+        while work < settings.work_limit:
+            run.advance()
+            work += sum(run.first.state.populations)
+            if climb.ended and climb.meets(settings.accuracy, None):
+                break
         return run
 
 
@@ -92,11 +120,12 @@ class Comparison:
     agreed: dict[str, int]  # launches of each kernel, up to the first difference
     difference: str | None  # the kernel where it arose
     digests: dict[str, str]  # of the walkers at the end, by backend
+    step: int | None = None  # of the difference
 
 
 def compare(gpu: Backend, case: Case) -> Comparison:
     traces: list[Trace] = []
-    digests = {}
+    case, digests = replace(case, given=case.system()), {}
     for backend in (CpuBackend(gpu.threads), gpu):
         traces.append([])
         try:
@@ -109,8 +138,9 @@ def compare(gpu: Backend, case: Case) -> Comparison:
     agreed: Counter[str] = Counter()
     for expected, found in zip_longest(*traces):
         if found != expected:
-            return Comparison(dict(agreed), (expected or found)[0], digests)
-        agreed[found[0]] += 1
+            kernel, step, _ = expected or found
+            return Comparison(dict(agreed), kernel, digests, step)
+        agreed[found.kernel] += 1
     return Comparison(dict(agreed), None, digests)
 
 

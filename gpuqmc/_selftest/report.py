@@ -1,9 +1,11 @@
 """`gpuqmc selftest`: compares a GPU with the CPU and times both, or only compiles the kernels."""
 
+import json
 import platform
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 from gpuqmc._backends import machine
@@ -13,8 +15,8 @@ from gpuqmc._backends.cuda.cache import source_digest
 from gpuqmc._backends.cuda.compiler import Compiler, resources
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._options.settings import Settings
-from gpuqmc._selftest import speed
-from gpuqmc._selftest.comparison import FIRST_USE, LADDER, Case, compare
+from gpuqmc._selftest import model, speed
+from gpuqmc._selftest.comparison import FIRST_USE, LADDER, Case, Comparison, WholeRun, compare
 from gpuqmc._versions import versions
 
 Report = tuple[dict[str, Any], str]
@@ -28,6 +30,7 @@ COMPILED = (
 )
 _SHORT = Settings(walkers=100_000, steps=16, core_size=200, core_delay=7)
 CASES = (
+    WholeRun(COMPILED[0], Settings.of_run({})),
     replace(FIRST_USE, settings=replace(_SHORT, density_matrices=True)),
     replace(FIRST_USE, settings=replace(_SHORT, method="full", core_size=0)),
     # Long enough for the population to settle.
@@ -36,17 +39,35 @@ CASES = (
     Case(Codec("RankCodec", 66, (8, 2)), replace(_SHORT, generator="compact")),
     Case(Codec("WideCodec", 66, (8, 2)), replace(_SHORT, generator="compact", method="initiator")),
 )
-# Butadiene's keys and electrons. One population is bound by launches, and the other by the device.
-TIMED = tuple(
-    Case(Codec("RankCodec", 40, (11, 11)), Settings(walkers=walkers, steps=40, core_delay=20))
-    for walkers in (100_000, 3_000_000)
+TIMED = (
+    WholeRun(COMPILED[0], Settings(accuracy=1e-5, work_limit=5e8)),
+    # Butadiene's keys and electrons. Launches bound one population, and the device the other.
+    *(
+        Case(Codec("RankCodec", 40, (11, 11)), Settings(walkers=walkers, steps=40, core_delay=20))
+        for walkers in (100_000, 3_000_000)
+    ),
 )
 TIMED_STEPS = 20
 
 
-def selftest(compile_only: bool = False) -> Report:
-    """The result as JSON values and as text."""
-    return _compile_all() if compile_only else _compare_all()
+def selftest(compile_only: bool = False, report: str | None = None) -> Report:
+    """The result as JSON values and as text. The first is also written to a new file, `report`."""
+    test = _compile_all if compile_only else _compare_all
+    if report is None:
+        return test()
+    path = Path(report)
+    try:
+        file = path.open("x")  # before minutes of work
+    except OSError as error:
+        raise InputError(f"cannot write the report {path}: {error.strerror}") from None
+    try:
+        with file:
+            found, text = test()
+            print(json.dumps(found, indent=1), file=file)
+    except BaseException:
+        path.unlink()
+        raise
+    return found, text
 
 
 def _compile_all() -> Report:
@@ -80,8 +101,9 @@ def _compare_all() -> Report:
     except InputError as missing:
         raise InputError(f"there is no GPU to test: {missing}. --compile-only needs none") from None
     software = versions() | gpu.device.versions | {"kernels": source_digest()[:12]}
+    card, free = model.Card(*gpu.device.peaks()), gpu.free_bytes()
     lines = [
-        f"Device    {gpu.description}, {gpu.free_bytes() / 1e9:.1f} GB free",
+        f"Device    {gpu.description}, {free / 1e9:.1f} GB free",
         f"Host      {platform.platform()}",
         f"Software  {', '.join(f'{name} {version}' for name, version in software.items())}",
     ]
@@ -91,32 +113,56 @@ def _compare_all() -> Report:
         lines += [f"  {backend:<5} ends at {digest}" for backend, digest in run["digests"].items()]
         agreed = ", ".join(f"{name} {count}" for name, count in sorted(run["agreed"].items()))
         lines.append(f"  launches that agree: {agreed or 'none'}")
+    # A fault may have left the device unusable.
     passed = not any(run["failure"] for run in runs)
-    timings = []
-    if passed:  # a fault may have left the device unusable
-        lines += ["", f"Speed on a random system, beside {gpu.threads} CPU threads", speed.HEADING]
-        try:
-            for case in TIMED:
-                timings.append(speed.time_both(gpu, case, TIMED_STEPS))
-                lines.append(speed.line(timings[-1]))
-        except (RunError, MemoryError) as error:
-            lines.append(f"The timing failed: {str(error) or 'out of memory'}")
-        passed = sum(timing["agrees"] for timing in timings) == len(TIMED)
+    timings, failure = _time(gpu) if passed else ([], None)
+    passed = passed and not failure and all(timing["agrees"] for timing in timings)
+    if timings:
+        lines += ["", f"Speed, beside {gpu.threads} CPU threads and the model", speed.HEADING]
+        lines += [*map(speed.line, timings), "", "The first of those", speed.KERNEL_HEADING]
+        lines += map(speed.kernel_line, timings[0]["kernels"])
+    if failure:
+        lines += ["", f"The timing failed: {failure}"]
     lines += ["", "Passed." if passed else "FAILED. Please report all of this."]
-    found = {"passed": passed, "device": gpu.description, "versions": software, "runs": runs}
-    return found | {"speed": timings}, "\n".join(lines)
+    found = {
+        "passed": passed,
+        "device": gpu.description,
+        "card": asdict(card) | {"free_bytes": free},
+        "host": {"platform": platform.platform(), "threads": gpu.threads},
+        "versions": software,
+        "runs": runs,
+        "speed": timings,
+        "speed_failure": failure,
+    }
+    return found, "\n".join(lines)
+
+
+def _time(gpu: CudaBackend) -> tuple[list[dict[str, Any]], str | None]:
+    timings = []
+    try:
+        for case in TIMED:
+            timings.append(speed.time_both(gpu, case, TIMED_STEPS))
+    except (RunError, MemoryError) as error:
+        return timings, str(error) or "out of memory"
+    return timings, None
+
+
+def _name(case: Case) -> str:
+    settings, codec = case.settings, case.codec.name
+    if isinstance(case, WholeRun):
+        return "A whole default run"
+    if settings.accuracy:
+        return f"{codec}, a rung of a ladder, on spin pairs"
+    return f"{codec}, {settings.method}, core {settings.core_size}, {settings.steps} steps"
 
 
 def _compare(gpu: CudaBackend, case: Case) -> dict[str, Any]:
-    settings = case.settings
-    name = (
-        f"{case.codec.name}, {settings.method}, core {settings.core_size}, {settings.steps} steps"
-    )
-    if settings.accuracy:
-        name = f"{case.codec.name}, a rung of a ladder, on spin pairs"
     try:
-        result = compare(gpu, case)
+        result, failure = compare(gpu, case), None
     except (RunError, MemoryError) as error:
-        return {"case": name, "failure": str(error) or "out of memory", "agreed": {}, "digests": {}}
-    failure = result.difference and f"the first difference is in '{result.difference}'"
-    return {"case": name, "failure": failure, "agreed": result.agreed, "digests": result.digests}
+        result, failure = Comparison({}, None, {}), str(error) or "out of memory"
+    if result.difference:
+        failure = f"the first difference is in '{result.difference}', at step {result.step}"
+    found: dict[str, Any] = {"case": _name(case), "failure": failure}
+    found |= {"kernel": result.difference, "step": result.step}
+    return found | {"agreed": result.agreed, "digests": result.digests}

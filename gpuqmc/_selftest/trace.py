@@ -2,9 +2,10 @@
 
 import copy
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,14 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import ROW_PATHS
 from gpuqmc._backends.records import SUMS
 
-Trace = list[tuple[str, str]]  # a kernel's name and fingerprint, for each launch
+
+class Launch(NamedTuple):
+    kernel: str
+    step: int  # the latest to have begun
+    fingerprint: str
+
+
+Trace = list[Launch]
 # A GPU's `renew` does the work of these and then of `measure`, and is compared with their result.
 WITHIN_RENEW = ("die", "annihilate", "merge", "insert")
 
@@ -47,28 +55,47 @@ def _read(context: Context, path: str, count: int | None = None) -> np.ndarray:
     return np.zeros(0) if array is None else context.backend.download(array[:count])
 
 
-def traced(backend: Backend, trace: Trace) -> Backend:
-    """The same backend, whose kernels also add to the trace."""
+def wrapped(backend: Backend, call: Callable[[str, Context, Kernel, int], None]) -> Backend:
+    """The same backend, whose kernels are launched by `call`."""
 
     def bind(name: str, codec: Codec, context: Context) -> Kernel:
-        kernel = backend.bind(name, codec, context)
-
-        def run(count: int) -> None:
-            kernel(count)
-            counts = _Counts.of(context)
-            if count == ON_DEVICE and name != "index":
-                count = counts.spawns
-            if count and not counts.is_void and name not in WITHIN_RENEW:
-                label, digest = "renew" if name == "measure" else name, hashlib.sha256()
-                for array in _outputs(label, context, counts):
-                    digest.update(array.tobytes())
-                trace.append((label, digest.hexdigest()))
-
-        return run
+        return partial(call, name, context, backend.bind(name, codec, context))
 
     twin = copy.copy(backend)
     twin.bind = bind  # type: ignore[method-assign]
     return twin
+
+
+def items_of(name: str, context: Context, count: int) -> int:
+    """What the work of a GPU's kernel grows with, just after its launch."""
+    counts = _Counts.of(context)
+    if name in ("spawn", "density_probe") and context.backend.fuses_steps:
+        return int(_read(context, "offsets", 2)[1])  # the attempts: see kernels/cuda/scan.h
+    if name == "project_core":
+        return int(context["core.elements"].shape[0])
+    if name in ("renew", "index"):
+        return counts.rows
+    return counts.spawns if count == ON_DEVICE or name == "sort" else count
+
+
+def traced(backend: Backend, trace: Trace) -> Backend:
+    """The same backend, whose kernels also add to the trace."""
+
+    def call(name: str, context: Context, kernel: Kernel, count: int) -> None:
+        kernel(count)
+        counts = _Counts.of(context)
+        if count == ON_DEVICE and name != "index":
+            count = counts.spawns
+        if count and not counts.is_void and name not in WITHIN_RENEW:
+            label, digest = "renew" if name == "measure" else name, hashlib.sha256()
+            for array in _outputs(label, context, counts):
+                digest.update(array.tobytes())
+            # Only a replica's context knows the step, and only once it has taken one.
+            step = context.record.step
+            latest = max(step.number + (step.tau > 0), trace[-1].step if trace else 0)
+            trace.append(Launch(label, latest, digest.hexdigest()))
+
+    return wrapped(backend, call)
 
 
 def _in_order(*columns: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Choosing a backend, the comparison on first use, and the self-test."""
 
+import json
 import sys
 
 import pytest
@@ -17,6 +18,7 @@ from gpuqmc._runs.choose_backend import choose_backend
 from gpuqmc._selftest import comparison
 from gpuqmc._selftest import report as selftest
 from gpuqmc._selftest.comparison import random_system, require_agreement_on
+from gpuqmc._selftest.model import Card
 
 
 def choose(backend: str):
@@ -123,16 +125,35 @@ def test_the_plan_has_room_for_the_spawns_of_n2(walkers):
     assert plan.walker_bytes > plan.rows * (60 + 16) + 0.37 * walkers * 1.25 * (93 + 24)
 
 
-def test_the_selftest_ends_with_the_speed_of_both(gpu, monkeypatch):
+def test_the_selftest_ends_with_the_speed_of_both(gpu, monkeypatch, tmp_path):
     monkeypatch.setattr(selftest, "CASES", [case(steps=2)])
     monkeypatch.setattr(selftest, "TIMED", [case(steps=5)])
     monkeypatch.setattr(selftest, "TIMED_STEPS", 3)
-    found, text = selftest.selftest()
+    found, text = selftest.selftest(report=str(tmp_path / "report.json"))
+    assert json.loads((tmp_path / "report.json").read_text()) == found
+    assert found["card"]["bytes_per_second"] == pytest.approx(1.008e12, rel=1e-3)  # NVIDIA's figure
     assert found["passed"] and text.count("every bit agrees") == 1
     (timing,) = found["speed"]
-    last = case(steps=8).run(choose("cpu"), Ranks()).first.history.rows["walkers"][-3:]
+    last = case(steps=11).run(choose("cpu"), Ranks()).first.history.rows["walkers"][-3:]
     assert timing["agrees"] and timing["walkers"] == round(last.mean())
-    assert f"{timing['cuda_walker_steps_per_second']:.1e}" in text.splitlines()[-3]
+    assert f"{timing['cuda_walker_steps_per_second']:.1e}" in text
+
+
+def test_a_report_replaces_no_file_and_is_not_left_empty(tmp_path):
+    (tmp_path / "run.h5").write_text("a run")
+    for name, cause in [("run.h5", "File exists"), ("no/r", "No such file"), ("r", "no GPU")]:
+        with emulated_gpu(devices=0), pytest.raises(InputError, match=cause):
+            selftest.selftest(report=str(tmp_path / name))
+    assert (tmp_path / "run.h5").read_text() == "a run" and not (tmp_path / "r").exists()
+
+
+def test_the_model_takes_the_slowest_resource_or_the_longest_warp():
+    part = {"launches": 1, "instructions": 2e6, "wavefronts": 0, "uncached": 6e6}
+    counts = {"calls": 1, "items": 1000, "parts": {"k": part | {"longest_warp": 1000}}}
+    # 6 MB at 60% of 1 TB/s take 10 us. Half of 4 instructions a ns on each of 50 take 20.
+    assert Card(1000, 1e9, 1e12).seconds(counts, 1, 1000) == pytest.approx((10 + 8) * 1e-6)
+    assert Card(50, 1e9, 1e12).seconds(counts, 2, 3000) == pytest.approx((60 + 16) * 1e-6)
+    assert Card(50, 1e9, 1e12).seconds(counts, 1, 1) == pytest.approx((6 + 8) * 1e-6)
 
 
 def test_walkers_that_differ_in_the_timing_fail_the_selftest(gpu, wrong_bit, monkeypatch):
@@ -148,7 +169,10 @@ def test_the_selftest_names_the_kernel_that_differs(gpu, wrong_bit, monkeypatch)
     found, text = selftest.selftest()
     assert not found["passed"] and "FAILED" in text and "Emulated device" in text
     failures = [run["failure"] for run in found["runs"]]
-    assert failures == [None, "the first difference is in 'project_core'"]
+    runs = (case(steps=steps).run(choose("cpu"), Ranks()) for steps in range(1, 10))
+    step = next(run.first.state.step for run in runs if len(run.first.subspaces.core)) + 1
+    assert failures == [None, f"the first difference is in 'project_core', at step {step}"]
+    assert (found["runs"][1]["kernel"], found["runs"][1]["step"]) == ("project_core", step)
 
 
 @pytest.mark.gpu

@@ -62,6 +62,14 @@ class Driver:
         return results[0] if results else None
 
 
+def sees_a_gpu() -> bool:
+    """Quick, as it neither imports CuPy nor takes the device."""
+    try:
+        return bool(Driver()("cuDeviceGetCount"))
+    except InputError:
+        return False
+
+
 class Device:
     """One GPU, which becomes the thread's current one."""
 
@@ -105,6 +113,12 @@ class Device:
     def _attribute(self, name: str) -> int:
         attribute = getattr(self.driver.api.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
         return int(self.driver("cuDeviceGetAttribute", attribute, self._handle))
+
+    def peaks(self) -> tuple[int, float, float]:
+        """Its multiprocessors, their hertz, and the bytes a second of its memory."""
+        names = "CLOCK_RATE", "MEMORY_CLOCK_RATE", "GLOBAL_MEMORY_BUS_WIDTH"
+        kilohertz, memory_kilohertz, bits = map(self._attribute, names)
+        return self.multiprocessors, 1e3 * kilohertz, 2 * 1e3 * memory_kilohertz * bits / 8
 
     def _cure(self) -> str:
         return packages.cure(self._newest_cuda)
