@@ -1,6 +1,7 @@
 """Where a Hamiltonian came from: what it takes to repeat an energy, or to subtract two."""
 
 from dataclasses import dataclass
+from typing import Any
 
 Atom = tuple[str, tuple[float, float, float]]
 
@@ -16,3 +17,4 @@ class Origin:
     frozen: int = 0  # orbitals
     active: tuple[int, int] | None = None  # electrons and orbitals, if empty ones were left out
     sha256: str | None = None  # of an integral file, as it is on disk
+    options: tuple[tuple[str, Any], ...] = ()  # those of the system that the user set

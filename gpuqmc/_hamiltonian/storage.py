@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.orbitals import Orbitals
 from gpuqmc._hamiltonian.origin import Origin
 from gpuqmc._hamiltonian.system import Determinant, Guess, Integrals, Molecule, System, Term
 
@@ -71,6 +72,8 @@ def write_system(group: h5py.Group, system: System) -> None:
     _put_text(group, "term", (json.dumps(asdict(system.term)),))
     if system.origin is not None:
         _put_text(group, "origin", (json.dumps(asdict(system.origin)),))
+    for name, array in (system.in_space.arrays() if system.in_space else {}).items():
+        _put(group, name, array, array.dtype.str)
     if system.guess is not None:
         _put(group, "guess_occupations", system.guess.occupations, "u1")
         _put(group, "guess_coefficients", system.guess.coefficients, "<f8")
@@ -116,6 +119,7 @@ def _read(group: Any, version: int) -> System:
         guess,
         group["rotations"][()] if "rotations" in group else None,
         _origin(group["origin"]) if "origin" in group else None,
+        Orbitals.among(group),
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.orbitals import Orbitals
 from gpuqmc._hamiltonian.origin import Origin
 
 MAX_ORBITALS = 256
@@ -188,7 +189,8 @@ class System:
     guess: Guess | None = None
     # [axis, p, q]: generators of the rotations that leave H as it is, that about z last.
     rotations: NDArray[np.float64] | None = None
-    origin: Origin | None = None  # None if it was stored without one, or is plain arrays
+    origin: Origin | None = None  # None if it was stored without one, or is a solver's
+    in_space: Orbitals | None = None
 
     @property
     def orbitals(self) -> int:
@@ -201,6 +203,11 @@ class System:
     @property
     def irrep(self) -> int:
         return irrep_of(self.irreps, self.reference)
+
+    def orbital_arrays(self) -> dict[str, np.ndarray]:
+        """What places a wave function among the source's orbitals, and those in space."""
+        frozen = np.array(self.frozen, dtype=np.int64)
+        return {"frozen": frozen, **(self.in_space.arrays() if self.in_space else {})}
 
     def warned(self, notes: Iterable[str]) -> "System":
         return replace(self, warnings=(*self.warnings, *(f"{self.name}: {n}" for n in notes)))

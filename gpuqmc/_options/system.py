@@ -178,3 +178,11 @@ class SystemOptions(SpinOptions):
         for name in names:
             if getattr(self, name) is not None:
                 raise InputError(f"the option '{name}' does not apply to {kind}")
+
+    def refuse_without_atoms(self, name: str) -> None:
+        if self.frozen == "auto" or self.active:
+            option = "'active'" if self.active else "frozen 'auto'"
+            raise InputError(
+                f"{name}: {option} needs a geometry or a PySCF mean field; for integrals alone, "
+                "give 'frozen' as a number of orbitals"
+            )

@@ -9,11 +9,11 @@ from gpuqmc._hamiltonian.origin import Atom, Origin
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.system import GEOMETRY_OPTIONS, Basis, SystemOptions
 from gpuqmc._readers.cache import cached_system
-from gpuqmc._readers.stages import CHOOSING_STATE, announce
-from gpuqmc._states.assemble import assemble, redraft
+from gpuqmc._readers.provenance import origin_of_molecule
+from gpuqmc._readers.source import Source
+from gpuqmc._states.assemble import redraft
 
-_REVISION = 2  # of how they are computed; a new one retires the cached files
-_BOHR = 0.52917721092  # angstrom, as in PySCF
+_REVISION = 3  # of how they are computed; a new one retires the cached files
 
 
 @dataclass(frozen=True)
@@ -25,19 +25,12 @@ class Recipe:
     frozen: int
     casscf: tuple[int, tuple[int, ...]] | None = None  # electrons, and RHF orbitals from 0
 
-    def atoms(self, scale: float = 1) -> tuple[Atom, ...]:
+    def atoms(self) -> tuple[Atom, ...]:
         return tuple(
             (element, (side * x, side * y, side * z))
             for element, x, y, z in self.half
-            for side in (scale, -scale)
+            for side in (1, -1)
         )
-
-    def origin(self) -> Origin:
-        """Without PySCF, which a cached system does not wait for."""
-        atoms, basis = self.atoms(_BOHR if self.unit == "bohr" else 1), self.basis
-        if isinstance(basis, str):
-            basis = tuple((element, basis) for element in sorted(dict(atoms)))
-        return Origin(atoms, basis, charge=0)
 
 
 BUILT_IN = {
@@ -79,9 +72,8 @@ def _compute(name: str, recipe: Recipe, active: tuple[int, int] | None = None) -
     source = hartree_fock(name, mol)
     if recipe.casscf:
         source = natural_casscf(source, *recipe.casscf)
-    draft = read_pyscf(source, recipe.frozen, name, active=active)
-    announce(CHOOSING_STATE)
-    return assemble(draft, SystemOptions())
+    read = read_pyscf(source, recipe.frozen, name, active=active)
+    return replace(read, origin=origin_of_molecule(mol, recipe.basis)).assembled(SystemOptions())
 
 
 def built_in_name(word: str, folder: Path) -> str | None:
@@ -95,7 +87,7 @@ def built_in_name(word: str, folder: Path) -> str | None:
     return name
 
 
-def load_built_in(name: str, options: SystemOptions) -> tuple[System, Origin]:
+def load_built_in(name: str, options: SystemOptions) -> System:
     options.refuse(GEOMETRY_OPTIONS, f"the built-in {name}; it is for an xyz file")
     recipe = BUILT_IN[name]
     if recipe.casscf:
@@ -106,6 +98,8 @@ def load_built_in(name: str, options: SystemOptions) -> tuple[System, Origin]:
     key = "-".join(map(str, (name, *(options.active or ()), digest)))
     system = cached_system(key, lambda: _compute(name, recipe, options.active))
     sector = replace(options, frozen=None, active=None)
-    if sector != SystemOptions():
-        system = assemble(redraft(system), sector)
-    return system, recipe.origin()
+    if sector == SystemOptions():
+        return system
+    origin = system.origin or Origin()
+    source = Source(redraft(system), origin, system.in_space, bool(options.active))
+    return source.assembled(sector)

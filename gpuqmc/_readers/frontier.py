@@ -1,13 +1,14 @@
 """Which orbitals of a mean field are correlated: all above the core, or those around the gap."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf.data.elements import chemcore
 
 from gpuqmc._errors import InputError
-from gpuqmc._readers.transform import Matrix
+from gpuqmc._readers.ao_integrals import Matrix
+from gpuqmc._readers.chemical_core import core_shells
 
 Indices = NDArray[np.intp]
 
@@ -15,22 +16,26 @@ _DEGENERATE = 1e-5  # hartree
 
 
 def frozen_count(
-    name: str, mol: Any, frozen: int | str | None, active: tuple[int, int] | None = None
-) -> int | None:
-    """What the options `frozen` and `active` freeze."""
+    name: str,
+    mol: Any,
+    nelec: Sequence[int],
+    frozen: int | str | None,
+    active: tuple[int, int] | None = None,
+) -> int:
+    """What the options `frozen` and `active` freeze, of these alpha and beta electrons."""
     if active is None:
-        return int(chemcore(mol)) if isinstance(frozen, str) else frozen
-    electrons, orbitals = active
-    core, odd = divmod(mol.nelectron - electrons, 2)
+        return core_shells(mol).total() if isinstance(frozen, str) else frozen or 0
+    (electrons, orbitals), total, spin = active, sum(nelec), nelec[0] - nelec[1]
+    core, odd = divmod(total - electrons, 2)
     where = f"{name}: {electrons} active electrons"
     if core < 0:
-        raise InputError(f"{where} are more than the {mol.nelectron} that it has")
+        raise InputError(f"{where} are more than the {total} that it has")
     if odd:
-        raise InputError(f"{where} leave an odd number of its {mol.nelectron} to freeze")
-    if electrons < abs(mol.spin):
-        raise InputError(f"{where} are fewer than its {abs(mol.spin)} unpaired ones")
-    if max(mol.nelec) - core > orbitals:
-        raise InputError(f"{where} with spin {mol.spin} overfill {orbitals} orbitals")
+        raise InputError(f"{where} leave an odd number of its {total} to freeze")
+    if electrons < abs(spin):
+        raise InputError(f"{where} are fewer than its {abs(spin)} unpaired ones")
+    if max(nelec) - core > orbitals:
+        raise InputError(f"{where} with spin {spin} overfill {orbitals} orbitals")
     if mol.natm and core + orbitals > mol.nao:
         raise InputError(f"{where} can have at most {mol.nao - core} orbitals, not {orbitals}")
     return int(core)

@@ -12,10 +12,10 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._hamiltonian.origin import Atom
 from gpuqmc._options.system import Basis
+from gpuqmc._readers.ao_integrals import MAX_STORED_AOS, Matrix
 from gpuqmc._readers.basis_sets import core_potential, load_shells
 from gpuqmc._readers.provenance import GHOST
 from gpuqmc._readers.stages import announce
-from gpuqmc._readers.transform import MAX_STORED_AOS, Matrix
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
 _DESCENTS = 8

@@ -13,38 +13,33 @@ from gpuqmc._hamiltonian.origin import Origin
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.parsers import suggestion
 from gpuqmc._options.system import GEOMETRY_OPTIONS, SystemOptions
-from gpuqmc._readers.arrays import system_from_arrays
+from gpuqmc._readers.arrays import read_arrays, system_from_arrays
 from gpuqmc._readers.builtin import BUILT_IN, built_in_name, load_built_in
+from gpuqmc._readers.fcidump.fort55 import read_fort55
 from gpuqmc._readers.fcidump.read import read_fcidump
 from gpuqmc._readers.fcidump.write import write_fcidump
-from gpuqmc._readers.frames import Frame, Scf
-from gpuqmc._readers.provenance import origin_of_file, origin_of_molecule
-from gpuqmc._readers.stages import CHOOSING_STATE, announce
+from gpuqmc._readers.formats import Format, format_of
+from gpuqmc._readers.frames import Frame
+from gpuqmc._readers.h5fcidump import read_h5fcidump
+from gpuqmc._readers.provenance import origin_of_file
+from gpuqmc._readers.source import Source
+from gpuqmc._readers.stages import announce
 from gpuqmc._readers.text import read_small_text
-from gpuqmc._states.assemble import assemble
-from gpuqmc._states.draft import Draft
+from gpuqmc._readers.trexio.read import read_trexio
 
 __all__ = ["load_system", "system_from_arrays", "write_fcidump"]
 
-
-def _with_origin(system: System, origin: Origin, is_active_space: bool) -> System:
-    active = (sum(system.electrons), system.orbitals) if is_active_space else None
-    return replace(system, origin=replace(origin, frozen=len(system.frozen[0]), active=active))
-
-
-def _assembled(
-    draft: Draft, origin: Origin, options: SystemOptions, is_cas: bool = False
-) -> System:
-    announce(CHOOSING_STATE)
-    return _with_origin(assemble(draft, options), origin, is_cas or bool(options.active))
+_INTEGRAL_READERS = {
+    Format.FCIDUMP: read_fcidump,
+    Format.FORT55: read_fort55,
+    Format.H5FCIDUMP: read_h5fcidump,
+}
 
 
-def _load_geometry(
-    name: str, text: str, options: SystemOptions, solve: Scf | None = None
-) -> System:
-    from gpuqmc._readers.xyz import read_geometry
+def _load_geometry(frame: Frame, options: SystemOptions) -> System:
+    from gpuqmc._readers.geometry import load_geometry
 
-    return _assembled(*read_geometry(name, text, options, solve), replace(options, frozen=None))
+    return load_geometry(frame, options)
 
 
 def _load_file(path: Path, options: SystemOptions) -> System:
@@ -52,38 +47,44 @@ def _load_file(path: Path, options: SystemOptions) -> System:
         hint = suggestion(path.name, BUILT_IN)
         hint = hint if hint.endswith("?") else f"those are {', '.join(BUILT_IN)}"
         raise InputError(f"'{path}' is neither a file nor a built-in system: {hint}")
-    suffixes = [suffix.lower() for suffix in path.suffixes if suffix not in (".gz", ".bz2", ".xz")]
-    if suffixes[-1:] == [".xyz"] or suffixes[-2:] == [".xyz", ".txt"]:
-        return _load_geometry(str(path), read_small_text(path), options)
-    options.refuse(GEOMETRY_OPTIONS, f"{path}: only a geometry, in a .xyz file, takes it")
-    return _assembled(read_fcidump(path, options), origin_of_file(path), options)
+    kind = format_of(path)
+    if kind is Format.GEOMETRY:
+        return _load_geometry(Frame(str(path), read_small_text(path)), options)
+    options.refuse(GEOMETRY_OPTIONS, f"{path}: only a geometry, as in a .xyz file, takes it")
+    if kind is Format.TREXIO:
+        return read_trexio(path, options).assembled(options)
+    return Source(_INTEGRAL_READERS[kind](path, options), origin_of_file(path)).assembled(options)
 
 
 def _load(source: Any, options: SystemOptions) -> System:
-    if isinstance(source, System):
-        options.refuse(options.names(), "a System that is already loaded")
-        return source
     if isinstance(source, Frame):
-        return _load_geometry(source.name, source.text, options, source.solve)
+        return _load_geometry(source, options)
     if isinstance(source, str):
         if "\n" in source:
-            return _load_geometry("geometry", source, options)
+            return _load_geometry(Frame("geometry", source), options)
         if name := built_in_name(source, Path()):
-            return _with_origin(*load_built_in(name, options), bool(options.active))
+            return load_built_in(name, options)
     if isinstance(source, str | os.PathLike):
         return _load_file(Path(os.path.expanduser(source)), options)  # noqa: PTH111 (never raises)
+    if isinstance(source, tuple | list):
+        options.refuse(GEOMETRY_OPTIONS, "arrays of integrals")
+        return Source(read_arrays(source, options)).assembled(options)
     from gpuqmc._readers.pyscf_objects import read_pyscf
 
     options.refuse(GEOMETRY_OPTIONS, "a PySCF object; set it on the Mole")
-    naming = options.irrep, options.multiplicity, options.reference
-    draft = read_pyscf(source, options.frozen, None, naming == (None,) * 3, options.active)
-    is_cas = hasattr(source, "ncas") and options.frozen is None
-    return _assembled(draft, origin_of_molecule(source.mol), replace(options, frozen=None), is_cas)
+    own_state = (options.irrep, options.multiplicity, options.reference) == (None,) * 3
+    return read_pyscf(source, options.frozen, None, own_state, options.active).assembled(options)
 
 
 def load_system(source: Any, options: SystemOptions) -> System:
-    """From a file, a built-in name, lines of atoms, a PySCF object, or a System."""
+    """From a file, a built-in name, lines of atoms, arrays, a PySCF object, or a System."""
+    if isinstance(source, System):
+        options.refuse(options.names(), "a System that is already loaded")
+        return source
     try:
-        return _load(source, options)
+        system = _load(source, options)
     finally:
         announce("")
+    values = {name: getattr(options, name) for name in options.names()}
+    given = tuple((name, value) for name, value in values.items() if value is not None)
+    return replace(system, origin=replace(system.origin or Origin(), options=given))

@@ -35,8 +35,7 @@ _FENCE = re.compile(r"^```\w*[ \t]*$", re.M)  # copied from Markdown with its co
 _MAX_SMALL_FILE = 2_000_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _BINARY_KINDS = {
-    rb"\x89HDF\r\n": "an HDF5 file (a run file is for 'resume' or 'analyse'; from a PySCF "
-    "checkpoint, restore the mean field and pass that)",
+    rb"\x89HDF\r\n": "an HDF5 file, which cannot be compressed, piped or a job file",
     rb"PK\x03\x04": "a zip archive, as .npz, .xlsx and .docx files are too",
     rb"(?s:.{257})ustar[ \0]": "a tar archive: unpack it first",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd: unpack it first",

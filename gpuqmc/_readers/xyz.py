@@ -1,7 +1,7 @@
 """Geometries in the xyz format, and the looser lists of atoms that people type."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from pyscf.data.elements import ELEMENTS, charge
@@ -9,16 +9,10 @@ from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.origin import Atom, Origin
-from gpuqmc._hamiltonian.system import MAX_ORBITALS
+from gpuqmc._hamiltonian.origin import Atom
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.frames import Scf
-from gpuqmc._readers.frontier import frozen_count
-from gpuqmc._readers.hartree_fock import build_molecule, stable_hartree_fock
-from gpuqmc._readers.provenance import GHOST, origin_of_molecule
-from gpuqmc._readers.pyscf_objects import read_pyscf
+from gpuqmc._readers.provenance import GHOST
 from gpuqmc._readers.text import excerpt, fault, plain, real_number
-from gpuqmc._states.draft import Draft
 
 _CLOSEST = 0.05  # angstrom; nearer atoms are one atom typed twice
 _FARTHEST = 1e6
@@ -166,7 +160,7 @@ def _stated(key: str, comment: str) -> float | None:
     return float(found[1]) if found else None
 
 
-def _comment_warnings(name: str, comment: str, options: SystemOptions, spin: int) -> list[str]:
+def comment_warnings(name: str, comment: str, options: SystemOptions, spin: int) -> list[str]:
     """The comment has no set meaning, so it decides nothing. But it may show a missed option."""
     bare = re.fullmatch(r"\s*([+-]?[0-9]{1,2})[\s,]+([1-9])\s*", comment)
     words = re.findall("[a-z]+", comment.lower())
@@ -190,34 +184,3 @@ def _comment_warnings(name: str, comment: str, options: SystemOptions, spin: int
         for key, (default, differs) in unheeded.items()
         if differs and getattr(options, key) is None
     ]
-
-
-def read_geometry(
-    name: str, text: str, options: SystemOptions, solve: Scf | None = None
-) -> tuple[Draft, Origin]:
-    options.refuse(("electrons",), "a geometry; set 'charge'")
-    unit = options.unit or "angstrom"
-    geometry = parse_geometry(name, text, unit)
-    if options.basis is None:
-        raise InputError(f"{name}: a geometry needs the option 'basis', such as cc-pvdz")
-    spin = options.spin
-    if options.multiplicity and options.reference is None and not spin:
-        spin = options.multiplicity - 1  # the state's own orbitals, even for a triplet of M_s = 0
-    if spin is None and options.reference is not None:
-        spin = len(options.reference[0]) - len(options.reference[1])
-    mol = build_molecule(name, geometry.atoms, options.basis, unit, options.charge or 0, spin)
-    frozen = frozen_count(name, mol, options.frozen, options.active) or 0  # before a long SCF
-    if not options.active and mol.nao - frozen > MAX_ORBITALS:
-        raise InputError(
-            f"{name}: {mol.nao - frozen} orbitals are more than the limit of {MAX_ORBITALS}; "
-            "choose fewer with 'active'"
-        )
-    mean_field, is_stable = (solve or stable_hartree_fock)(name, mol)
-    draft = read_pyscf(mean_field, options.frozen, name, active=options.active)
-    notes = [*geometry.warnings, *_comment_warnings(name, geometry.comment, options, mol.spin)]
-    if not is_stable:
-        notes.append(f"{name}: no stable SCF solution was found, so its orbitals may be poor")
-    draft = replace(
-        draft, occupation_fixes="nothing", is_linear=True, warnings=(*notes, *draft.warnings)
-    )
-    return draft, origin_of_molecule(mol, options.basis)

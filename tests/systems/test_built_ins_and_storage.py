@@ -99,7 +99,7 @@ def test_another_process_with_more_threads_computes_the_same_bits(tmp_path):
         (0, b"", b""),
     ]
     with h5py.File(next((tmp_path / "other").rglob("*.h5"))) as file:
-        np.testing.assert_equal(asdict(read_system(file)), asdict(load("n2")) | {"origin": None})
+        np.testing.assert_equal(asdict(read_system(file)), asdict(load("n2")))
 
 
 SYSTEMS = {

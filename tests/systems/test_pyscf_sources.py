@@ -19,7 +19,7 @@ from pyscf.pbc import gto as periodic
 from pyscf.pbc import scf as periodic_scf
 
 from gpuqmc._errors import InputError
-from gpuqmc._readers import transform
+from gpuqmc._readers import ao_integrals, transform
 from gpuqmc._readers.load import system_from_arrays
 
 
@@ -73,7 +73,7 @@ def test_the_transformation_in_slabs(monkeypatch, kind):
 def test_integrals_that_pyscf_has_not_stored(monkeypatch):
     solved = mean_field().copy()
     solved._eri = None
-    monkeypatch.setattr(transform, "MAX_STORED_AOS", 0)
+    monkeypatch.setattr(ao_integrals, "MAX_STORED_AOS", 0)
     np.testing.assert_allclose(dense(load(solved)), mo_integrals(solved)[1], rtol=0, atol=1e-8)
 
 
@@ -141,10 +141,11 @@ def test_unusable_objects():
     for source, message in [
         (scf.RHF(mol), "no orbitals yet"),
         (scf.RHF(mol).run(max_cycle=1), "not converged"),
+        (scf.RHF(mol).newton().run(max_cycle=1), "not converged"),
         (mcscf.CASCI(scf.RHF(mol).run(max_cycle=1), 2, 2), "not converged"),
         (mcscf.CASSCF(mean_field(), 2, 2), "convergence"),
         (scf.GHF(mol), "spinor"),
-        (periodic_scf.RHF(cell), "periodic"),
+        (periodic_scf.KRHF(cell), "periodic"),
         (scf.RHF(mol).ddCOSMO(), "solvent"),
         (moved, "not orthonormal"),
         (complex_orbitals, "complex"),

@@ -8,9 +8,9 @@ from typing import TextIO
 from gpuqmc._errors import InputError
 from gpuqmc._readers.text import excerpt, fault, plain
 
-_MAX_LENGTH = 200_000  # characters; far more than the labels of 512 spin orbitals take
+MAX_LENGTH = 200_000  # characters; far more than the labels of 512 spin orbitals take
 _MAX_REPEAT = 10_000
-_START = re.compile(r"^[^!#\n]*?[&$][ \t]*FCI\w*", re.I | re.M)
+START = re.compile(r"^[^!#\n]*?[&$][ \t]*FCI\w*", re.I | re.M)
 _TOKEN = re.compile(
     r"""[\s,;]+ | [!#][^\n]*
       | (?P<end> [&$][ \t]*END\b | [&$/] )
@@ -29,6 +29,7 @@ class Header:
     path: Path
     words: dict[str, list[str]] = field(default_factory=dict)  # by key, in upper case
     lines: dict[str, int] = field(default_factory=dict)
+    text: str = ""  # as it was laid out, with the first records
 
     def fault(self, key: str, cause: str) -> InputError:
         return fault(self.path, self.lines[key], cause)
@@ -61,15 +62,16 @@ class Header:
 
 def read_header(path: Path, stream: TextIO) -> tuple[Header, str, int]:
     """Also returns the text that was read beyond the header, and the line that it starts on."""
-    text = plain(stream.read(_MAX_LENGTH))
-    start = _START.search(text)
+    text = plain(stream.read(MAX_LENGTH))
+    start = START.search(text)
     if not start:
         found = f"it starts with {excerpt(text[:200])}" if text.strip() else "it is empty"
+        advice = "; the name of a job file must end in .toml" * ("=" in text[:2000])
         raise InputError(
-            f"{path}: not an FCIDUMP, which starts with &FCI ({found}); "
-            "the name of a geometry must end in .xyz"
+            f"{path}: not an FCIDUMP, which starts with &FCI, nor a fort.55 or a geometry "
+            f"({found}){advice}"
         )
-    header = Header(path)
+    header = Header(path, text=text[start.start() :])
     first = line = 1 + text.count("\n", 0, start.end())
     entries: list[tuple[str, int, list[str]]] = []
     for token in _TOKEN.finditer(text, start.end()):

@@ -26,7 +26,8 @@ class Spins(Enum):
     RESTRICTED = auto()
     BLOCKS = auto()  # IUHF=1: a record with four zero indices ends each block
     INTERLEAVED = auto()  # UHF=.TRUE.: odd indices are alpha, even ones beta
-    ABOVE_NORB = auto()  # Qiskit Nature's: the beta orbitals are NORB + 1 to 2 NORB
+    HALVES = auto()  # trexio_tools': the first half are alpha
+    ABOVE_NORB = auto()  # Qiskit Nature's and CP2K's: the beta orbitals are NORB + 1 to 2 NORB
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,10 @@ class Collector:
     def __init__(self, path: Path, norb: int, layout: Layout) -> None:
         self.path, self.norb, self.layout = path, norb, layout
         self.interleaved = layout.spins is Spins.INTERLEAVED
-        if self.interleaved and norb % 2:
+        is_doubled = layout.spins in (Spins.INTERLEAVED, Spins.HALVES)
+        if is_doubled and norb % 2:
             raise LayoutError(f"{path}: with UHF=.TRUE., NORB counts spin orbitals, but it is odd")
-        orbitals = norb // 2 if self.interleaved else norb
+        orbitals = norb // 2 if is_doubled else norb
         unrestricted = layout.spins is not Spins.RESTRICTED
         self.integrals = Integrals.zeros(orbitals, unrestricted, layout.fourfold)
         self.constant: float | None = None
@@ -90,11 +92,11 @@ class Collector:
 
         orbital = records.indices - 1
         left = right = np.zeros(len(used), dtype=np.int64)
-        if self.layout.spins in (Spins.INTERLEAVED, Spins.ABOVE_NORB):
+        if self.layout.spins in (Spins.INTERLEAVED, Spins.HALVES, Spins.ABOVE_NORB):
             if self.interleaved:
                 orbital, spin = np.divmod(orbital, 2)
             else:
-                spin, orbital = np.divmod(orbital, self.norb)
+                spin, orbital = np.divmod(orbital, self.integrals.orbitals)
             flips = (one | two) & ((spin[0] != spin[1]) | (spin[2] != spin[3]))
             cause = "changes a spin: with UHF=.TRUE., odd indices are alpha and even ones beta"
             records.refuse(flips & (np.abs(records.values) > AGREEMENT), cause, LayoutError)
@@ -160,6 +162,11 @@ class Collector:
         arrays = self.integrals.one_body, self.integrals.two_body
         return sum(int(np.count_nonzero(array.view(np.int64))) for array in arrays)
 
+    def has_dense_exchange(self) -> bool:
+        """As a molecule's spatial orbitals have. Of pairs of spin orbitals, half have none."""
+        orbitals = len(self.exchange)
+        return bool((self.exchange | self.hopping).sum() >= 0.6 * orbitals * (orbitals - 1) / 2)
+
     def _listed_one_body(self) -> Mask:
         return self.integrals.one_body[: 1 + self.integrals.unrestricted].view(np.int64) != 0
 
@@ -207,6 +214,9 @@ class Collector:
     def finish(self) -> Integrals:
         if missing := self._missing():
             raise InputError(f"{self.path}: the file seems to be cut off: {missing}")
+        return self.collected()
+
+    def collected(self) -> Integrals:
         lower = self.integrals.one_body[[0, int(self.integrals.unrestricted)]]
         one_body = lower + np.tril(lower, -1).transpose(0, 2, 1)
         return replace(self.integrals, constant=self.constant or 0.0, one_body=one_body)

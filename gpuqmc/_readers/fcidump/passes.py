@@ -8,8 +8,8 @@ from typing import TextIO
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Integrals
-from gpuqmc._readers.fcidump import complex_orbitals
-from gpuqmc._readers.fcidump.header import read_header
+from gpuqmc._readers.fcidump import complex_orbitals, spin_orbitals
+from gpuqmc._readers.fcidump.header import Header
 from gpuqmc._readers.fcidump.layouts import Collector, Layout, Spins
 from gpuqmc._readers.fcidump.records import LayoutError, read_records
 from gpuqmc._readers.stages import announce
@@ -25,6 +25,19 @@ _NO_CONSTANT = (
     "file is not cut off; the line '0.0 0 0 0 0' ends this warning"
 )
 
+UNDECLARED = {
+    Spins.RESTRICTED: "its orbitals are read as spatial ones, though it sets UHF, as trexio_tools "
+    "does for ROHF",
+    Spins.HALVES: "read as unrestricted, with the alpha orbitals in the first half",
+    Spins.ABOVE_NORB: "read as unrestricted, with the beta orbitals above NORB",
+    Spins.BLOCKS: "read as unrestricted, in spin blocks as with IUHF=1",
+}
+_INSTEAD = {
+    Spins.RESTRICTED: (Spins.BLOCKS, Spins.ABOVE_NORB),
+    Spins.INTERLEAVED: (Spins.HALVES, Spins.RESTRICTED, Spins.ABOVE_NORB, Spins.BLOCKS),
+}
+
+HeaderReader = Callable[[Path, TextIO], tuple[Header, str, int]]
 Reading = tuple[Integrals, Layout, list[str]]  # with its warnings
 
 
@@ -38,6 +51,9 @@ class Pass:
     share_read: Callable[[], float | None]
     pending: str
     line: int
+    read_header: HeaderReader
+    is_open_shell: bool
+    without_trailer: Callable[[str], str] | None = None
 
     def collect(self, layout: Layout) -> Collector:
         collector = Collector(self.path, self.norb, layout)
@@ -58,15 +74,17 @@ class Pass:
                 f"reading {self.path.name}, " + (f"{share:.0%}" if share else f"line {line:,}")
             )
 
-        for records in read_records(self.path, self.stream, self.pending, self.line, after_batch):
+        for records in read_records(
+            self.path, self.stream, self.pending, self.line, after_batch, self.without_trailer
+        ):
             collector.add(records)
         return collector
 
     @contextlib.contextmanager
     def again(self) -> Iterator["Pass"]:
         with open_text(self.path) as (stream, share_read):
-            _, pending, line = read_header(self.path, stream)
-            yield Pass(self.path, self.norb, stream, share_read, pending, line)
+            _, pending, line = self.read_header(self.path, stream)
+            yield replace(self, stream=stream, share_read=share_read, pending=pending, line=line)
 
 
 def _finished(collector: Collector, *notes: str) -> Reading:
@@ -77,16 +95,23 @@ def _finished(collector: Collector, *notes: str) -> Reading:
 def _reread(first: Pass, layout: Layout, *notes: str) -> Reading | None:
     """In another layout than the header declares, if the records fit it."""
     with contextlib.suppress(InputError), first.again() as second:
-        return _finished(second.collect(layout), *notes)
+        collector = second.collect(layout)
+        reading = _finished(collector, *notes)
+        # Any records fit spatial orbitals, even those of spin orbitals with a fault among them.
+        if (
+            UNDECLARED[Spins.RESTRICTED] not in notes
+            or (first.is_open_shell and collector.has_dense_exchange())
+            or spin_orbitals.parted(str(first.path), reading[0], 1)
+        ):
+            return reading
     return None
 
 
 def _other_reading(first: Pass, layout: Layout) -> Reading | None:
-    others = {Spins.BLOCKS: "read as unrestricted spin blocks, though it lacks IUHF=1"}
-    if layout.spins is Spins.RESTRICTED and not layout.lz:
-        others[Spins.ABOVE_NORB] = "read as unrestricted, with the beta orbitals above NORB"
-    for spins, note in others.items():
-        if spins != layout.spins and (found := _reread(first, replace(layout, spins=spins), note)):
+    for spins in _INSTEAD.get(layout.spins, ()):
+        if layout.lz and spins is not Spins.BLOCKS:
+            continue
+        if found := _reread(first, replace(layout, spins=spins), UNDECLARED[spins]):
             return found
     if layout.lz:  # real orbitals may carry the labels too
         note = "its integrals do not conserve SYMLZ, which is ignored"

@@ -1,5 +1,7 @@
 """An FCIDUMP file as a Draft."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,8 @@ from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.fcidump import spin_orbitals
 from gpuqmc._readers.fcidump.header import Header, read_header
 from gpuqmc._readers.fcidump.layouts import Layout, Spins
-from gpuqmc._readers.fcidump.passes import Pass, read_integrals
+from gpuqmc._readers.fcidump.passes import UNDECLARED, HeaderReader, Pass, read_integrals
+from gpuqmc._readers.fcidump.writers import stated_irrep, stated_spin
 from gpuqmc._readers.text import open_text
 from gpuqmc._states.draft import Draft
 from gpuqmc._states.sector import choose_electrons
@@ -38,14 +41,14 @@ def _declared_layout(header: Header, norb: int) -> Layout:
     return Layout(spins, True, tuple(lz))
 
 
-def _labellings(header: Header, order: spin_orbitals.Order) -> tuple[Irreps, ...] | None:
+def _labellings(header: Header, order: spin_orbitals.Order, norb: int) -> tuple[Irreps, ...] | None:
     """ORBSYM counted from 1, then from 0: a list without the symmetric irrep fits both."""
     if not header.words.get("ORBSYM"):
         return None
     labels = np.array(header.integers("ORBSYM") or [], dtype=np.int64)
     if len(labels) == order.shape[1]:
         labels = np.array([labels, labels])
-    elif len(labels) == order.max() + 1:
+    elif len(labels) == max(order.max() + 1, norb):
         labels = labels[order]
     else:
         return ()
@@ -81,61 +84,79 @@ def _irrep_names(header: Header) -> tuple[str, ...]:
     return names if 1 <= min(labels) <= max(labels) <= len(names) else ()
 
 
-def read_fcidump(path: Path, options: SystemOptions) -> Draft:
-    if options.frozen == "auto" or options.active:
-        option = "'active'" if options.active else "frozen 'auto'"
-        raise InputError(
-            f"{path}: {option} needs a geometry or a PySCF mean field; for an FCIDUMP, give "
-            "'frozen' as a number of orbitals"
-        )
+def _where_spins_stand(spins: Spins, orbitals: int) -> spin_orbitals.Order:
+    if spins is Spins.INTERLEAVED:
+        return spin_orbitals.alternating(orbitals)
+    if spins in (Spins.HALVES, Spins.ABOVE_NORB):
+        return spin_orbitals.in_halves(orbitals)
+    return np.tile(np.arange(orbitals), (2, 1))
+
+
+def _check_sizes(
+    header: Header, norb: int, layout: Layout, spin: int | None, options: SystemOptions
+) -> None:
+    """What the header alone shows to be wrong is refused before gigabytes are read."""
+    orbitals = (norb + 1) // 2 if layout.spins is Spins.INTERLEAVED else norb
+    where = f"{header.path}, line {header.lines['NORB']}"
+    check_orbital_count(where, orbitals - (options.frozen or 0))
+    where = f"{header.path}, line {header.lines.get('NELEC', header.lines['NORB'])}"
+    choose_electrons(where, norb, header.integer("NELEC"), spin, options)
+
+
+def read_listed_integrals(
+    path: Path,
+    options: SystemOptions,
+    read_header: HeaderReader,
+    without_trailer: Callable[[Header, str], str] | None = None,
+) -> Draft:
+    """An FCIDUMP, or a file with its records and another header."""
+    options.refuse_without_atoms(str(path))
     with open_text(path) as (stream, share_read):
         header, pending, line = read_header(path, stream)
         norb, electrons = header.integer("NORB"), header.integer("NELEC")
-        spin = header.integer("MS2" if "MS2" in header.words else "MS")
-        irrep = header.integer("ISYM") if header.words.get("ISYM") else None
+        spin, on_spin = stated_spin(header, electrons)
+        is_open_shell = bool(spin or (electrons or 0) % 2)
+        stated = stated_irrep(header, is_open_shell, options)
         if norb is None:
             raise InputError(f"{path}: the header has no NORB")
         if norb < 1:
             raise header.fault("NORB", f"NORB must be at least 1, not {norb}")
         layout = _declared_layout(header, norb)
-        # What the header alone shows to be wrong is refused before gigabytes are read.
-        orbitals = (norb + 1) // 2 if layout.spins is Spins.INTERLEAVED else norb
-        where = f"{path}, line {header.lines['NORB']}"
-        check_orbital_count(where, orbitals - (options.frozen or 0))
-        where = f"{path}, line {header.lines.get('NELEC', line)}"
-        choose_electrons(where, norb, electrons, spin, options)
-        first = Pass(path, norb, stream, share_read, pending, line)
+        _check_sizes(header, norb, layout, spin, options)
+        trim = partial(without_trailer, header) if without_trailer else None
+        first = Pass(
+            path, norb, stream, share_read, pending, line, read_header, is_open_shell, trim
+        )
         integrals, layout, notes = read_integrals(first, layout)
 
-    order = {
-        Spins.INTERLEAVED: spin_orbitals.alternating(integrals.orbitals),
-        Spins.ABOVE_NORB: spin_orbitals.in_halves(integrals.orbitals),
-    }.get(layout.spins, np.tile(np.arange(integrals.orbitals), (2, 1)))
-    if "UHF" not in header.words and (found := spin_orbitals.find_order(integrals)) is not None:
-        integrals, order = spin_orbitals.by_spin(integrals, found), found
+    order = _where_spins_stand(layout.spins, integrals.orbitals)
+    may_have_spins = "UHF" not in header.words or header.flag("UHF")
+    if may_have_spins and (found := spin_orbitals.parted(str(path), integrals, electrons or 1)):
+        integrals, order, sign = found
+        notes = [note for note in notes if note != UNDECLARED[Spins.RESTRICTED]]
         notes.append(
-            f"its {norb} orbitals are taken to be spin orbitals, since no integral mixes the alpha "
-            "and beta ones; if they are spatial, add UHF=.FALSE. to the header"
+            f"its {norb} orbitals are taken to be spin orbitals, since {sign}; if they are "
+            "spatial, set UHF=.FALSE. in the header"
         )
-    warnings = tuple(f"{path}: {note}" for note in notes)
-    if irrep is not None and not 0 <= irrep <= 8:
-        warnings += (f"{path}: ISYM={irrep} is no irrep of an abelian group, and is ignored",)
-        irrep = None
-    labellings, names = _labellings(header, order), _irrep_names(header)
+    if (options.spin, options.multiplicity, options.reference) == (None, None, None):
+        notes.append(on_spin)
+    labellings, names = _labellings(header, order, norb), _irrep_names(header)
     if names and labellings:
         labellings = labellings[:1]  # the names hold only for labels from 1
-    labels = header.integers("ORBSYM") or [1]
-    by_pyscf = min(labels) == 0 or max(labels) > 8
     return Draft(
         str(path),
         integrals,
         electrons,
         spin,
         labellings,
-        irrep=irrep - 1 if irrep else None,
-        # PySCF writes ISYM=1 whatever the state, and only for a closed shell is that sure to fit.
-        irrep_is_doubtful=by_pyscf and irrep == 1 and bool(spin or (electrons or 0) % 2),
+        irrep=stated.irrep,
+        irrep_is_doubtful=bool(stated.doubt),
+        irrep_doubt=stated.doubt,
         irrep_names=names,
         hint=_hint(header, labellings[0]) if labellings else None,
-        warnings=warnings,
+        warnings=tuple(f"{path}: {note}" for note in (*notes, stated.note) if note),
     )
+
+
+def read_fcidump(path: Path, options: SystemOptions) -> Draft:
+    return read_listed_integrals(path, options, read_header)

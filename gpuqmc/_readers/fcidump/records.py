@@ -1,6 +1,7 @@
 """The lines `value i j k l` of an FCIDUMP, read a batch at a time."""
 
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from gpuqmc._readers.text import excerpt, fault, plain, real_number
 BATCH_CHARACTERS = 1 << 20
 MAX_INTEGRAL = 1e12  # hartree; nothing physical is near it, and sums of such stay finite
 _MAX_LINE = 10_000
+_MAX_TRAILER = 50_000
 _RECORD = np.dtype([("value", "f8"), ("indices", "i4", 4)])
 _FORTRAN_TO_C = str.maketrans("Dd,", "ee ")
 
@@ -35,19 +37,21 @@ class Records:
     first_line: int
     lines: list[str]
     values: NDArray[np.float64]
-    indices: NDArray[np.int32]  # [ijkl, record], as in the file: from 1, and 0 for none
+    indices: NDArray[np.integer]  # [ijkl, record], as in the file: from 1, and 0 for none
 
-    def locate(self, record: int) -> tuple[int, str]:
+    def quote(self, record: int) -> str:
+        if not self.lines:  # of a binary file
+            indices = " ".join(str(index) for index in self.indices[:, record] if index)
+            return f"{self.path}: the integral {self.values[record]:.10g} of orbitals ({indices})"
         offset = [n for n, line in enumerate(self.lines) if _words(line)][record]
-        return self.first_line + offset, excerpt(self.lines[offset])
+        return str(fault(self.path, self.first_line + offset, excerpt(self.lines[offset])))
 
     def refuse(
         self, bad: NDArray[np.bool_], cause: str, kind: type[InputError] = InputError
     ) -> None:
         """Raises for the first record that is marked bad, if any is."""
         if bad.any():
-            line, text = self.locate(int(bad.argmax()))
-            raise kind(*fault(self.path, line, f"{text} {cause}").args)
+            raise kind(f"{self.quote(int(bad.argmax()))} {cause}")
 
 
 def _why_unreadable(words: list[str], last: bool) -> str:
@@ -78,7 +82,12 @@ def _parse_slowly(path: Path, first_line: int, lines: list[str], final: bool) ->
 
 
 def read_records(
-    path: Path, stream: TextIO, pending: str, line: int, after_batch: Callable[[int, int], None]
+    path: Path,
+    stream: TextIO,
+    pending: str,
+    line: int,
+    after_batch: Callable[[int, int], None],
+    without_trailer: Callable[[str], str] | None = None,
 ) -> Iterator[Records]:
     """`pending` was read from the stream already, and starts on `line`.
 
@@ -90,15 +99,19 @@ def read_records(
         text = plain(text + ending)
         if len(ending) == _MAX_LINE:
             raise fault(path, line + text.count("\n", 0, -1), "the line is too long for a record")
-        pending = stream.read(1)
+        pending = stream.read(_MAX_TRAILER if without_trailer else 1)
+        if without_trailer and len(pending) < _MAX_TRAILER:
+            text, pending = without_trailer(text + plain(pending)), ""
         lines = text.split("\n")
         if not text.isspace():
             respell = any(character in text for character in "Dd,")
             try:
                 quick = text.translate(_FORTRAN_TO_C).split("\n") if respell else lines
                 # The added record spares a warning when the batch holds nothing but commas.
-                table = np.loadtxt([*quick, "0 0 0 0 0"], _RECORD, comments=None, ndmin=1)[:-1]
-            except ValueError:
+                # NumPy before 2.3 reads the index 1.5 as 1, and only warns.
+                with warnings.catch_warnings(action="error", category=DeprecationWarning):
+                    table = np.loadtxt([*quick, "0 0 0 0 0"], _RECORD, comments=None, ndmin=1)[:-1]
+            except (ValueError, DeprecationWarning):
                 table = _parse_slowly(path, line, lines, final=not pending)
             records = Records(path, line, lines, table["value"].copy(), table["indices"].T.copy())
             records.refuse(~np.isfinite(records.values), "does not start with a finite number")

@@ -9,8 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
+from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Integrals, triangle
+from gpuqmc._readers.fcidump import spin_axes
 from gpuqmc._readers.fcidump.layouts import AGREEMENT
 
 Order = NDArray[np.int64]  # [spin, p] -> the index in the file, from 0
@@ -46,17 +49,16 @@ def _coincide(integrals: Integrals, order: Order) -> bool:
     return bool(between > AGREEMENT and 2 * between >= _LEAST_COINCIDENCE * (alpha + beta))
 
 
-def find_order(integrals: Integrals) -> Order | None:
-    """Where the two spins stand among orbitals that were read as spatial ones, if they do."""
-    if integrals.unrestricted or integrals.orbitals % 2:
-        return None
-    for order in (alternating(integrals.orbitals // 2), in_halves(integrals.orbitals // 2)):
-        if _coincide(integrals, order) and _never_mix(integrals, order):
-            return order
-    return None
+def _is_listed_twice(field: NDArray[np.float64], order: Order) -> bool:
+    """Two bases of one space, with their overlaps as if they had one spin."""
+    alpha, beta, both = (
+        np.linalg.eigvalsh(field[np.ix_(half, half)]) for half in (*order, order.ravel())
+    )
+    expected = np.sort(np.append(2 * alpha, 0 * alpha))
+    return bool(alpha[0] > 1e-3 and np.abs([*(alpha - beta), *(both - expected)]).max() < 1e-5)
 
 
-def by_spin(integrals: Integrals, order: Order) -> Integrals:
+def _by_spin(integrals: Integrals, order: Order) -> Integrals:
     """Restricted, if the two spins have the same orbitals."""
     both = Integrals.zeros(order.shape[1], True, integrals.fourfold)
     spin, p, q = both.pair_members.T
@@ -74,3 +76,45 @@ def by_spin(integrals: Integrals, order: Order) -> Integrals:
         if np.abs(values - alpha.two_body[triangle(row % pairs, columns)]).max() > _SAME:
             return both
     return replace(alpha, one_body=one_body[[0, 0]], two_body=alpha.two_body.copy())
+
+
+def _by_any_axis(name: str, integrals: Integrals, electrons: int) -> tuple[Integrals, Order] | None:
+    fields = spin_axes.random_fields(integrals)
+    if axes := spin_axes.find_axes(integrals, fields, electrons):
+        from gpuqmc._hamiltonian.one_thread import one_thread
+
+        orbitals, order, is_restricted = axes
+        halves = in_halves(order.shape[1])
+        with one_thread():
+            both = spin_axes.turned(integrals, orbitals)
+            if _coincide(both, halves):
+                alpha = orbitals[:, halves[0]]
+                parted = spin_axes.turned(integrals, alpha) if is_restricted else None
+                return parted or _by_spin(both, halves), order
+    p, q = np.triu_indices(integrals.orbitals, 1)
+    has_exchange = np.abs(integrals.eri(0, p, q, 0, q, p)).max() > AGREEMENT
+    if has_exchange and all(map(spin_axes.levels_are_paired, fields)):
+        raise InputError(
+            f"{name}: its orbitals seem to be spin orbitals whose spins cannot be parted, as with "
+            "spin-orbit coupling, which is not supported; if they are spatial, set UHF=.FALSE."
+        )
+    return None
+
+
+def parted(name: str, integrals: Integrals, electrons: int) -> tuple[Integrals, Order, str] | None:
+    """If orbitals that were read as spatial ones are not: the integrals by spin, and the sign."""
+    if integrals.unrestricted or integrals.orbitals % 2:
+        return None
+    orders = alternating(integrals.orbitals // 2), in_halves(integrals.orbitals // 2)
+    for order in orders:
+        if _coincide(integrals, order) and _never_mix(integrals, order):
+            return _by_spin(integrals, order), order, "no integral mixes the alpha and beta ones"
+    if integrals.fourfold or integrals.orbitals < 4:
+        return None
+    with threadpool_limits(1):
+        field = spin_axes.coulomb_field(integrals, np.eye(integrals.orbitals))
+        for order in orders[::-1]:
+            if _is_listed_twice(field, order):
+                return _by_spin(integrals, order), order, "its two sets span one space"
+        found = _by_any_axis(name, integrals, electrons)
+    return found and (*found, "no integral mixes alpha and beta once they are turned in spin space")

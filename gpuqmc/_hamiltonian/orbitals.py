@@ -1,0 +1,26 @@
+"""A molecule's orbitals as functions in space, for the programs that take our wave function."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Orbitals:
+    basis: dict[str, Any]  # nuclei, shells and core potentials: plain values by TREXIO's names
+    # [one set or each spin, orbital, atomic orbital]: the frozen and active ones, in order.
+    coefficients: NDArray[np.float64]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        text = json.dumps(self.basis).encode()
+        return {"basis": np.frombuffer(text, np.uint8), "basis_coefficients": self.coefficients}
+
+    @classmethod
+    def among(cls, arrays: Mapping[str, Any]) -> "Orbitals | None":
+        if "basis" not in arrays:
+            return None
+        return cls(json.loads(arrays["basis"][()].tobytes()), arrays["basis_coefficients"][()])

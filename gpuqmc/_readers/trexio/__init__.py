@@ -1,0 +1,1 @@
+"""TREXIO, the exchange format of quantum Monte Carlo programs."""
