@@ -78,7 +78,9 @@ class ResumableSettings(Options):
 @dataclass(kw_only=True)
 class RunOptions(ResumableSettings):
     states: Option[int, int] = Option(
-        1, count(1, MAX_STATES), "how many of the lowest states to find, at a set population"
+        1,
+        count(1, MAX_STATES),
+        "how many of the lowest states to find; an accuracy applies to each",
     )
     method: Option[str, str] = Option(
         METHODS[0], choice(*METHODS), "adaptive-shift (default), initiator, full"
@@ -128,11 +130,7 @@ class Settings(RunOptions):
         chosen = [name for name in METHOD_OPTIONS if given.get(name) is not None]
         if given.get("accuracy") is not None and chosen:
             raise InputError(f"accuracy chooses {chosen[0]} itself: give only one of the two")
-        if cls(states=given.get("states")).states > 1:
-            if given.get("accuracy") is not None:
-                raise InputError(
-                    "accuracy is for one state: for several, set walkers and target_error instead"
-                )
+        if cls(states=given.get("states")).states > 1:  # they have no default accuracy
             return cls(**given)
         ends = ("accuracy", "steps", "target_error", "density_matrices")
         if chosen or any(given.get(name) for name in ends):

@@ -13,16 +13,19 @@ import numpy as np
 
 from gpuqmc._errors import InputError, printable
 from gpuqmc._options.parsers import count as whole_number
+from gpuqmc._options.units import PER_HARTREE
 from gpuqmc._report.accuracy import millihartree, rung_summary, shortfall
 from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated
 from gpuqmc._report.difference import Summable, Term
 from gpuqmc._report.formats import duration, finite, html_table, resume_command, with_error
-from gpuqmc._report.transitions import ELECTRONVOLTS, Transition
+from gpuqmc._report.transitions import Transition
 from gpuqmc._report.wave_function import WaveFunction, mean_determinants
 from gpuqmc._runs.provenance import provenance_of
 from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._statistics.bound import Bound
 from gpuqmc._statistics.estimate import Estimate, estimate
 from gpuqmc._statistics.reblocking import reblock
+from gpuqmc._statistics.sums import uncertainty_of_sum
 from gpuqmc._tables.ordering import determinant_of
 
 if TYPE_CHECKING:
@@ -37,8 +40,20 @@ _STOPS = {
 _MORE_DETERMINANTS = "run with determinants=N, or resume with that and some more steps"
 
 
+def _bound_of(snapshot: Snapshot) -> Bound | None:
+    return snapshot.state.climb.best_bound() if snapshot.state.climb else None
+
+
+def _uncertainty_of(snapshot: Snapshot) -> float | None:
+    if snapshot.state.exact_energy is not None:
+        return 0.0
+    return bound.uncertainty if (bound := _bound_of(snapshot)) else None
+
+
 def _energy_of(snapshot: Snapshot, found: Estimate) -> tuple[float, float]:
-    exact = snapshot.state.exact_energy
+    exact, bound = snapshot.state.exact_energy, _bound_of(snapshot)
+    if bound:
+        return bound.rung.energy, bound.rung.error
     return (found.energy.value, found.energy.error) if exact is None else (exact, 0.0)
 
 
@@ -65,6 +80,7 @@ class Result(Summable):
     the distance from FCI, at about 95%, and is None where the run gives no ground for a bound.
 
     It is that of the lowest state. `states` has one for each, in order of energy.
+    `converged` is true only if all of them have the accuracy.
     """
 
     _rotation: Matrix | None = None  # from the orbitals of the run, to those that are reported in
@@ -83,18 +99,22 @@ class Result(Summable):
         self.energy: float = energies[number][0]
         self.error: float = energies[number][1]
         lowest, its_error = energies[self._numbers[0]]
-        self.excitation_energy: float = ELECTRONVOLTS * (self.energy - lowest) if root else 0.0
+        self.excitation_energy: float = PER_HARTREE["eV"] * (self.energy - lowest) if root else 0.0
         self.excitation_error: float = (
-            ELECTRONVOLTS * math.hypot(self.error, its_error) if root else 0.0
+            PER_HARTREE["eV"] * math.hypot(self.error, its_error) if root else 0.0
         )
-        self.uncertainty: float | None = None if exact is None else 0.0
+        self.uncertainty: float | None = _uncertainty_of(snapshot)
+        self.excitation_uncertainty: float | None = None
+        if None not in (ours := self.uncertainty, its := _uncertainty_of(parts[self._numbers[0]])):
+            terms = (1, self.error, ours or 0.0), (-1, its_error, its or 0.0)
+            self.excitation_uncertainty = PER_HARTREE["eV"] * uncertainty_of_sum(terms) * bool(root)
         self.converged: bool | None = exact is not None if snapshot.settings.accuracy else None
         self.pt2_energy: float | None = exact if snapshot.settings.accuracy else None
-        self._bound = state.climb.best_bound() if state.climb else None
-        if self._bound and state.climb and snapshot.settings.accuracy:
-            rung, self.uncertainty = self._bound.rung, self._bound.uncertainty
-            self.energy, self.error, self.pt2_energy = rung.energy, rung.error, rung.pt2_energy
-            self.converged = state.climb.meets(snapshot.settings.accuracy, None)
+        self._bound = _bound_of(snapshot)
+        if self._bound and (accuracy := snapshot.settings.accuracy):
+            rung, climbs = self._bound.rung, (part.state.climb for part in parts)
+            self.pt2_energy = rung.pt2_energy
+            self.converged = all(climb and climb.meets(accuracy, None) for climb in climbs)
             sample = snapshot.history[rung.first_step - 1 : rung.last_step]
             self._estimate = Estimate(
                 reblock(sample["numerator"], sample["denominator"]), sample, None
@@ -117,7 +137,8 @@ class Result(Summable):
         if self.status in _STOPS and not state.climb:
             self.warnings.append(_STOPS[self.status])
         if state.climb and not self.converged:
-            self.warnings.append(shortfall(snapshot, self._bound))
+            worst = max(parts, key=lambda part: _uncertainty_of(part) or math.inf)
+            self.warnings.append(shortfall(worst, _bound_of(worst)))
         doubts = [_warnings_of_state(parts[k], estimates[k]) for k in self._numbers]
         common = [doubt for doubt in doubts[0] if all(doubt in others for others in doubts)]
         self.warnings += common
@@ -162,7 +183,10 @@ class Result(Summable):
     def _strength(self) -> tuple[float, float] | tuple[None, None]:
         if not (self._root and self._has_density() and "dipole_integrals" in self._run.density):
             return None, None
-        gap, error = self.excitation_energy / ELECTRONVOLTS, self.excitation_error / ELECTRONVOLTS
+        gap, error = (
+            self.excitation_energy / PER_HARTREE["eV"],
+            self.excitation_error / PER_HARTREE["eV"],
+        )
         between = Transition(self._run, self._numbers[0], self._numbers[self._root])
         return between.oscillator_strength(gap, error)
 
@@ -275,42 +299,34 @@ class Result(Summable):
             rungs = [rung_summary(bound) for bound in (climb.bounds() if climb else [])]
             summary |= {"accuracy": settings.accuracy, "converged": self.converged, "rungs": rungs}
         if self._has_density():
-            summary["density_matrices"] = self._density_summary()
+            summary["density_matrices"] = self.density_matrices._summary()
         return summary
 
     def _state_summary(self) -> dict[str, Any]:
         numbers = (
-            *("energy", "error", "excitation_energy", "excitation_error"),
+            *("energy", "error", "uncertainty"),
+            *("excitation_energy", "excitation_error", "excitation_uncertainty"),
             *("oscillator_strength", "oscillator_strength_error"),
         )
         summary: dict[str, Any] = {name: finite(getattr(self, name)) for name in numbers}
         for name in ("multiplicity", "spin_square", "irrep", "state_digest"):
             summary[name] = getattr(self, name)
         if self._run.excited and self._has_density():
-            summary["density_matrices"] = self._density_summary()
+            summary["density_matrices"] = self.density_matrices._summary()
         return summary
 
     def _state_in_words(self) -> str:
         parts = [self._in_hartree(self.energy)]
         if self._root:
             parts.append(f"{with_error(self.excitation_energy, self.excitation_error)} eV")
+        if self._root and self.excitation_uncertainty:
+            parts.append(f"within {self.excitation_uncertainty:.2g} eV")
         if (strength := self._strength)[0] is not None:
             parts.append(f"f = {with_error(*strength)}")
         return ", ".join(parts + self._term_parts(with_square=self.multiplicity is None))
 
     def _has_density(self) -> bool:
         return len(self._snapshot.density.get("history", ())) > 0
-
-    def _density_summary(self) -> dict[str, Any]:
-        matrices = self.density_matrices
-        summary: dict[str, Any] = {"energy": matrices.energy, "error": finite(matrices.error)}
-        if not self._facts.unrestricted:
-            summary["spin_square"] = matrices.spin_square
-            summary["natural_occupations"] = matrices.natural_occupations.tolist()
-            summary["orbital_entropies"] = matrices.orbital_entropies.tolist()
-        if "dipole_integrals" in self._snapshot.density:
-            summary["dipole"] = matrices.dipole.tolist()
-        return summary
 
     def _in_hartree(self, energy: float) -> str:
         return f"{with_error(energy, self.error)} Ha" if math.isfinite(energy) else "none yet"
@@ -338,8 +354,7 @@ class Result(Summable):
 
     def _bound_in_words(self) -> str:
         if self.uncertainty is None:
-            could = not (self._snapshot.settings.accuracy or self._run.excited)
-            hint = "; a run with an accuracy has one" * could
+            hint = "; a run with an accuracy has one" * (not self._snapshot.settings.accuracy)
             return f"no bound on the distance from FCI: the error bar is statistical only{hint}"
         verdict = "converged" if self.converged else "not converged"
         return (
@@ -378,13 +393,7 @@ class Result(Summable):
                 ),
             ]
         if self._has_density():
-            density = self._density_summary()
-            text = f"energy {with_error(density['energy'], self.density_matrices.error)} Ha"
-            if "spin_square" in density:
-                text += f", <S^2> = {density['spin_square']:.4f}"
-            if "dipole" in density:
-                text += f", dipole {math.hypot(*density['dipole']):.4f} D"
-            rows.append(("Density", text))
+            rows += self.density_matrices._table()
         if settings.output:
             rows.append(("Run file", settings.output))
             if self.status in ("interrupted", "out of time"):

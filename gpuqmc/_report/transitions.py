@@ -9,8 +9,6 @@ from gpuqmc._report.density_matrices import Matrix
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.reblocking import reblock
 
-ELECTRONVOLTS = 27.211386245988  # in one hartree
-
 
 class Transition:
     """Between two states of a run, by the numbers that they have in it."""

@@ -99,8 +99,6 @@ def test_mistakes_are_named():
         solver.walkers = 1e6
     with pytest.raises(InputError, match="nroots"):
         solver.nroots = 0
-    with pytest.raises(InputError, match="accuracy is for one state"):
-        FCIQMCSolver(accuracy=1e-3).nroots = 2
     with pytest.raises(InputError, match=r"not S \(S \+ 1\)"):
         mcscf.CASCI(mean_field(WATER), 4, 4).set(fcisolver=FCIQMCSolver()).fix_spin_(ss=1).run()
     with pytest.raises(InputError, match="pass the molecule"):

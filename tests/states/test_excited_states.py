@@ -172,8 +172,6 @@ def test_what_is_not_supported_is_refused(tmp_path):
     write_fcidump(random_problem(2, (1, 1)).system, path := tmp_path / "FCIDUMP")
     with pytest.raises(InputError, match="has only 3 such states, not 4"):
         gpuqmc.run(path, states=4, **QUIET)
-    with pytest.raises(InputError, match="accuracy is for one state"):
-        gpuqmc.run(path, states=2, accuracy=1e-3, **QUIET)
     with pytest.raises(InputError, match="core_size of at least 4"):
         gpuqmc.run(path, states=2, core_size=0, **QUIET)
     with pytest.raises(InputError, match="states applies to a run"):
