@@ -111,7 +111,7 @@ def write_trexio(
     """The file appears whole or not at all."""
     path, stored = Path(path).expanduser(), snapshot.mean_weights
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} exists: choose another name, or set 'overwrite'")
+        raise InputError(f"{path} exists, and may be the run's input: choose another name")
     if "frozen" not in stored:
         note = "this run file holds no basis or core, so only its active space is written"
         warnings.warn(note, stacklevel=3)
