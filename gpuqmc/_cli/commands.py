@@ -1,6 +1,7 @@
 """The commands. Each returns what `--json` prints, and the same for a reader."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -11,6 +12,7 @@ from gpuqmc import _api
 from gpuqmc._errors import InputError
 from gpuqmc._options.calls import ScanCall
 from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._readers.text import open_text
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.progress import watch_for
 from gpuqmc._report.reaction_result import Reaction
@@ -32,9 +34,17 @@ def _reported(result: Result | Scan | Reaction | Curve) -> Outcome:
     return result.to_dict(), repr(result)
 
 
-def _no_run_file(output: str) -> str:
-    if Path(output).is_file() and h5py.is_hdf5(output):
+def _spare(output: str) -> str:
+    """An export may replace an earlier one, but no run file and no input."""
+    if not (path := Path(output).expanduser()).is_file():
+        return output
+    if h5py.is_hdf5(path):
         raise InputError(f"that would overwrite {output}, which may be a run file")
+    is_input = bool({".xyz", ".toml"} & {suffix.lower() for suffix in path.suffixes})
+    with suppress(InputError), open_text(path) as (text, _):
+        is_input |= "&FCI" in text.read(2000).upper()
+    if is_input or path.name == "fort.55":
+        raise InputError(f"that would overwrite {output}, which may be an input")
     return output
 
 
@@ -76,7 +86,7 @@ def analyse(file: str, csv: str | None = None, wave_function: str | None = None)
     if Path(file).is_dir():
         found = _stored(Path(file))
         if csv and isinstance(found, Curve) and not wave_function:
-            found.to_csv(_no_run_file(csv))
+            found.to_csv(_spare(csv))
         elif csv or wave_function:
             flag = "--wave-function" if wave_function else "--csv"
             raise InputError(f"{file} is a folder: {flag} needs one of its run files")
@@ -84,11 +94,11 @@ def analyse(file: str, csv: str | None = None, wave_function: str | None = None)
     result = _api.analyse(file)
     if csv:
         try:
-            result.to_csv(_no_run_file(csv))
+            result.to_csv(_spare(csv))
         except OSError as error:
             raise InputError(f"cannot write {csv}: {error.strerror}") from None
     if wave_function:
-        result.wave_function().save(_no_run_file(wave_function))
+        result.wave_function().save(_spare(wave_function))
     return _reported(result)
 
 
@@ -120,7 +130,7 @@ def plot(file: str, output: str | None = None) -> Outcome:
         raise InputError(f"{file} is a reaction, which has no picture: plot one of its run files")
     name = "curve.png" if isinstance(subject, Curve) else "scan.png"
     output = output or str(path / name if path.is_dir() else path.with_suffix(".png"))
-    subject.plot(_no_run_file(output))
+    subject.plot(_spare(output))
     return {"output": output}, f"Wrote {output}"
 
 
