@@ -17,6 +17,10 @@ assert errors["initiator", 3] < errors["initiator", 20]
 """,
     "3-bond-breaking": "assert abs(fciqmc - fci).max() < abs(ccsd_t - fci).max() / 10",
     "4-casscf": "assert casscf.converged and abs(casscf.e_tot - exact.e_tot) < 1.5e-3",
+    "6-gap-and-curve": """
+assert abs(gap.energy - exact) < gap.uncertainty + 1e-6
+assert curve.converged and curve.changes
+""",
 }
 
 
