@@ -32,8 +32,9 @@ from gpuqmc._tables.generator import generator_kind
 def run(system: Any, *, progress: bool = True, **options: Any) -> Result:
     """Runs FCIQMC.
 
-    `system` is an FCIDUMP, an .xyz file, a TOML job file, a built-in name (n2, butadiene,
-    benzene) or a PySCF object. Nothing is saved unless `output` names a run file.
+    `system` is a file of integrals, a geometry, a TOML job file, a built-in name (n2, butadiene,
+    benzene), the arrays (h1, eri) or a PySCF object.
+    Nothing is saved unless `output` names a run file.
     """
     ranks = find_ranks()
     with ranks.failing_together(), loads_shown(progress):

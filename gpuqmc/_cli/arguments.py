@@ -11,7 +11,9 @@ from gpuqmc._options.option import Options
 from gpuqmc._options.parsers import suggestion, switch
 from gpuqmc._versions import versions
 
-SYSTEM = "an FCIDUMP, an .xyz file, a TOML job file, or n2, butadiene or benzene"
+SYSTEM = (
+    "an FCIDUMP, TREXIO or fort.55 file, a geometry, a TOML job file, or n2, butadiene or benzene"
+)
 # The options as the help lists them, with their placeholders.
 GROUPS = {
     "most runs need only these": {
@@ -122,6 +124,9 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     )
     analyse.add_argument(
         "--wave-function", metavar="FILE", help="write the mean wave function, for numpy.load"
+    )
+    analyse.add_argument(
+        "--trexio", metavar="FILE", help="write it and any density matrices to a new TREXIO file"
     )
     command("plot", "draw a run, scan or curve", file="a run file, or a folder").add_argument(
         "--output", metavar="FILE", help="the picture: .png, .pdf or .svg (default: beside it)"

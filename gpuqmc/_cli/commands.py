@@ -82,13 +82,15 @@ def resume(file: str, **options: Any) -> Outcome:
     return _reported(_api.resume(file, **options))
 
 
-def analyse(file: str, csv: str | None = None, wave_function: str | None = None) -> Outcome:
+def analyse(
+    file: str, csv: str | None = None, wave_function: str | None = None, trexio: str | None = None
+) -> Outcome:
     if Path(file).is_dir():
         found = _stored(Path(file))
-        if csv and isinstance(found, Curve) and not wave_function:
+        if csv and isinstance(found, Curve) and not (wave_function or trexio):
             found.to_csv(_spare(csv))
-        elif csv or wave_function:
-            flag = "--wave-function" if wave_function else "--csv"
+        elif csv or wave_function or trexio:
+            flag = "--wave-function" if wave_function else "--trexio" if trexio else "--csv"
             raise InputError(f"{file} is a folder: {flag} needs one of its run files")
         return _reported(found)
     result = _api.analyse(file)
@@ -99,6 +101,8 @@ def analyse(file: str, csv: str | None = None, wave_function: str | None = None)
             raise InputError(f"cannot write {csv}: {error.strerror}") from None
     if wave_function:
         result.wave_function().save(_spare(wave_function))
+    if trexio:
+        result.to_trexio(trexio)
     return _reported(result)
 
 

@@ -19,6 +19,7 @@ from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated
 from gpuqmc._report.difference import Summable, Term
 from gpuqmc._report.formats import duration, finite, html_table, resume_command, with_error
 from gpuqmc._report.transitions import Transition
+from gpuqmc._report.trexio_file import write_trexio
 from gpuqmc._report.wave_function import WaveFunction, mean_determinants
 from gpuqmc._runs.provenance import provenance_of
 from gpuqmc._runs.snapshot import Snapshot
@@ -234,6 +235,14 @@ class Result(Summable):
         found = WaveFunction.of(*self._mean_determinants(wanted))
         self._note_if_short(len(found), wanted or 0)
         return replace(found, mo_coeff=self._snapshot.mean_weights.get("mo_coeff"))
+
+    def to_trexio(
+        self, path: str | os.PathLike[str], count: float | None = None, overwrite: bool = False
+    ) -> None:
+        """Writes `wave_function(count)`, any density matrices, and a molecule's orbitals."""
+        density = self.density_matrices if self._has_density() else None
+        wave = self.wave_function(count)
+        write_trexio(path, self._snapshot, self.energy, wave, density, overwrite)
 
     def _mean_determinants(self, count: int | None) -> tuple[np.ndarray, np.ndarray]:
         return mean_determinants(self._snapshot, count)

@@ -14,7 +14,7 @@ def describe(system: System) -> dict[str, Any]:
         element: " and ".join(name for other, name in origin.basis if other == element)
         for element, _ in origin.basis
     }
-    options = dict(getattr(origin, "options", ()))
+    options = dict(origin.options)
     if isinstance(options.get("basis"), tuple):
         options["basis"] = dict(options["basis"])
     found = {

@@ -15,6 +15,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.origin import Atom
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._readers.formats import Format, format_of
 from gpuqmc._readers.frames import Frame, split_frames
 from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._readers.text import read_small_text
@@ -42,8 +43,10 @@ def _as_frame(source: Any, number: int) -> Any:
     """An item of a list. What is not a geometry stays as it is."""
     if isinstance(source, str) and "\n" in source:
         return Frame(f"frame {number}", source)
-    if isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".xyz"):
-        return Frame(os.fspath(source), read_small_text(Path(source).expanduser()))
+    if isinstance(source, str | os.PathLike):
+        path = Path(os.path.expanduser(source))  # noqa: PTH111 (never raises)
+        if format_of(path) is Format.GEOMETRY:
+            return Frame(os.fspath(source), read_small_text(path))
     return source
 
 

@@ -138,7 +138,7 @@ def test_provenance_says_what_was_computed_and_repeats_it(in_tmp):
     assert before <= started <= saved <= datetime.now(UTC)
 
     geometry = "".join(" ".join(map(str, atom)) + "\n" for atom in found["geometry"])
-    again = gpuqmc.run(geometry, progress=False, **options | found["options"])
+    again = gpuqmc.run(geometry, progress=False, **found["options"])
     assert again.energy == pytest.approx(fci_energy(WATER, "sto-3g", 1, 1, 1, "A1"), abs=1e-6)
     assert again.state_digest == result.state_digest
 
