@@ -15,7 +15,7 @@ from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.device import sees_a_gpu
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
-from gpuqmc._errors import InputError, RunError
+from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
@@ -90,7 +90,7 @@ class Mover(Watcher):
         try:
             moved = self._build(run.system, on_gpu, run.ranks, run.scheme)
             copy_into(moved, run)
-        except (InputError, RunError, MemoryError) as error:
+        except (InputError, RuntimeError, MemoryError) as error:  # CuPy's own, too
             cause = str(error) or "its memory ran out"
             run.first.state.notes.append(f"The run could not move to the GPU: {cause}")
             return

@@ -39,6 +39,10 @@ class CudaBackend(Backend):
                     shapes.spare.give_up_copy()
                 return self._cupy.empty(lengths, dtype)
 
+    def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
+        with self._checked():
+            return super().zeros(shape, dtype)
+
     def upload(self, array: np.ndarray) -> Array:
         """Not by cupy.asarray, which would pin a host copy of each large table, and keep it."""
         uploaded = self.empty(array.shape, array.dtype)
