@@ -8,26 +8,28 @@ from gpuqmc._hamiltonian.system import System
 from gpuqmc._states.choice import CROWDED, STRENGTHS, Choice, Chooser
 from gpuqmc._states.closed_shell import clear_closed_shell
 from gpuqmc._states.fragments import Fragments
-from gpuqmc._states.levels import ALWAYS_WHOLE, LARGEST_WHOLE
+from gpuqmc._states.levels import ALWAYS_WHOLE, LARGEST_WHOLE, Level
 from gpuqmc._states.linear import LinearIrrep, momentum_square, with_momentum_penalty
 from gpuqmc._states.notes import note_on_weight
 from gpuqmc._states.sector import Request
 from gpuqmc._states.space import dimensions
 
 
+def _is_of_momentum(level: Level, momentum: int) -> bool:
+    rotations = level.channel.system.rotations
+    assert rotations is not None
+    return abs(momentum_square(level.guess, rotations[-1:]) - momentum**2) < 1
+
+
 def _has_momentum(choice: Choice, momentum: int, reach: float) -> bool:
     """Whether the state has this Lambda, as have all within reach that a run could drift to."""
-    rotations, ours = choice.system.rotations, choice.level
-    assert rotations is not None
+    ours = choice.level
     near = [
         level
         for level in choice.outcome.inside
         if level.channel is ours.channel and level.energy < ours.energy + reach * ours.channel.scale
     ]
-    return all(
-        abs(momentum_square(level.guess, rotations[-1:]) - momentum**2) < 1
-        for level in (ours, *near)
-    )
+    return all(_is_of_momentum(level, momentum) for level in (ours, *near))
 
 
 def _choose_linear(system: System, request: Request, wanted: LinearIrrep, scale: float) -> System:
@@ -38,7 +40,7 @@ def _choose_linear(system: System, request: Request, wanted: LinearIrrep, scale:
         attempts = [(asked, strength) for strength in (0.0, *STRENGTHS)]
     else:
         attempts = [(component, 0.0) for component in wanted.components]
-    notes = []
+    notes, hidden = [], []
     for (name, irrep), strength in attempts:
         integrals = system.integrals
         if strength:
@@ -59,6 +61,17 @@ def _choose_linear(system: System, request: Request, wanted: LinearIrrep, scale:
                 f"a state of another angular momentum is lower than {name}; "
                 f"set '{request.irrep_option}' to {system.irrep_names[irrep]} for it"
             ]
+        hidden += [x for x in choice.outcome.inside if _is_of_momentum(x, wanted.momentum)]
+    if hidden and not request.multiplicity and not system.integrals.unrestricted:
+        # It may yet be the lowest of its own spin.
+        spin = abs(request.electrons[0] - request.electrons[1])
+        multiplicity = min(hidden, key=lambda level: level.energy).nearest_multiplicity
+        if multiplicity == spin + 1 or (
+            (spin, multiplicity) == (0, 3) and request.pairs is not False
+        ):
+            pairs = request.pairs is not False if spin == 0 else request.pairs
+            named = replace(request, multiplicity=multiplicity, pairs=pairs)
+            return _choose_linear(system, named, wanted, scale)
     advice = "" if request.multiplicity else "; 'multiplicity' may set it apart"
     raise InputError(
         f"{system.name}: cannot solve for {asked[0]}, since a state of another angular momentum "

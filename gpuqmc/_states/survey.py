@@ -10,7 +10,7 @@ from gpuqmc._states.linear import momentum_square
 ROUNDS = (100, 300, 1000, 3000)  # rows that a state gains in each
 DEGENERATE = 1e-6  # of the Hamiltonian's scale, as all fixed energies here
 FIRST_WINDOW = 0.2  # by which relaxed orbitals may lower a state
-_SAFETY = 3  # times the doubt, before a state is let go
+_SAFETIES = (3, 2, 1.3, 1)  # times the doubt, before a state is let go after each round
 _LEAST_MARGIN = 0.01
 
 
@@ -46,7 +46,7 @@ class Outcome:
     is_cut_short: bool = False  # by the run's time limit
 
 
-def margin(one: Level, other: Level, safety: float = _SAFETY) -> float:
+def margin(one: Level, other: Level, safety: float = _SAFETIES[0]) -> float:
     scale = one.channel.scale
     if one.is_exact and other.is_exact:
         return DEGENERATE * scale
@@ -78,7 +78,7 @@ def survey(
         live[track] = [level for level in live[track] if level.variational < floor]
         live[track] = list(filter(is_excluded, live[track]))
     seen: dict[Track, list[Level]] = {}
-    for size in ROUNDS[:rounds]:
+    for size, safety in zip(ROUNDS[:rounds], _SAFETIES, strict=False):
         for track, levels in live.items():
             if levels:
                 if not deadline.has_passed():
@@ -90,9 +90,9 @@ def survey(
                 seen[track] = live[track] + earlier
         best = _lowest([level for track in inside for level in live[track]])
         for track, levels in live.items():
-            safety = _SAFETY if track in inside else 1  # the others only earn a warning
+            times = safety if track in inside else 1  # the others only earn a warning
             live[track] = [
-                x for x in levels if abs(x.energy - best.energy) < margin(x, best, safety)
+                x for x in levels if abs(x.energy - best.energy) < margin(x, best, times)
             ]
         rivals = [level for levels in live.values() for level in levels if level is not best]
         if deadline.was_met or (best.is_crude and not inside[0].can_be_whole):

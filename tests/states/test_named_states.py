@@ -174,6 +174,12 @@ def test_a_partners_density_matrices_are_turned_back():
     np.testing.assert_allclose(ours.fcisolver.make_rdm12()[1], expected, atol=1e-4)
 
 
+def test_a_delta_state_that_is_lowest_only_among_singlets():
+    field = mean_field("C 0 0 0; C 0 0 1.25")
+    ours = casci(field, 8, 8, FCIQMCSolver(field.mol, threads=1), wfnsym="E2gx").run()
+    assert ours.e_tot == pytest.approx(-75.41901970, abs=1e-6)
+
+
 def test_a_linear_id_needs_no_molecule():
     cas = casci(mean_field(N2), 6, 6, FCIQMCSolver(threads=1), wfnsym=10)
     assert cas.run().e_tot == pytest.approx(-108.433977, abs=1e-6)
