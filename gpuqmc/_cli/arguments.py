@@ -137,9 +137,11 @@ def _commands(parser: Parser) -> dict[str, Parser]:
         steps="steps for each rung",
         output="the folder of run files; give it again to resume (default scan)",
     )
-    command("selftest", "compare this machine's GPU with its CPU").add_argument(
+    selftest = command("selftest", "compare this machine's GPU with its CPU")
+    selftest.add_argument(
         "--compile-only", action="store_true", help="only compile the kernels; needs no GPU"
     )
+    selftest.add_argument("--report", metavar="FILE", help="also write it as JSON, to a new file")
     bench = command("bench", "time each phase of a step")
     bench.add_argument("system", nargs="?", default="butadiene", help=f"{SYSTEM} (the default)")
     not_timed = (

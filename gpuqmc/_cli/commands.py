@@ -145,10 +145,10 @@ def bench(system: str, **options: Any) -> Outcome:
     return found, benchmark.table(found)
 
 
-def selftest(compile_only: bool) -> Outcome:
+def selftest(compile_only: bool, report: str | None) -> Outcome:
     from gpuqmc._selftest.report import selftest
 
-    return selftest(compile_only)
+    return selftest(compile_only, report)
 
 
 COMMANDS: Mapping[str, Callable[..., Outcome]] = MappingProxyType(
