@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from gpuqmc._backends.codec import Codec
-from gpuqmc._dynamics import exact
+from gpuqmc._dynamics import exact, full_space
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall
@@ -158,6 +158,7 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
         "key_bits": 64 * Codec.narrowest(loaded.orbitals, loaded.electrons).key_words,
         "generator": generator_kind(loaded, settings.generator),
         "accuracy": settings.accuracy,
+        "exact": exact.fits_in_core(loaded, settings) or full_space.is_quicker(loaded, settings),
         "walkers": settings.walkers,
         "memory_bytes": on_host,
         "gpu_memory_bytes": memory.plan(loaded, settings, "cuda", ranks.size).total,

@@ -27,7 +27,6 @@ from gpuqmc._studies.reaction import run_reaction
 from gpuqmc._studies.stored import read_study
 
 Outcome = tuple[dict[str, Any], str]
-_LADDER_DECIDES = "That is only an example: in a run to an accuracy, the ladder decides the walkers"
 
 
 def _reported(result: Result | Scan | Reaction | Curve) -> Outcome:
@@ -106,6 +105,13 @@ def analyse(
     return _reported(result)
 
 
+def _route(found: dict[str, Any]) -> list[str]:
+    if found["exact"]:
+        return ["Method       exact: H will be diagonalised, with no walkers"]
+    said = "Method       to an accuracy: the ladder decides the walkers, and so the memory"
+    return [said] if found["accuracy"] else []
+
+
 def info(system: str, **options: Any) -> Outcome:
     found = _api.info(system, **options)
     memory = f"{gigabytes(found['memory_bytes'])}, or {gigabytes(found['gpu_memory_bytes'])}"
@@ -116,7 +122,7 @@ def info(system: str, **options: Any) -> Outcome:
         f"Reference    {found['reference_energy']:.8f} Ha, orbitals {found['reference']}",
         f"Tables       {found['key_bits']}-bit keys, {found['generator']} generator",
         f"Memory       {memory} on a GPU, for {found['walkers']:.3g} walkers",
-        *[" " * 13 + _LADDER_DECIDES] * bool(found["accuracy"]),
+        *_route(found),
         *(f"Warning      {warning}" for warning in found["warnings"]),
     ]
     return found, "\n".join(lines)
@@ -145,7 +151,7 @@ def bench(system: str, **options: Any) -> Outcome:
     return found, benchmark.table(found)
 
 
-def selftest(compile_only: bool, report: str | None) -> Outcome:
+def selftest(compile_only: bool, report: str | None = None) -> Outcome:
     from gpuqmc._selftest.report import selftest
 
     return selftest(compile_only, report)

@@ -79,13 +79,12 @@ def _doubts_of_molecules(terms: Terms) -> list[str]:
 
 
 def _doubts_of_integrals(terms: Terms) -> list[str]:
-    """Without atoms, only the states of one file are known to be comparable."""
-    is_one_file = all(each["sha256"] for _, each in terms) and not _left_over(
-        terms, lambda each: [each["sha256"]]
-    )
+    """Without atoms, only the states of one file, or of one run, are known to be comparable."""
+    is_one_file = not _left_over(terms, lambda each: [each["sha256"] or repr(each)])
     doubts = []
     if is_one_file:
-        _refuse_unequal(terms, "frozen", "frozen shells", "frozen orbitals")
+        if all(each["frozen"] is not None for _, each in terms):  # an old run file has no count
+            _refuse_unequal(terms, "frozen", "frozen shells", "frozen orbitals")
         _refuse_unequal(terms, "orbitals", "orbital spaces", "correlated orbitals")
     else:
         unknown = next(each["system"] for _, each in terms if not each["geometry"])

@@ -54,6 +54,12 @@ def test_run_analyse_resume_and_plot(as_json, capsys):
     assert Path(as_json("plot", "run.h5")["output"]).read_bytes().startswith(b"\x89PNG")
 
 
+def test_info_says_who_decides_the_walkers(capsys):
+    for options, says in ((["--accuracy", "1e-5"], True), (["--walkers", "1e5"], False)):
+        assert main(["info", "n2", *options]) == 0
+        assert ("the ladder decides" in capsys.readouterr().out) == says
+
+
 def test_one_step_gives_valid_json(as_json):
     assert as_json("run", "n2", "--steps", "1")["error"] is None
 

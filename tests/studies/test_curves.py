@@ -11,6 +11,7 @@ import pytest
 from fci_oracle import fci_energy, xyz
 from molecules import mean_field
 from pyscf import fci
+from pyscf.tools import fcidump
 from scipy.spatial.transform import Rotation
 
 import gpuqmc
@@ -119,6 +120,17 @@ def test_a_list_of_pyscf_objects_with_several_states():
     assert found.coordinates == pytest.approx([0.7, 1.0])
     found.to_csv("curve.csv")
     assert len(Path("curve.csv").read_text().splitlines()) == 5
+
+
+def test_a_frame_that_fails_costs_only_itself():
+    frames = diatomic("H", "H", 0.7, 1.0)
+    for name, atoms in zip("ac", frames, strict=True):
+        fcidump.from_scf(mean_field(atoms), name)
+    Path("b").write_text("no integrals")
+    found = gpuqmc.curve(["a", "b", "c"], **QUIET)
+    assert found.energies == pytest.approx([fci_energy(f, "6-31g") for f in frames], abs=1e-7)
+    assert (found.frames, found.converged, found.status) == ([1, 3], False, "unfinished")
+    assert found.warnings[0].startswith("Frame 2: not run: b")
 
 
 def test_the_overlap_of_states_is_pyscfs():

@@ -124,6 +124,12 @@ def test_integral_files_are_compared_by_their_hash(in_tmp):
         frozen - doublet
 
 
+def test_the_states_of_one_run_are_comparable():
+    low, high = gpuqmc.run(problem("tiny").system, states=2, threads=1, progress=False).states
+    assert (high - low).in_unit("eV").energy == pytest.approx(high.excitation_energy)
+    assert not (high - low).warnings
+
+
 def test_provenance_says_what_was_computed_and_repeats_it(in_tmp):
     before = datetime.now(UTC).replace(microsecond=0)
     options = {"basis": "STO-3G", "frozen": "auto", "charge": 1, "irrep": "A1", "seed": 7}
