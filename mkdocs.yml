@@ -31,6 +31,7 @@ nav:
       - excited-states.md
       - density.md
       - solver.md
+      - trexio.md
       - run-files.md
       - api.md
   - Machines: [gpu.md, scaling.md]

@@ -77,11 +77,24 @@ def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
 class Result(Summable):
     """An energy in hartree, and how it came about. Made by `run`, `resume` and `analyse`.
 
-    `error` is statistical only, and NaN if there are too few steps for any. `uncertainty` bounds
-    the distance from FCI, at about 95%, and is None where the run gives no ground for a bound.
+    It is that of the lowest state. `states` has one for each, in order of energy. Results add,
+    subtract and scale into a `Difference`.
 
-    It is that of the lowest state. `states` has one for each, in order of energy.
-    `converged` is true only if all of them have the accuracy.
+    Attributes:
+        energy: The best estimate, in hartree.
+        error: Its statistical error bar. NaN if there are too few steps for any.
+        uncertainty: A bound of about 95% on its distance from FCI, with the bias in it. None
+            where the run gives no ground for one.
+        converged: Whether every state has the accuracy. None at a set population.
+        excitation_energy: From the lowest state, in eV.
+        excitation_error: Its error bar, in eV.
+        excitation_uncertainty: Its bound, in eV.
+        multiplicity: 2S + 1 of the state, if known.
+        irrep: Its name, or its number as in an FCIDUMP, if known.
+        reference_energy: The diagonal energy of the reference determinant.
+        status: `finished`, `exact`, or why the run has stopped short.
+        warnings: Reasons to doubt the result.
+        history: A structured array with one row for each step.
     """
 
     _rotation: Matrix | None = None  # from the orbitals of the run, to those that are reported in
@@ -172,7 +185,7 @@ class Result(Summable):
         return Result(self._run, root)
 
     def transition_density(self, bra: int, ket: int) -> Matrix:
-        """[p, q] = <bra|q+ p|ket> between two of `states`, as PySCF's `trans_rdm1`."""
+        """`[p, q] = <bra|q+ p|ket>` between two of `states`, as PySCF's `trans_rdm1`."""
         place = whole_number(0, len(self._numbers) - 1)
         bra, ket = place("bra", bra), place("ket", ket)
         if bra == ket:
@@ -202,6 +215,7 @@ class Result(Summable):
 
     @cached_property
     def density_matrices(self) -> DensityMatrices:
+        """And the properties that follow from them, of a run with `density_matrices=True`."""
         stored = self._snapshot.density
         if not stored:
             raise InputError("this run sampled no density matrices: set density_matrices=True")
