@@ -23,9 +23,18 @@ KERNEL_FN void annihilate(const Context& c, i64 place) {
   if (sum == 0) return;
   const i64 row = find<Codec>(c.walkers.index, spawn.hash, spawn.key);
   if (row >= 0) {
-    c.walkers.weights[row] += from_fixed(sum);
+    float change = from_fixed(sum);
+    if (is_linked(c)) {
+      const Site site = c.walkers.sites[row];
+      change *= pace_of(c, in_hartree(c, site.energy), site.role);
+    }
+    c.walkers.weights[row] += change;
   } else {
-    const float weight = c.step.gain * from_fixed(sum);
+    float weight = c.step.gain * from_fixed(sum);
+    if (is_linked(c)) {
+      const i32 energy = excitation_energy(c, Codec::decode(c.space, spawn.key));
+      weight *= pace_of(c, in_hartree(c, energy), kDouble);
+    }
     const Random random = draw(c.step.round_seed, c.step.number, spawn.hash, 0);
     c.spawns.newborn[place] = round_stochastically(weight, 1, random.x);
   }

@@ -44,6 +44,7 @@ struct StringCodec {
       u64 alpha = key.word[0], beta = key.word[1];
       u8* of_beta = occupied + alphas(space);
       int k = 0;
+      ROLLED_ON_GPU
       for (; k < both; ++k, alpha &= alpha - 1, beta &= beta - 1)
         occupied[k] = u8(lowest_bit(alpha)), of_beta[k] = u8(lowest_bit(beta));
       for (; k < alphas(space); ++k, alpha &= alpha - 1) occupied[k] = u8(lowest_bit(alpha));

@@ -11,9 +11,10 @@ KERNEL_FN float acceptance(const Tally& tally) {
   return float(accepted) / float(larger(i64(u64(accepted) + rejected), 1ll));
 }
 
-// S_i = D + p_acc (S - D), with p_acc = 1 for an initiator.
+// S_i = D + p_acc (S - D), with p_acc = 1 for an initiator; or the linked shift of its level.
 KERNEL_FN float local_shift(const Context& c, i64 row, const Occupant& occupant) {
   const Step& step = c.step;
+  if (is_linked(c) && !is_initiator(step, occupant)) return c.links.shifts[level_in(occupant.role)];
   if (!c.walkers.tallies) return step.shift;
   const float p_acc = acceptance(c.walkers.tallies[row]);
   const float local = step.shift_offset + p_acc * (step.shift - step.shift_offset);
@@ -31,7 +32,7 @@ KERNEL_FN void weigh_residual(const Context& c, i64 row) {
   const float root = square_root(gap_of(c, site.energy)), held = residual.interval * weight;
   const float excess = local_shift(c, row, {weight, site.role}) - c.step.shift;
   add_to_bin(residual, residual.left_out, hash, held * excess / root);
-  add_to_bin(residual, residual.held, hash, held * root);
+  add_to_bin(residual, residual.held, hash, held * root / c.step.per_energy);
 }
 
 template <class Codec>
@@ -45,9 +46,10 @@ KERNEL_FN void die(const Context& c, i64 row) {
     if (larger(tally.accepted, tally.rejected) >= 1ll << 60)
       tally = {tally.accepted / 2, tally.rejected / 2};
   }
-  float change = -weight * (step.tau * (in_hartree(c, site.energy) - shift));
+  const float energy = in_hartree(c, site.energy);
+  float change = -weight * (step.tau * (energy - shift));
   if (site.role >= 0) change += c.core.changes[site.role];
-  c.walkers.weights[row] = weight + change;
+  c.walkers.weights[row] = weight + pace_of(c, energy, site.role) * change;
 }
 
 }  // namespace gpuqmc

@@ -201,7 +201,7 @@ KERNEL_FN void density_sampled(const Context& c, i64 place, Totals& totals) {
   auto from = to;
   from.excite(x.reversed());
   const float weight = c.density.other.weights[row];
-  const auto probes = [&](float of) { return float(i32(attempts_of(c.step, {of, kHigher}))); };
+  const auto probes = [&](float of) { return float(i32(attempts_of(c.step, {of, -kMostLevel}))); };
   // A closed shell reaches a spin pair by two excitations, which share the term.
   const bool from_closed = is_closed(from), to_closed = is_closed(to);
   const float ways_out = parity(c.space) && from_closed && !to_closed ? 2.0f : 1.0f;

@@ -10,7 +10,7 @@ namespace gpuqmc {
 template <class Codec>
 KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, u64 hash, i64 core_place) {
   const auto bits = Codec::decode(c.space, key);
-  Site site{excitation_energy(c, bits), 0, 0, kHigher};
+  Site site{excitation_energy(c, bits), 0, 0, kReference};
   const bool closed = is_closed(bits);
   const auto add_term = [&](i64 t, const typename Codec::Determinant& leading, int level,
                             bool trails) {
@@ -25,7 +25,7 @@ KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, u64 has
   const auto& reference = bits_at<Codec>(c.trial.roster.bits, 0);
   int level = excitation_level(reference, bits);
   if (parity(c.space)) level = smaller(level, excitation_level(partner_of(reference), bits));
-  if (level <= 3) site.role = level == 3 ? kTriple : level ? kDouble : kReference;
+  if (level) site.role = -smaller(larger(level, 2), kMostLevel);
   if (core_place >= 0) site.role = i32(core_place);
   return site;
 }

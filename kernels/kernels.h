@@ -10,18 +10,20 @@
 #include "subspace.h"
 
 // name<Codec>(context, item), with the rough cost of an item in nanoseconds on a CPU.
-#define GPUQMC_MAP_KERNELS(KERNEL) \
-  KERNEL(retract, 2)               \
-  KERNEL(gather_core, 30)          \
-  KERNEL(weigh_residual, 20)       \
-  KERNEL(die, 3)                   \
-  KERNEL(annihilate, 20)           \
-  KERNEL(insert, 100)              \
-  KERNEL(describe, 300)            \
-  KERNEL(select, 2)                \
-  KERNEL(encode, 50)               \
-  KERNEL(decode, 50)               \
-  KERNEL(expand, 20000)            \
+#define GPUQMC_MAP_KERNELS(KERNEL)  \
+  KERNEL(retract, 2)                \
+  KERNEL(gather_core, 30)           \
+  KERNEL(weigh_residual, 20)        \
+  KERNEL(weigh_parents, 100)        \
+  KERNEL(cluster_coefficients, 200) \
+  KERNEL(die, 3)                    \
+  KERNEL(annihilate, 20)            \
+  KERNEL(insert, 100)               \
+  KERNEL(describe, 300)             \
+  KERNEL(select, 2)                 \
+  KERNEL(encode, 50)                \
+  KERNEL(decode, 50)                \
+  KERNEL(expand, 20000)             \
   KERNEL(hamiltonian_row, 10000)
 
 // name<Codec>(context, item, totals), whose totals are then added to the context's.

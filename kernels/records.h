@@ -12,14 +12,18 @@ constexpr int kMaxElectrons = 256;
 constexpr int kWeightBits = 22;
 constexpr int kTallyBits = 32;
 constexpr int kResidualBits = 12;
+constexpr int kLinkBits = 30;
 
 constexpr int kMemberBits = 22;  // of a Roster
 
-// Values of Site::role that are not a place in the core: the level of excitation.
+// Values of Site::role that are not a place in the core: minus the level of excitation.
 constexpr int kReference = -1;
 constexpr int kDouble = -2;  // or single
 constexpr int kTriple = -3;
-constexpr int kHigher = -4;
+constexpr int kMostLevel = 16;  // and any higher
+
+constexpr int kLinkKinds = 6;  // rises from -2 to 2, and then the parents themselves
+constexpr int kLinkStripes = 64;
 
 // The orbitals and electrons that keys describe.
 struct Space {
@@ -90,7 +94,7 @@ struct alignas(16) Site {
   i32 energy;       // H_ii - E_ref, in energy units
   float trial;      // <trial|H - E_ref|i>
   float reference;  // <reference|H - E_ref|i>
-  i32 role;         // its place in the core, or kReference to kHigher
+  i32 role;         // its place in the core, or kReference to -kMostLevel
 };
 
 struct alignas(16) Tally {
@@ -153,11 +157,15 @@ struct Step {
   float shift_offset;
   float threshold;  // n_a; negative when every determinant is an initiator
   float effort;     // how many times too large one attempt a walker would make the spawns
-  float gain;       // scales every weight, to hasten a slow growth
+  // Under the linked shift, a non-initiator's attempts for each walker: the least, or else 0; and
+  // the further ones for each unit of Site::trial.
+  float lone_effort;
+  float coupled_effort;
+  float per_energy;  // 1 / the Hamiltonian's unit of energy
+  float gain;        // scales every weight, to hasten a slow growth
   i32 unit_weights;
-  i32 rough_gaps;  // see gaps.h
-  i32 from_core;   // spawn from the core's copy, whose attempts all ranks share
-  i32 tallying;    // 0 when spawning is repeated into a larger buffer
+  i32 from_core;  // spawn from the core's copy, whose attempts all ranks share
+  i32 tallying;   // 0 when spawning is repeated into a larger buffer
   i32 rank;
   i32 ranks;
 };
@@ -197,6 +205,24 @@ struct Residual {
   u64 bins;
   u64 seed;
   float interval;  // the imaginary time that one pass over the list stands for
+};
+
+// CCSD amplitudes over spin orbitals. Pairs are packed as lower triangles. See cluster.h.
+struct Cluster {
+  const float* singles;        // [i][a]
+  const float* doubles;        // [ij][ab]
+  const float* two_holes;      // [jk][a][p]: t_jk^ap, or <pa||jk> for a filled p
+  const float* two_particles;  // [i][bc][p]: <pi||bc>, or -t_ip^bc for a filled p
+  const float* fock;           // f_pp of the holes, and then of the particles
+  i32 width;                   // p runs over the one spin and irrep that can count
+  float scale;                 // of the doubles, which gives Phi the energy of CCSD(T)
+};
+
+// See linked.h.
+struct Links {
+  i64* sums;            // [stripe][level][kind]; null without the linked shift
+  const float* shifts;  // [level]
+  u64 seed;
 };
 
 struct Sums {
@@ -244,6 +270,8 @@ struct Context {
   Batch batch;
   Density density;
   Residual residual;
+  Cluster cluster;
+  Links links;
   Totals* totals;
   i64* offsets;  // a running count over rows or spawns, for backends that scan
 };

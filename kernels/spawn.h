@@ -8,6 +8,7 @@
 #include "excitation.h"
 #include "fixed_point.h"
 #include "gaps.h"
+#include "linked.h"
 #include "occupancy.h"
 #include "residual.h"
 #include "spin_pairs.h"
@@ -39,10 +40,11 @@ KERNEL_FN Spawn<Codec>& spawn_at(const u64* records, i64 place) {
   return reinterpret_cast<Spawn<Codec>*>(const_cast<u64*>(records))[place];
 }
 
-// A determinant's weight, and its Site::role.
+// A determinant's weight, and its Site::role and Site::trial.
 struct Occupant {
   float weight;
   i32 role;
+  float trial = 0;
 };
 
 KERNEL_FN bool is_initiator(const Step& step, const Occupant& occupant) {
@@ -51,13 +53,18 @@ KERNEL_FN bool is_initiator(const Step& step, const Occupant& occupant) {
 
 // About |N_i|, and at least one. With a long time step the spawns would be large, and their noise
 // would lift doubles over n_a by chance, and starve the reference. So the few determinants that
-// send the doubles most of their spawns then make more attempts. See docs/method.md.
+// send the doubles most of their spawns then make more attempts. The linked shift has a very long
+// step, and gives a non-initiator attempts by its coupling to the trial function. See
+// docs/method.md.
 KERNEL_FN u32 attempts_of(const Step& step, const Occupant& occupant) {
   const float size = magnitude(occupant.weight), effort = step.effort;
   const float of_doubles = effort > 1 ? 2 * effort : 1.0f, of_triples = larger(effort / 2, 1.0f);
   const float by_level = occupant.role == kTriple ? of_triples : 1.0f;
   const float outer = size > step.threshold ? effort : by_level;
-  const float wanted = size * (occupant.role >= kDouble ? of_doubles : outer);
+  const float usual = occupant.role >= kDouble ? of_doubles : outer;
+  const float coupled = smaller(step.coupled_effort * magnitude(occupant.trial), 8 * effort);
+  const float of_long_step = is_initiator(step, occupant) ? effort : step.lone_effort + coupled;
+  const float wanted = size * (step.lone_effort > 0 ? of_long_step : usual);
   return u32(i32(larger(smaller(wanted + 0.5f, kMostAttempts), 1.0f)));
 }
 
@@ -66,11 +73,14 @@ KERNEL_FN const Index& parents(const Context& c) {
   return c.step.from_core ? c.core.index : c.walkers.index;
 }
 
-KERNEL_FN Occupant outside_core(float weight, i32 role) { return {role < 0 ? weight : 0, role}; }
+KERNEL_FN Occupant outside_core(float weight, i32 role, float trial) {
+  return {role < 0 ? weight : 0, role, trial};
+}
 
 KERNEL_FN Occupant spawning_weight(const Context& c, i64 row) {
   if (c.step.from_core) return {c.core.weights[row], 0};
-  return outside_core(c.walkers.weights[row], c.walkers.sites[row].role);
+  const Site& site = c.walkers.sites[row];
+  return outside_core(c.walkers.weights[row], site.role, site.trial);
 }
 
 struct AttemptRange {
@@ -88,12 +98,13 @@ struct Parent {
   float strength;  // -tau times an attempt's share of N_i
   i32 energy;
   i32 initiator;
+  i32 role;
 };
 
 KERNEL_FN Parent parent_of(const Step& step, const Occupant& occupant, i32 energy) {
   const u32 attempts = attempts_of(step, occupant);
   return {-step.tau * (occupant.weight / float(i32(attempts))), energy,
-          is_initiator(step, occupant)};
+          is_initiator(step, occupant), occupant.role};
 }
 
 KERNEL_FN Parent parent_at(const Context& c, i64 row) {
@@ -109,8 +120,8 @@ KERNEL_FN float spawn_amplitude(const Parent& parent, const Draw& drawn, u32 ran
 
 // w_ij = |H_ij| / gap_j is scaled by the spawn, so that p_acc is the same for every excitation
 // generator.
-KERNEL_FN float coupling_of(const Draw& drawn, float amplitude) {
-  return magnitude(drawn.element * amplitude);
+KERNEL_FN float coupling_of(const Step& step, const Draw& drawn, float amplitude) {
+  return magnitude(drawn.element * amplitude) * step.per_energy;
 }
 
 KERNEL_FN float tally_at(const Step& step, float coupling, float gap) {
@@ -144,6 +155,15 @@ KERNEL_FN bool may_spawn(const Context& c, const Parent& parent, u64 target_row_
 
 KERNEL_FN bool keeps_residual(const Context& c) {
   return c.residual.left_out && c.step.tallying && !c.step.from_core;
+}
+
+KERNEL_FN bool keeps_links(const Context& c) { return is_linked(c) && !c.step.from_core; }
+
+// The linked shift needs no gaps, so a spawn carries its link in place of a guess.
+KERNEL_FN GapGuess guess_link(const Context& c, const Parent& parent, const Excitation& x,
+                              u32 random) {
+  const int link = link_of(level_in(parent.role), rise_of(c.space, x), random);
+  return {!parent.initiator * link, 0};
 }
 
 template <class Codec>
@@ -183,21 +203,33 @@ KERNEL_FN float gap_to(const Context& c, const Spawn<Codec>& spawn) {
 }
 
 // The initiator rule, exactly: a non-initiator's target must have been listed at the step's start.
+// Under the linked shift it must have been an initiator, so that noise cannot feed on itself.
+template <class Codec>
+KERNEL_FN bool is_open_to_all(const Context& c, const Spawn<Codec>& spawn) {
+  const i64 row = find<Codec>(c.walkers.index, spawn.hash, spawn.key);
+  if (row < 0 || !is_linked(c)) return row >= 0;
+  return is_initiator(c.step, {c.walkers.weights[row], c.walkers.sites[row].role});
+}
+
 template <class Codec>
 KERNEL_FN void confirm(const Context& c, i64 place, Totals& totals) {
   auto& spawn = spawn_at<Codec>(c.spawns.records, place);
-  const bool refused =
-      (spawn.origin & kFromNonInitiator) && find<Codec>(c.walkers.index, spawn.hash, spawn.key) < 0;
+  const bool refused = (spawn.origin & kFromNonInitiator) && !is_open_to_all(c, spawn);
   c.spawns.refused[place] = refused;
   if (refused && c.residual.left_out)
     add_rejected(c.residual, spawn.hash, spawn.amplitude, guess_in(spawn.origin), gap_to(c, spawn));
+  if (const int link = guess_in(spawn.origin).units; refused && link && is_linked(c))
+    weigh_rejected(c, spawn.hash, link, Codec::decode(c.space, spawn.key), spawn.hash,
+                   spawn.amplitude);
   if (refused) spawn.amplitude = 0;
 
   // A bloom makes an initiator in one spawn.
   const float size = smaller(magnitude(spawn.amplitude), kLargestWeight);
   const bool single = spawn.origin & kFromSingle;
   totals.sums.refused += refused;
-  totals.sums.blooms += (c.step.threshold >= 0) & (size > larger(c.step.threshold, 1.0f));
+  const bool may_bloom = !(is_linked(c) && (spawn.origin & kFromNonInitiator));
+  totals.sums.blooms +=
+      may_bloom & (c.step.threshold >= 0) & (size > larger(c.step.threshold, 1.0f));
   raise_to(totals.peaks.single_spawn, single ? to_fixed(size) : 0);
   raise_to(totals.peaks.double_spawn, single ? 0 : to_fixed(size));
   raise_to(totals.peaks.overflow, overflows(size));

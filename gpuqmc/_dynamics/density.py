@@ -67,11 +67,12 @@ class Product:
         replica, kernels = self._ours, self._kernels
         self._aim(scale)
         if state.exact_energy is None:
-            replica.context["step.effort"] = 1
+            step = replica.context.record.step
+            efforts, step.effort, step.lone_effort = (step.effort, step.lone_effort), 1, 0
             replica.spawns.collect(kernels["probe"], replica.walkers.count, replica.core_size)
             replica.spawns.send_to_owners()
             kernels["sampled"](replica.spawns.count)
-            replica.context["step.effort"] = state.time_step.effort
+            step.effort, step.lone_effort = efforts
         else:
             replica.counter.clear()
         if with_exact_part:

@@ -6,7 +6,8 @@ import numpy as np
 
 from gpuqmc._backends.codec import splitmix
 from gpuqmc._backends.columns import row_columns
-from gpuqmc._dynamics.shift_kinds import SHIFT_KINDS, ShiftKind
+from gpuqmc._dynamics.shift_kinds import ShiftKind
+from gpuqmc._dynamics.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.spawns import Spawns
 from gpuqmc._dynamics.totals import Counter, Totals
 from gpuqmc._dynamics.walkers import Walkers
@@ -17,8 +18,9 @@ from gpuqmc._tables.model import Determinants, Model
 KERNELS = (
     *("gather_core", "project_core", "spawn", "sort", "confirm", "retract", "die", "annihilate"),
     *("insert", "index", "measure", "overlap", "describe", "select", "digest", "weigh_residual"),
+    "weigh_parents",
 )
-PURPOSES = ("spawn", "round", "density", "residual")
+PURPOSES = ("spawn", "round", "density", "residual", "links")
 
 
 def stream_seed(seed: int, replica: int, purpose: str) -> int:
@@ -34,7 +36,11 @@ class Replica:
         number: int = 0,
         shift_kind: ShiftKind | None = None,
     ) -> None:
-        self.model, self.ranks = model, ranks
+        self.model, self.ranks, self.link_seed = (
+            model,
+            ranks,
+            stream_seed(settings.seed, number, "links"),
+        )
         self.shift_kind = shift_kind or SHIFT_KINDS[settings.method]()
         self.context = context = model.context()
         self.counter = Counter(context, ranks)
@@ -54,6 +60,7 @@ class Replica:
             round_seed=stream_seed(settings.seed, number, "round"),
             shift_offset=settings.shift_offset,
             threshold=-1 if settings.method == "full" else settings.initiator_threshold,
+            per_energy=1.0,
             unit_weights=settings.unit_weights,
             rank=ranks.rank,
             ranks=ranks.size,

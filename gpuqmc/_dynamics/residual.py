@@ -79,6 +79,7 @@ class ResidualSampler(Sampler):
             for name in SKETCHES
         )
         norm = math.fsum(self._core_sums.prod(axis=0)) * 4.0 ** constant("kResidualBits")
+        norm *= self._replicas[0].context.record.step.per_energy ** -1  # the bins' gaps are scaled
 
         def products(first: np.ndarray, second: np.ndarray) -> NDArray[np.float64]:
             return np.einsum("gb,gb->g", first, second, dtype=np.int64) / norm

@@ -6,8 +6,10 @@ A start (`starts.py`) or a run file fills it, and a `Goal` ends it.
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.growth import GROWTHS, Regrowth
 from gpuqmc._dynamics.ladder import Ladder
+from gpuqmc._dynamics.linked_population import LinkedPopulation
+from gpuqmc._dynamics.linked_rungs import LinkedRungs
 from gpuqmc._dynamics.orthogonaliser import Orthogonaliser
-from gpuqmc._dynamics.rungs import RUNG_KINDS
+from gpuqmc._dynamics.rungs import ResidualRungs
 from gpuqmc._dynamics.sampler import Saved
 from gpuqmc._dynamics.schedules import OneState, Schedule, Together
 from gpuqmc._dynamics.simulation import Simulation
@@ -38,7 +40,10 @@ class Run:
         if self.scheme.rungs and len(self.states) > 1:
             return Ladder(simulation, StateRungs(simulation, self._abreast), self._abreast[:-1])
         if self.scheme.rungs:
-            return Ladder(simulation, RUNG_KINDS[self.scheme.rungs](simulation))
+            kind = LinkedRungs if self.scheme.rungs == "linked" else ResidualRungs
+            return Ladder(simulation, kind(simulation))
+        if self.scheme.shift == "linked":
+            return LinkedPopulation(simulation)
         return Together(simulation, self.states) if len(self.states) > 1 else OneState(simulation)
 
     @property

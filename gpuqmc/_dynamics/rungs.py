@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +16,7 @@ from gpuqmc._dynamics.state import Climb
 from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._errors import InputError
 from gpuqmc._statistics.bound import ROUNDING, Decay, Rung
+from gpuqmc._statistics.linked_rung import LinkedRung
 from gpuqmc._statistics.short_series import short_series_error
 from gpuqmc._tables.model import Determinants
 
@@ -70,7 +70,7 @@ class Rungs(Saved, ABC):
         return 1
 
     @abstractmethod
-    def measure(self, sampling_from: int) -> Rung | None:
+    def measure(self, sampling_from: int) -> Rung | LinkedRung | None:
         """None if the sample began too early, and must be taken again."""
 
     @abstractmethod
@@ -224,7 +224,10 @@ class ResidualRungs(Rungs):
     def needs_higher(self) -> bool:
         """The first rung has no bound. Noise makes the truncation look larger than it is."""
         *below, bound = self.climb.bounds()
-        return not below or bound.bias - bound.rung.correction_error / 2 > 0.85 * self.accuracy
+        return (
+            not below
+            or bound.bias - self.climb.rungs[-1].correction_error / 2 > 0.85 * self.accuracy
+        )
 
     def end_sample(self) -> None:
         self._amplitudes = self._residual.core_amplitudes()
@@ -237,6 +240,3 @@ class ResidualRungs(Rungs):
     def restore(self, arrays: Arrays) -> None:
         self._amplitudes = arrays["amplitudes"]
         self._first = arrays["first_hashes"], arrays["first_amplitudes"]
-
-
-RUNG_KINDS = MappingProxyType({"residual": ResidualRungs})

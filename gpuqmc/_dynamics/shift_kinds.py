@@ -1,6 +1,5 @@
 """What shift a determinant feels, and the columns, tables and time step that this takes."""
 
-from types import MappingProxyType
 from typing import TYPE_CHECKING
 
 from gpuqmc._backends.columns import TALLIES, Column
@@ -22,6 +21,7 @@ class ShiftKind(Saved):
     """
 
     columns: tuple[Column, ...] = ()  # beside those that every row has
+    has_long_step = False  # whose death is stable at any energy
 
     def tune(self, time_step: TimeStep, settings: Settings) -> None:
         time_step.tune(settings)
@@ -29,7 +29,9 @@ class ShiftKind(Saved):
     def equip(self, replica: "Replica", time_step: TimeStep) -> None:
         """Gives the replica all that spawning reads, whenever that may have changed."""
         replica.model.generator.equip(replica.context, time_step.singles_share)
-        replica.context.update("step", effort=time_step.effort, rough_gaps=1)
+        replica.context.update(
+            "step", effort=time_step.effort, per_energy=1 / time_step.energy_scale
+        )
 
     def before_step(self, replica: "Replica", shift: float) -> None:
         pass
@@ -37,8 +39,8 @@ class ShiftKind(Saved):
     def after_initiator_rule(self, replica: "Replica") -> None:
         pass
 
-    def after_step(self, replica: "Replica", totals: Totals) -> None:
-        pass
+    def after_step(self, replica: "Replica", totals: Totals) -> Totals:
+        return totals
 
 
 class AdaptiveShift(ShiftKind):
@@ -59,13 +61,3 @@ class FollowingOffset(AdaptiveShift):
 
     def before_step(self, replica: "Replica", shift: float) -> None:
         replica.context["step.shift_offset"] = OFFSET * shift
-
-
-SHIFT_KINDS = MappingProxyType(
-    {
-        "full": ShiftKind,
-        "initiator": ShiftKind,
-        "adaptive-shift": AdaptiveShift,
-        "following-offset": FollowingOffset,
-    }
-)

@@ -11,7 +11,7 @@ from gpuqmc._dynamics.energies import Energies
 from gpuqmc._dynamics.mean_weights import MeanWeights
 from gpuqmc._dynamics.replica import Replica
 from gpuqmc._dynamics.sampler import Sampler
-from gpuqmc._dynamics.shift_kinds import SHIFT_KINDS
+from gpuqmc._dynamics.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.state import Scheme, State
 from gpuqmc._dynamics.subspaces import Subspaces, install
 from gpuqmc._dynamics.time_step import TimeStep
@@ -96,9 +96,9 @@ class Simulation:
             sampler.before_step(self)
         for replica, shift in zip(self.replicas, state.shifts, strict=True):
             self.shift_kind.before_step(replica, shift)
-            results.append(replica.step(state.step, state.tau, shift, gain, new_core_product))
-            self._check(results[-1], shift, usual_population)
-            self.shift_kind.after_step(replica, results[-1])
+            totals = replica.step(state.step, state.tau, shift, gain, new_core_product)
+            self._check(totals, shift, usual_population)
+            results.append(self.shift_kind.after_step(replica, totals))
         return results
 
     def record(self, results: list[Totals]) -> None:
@@ -124,6 +124,7 @@ class Simulation:
         step, tau = self.state.step + 1, self.state.tau
         # Past 2, death multiplies a weight by less than -1.
         rise = totals.energy * self.model.energy_unit - min(shift, 0.0)
+        rise *= not self.shift_kind.has_long_step
         exploded = population > min(EXPLOSION * max(usual_population, 1000), LARGEST_POPULATION)
         if totals.overflow or exploded or totals.whole_walkers > LARGEST_POPULATION:
             if tau * rise > 2:

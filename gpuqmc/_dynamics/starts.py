@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from gpuqmc._dynamics import full_space
 from gpuqmc._dynamics.first_states import first_states
+from gpuqmc._dynamics.linked_population import LinkedPopulation
 from gpuqmc._dynamics.orthogonaliser import likeness
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.subspaces import Subspaces, subspace_sizes
@@ -18,10 +20,15 @@ LEAST_CORE_EACH = 2
 
 
 def start(run: Run) -> None:
-    if run.ladders:
+    if full_space.is_quicker(run.system, run.settings):
+        on_reference(run)  # the driver then solves the whole space, within the time limit
+    elif run.ladders:
         on_first_rung(run)
     elif len(run.states) > 1:
         from_survey(run)
+    elif isinstance(schedule := run.schedules[0], LinkedPopulation):
+        _set_time_step(run)
+        schedule.fill()
     else:
         on_reference(run)
 

@@ -1,11 +1,14 @@
 """The scalars that, with the walkers and subspaces, fix all that a run will do next."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from gpuqmc._dynamics.time_step import TimeStep
 from gpuqmc._hamiltonian.system import Term
 from gpuqmc._options.settings import Settings
-from gpuqmc._statistics.bound import BOUND_RULES, Bound, Rung, best_of
+from gpuqmc._statistics.bound import Bound, Rung, best_of, bounds
+from gpuqmc._statistics.linked_bound import linked_bounds
+from gpuqmc._statistics.linked_rung import LinkedRung
 
 
 @dataclass(frozen=True)
@@ -14,7 +17,9 @@ class Scheme:
 
     shift: str  # of `SHIFT_KINDS`
     replicas: int  # of each state
-    rungs: str | None = None  # of `RUNG_KINDS`, on a ladder
+    rungs: str | None = None  # "residual" or "linked", on a ladder
+    reason: str = ""  # for that kind of rungs
+    ccsd_t: float | None = None  # the energy of CCSD(T), if the run starts from CCSD
 
     @classmethod
     def of(cls, settings: Settings) -> "Scheme":
@@ -27,21 +32,24 @@ class Scheme:
 class Climb:
     """Where a run to a set accuracy stands on its ladder."""
 
-    rule: str  # of `BOUND_RULES`
+    rule: str  # "residual" or "linked"
     size: int  # of the rung: its core, until that is as large as a core may be
     overlap: float  # the walkers that are held on the trial function
-    first_energy: float  # of the first wave function
-    gap: float  # the least that a selected CI has found
-    gap_limit: float  # where it was heading as that grew
+    first_energy: float = 0.0  # of the first wave function
+    gap: float = 0.0  # the least that a selected CI has found
+    gap_limit: float = 0.0  # where it was heading as that grew
     distance: float = 0.0  # `Decay`'s, at the last sample
     core_reuse: int = 1  # steps
     reviews: int = 0  # of this rung's sample
     next_review: int = 0  # a step
     ended: bool = False  # the next step is on the next rung
-    rungs: list[Rung] = field(default_factory=list)
+    rungs: list[Any] = field(default_factory=list)  # each a `Rung` or a `LinkedRung`
 
     def bounds(self) -> list[Bound]:
-        return BOUND_RULES[self.rule](self.rungs)
+        """A stored run may have gone on from residual rungs to linked ones."""
+        residual = [rung for rung in self.rungs if isinstance(rung, Rung)]
+        linked = [rung for rung in self.rungs if isinstance(rung, LinkedRung)]
+        return bounds(residual) + linked_bounds(linked)
 
     def best_bound(self) -> Bound | None:
         return best_of(self.bounds())

@@ -22,7 +22,7 @@ def scale_of_run(system: System, settings: Settings) -> float:
     """At a set population a molecule keeps the hartree, in which the paper's method is stated."""
     scale = float(np.float32(energy_scale(system)))  # as the kernels have it
     is_molecular = MOLECULAR_SCALES[0] <= scale <= MOLECULAR_SCALES[1]
-    return 1.0 if is_molecular and not settings.accuracy else scale
+    return 1.0 if is_molecular and not settings.accuracy and settings.method != "linked" else scale
 
 
 @dataclass

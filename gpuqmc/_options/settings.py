@@ -10,7 +10,8 @@ from gpuqmc._options.option import Option, Options
 from gpuqmc._options.parsers import choice, count, duration, number, path, switch
 from gpuqmc._options.units import positive_energy
 
-METHODS = ("adaptive-shift", "initiator", "full")
+METHODS = ("adaptive-shift", "initiator", "full", "linked")
+LINKED_THRESHOLD = 20.0  # n_a: above any one spawn of its long step
 MAX_CORE_SIZE = 100_000
 MAX_TRIAL_SIZE = 100_000
 MAX_STATES = 32
@@ -83,12 +84,13 @@ class RunOptions(ResumableSettings):
         "how many of the lowest states to find; an accuracy applies to each",
     )
     method: Option[str, str] = Option(
-        METHODS[0], choice(*METHODS), "adaptive-shift (default), initiator, full"
+        METHODS[0], choice(*METHODS), "adaptive-shift (default), initiator, full, linked"
     )
     initiator_threshold: Option[float, float] = Option(
         3.0,
         number(0, 1e9),
-        "n_a, the walkers above which a determinant may spawn onto empty ones (default 3)",
+        "n_a, the walkers above which a determinant may spawn onto empty ones "
+        "(default 3; 20 for the linked shift)",
     )
     core_size: Option[float, int | None] = Option(
         None, count(0, MAX_CORE_SIZE), "determinants in the core; 0 for none (default: by walkers)"
@@ -130,6 +132,13 @@ class Settings(RunOptions):
         chosen = [name for name in METHOD_OPTIONS if given.get(name) is not None]
         if given.get("accuracy") is not None and chosen:
             raise InputError(f"accuracy chooses {chosen[0]} itself: give only one of the two")
+        if cls(method=given.get("method")).method == "linked":
+            if cls(states=given.get("states")).states > 1:
+                raise InputError(
+                    "the linked shift is for one state: use adaptive-shift for several"
+                )
+            if given.get("initiator_threshold") is None:
+                given = {**given, "initiator_threshold": LINKED_THRESHOLD}
         if cls(states=given.get("states")).states > 1:  # they have no default accuracy
             return cls(**given)
         ends = ("accuracy", "steps", "target_error", "density_matrices")

@@ -101,9 +101,15 @@ def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, An
         raise InputError(f"{system.name} fits in the core, and takes no steps: set --core-size 0")
     started = perf_counter()
     run = session.build(system, settings, ranks)
-    starts.on_reference(run, share=500)  # nearer the reference's final weight: a short growth
-    setup = perf_counter() - started
-    subspaces = settle(run)
+    if settings.method == "linked":  # it starts with its subspaces
+        setup = perf_counter() - started
+        starts.start(run)
+        subspaces = perf_counter() - started - setup
+        _advance(run, 10)
+    else:
+        starts.on_reference(run, share=500)  # nearer the reference's final weight: a short growth
+        setup = perf_counter() - started
+        subspaces = settle(run)
     steps = settings.steps or min(max(round(WALKER_STEPS / settings.walkers), 5), 2000)
     return {
         "system": system.name,

@@ -2,6 +2,7 @@
 
 from time import perf_counter
 
+from gpuqmc._dynamics import full_space
 from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import RunError
 from gpuqmc._runs import run_file
@@ -33,6 +34,11 @@ class Driver:
                 self._next_save = started if run.settings.output else float("inf")
                 if saved:
                     self._note_saved(started)
+                if full_space.is_pending(run) and not full_space.solve(
+                    run, stop=lambda: interrupt.is_set() or perf_counter() >= deadline
+                ):
+                    (interrupted,) = self._agree(interrupt.is_set())
+                    return self._save("interrupted" if interrupted else "out of time")
                 while not (status := goal.reached()):
                     now = perf_counter()
                     interrupted, late, save = self._agree(

@@ -11,7 +11,7 @@ from gpuqmc._backends.columns import row_columns, spawn_columns
 from gpuqmc._dynamics import exact
 from gpuqmc._dynamics.residual import BYTES_PER_BIN, bins_for
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.shift_kinds import SHIFT_KINDS
+from gpuqmc._dynamics.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._dynamics.subspaces import memo_slots, subspace_sizes
 from gpuqmc._dynamics.walkers import MOST_RANKS_SHARING_FILTERS

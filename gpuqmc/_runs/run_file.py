@@ -26,6 +26,7 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._runs.migrations import FORMAT_VERSION, stored_group, upgraded
 from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
 from gpuqmc._statistics.bound import Decay, Rung
+from gpuqmc._statistics.linked_rung import LinkedRung
 from gpuqmc._versions import versions
 
 _UNREADABLE = OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError
@@ -86,7 +87,12 @@ def _write_state(file: h5py.Group | None, run: Run, number: int, snapshot: Snaps
 
 def _state_from(fields: dict[str, Any]) -> State:
     if climb := fields.get("climb"):
-        rungs = [Rung(**rung | {"decay": Decay(**rung["decay"])}) for rung in climb["rungs"]]
+        rungs = [
+            LinkedRung(**rung)
+            if "links" in rung
+            else Rung(**rung | {"decay": Decay(**rung["decay"])})
+            for rung in climb["rungs"]
+        ]
         fields["climb"] = Climb(**climb | {"rungs": rungs})
     for name, kind in (("scheme", Scheme), ("time_step", TimeStep), ("term", Term)):
         fields[name] = fields.get(name) and kind(**fields[name])

@@ -9,6 +9,7 @@ from typing import Any
 
 from gpuqmc._dynamics import exact, full_space, starts
 from gpuqmc._dynamics.first_states import for_ladder
+from gpuqmc._dynamics.linked_shift import LinkedShift
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import InputError, RunError
@@ -21,6 +22,7 @@ from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.choose_backend import choose_backend
+from gpuqmc._runs.choose_scheme import Choice, choose_scheme
 from gpuqmc._runs.driver import Driver
 from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.run_file import RunFile
@@ -118,6 +120,13 @@ def build(system: System, settings: Settings, ranks: Ranks, scheme: Scheme | Non
     return run
 
 
+def build_as_chosen(choice: Choice, ranks: Ranks) -> Run:
+    run = build(choice.system, choice.settings, ranks, choice.scheme)
+    if isinstance(shift := run.first.shift_kind, LinkedShift):
+        shift.amplitudes = choice.amplitudes
+    return run
+
+
 def begin(run: Run) -> None:
     if exact.fits_in_core(run.system, run.settings):
         exact.solve_exactly(run)
@@ -167,7 +176,7 @@ def run_new(
             system = ranks.share_system(
                 lambda: prepared(load(source, system_options), system_options, settings)
             )
-        run = build(system, settings, ranks)
+        run = build_as_chosen(choose_scheme(system, settings, ranks), ranks)
         begin(run)
         return drive(run, Clock(), output, watch)
 
@@ -211,6 +220,27 @@ def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) 
     return settings
 
 
+def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ranks) -> Run:
+    system, state = file.system(), stored.state
+    scheme = state.scheme
+    if not settings.accuracy:
+        if stored.settings.accuracy:  # it leaves its ladder
+            scheme = replace(Scheme.of(settings), ccsd_t=scheme.ccsd_t)
+    elif state.climb and not scheme.reason:  # it began before there was a choice of ladders
+        is_done = state.climb.meets(settings.accuracy, settings.target_error)
+        choice = None if is_done else choose_scheme(system, settings, ranks)
+        if choice and choice.amplitudes:
+            run = build_as_chosen(choice, ranks)
+            run.first.state = replace(state, scheme=choice.scheme)
+            run.first.samplers["."].restore(stored.arrays["."])
+            starts.on_first_rung(run)
+            return run
+        scheme = choice.scheme if choice else scheme
+    run = build(system, settings, ranks, scheme)
+    file.restore(run, stored)
+    return run
+
+
 def run_stored(
     path: Path,
     options: Mapping[str, Any],
@@ -229,10 +259,7 @@ def run_stored(
             stored = file.snapshot()
             settings = _resumed_settings(stored, path, options)
             settings = replace(settings, output=output_name or str(path))
-            leaves_ladder = stored.settings.accuracy and not settings.accuracy
-            scheme = Scheme.of(settings) if leaves_ladder else stored.state.scheme
-            run = build(file.system(), settings, ranks, scheme)
-            file.restore(run, stored)
+            run = _resumed_run(file, stored, settings, ranks)
         clock = stored.clock
         if _starts_afresh(stored.settings, settings):
             if stored.state.exact_energy is None:

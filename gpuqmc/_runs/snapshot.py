@@ -94,7 +94,7 @@ def take_snapshot(run: Run, clock: Clock, status: str) -> Snapshot:
         facts, parts = _facts(each, run.system, status), run.saved_parts(number)
         arrays = {group: part.arrays() for group, part in parts.items() if part.is_reported}
         if arrays["mean_weights"]:
-            arrays["mean_weights"] |= run.system.orbital_arrays()
+            arrays["mean_weights"] = {**arrays["mean_weights"], **run.system.orbital_arrays()}
         found.append(Snapshot(run.settings, each.state, clock, facts, arrays))
     return replace(found[0], excited=tuple(found[1:]))
 

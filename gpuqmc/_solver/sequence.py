@@ -16,6 +16,7 @@ from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._report.density_matrices import Matrix
 from gpuqmc._runs import session
 from gpuqmc._runs.checkpoints import Output
+from gpuqmc._runs.choose_scheme import choose_scheme
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch
 from gpuqmc._solver.ci_vector import CiVector
@@ -77,14 +78,14 @@ def solve(
     ranks = find_ranks()
     if ranks.size > 1:
         raise InputError("FCIQMCSolver runs in one process, as PySCF does")
-    is_plain = settings.states == 1 and not settings.accuracy
+    is_plain = settings.states == 1 and not settings.accuracy and settings.method != "linked"
     is_plain &= not exact.fits_in_core(system, settings)
     walkers = start if is_plain and isinstance(start, WarmStart) and start.suits(system) else None
     if walkers:
         system = replace(system, reference=walkers.first_reference)
     output = Output.new(settings.output, settings.overwrite) if settings.output else None
     with session.holding(output):
-        run = session.build(system, settings, ranks)
+        run = session.build_as_chosen(choose_scheme(system, settings, ranks), ranks)
         if walkers:
             walkers.fill(run)
         elif is_plain and isinstance(start, Guess) and resembles(start, system):

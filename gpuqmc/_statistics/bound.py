@@ -7,7 +7,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from types import MappingProxyType
+
+from gpuqmc._statistics.linked_rung import LinkedRung
 
 # Shares of the truncation: what second order leaves of it, and the correction's usual size.
 UNCORRECTED, USUAL_CORRECTION = 0.4, 0.4
@@ -113,7 +114,7 @@ class Rung:
 
 @dataclass(frozen=True)
 class Bound:
-    rung: Rung
+    rung: Rung | LinkedRung
     bias: float  # that a higher rung would lower
     uncertainty: float | None  # None where there is no ground for one
 
@@ -143,9 +144,6 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
         uncertainty = math.hypot(bias + unseen, undecayed, inherited, noise)
         found.append(Bound(rung, bias, uncertainty if grounded else None))
     return found
-
-
-BOUND_RULES = MappingProxyType({"residual": bounds})
 
 
 def best_of(found: Sequence[Bound]) -> Bound | None:

@@ -122,6 +122,18 @@ class Model:
             weights = weights * np.where(rows.is_closed, self.system.parity > 0, np.sqrt(2))
         return rows[leads], weights[leads]
 
+    def diagonal_energies(self, rows: Determinants) -> NDArray[np.float64]:
+        """H_ii, without the exchange between a spin pair's partners."""
+        integrals = self.system.integrals
+        count = 2 * integrals.orbitals
+        _, occupied = np.nonzero(self.codec.to_occupations(rows.bits).reshape(len(rows), count))
+        electrons = occupied.reshape(len(rows), -1).T
+        own, pairs = integrals.one_body.diagonal(0, 1, 2).ravel(), integrals.pair_energies
+        energies = np.full(len(rows), integrals.constant)
+        for k, p in enumerate(electrons):
+            energies += own[p] + pairs.reshape(count, count)[p, electrons[:k]].sum(axis=0)
+        return energies
+
     def from_determinant(self, determinant: Determinant) -> Determinants:
         return self.from_occupations(
             ordering.occupations_of(determinant, self.codec.orbitals)[None]

@@ -33,7 +33,7 @@ GPUQMC_FOLD_KERNELS(FOLD)
 GLOBAL gpuqmc_project_core(CONTEXT, i64 count) { project_core(given, count); }
 
 GLOBAL gpuqmc_count_attempts(CONTEXT, i64) { count_attempts(given); }
-extern "C" __global__ void __launch_bounds__(kSpawnWarps<Codec>* kWarp, 1)
+extern "C" __global__ void __launch_bounds__(kSpawnWarps* kWarp, kSpawnBlocks)
     gpuqmc_spawn(CONTEXT, i64, i64 pair_words) {
   spawn<Codec>(given, int(pair_words));
 }

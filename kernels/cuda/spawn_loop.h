@@ -20,18 +20,12 @@ struct WarpMemory {
   u8 occupied[kWarp][kListStride];
 };
 
-// Large blocks share the tables best. Static shared memory ends at 48 KiB, tables included. With 24
-// warps a thread may have 80 registers, at which the other codecs would spill.
-template <class Codec>
-constexpr int kWarpsWanted = 16;
-template <>
-constexpr int kWarpsWanted<RankCodec> = 24;
-template <>
-constexpr int kWarpsWanted<WideCodec> = 12;
-constexpr int kWarpsThatFit = 40 * 1024 / sizeof(WarpMemory);
-template <class Codec>
+// Half of what a multiprocessor of sm_89 holds, so that a thread may have 80 registers. One block
+// shares the tables best, but its static shared memory ends at 48 KiB, tables included.
+constexpr int kWarpsWanted = 24, kWarpsThatFit = 40 * 1024 / sizeof(WarpMemory);
+constexpr int kSpawnBlocks = kWarpsThatFit < kWarpsWanted ? 2 : 1;
 constexpr int kSpawnWarps =
-    kWarpsThatFit < kWarpsWanted<Codec> ? kWarpsThatFit : kWarpsWanted<Codec>;
+    kWarpsThatFit < kWarpsWanted / kSpawnBlocks ? kWarpsThatFit : kWarpsWanted / kSpawnBlocks;
 
 class WaitingRoom {
  public:
@@ -105,13 +99,15 @@ KERNEL_FN Outcome try_spawn(const Context& c, const Context& near, bool pairs_ar
   }
   const float amplitude = spawn_amplitude(parent, drawn, random.w);
   if (amplitude == 0) return kNothing;
-  const GapGuess guess = guess_gap(c, parent.energy, drawn.rise, random.w);
-  if (kInHaste && keeps_tallies(c) && guess.checked) return kMustWait;
+  const GapGuess guess = is_linked(c) ? guess_link(c, parent, x, random.w)
+                                      : guess_gap(c, parent.energy, drawn.rise, random.w);
+  const bool has_link = is_linked(c) && guess.units && c.step.tallying;
+  if (kInHaste && (has_link || (keeps_tallies(c) && guess.checked))) return kMustWait;
   const u64 hash = child_hash(near.space, parent_hash, flips_of(c.space, x));
   const bool accepted = may_spawn(c, parent, row_hash(c.space, hash));
   if (kInHaste && accepted) return kMustWait;
 
-  const float coupling = coupling_of(drawn, amplitude);
+  const float coupling = coupling_of(c.step, drawn, amplitude);
   float gap = 0;
   if (keeps_tallies(c) && c.step.tallying) {
     if (!kInHaste && (guess.checked || tallies_exactly(parent, accepted)))
@@ -121,21 +117,23 @@ KERNEL_FN Outcome try_spawn(const Context& c, const Context& near, bool pairs_ar
     atomic_add(accepted ? &tally.accepted : &tally.rejected,
                tally_to_fixed(tally_of(c.step, parent, accepted, coupling, guess, gap)));
   }
-  if (kInHaste || !(accepted || keeps_residual(c))) return kNothing;
+  if (kInHaste || !(accepted || has_link || keeps_residual(c))) return kNothing;
   const Child<Codec> child = child_of<Codec>(c, row, x, hash, amplitude);
-  if (!accepted) add_rejected(c.residual, child.hash, child.amplitude, guess, gap);
+  if (!accepted && has_link) {
+    weigh_rejected(c, parent_hash, guess.units, child.bits, child.hash, child.amplitude);
+  } else if (!accepted) {
+    add_rejected(c.residual, child.hash, child.amplitude, guess, gap);
+  }
   return accepted && make_spawn(c, row, parent, x, child, coupling, guess, spawn) ? kSpawned
                                                                                   : kNothing;
 }
 
 // Not where every attempt needs its child or its gap.
-KERNEL_FN bool haste_pays(const Context& c) {
-  return !c.step.from_core && !keeps_residual(c) && (c.step.rough_gaps || !keeps_tallies(c));
-}
+KERNEL_FN bool haste_pays(const Context& c) { return !c.step.from_core && !keeps_residual(c); }
 
 template <class Codec>
 KERNEL_FN void spawn(const Context& c, int pair_words) {
-  static __shared__ WarpMemory memories[kSpawnWarps<Codec>];
+  static __shared__ WarpMemory memories[kSpawnWarps];
   Share share(c);
   if (share.block_is_idle()) return;
   const Context near = with_shared_tables(c, pair_words);

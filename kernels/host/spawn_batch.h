@@ -33,7 +33,7 @@ template <class Take>
   const float* weights = c.walkers.weights + first;
   const Site* sites = c.walkers.sites + first;
   for (i64 p = 0; p < count; ++p)
-    take(p, attempts_of(step, outside_core(weights[p], sites[p].role)));
+    take(p, attempts_of(step, outside_core(weights[p], sites[p].role, sites[p].trial)));
 }
 
 #define STAGE [[gnu::noinline, gnu::flatten]]
@@ -61,6 +61,8 @@ class SpawnBatch {
       if (keeps_tallies(c)) find_gaps();
       if (keeps_tallies(c) && c.step.tallying) add_tallies();
       if (keeps_residual(c)) add_residual();
+      if (is_linked(c)) find_links();
+      if (keeps_links(c) && c.step.tallying) weigh_links();
       store_spawns();
     }
   }
@@ -96,7 +98,9 @@ class SpawnBatch {
   static Alias alias(const AliasColumns& c, int k) {
     return {c.first[k], c.second[k], {c.third[k], c.fourth[k]}};
   }
-  Parent parent(int k) const { return {strengths_[k], sites_.first[k], initiators_[k]}; }
+  Parent parent(int k) const {
+    return {strengths_[k], sites_.first[k], initiators_[k], sites_.fourth[k]};
+  }
   Excitation excitation(int k) const {
     return {i_[k], j_[k], a_[k], b_[k], spin_i_[k], spin_j_[k]};
   }
@@ -165,7 +169,8 @@ class SpawnBatch {
     if (step.from_core) {
       for (int k = 0; k < size; ++k) weigh(k, {strengths_[k], 0});
     } else {
-      for (int k = 0; k < size; ++k) weigh(k, outside_core(strengths_[k], sites_.fourth[k]));
+      for (int k = 0; k < size; ++k)
+        weigh(k, outside_core(strengths_[k], sites_.fourth[k], sites_.second[k]));
     }
   }
 
@@ -291,7 +296,7 @@ class SpawnBatch {
     for (int k = 0, size = size_; k < size; ++k) {
       const float amplitude = amplitudes_[k] = spawn_amplitude(parent(k), drawn(k), random_[3][k]);
       const GapGuess guess = guess_gap(c, parent(k).energy, drawn(k).rise, random_[3][k]);
-      couplings_[k] = coupling_of(drawn(k), amplitude);
+      couplings_[k] = coupling_of(c.step, drawn(k), amplitude);
       guesses_[k] = guess.units, checked_[k] = guess.checked;
     }
   }
@@ -346,6 +351,22 @@ class SpawnBatch {
     alignas(32) float terms[kSize];
     for (int k = 0; k < size; ++k) terms[k] = rejected_term(amplitudes_[k], guess(k), gaps_[k]);
     for (const int k : lost) add_to_bin(c.residual, c.residual.left_out, row_hashes_[k], terms[k]);
+  }
+
+  STAGE void find_links() {
+    for (int k = 0, size = size_; k < size; ++k)
+      guesses_[k] = guess_link(c, parent(k), excitation(k), random_[3][k]).units;
+  }
+
+  STAGE void weigh_links() {
+    const auto wanted = [&](int k) {
+      return !accepted_[k] & (guesses_[k] != 0) & (amplitudes_[k] != 0);
+    };
+    const u64 stripe = parents(c).hashes[first_row_];
+    for (const int k : Selection(size_, wanted)) {
+      const Child<Codec> lost = child(k);
+      weigh_rejected(c, stripe, guesses_[k], lost.bits, lost.hash, lost.amplitude);
+    }
   }
 
   STAGE void store_spawns() {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from molecules import dense_hamiltonian, problem
 from pyscf import fci
-from workbench import Workbench, spawn, stored
+from workbench import Workbench, spawn, stored, without_guesses
 
 from gpuqmc._backends.codec import Codec
 from gpuqmc._hamiltonian.system import Integrals, System
@@ -86,7 +86,7 @@ def test_each_spawn_has_the_right_sign_and_tally(backend, form):
     gaps = np.abs(exact.diagonal() - exact[bench.reference, bench.reference] - shift)
     for parent in range(0, 100, 7):
         replica = bench.replica(3000.0 * np.eye(100)[parent])
-        replica.context["step.rough_gaps"] = False
+        without_guesses(replica)
         records = spawn(replica, 0, tau=1.0, shift=shift)
         children = bench.places(records[:, 3:])
         amplitudes, couplings = records.view(np.float32)[:, 4:6].T

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from molecules import problem
-from workbench import Workbench, spawn, stored
+from workbench import Workbench, spawn, stored, without_guesses
 
 from gpuqmc._dynamics.residual import ResidualSampler, bins_for
 
@@ -91,7 +91,7 @@ def test_tallies_agree_with_enumeration(bench, hamiltonian, weights, shift):
 
 def test_a_guessed_gap_changes_the_tallies_and_no_spawn(bench, weights):
     guessing, exact = bench.replica(weights), bench.replica(weights)
-    exact.context["step.rough_gaps"] = False
+    without_guesses(exact)
     for number in range(20):
         made = [spawn(replica, number, TAU, DEEP_SHIFT)[:, [0, 2]] for replica in (guessing, exact)]
         assert sorted(map(tuple, made[0])) == sorted(map(tuple, made[1]))

@@ -18,7 +18,10 @@ def trajectory(backend, spawn_room=0, **options):
     settings = Settings(walkers=20_000, core_size=100, core_delay=10, **options)
     run = Run(Model(load_system("n2", SystemOptions()), backend), settings, Ranks())
     run.first.replicas[0].spawns.reserve(spawn_room)
-    starts.on_reference(run, share=5)
+    if settings.method == "linked":
+        starts.start(run)
+    else:
+        starts.on_reference(run, share=5)
     for _ in range(40):
         run.advance()
     assert len(run.first.subspaces.core) == 100

@@ -46,10 +46,17 @@ class Workbench:
 def make_replica(model, listed, weights, reference, core, effort=1, **options):
     replica = Replica(model, Settings(**options), Ranks())
     model.generator.equip(replica.context, 0.3)
-    replica.context.update("step", effort=effort, rough_gaps=True)
+    replica.context.update("step", effort=effort)
     replica.populate(listed, weights)
     install([replica], Subspaces(core, reference, np.ones(1, np.float32)))
     return replica
+
+
+def without_guesses(replica):
+    """A generator whose rows expect no rise leaves every gap to be found exactly."""
+    rows = replica.model.backend.download(replica.context["generator.rows"]).copy()
+    rows.view(np.float32)[:, 3] = -1e30
+    replica.context.upload("generator", rows=rows)
 
 
 def stored(replica, name):

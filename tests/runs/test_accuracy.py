@@ -42,8 +42,8 @@ def test_the_energy_is_within_its_bound(backend, name):
     assert abs(result.energy - exact) <= result.uncertainty <= 5e-4
     assert abs(result.pt2_energy - exact) < 5e-4
     assert result.to_dict()["spin_pairs"] == (name != "NH2")
-    first = result.to_dict()["rungs"][0]
-    assert first["variational_energy"] > exact - 3 * first["error"]
+    first = result._run.state.climb.rungs[0]
+    assert first.variational > exact - 3 * np.hypot(first.projected_error, first.correction_error)
 
 
 def test_a_run_with_no_options_goes_to_a_millihartree(whole):

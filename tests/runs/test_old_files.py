@@ -24,9 +24,10 @@ def opened(name):
     return gpuqmc.analyse("old.h5")
 
 
-def assert_goes_on(old, resumed):
+def assert_goes_on(old, resumed, method=None):
     assert resumed.history[: old.steps].tolist() == old.history.tolist()
-    for name in ("method", "seed", "spin_pairs"):
+    assert resumed.to_dict()["method"] == (method or old.to_dict()["method"])
+    for name in ("seed", "spin_pairs"):
         assert resumed.to_dict()[name] == old.to_dict()[name]
     with h5py.File("old.h5") as file:
         assert file.attrs["format_version"] == 3
@@ -63,7 +64,7 @@ def test_format_2_keeps_its_rungs_and_goes_on_to_its_accuracy():
     (rung,) = old.to_dict()["rungs"]
     assert (old.converged, rung["energy"]) == (False, pytest.approx(-76.07307305969671, abs=1e-10))
     resumed = gpuqmc.resume("old.h5", accuracy=1e-3, **QUIET)
-    assert_goes_on(old, resumed)
+    assert_goes_on(old, resumed, "linked")
     first, second = resumed.to_dict()["rungs"]
     assert first == rung and second["pt2_energy"] != second["projected_energy"]
     exact = mcscf.CASCI(mean_field(WATER, 0, "C2v"), 10, 8).run().e_tot

@@ -1,0 +1,65 @@
+"""Whether the linked shift suits a system: a leading determinant that CCSD can start from."""
+
+import numpy as np
+
+from gpuqmc._hamiltonian.scale import energy_scale
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._tables.ccsd import Amplitudes, solve_ccsd
+from gpuqmc._tables.ordering import occupied_first
+
+# A second determinant, beside the reference. Past this, perturbative triples are no guide.
+LARGEST_AMPLITUDE = 0.26
+LARGEST_SURVEYED = 0.5  # a small CI overrates it
+LARGEST_TRIPLES = 0.12  # of CCSD's correlation energy
+MOST_UNRESTRICTED = 120  # orbitals: PySCF is given their integrals in a basis of twice the size
+
+
+def obstacle(system: System) -> str | None:
+    """What keeps CCSD from starting at all."""
+    fewer, more = sorted(map(set, system.reference), key=len)
+    if system.integrals.fourfold:
+        return "the orbitals are complex"
+    if not fewer <= more or system.parity < 0:
+        return "the reference has open shells of both spins"
+    if not fewer or len(more) == system.orbitals:
+        return "one spin has no excitation"
+    if system.integrals.unrestricted and system.orbitals > MOST_UNRESTRICTED:
+        return f"there are over {MOST_UNRESTRICTED} unrestricted orbitals"
+    return None
+
+
+def amplitudes_of(system: System, ranks: Ranks) -> Amplitudes | str:
+    """In the run's order of orbitals, or why there are none. Rank 0's count."""
+    if cause := obstacle(system):
+        return cause
+    found = ranks.on_root(lambda: solve_ccsd(occupied_first(system)[0], energy_scale(system)))
+    if not ranks.gather_numbers([found is not None])[0][0]:
+        return "CCSD has no solution near the reference"
+    holes = sum(system.electrons)
+    counts = holes, 2 * system.orbitals - holes
+    singles, doubles = (
+        np.zeros([k * (k - 1) // 2 if pairs else k for k in counts], "f4") for pairs in (0, 1)
+    )
+    ours = found or Amplitudes(singles, doubles, np.zeros(2))
+    return Amplitudes(*map(ranks.broadcast, vars(ours).values()))
+
+
+def amplitudes_for_ladder(system: System, ranks: Ranks) -> Amplitudes | str:
+    """As `amplitudes_of`, but only where the linked ladder's bound has its ground."""
+    alpha, beta = system.electrons
+    term, weak = system.term, "the reference does not dominate"
+    if term.doubt == np.inf:
+        return "the state is unknown"
+    if term.multiplicity not in (None, abs(alpha - beta) + 1):
+        return "the state's spin is not the reference's"
+    if system.guess is not None and len(system.guess.coefficients) > 1:
+        second, first = np.sort(np.abs(system.guess.coefficients))[-2:]
+        if second > LARGEST_SURVEYED * first:
+            return weak
+    found = amplitudes_of(system, ranks)
+    if isinstance(found, str):
+        return found
+    energy, with_triples = found.energies
+    is_weak = found.largest > LARGEST_AMPLITUDE or with_triples / energy > 1 + LARGEST_TRIPLES
+    return weak if is_weak else found

@@ -1,0 +1,127 @@
+"""The linked shift: one shift for each level of excitation, which gives the non-initiators back
+what coupled cluster says their rejected spawns were worth. See kernels/linked.h."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._backends.base import Context
+from gpuqmc._backends.records import WEIGHT_UNIT, constant
+from gpuqmc._dynamics.sampler import Arrays
+from gpuqmc._dynamics.shift_kinds import ShiftKind
+from gpuqmc._dynamics.time_step import LEAST_SHARE, TimeStep
+from gpuqmc._dynamics.totals import Totals
+from gpuqmc._options.settings import Settings
+from gpuqmc._tables.ccsd import Amplitudes
+from gpuqmc._tables.cluster import cluster_tables
+from gpuqmc._tables.model import Determinants, Model
+
+if TYPE_CHECKING:
+    from gpuqmc._dynamics.replica import Replica
+
+LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
+LONG_STEP = 0.35  # scaled: about the life of a walker
+SPAWN, SPAWN_SHARE = 3.0, 1 / 6  # an initiator's usual one: in walkers, and at most of n_a
+# A non-initiator's attempts, as shares of an initiator's: the least, and the further ones if it
+# is coupled to the trial function as the core's last row is.
+LONE_SHARE, COUPLED_SHARE = 0.12, 0.4
+MEMORY = 30  # steps, of the means that set the shifts
+FIRST_SHIFT, WIDEST_SHIFT = -0.2, 2.5  # scaled; the first is for each level
+
+
+class LinkedShift(ShiftKind):
+    has_long_step = True
+
+    def __init__(self) -> None:
+        self.amplitudes: Amplitudes | None = None  # set by the start, or by a run file
+        self.links = np.zeros((LEVELS, KINDS))  # the last step's sums, over <trial|psi>
+        self._means, self._steps = np.zeros((LEVELS, KINDS)), 0
+        self._shifts = np.zeros(LEVELS, np.float32)
+        self._least, self._scale = 1.0, 1.0  # the core's least coefficient; the energy scale
+        self._tables: Context | None = None
+
+    def tune(self, time_step: TimeStep, settings: Settings) -> None:
+        """The step's length sets the attempts, and not the size of a spawn."""
+        if not time_step.singles_share:
+            share = time_step.single_ratio / (time_step.typical_ratio or 1.0)
+            time_step.singles_share = min(max(round(share, 2), 3 * LEAST_SHARE), 0.5)
+        time_step.tau = settings.tau or LONG_STEP / time_step.energy_scale
+        spawn = min(SPAWN, max(SPAWN_SHARE * settings.initiator_threshold, 0.5))
+        time_step.effort = max(round(time_step.tau * time_step.typical_ratio / spawn), 2)
+
+    def begin(self, least: float, scale: float) -> None:
+        """For a new core, whose least coefficient this is."""
+        if not self._steps:
+            self._shifts[:] = FIRST_SHIFT * scale * np.arange(LEVELS)
+        self._least, self._steps = least, 0
+
+    def coefficients(self, model: Model, rows: Determinants) -> NDArray[np.float64]:
+        """Coupled cluster's, beside 1 on the reference."""
+        context, backend = model.context(), model.backend
+        context.share(self._tables_for(model), "cluster")
+        context.upload("batch", bits=rows.bits, hashes=rows.hashes, elements=np.zeros(len(rows)))
+        backend.bind("cluster_coefficients", model.codec, context)(len(rows))
+        return backend.download(context["batch.elements"])
+
+    def _tables_for(self, model: Model) -> Context:
+        if self._tables is None:
+            assert self.amplitudes is not None
+            self._tables = Context(model.backend)
+            self._tables.upload("cluster", **cluster_tables(model.system, self.amplitudes))
+        return self._tables
+
+    def equip(self, replica: "Replica", time_step: TimeStep) -> None:
+        super().equip(replica, time_step)
+        context, effort, self._scale = replica.context, time_step.effort, time_step.energy_scale
+        context.share(self._tables_for(replica.model), "cluster")
+        sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
+        context.update("links", sums=sums, seed=replica.link_seed)
+        context.update(
+            "step",
+            lone_effort=max(LONE_SHARE * effort, 1.0),
+            coupled_effort=COUPLED_SHARE * effort / (self._least * self._scale),
+        )
+
+    def before_step(self, replica: "Replica", shift: float) -> None:
+        replica.context.upload("links", shifts=self._shifts.copy())
+        replica.context["links.sums"].fill(0)
+
+    def after_initiator_rule(self, replica: "Replica") -> None:
+        replica.kernels.weigh_parents(replica.walkers.count)
+
+    def after_step(self, replica: "Replica", totals: Totals) -> Totals:
+        """What this step's shifts failed to give back goes into the trial energy."""
+        step = replica.context.record.step
+        sums = replica.total_of("links.sums").sum(axis=0) / 2.0 ** constant("kLinkBits") / step.tau
+        given = (step.shift - self._shifts.astype(np.float64)) * sums[:, -1]
+        owed = math.fsum(sums[:, :-1].ravel()) - math.fsum(given)
+        self.links = sums / max(totals.trial_denominator * WEIGHT_UNIT, 1.0)
+        self._steps += 1
+        if self._steps > 1:  # the first step makes the non-initiators
+            self._means += (self.links - self._means) / min(self._steps / 2, MEMORY)
+            self._set_shifts(step.shift)
+        return totals._replace(trial_numerator=totals.trial_numerator + round(owed / WEIGHT_UNIT))
+
+    def _set_shifts(self, shift: float) -> None:
+        """A level with too little weight to tell keeps its shift, or follows the quadruples'."""
+        shifts, widest = self._shifts, WIDEST_SHIFT * self._scale
+        for level in range(2, LEVELS):
+            *rejected, weight = self._means[level].tolist()
+            usual = float(shifts[level] if level <= 4 else shifts[4] * level / 4)
+            weight, doubt = max(weight, 0.0), 1e-4 if level <= 4 else 5e-4 if level <= 6 else 3e-3
+            found = (shift * weight - math.fsum(rejected) + doubt * usual) / (weight + doubt)
+            shifts[level] = min(max(found, -widest), shift + widest / 2, 0.2 * widest)
+
+    def arrays(self) -> Arrays:
+        if self.amplitudes is None:  # the space was solved exactly
+            return {}
+        own: dict[str, np.ndarray] = {"means": self._means, "shifts": self._shifts}
+        return vars(self.amplitudes) | own | {"counts": np.array([self._steps, self._least])}
+
+    def restore(self, arrays: Arrays) -> None:
+        if arrays:
+            self.amplitudes = Amplitudes(arrays["singles"], arrays["doubles"], arrays["energies"])
+            self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
+            self._steps, self._least = int(arrays["counts"][0]), float(arrays["counts"][1])

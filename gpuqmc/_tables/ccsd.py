@@ -1,0 +1,124 @@
+"""CCSD amplitudes of the reference determinant, from PySCF, in the run's own orbitals."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+from gpuqmc._hamiltonian.mean_field import fock_matrix
+from gpuqmc._hamiltonian.one_thread import one_thread
+from gpuqmc._hamiltonian.system import Integrals, System
+
+Tensor = NDArray[np.float64]
+MOST_CYCLES = 40
+LEAST_GAP = 0.02  # of the energy scale, between filled and empty orbitals
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitudes:
+    """Over spin orbitals. Holes and particles are numbered apart, alpha first."""
+
+    singles: NDArray[np.float32]  # [i, a]
+    doubles: NDArray[np.float32]  # [ij, ab]: t2 + t1 t1, with pairs packed as lower triangles
+    energies: Tensor  # of correlation: CCSD's, and CCSD(T)'s
+
+    @property
+    def largest(self) -> float:
+        return float(max(np.abs(self.singles).max(), np.abs(self.doubles).max()))
+
+
+def solve_ccsd(system: System, scale: float) -> Amplitudes | None:
+    """For a system whose reference fills its lowest orbitals. None if that is not the lowest
+    determinant of its own field, or if CCSD does not converge."""
+    integrals, rotations = replace(system.integrals, spin_penalty=0.0), []
+    with one_thread():
+        for fock, filled in zip(
+            fock_matrix(integrals, system.reference), system.electrons, strict=True
+        ):
+            (low, holes), (high, particles) = (
+                np.linalg.eigh(fock[block, block]) for block in (slice(filled), slice(filled, None))
+            )
+            if high[0] - low[-1] < LEAST_GAP * scale:
+                return None
+            rotations.append((holes, particles))  # to semicanonical orbitals, which (T) needs
+        solver = _solver(integrals, system.electrons, scale, [block_diag(*r) for r in rotations])
+        eris = solver.ao2mo()
+        try:
+            with np.errstate(all="ignore"):
+                energy, t1, t2 = solver.kernel(eris=eris)
+        except (np.linalg.LinAlgError, ValueError):  # DIIS, on amplitudes that have diverged
+            return None
+        if not solver.converged or not energy < 0:
+            return None
+        energies = scale * np.array([energy, energy + solver.ccsd_t(eris=eris)])
+        return Amplitudes(*_over_spin_orbitals(t1, t2, rotations), energies)
+
+
+def _solver(
+    integrals: Integrals, electrons: tuple[int, int], scale: float, orbitals: list[Tensor]
+) -> Any:
+    """H is divided by its scale, as PySCF's thresholds are for hartree."""
+    from pyscf import cc, gto, scf  # slow to import
+
+    n, (alpha, beta) = integrals.orbitals, electrons
+    # Unrestricted orbitals are one basis of twice the size, of which each spin uses half.
+    spin, p = np.indices((1 + integrals.unrestricted, n)).reshape(2, -1)
+    if integrals.unrestricted:
+        orbitals = np.split(block_diag(*orbitals), 2, axis=1)
+    row, column = np.tril_indices(len(p))
+    pairs = np.where(
+        spin[row] == spin[column], integrals.pair_index[spin[row], p[row], p[column]], -1
+    )
+    two_body = np.zeros(len(pairs) * (len(pairs) + 1) // 2)
+    for k in np.flatnonzero(pairs >= 0):
+        high, low = np.maximum(pairs[: k + 1], pairs[k]), np.minimum(pairs[: k + 1], pairs[k])
+        values = integrals.two_body[high * (high + 1) // 2 + low] * (low >= 0)
+        two_body[k * (k + 1) // 2 :][: k + 1] = values / scale
+    one_body = block_diag(*integrals.one_body[: 1 + integrals.unrestricted]) / scale
+
+    mol = gto.M(verbose=0)
+    mol.nelectron, mol.spin, mol.incore_anyway, mol.nao = alpha + beta, alpha - beta, True, len(p)
+    mol.max_memory = 1e6  # or the order of its sums would depend on what else is in memory
+    filled = 1.0 * (np.arange(n) < np.array([[alpha], [beta]]))
+    if alpha == beta and not integrals.unrestricted:
+        mean_field = scf.hf.RHF(mol).set(mo_coeff=orbitals[0], mo_occ=2 * filled[0])
+    else:
+        mean_field = scf.uhf.UHF(mol).set(mo_coeff=np.array(orbitals), mo_occ=filled)
+    mean_field.get_hcore = lambda *_: one_body
+    mean_field.get_ovlp = lambda *_: np.eye(len(p))
+    mean_field._eri = two_body
+    mean_field.e_tot = mean_field.energy_tot()
+    return cc.CCSD(mean_field).set(
+        conv_tol=3e-5,
+        conv_tol_normt=3e-3,
+        max_cycle=MOST_CYCLES,
+        async_io=False,
+        incore_complete=True,
+    )
+
+
+def _over_spin_orbitals(
+    t1: Any, t2: Any, rotations: list[tuple[Tensor, Tensor]]
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """From PySCF's restricted or unrestricted amplitudes, in the rotated orbitals."""
+    if isinstance(t2, np.ndarray):
+        equal = t2 - t2.transpose(0, 1, 3, 2)
+        t1, t2 = (t1, t1), (equal, t2, equal)
+    holes, particles = zip(*rotations, strict=True)
+    singles = block_diag(*(holes[s] @ t1[s] @ particles[s].T for s in range(2)))
+    i_of = np.split(np.arange(singles.shape[0]), [len(holes[0])])
+    a_of = np.split(np.arange(singles.shape[1]), [len(particles[0])])
+    doubles = np.zeros([count * (count - 1) // 2 for count in singles.shape], np.float32)
+    for (s, t), block in zip(((0, 0), (0, 1), (1, 1)), t2, strict=True):
+        for turn in holes[s], holes[t], particles[s], particles[t]:
+            block = np.tensordot(block, turn, (0, 1))
+        (i, j), (a, b) = (np.nonzero(of[s][:, None] < of[t]) for of in (i_of, a_of))
+        block = block[i, j][:, a, b]
+        i, j, a, b = i_of[s][i, None], i_of[t][j, None], a_of[s][a], a_of[t][b]
+        block += singles[i, a] * singles[j, b] - singles[i, b] * singles[j, a]
+        doubles[j * (j - 1) // 2 + i, b * (b - 1) // 2 + a] = block
+    # Rounding leaves traces where symmetry forbids an amplitude.
+    singles, doubles = ((t * (np.abs(t) > 1e-9)).astype(np.float32) for t in (singles, doubles))
+    return singles, doubles

@@ -1,0 +1,114 @@
+"""The tables from which kernels/cluster.h finds a determinant's coupled-cluster coefficient."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._hamiltonian.mean_field import orbital_energies
+from gpuqmc._hamiltonian.system import System, triangle
+from gpuqmc._tables.ccsd import Amplitudes
+
+Numbers = NDArray[np.int64]
+MOST_SCALING = 1.15  # of the doubles, for the triples' effect on them
+
+
+@dataclass(frozen=True, eq=False)
+class SpinOrbitals:
+    """The holes, and then the particles, each with alpha first."""
+
+    spin: Numbers
+    orbital: Numbers
+    irrep: Numbers
+    holes: int
+
+    @classmethod
+    def of(cls, system: System) -> "SpinOrbitals":
+        spin, orbital = np.indices((2, system.orbitals)).reshape(2, -1)
+        order = np.argsort(orbital >= np.array(system.electrons)[spin], kind="stable")
+        irrep = system.irreps.ravel().astype(np.int64)
+        return cls(spin[order], orbital[order], irrep[order], sum(system.electrons))
+
+    def pairs(self) -> tuple[tuple[Numbers, Numbers], tuple[Numbers, Numbers]]:
+        """The lower and the higher member of each pair of holes, and of each pair of particles."""
+        j, i = np.tril_indices(self.holes, -1)
+        b, a = np.tril_indices(len(self.spin) - self.holes, -1)
+        return (i, j), (a + self.holes, b + self.holes)
+
+
+def table_width(system: System) -> int:
+    """The most orbitals of one spin and irrep, in whole vectors."""
+    return -(-max(np.bincount(labels).max() for labels in system.irreps) // 8) * 8
+
+
+def cluster_tables(system: System, amplitudes: Amplitudes) -> dict[str, object]:
+    """Fields of `Cluster`."""
+    so, integrals, width = SpinOrbitals.of(system), system.integrals, int(table_width(system))
+    holes, particles = amplitudes.singles.shape
+    # [spin + 1, irrep] -> its spin orbitals, and then -1. A spin of -1 or 2 has none.
+    members = np.full((4, 8, width), -1)
+    for spin, irrep in np.ndindex(2, 8):
+        found = np.flatnonzero((so.spin == spin) & (so.irrep == irrep))
+        members[spin + 1, irrep, : len(found)] = found
+
+    def coulomb(p: Numbers, q: Numbers, r: Numbers, s: Numbers) -> NDArray[np.float64]:
+        spin, orbital, pairs = so.spin, so.orbital, integrals.pair_index
+        left, right = (pairs[spin[x], orbital[x], orbital[y]] for x, y in ((p, q), (r, s)))
+        allowed = (spin[p] == spin[q]) & (spin[r] == spin[s])
+        return integrals.two_body[triangle(left, right)] * allowed
+
+    def pair(p: Numbers, q: Numbers) -> tuple[Numbers, Numbers]:
+        return triangle(p, q) - np.maximum(p, q) - (p == q) * p, np.sign(q - p)
+
+    def rows(lone: int, q: Numbers, r: Numbers) -> NDArray[np.float32]:
+        """[qr, p] -> <p lone||qr>, or an amplitude if p is of the same kind as `lone`."""
+        spin = so.spin[q] + so.spin[r] - so.spin[lone]
+        p = members[spin + 1, so.irrep[q] ^ so.irrep[r] ^ so.irrep[lone]]
+        table = np.zeros(p.shape, np.float32)
+        same_kind = (p < holes) == (lone < holes)
+        qr, column = np.nonzero((p >= 0) & ~same_kind)
+        x, y, z, one = p[qr, column], q[qr], r[qr], np.array(lone)
+        table[qr, column] = coulomb(x, y, one, z) - coulomb(x, z, one, y)
+        qr, column = np.nonzero((p >= 0) & same_kind & (p != lone))
+        if lone < holes:
+            number, sign = pair(one, p[qr, column])
+            table[qr, column] = -sign * amplitudes.doubles[number, qr]
+        else:
+            number, sign = pair(one - holes, p[qr, column] - holes)
+            table[qr, column] = sign * amplitudes.doubles[qr, number]
+        return table
+
+    (of_holes, of_particles), (energy, with_triples) = so.pairs(), amplitudes.energies
+    fock = orbital_energies(replace(integrals, spin_penalty=0.0), system.reference)[
+        so.spin, so.orbital
+    ]
+    return {
+        "singles": amplitudes.singles,
+        "doubles": amplitudes.doubles,
+        "two_holes": np.stack([rows(holes + a, *of_holes) for a in range(particles)], axis=1),
+        "two_particles": np.stack([rows(i, *of_particles) for i in range(holes)]),
+        "fock": (fock - fock[:holes].max()).astype(np.float32),
+        "width": width,
+        "scale": min(max(with_triples / energy, 1.0), MOST_SCALING),
+    }
+
+
+def leading_excitations(system: System, amplitudes: Amplitudes, count: int) -> NDArray[np.bool_]:
+    """[determinant, spin, orbital] for the reference, and its largest singles and doubles."""
+    so = SpinOrbitals.of(system)
+    (i, j), (a, b) = so.pairs()
+    sizes = np.abs(np.concatenate([amplitudes.singles, amplitudes.doubles], axis=None))
+    largest = np.argsort(-sizes, kind="stable")[: min(count, np.count_nonzero(sizes > 1e-7))]
+    is_single = largest < amplitudes.singles.size
+    hole, particle = np.divmod(largest[is_single], amplitudes.singles.shape[1])
+    ij, ab = np.divmod(largest[~is_single] - amplitudes.singles.size, len(a))
+    occupations = np.zeros((1 + len(largest), 2, system.orbitals), bool)
+    occupations[:, so.spin[: so.holes], so.orbital[: so.holes]] = True
+    singles, doubles = 1 + np.flatnonzero(is_single), 1 + np.flatnonzero(~is_single)
+    for rows, flipped in (
+        (singles, (hole, particle + so.holes)),
+        (doubles, (i[ij], j[ij], a[ab], b[ab])),
+    ):
+        for p in flipped:
+            occupations[rows, so.spin[p], so.orbital[p]] ^= True
+    return occupations

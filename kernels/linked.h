@@ -1,0 +1,92 @@
+// The linked shift. See docs/method.md.
+//
+// A rejected spawn from i to j would have made j spawn back. With Phi_j in place of the weight that
+// j lacks, the rejected spawns of a level of excitation are worth sum_ij Phi_j H_ji N_i. The
+// non-initiators of that level get a shift S_l that gives this back:
+//
+//     (S - S_l) sum_i Phi_i N_i = sum_ij Phi_j H_ji N_i.
+//
+// These kernels sample the two sums, by level. Python sets the shifts.
+#pragma once
+
+#include "cluster.h"
+#include "fixed_point.h"
+#include "occupancy.h"
+
+namespace gpuqmc {
+
+constexpr float kLinkScale = float(1ll << kLinkBits);
+
+KERNEL_FN bool is_linked(const Context& c) { return c.links.sums != nullptr; }
+
+// The level whose shift a row outside the core takes. Singles count as doubles.
+KERNEL_FN int level_in(i32 role) { return -role; }
+
+// A long step is stable if each row's change is cut to this share, which keeps the steady state.
+// The core's high rows are slowed further, so that they average the noise of many steps, and its
+// low ones, which relax slowest, are hastened.
+KERNEL_FN float pace_of(const Context& c, float energy, i32 role) {
+  if (!is_linked(c)) return 1;
+  const float death = c.step.tau * larger(energy, 0.0f);
+  return 1 / (role >= 0 ? 0.5f + 3 * death : 1 + death);
+}
+
+// By how many levels an excitation raises its parent.
+KERNEL_FN int rise_of(const Space& space, const Excitation& x) {
+  const int alpha = alphas(space), fewer = betas(space) - alpha;
+  const int first = alpha + (fewer & -x.spin_i), second = alpha + (fewer & -x.spin_j);
+  const int one = (x.a >= first) - (x.i >= first), two = (x.b >= second) - (x.j >= second);
+  return one + !x.single() * two;
+}
+
+// One rejected spawn in this many is weighed. Phi falls steeply with the level, and so does noise.
+KERNEL_FN u32 thinning_of(int level, int rise) {
+  const u32 of_rise = 1 + (rise == 1) * 3 + (rise == 2) * 15;
+  return (level + rise > 4) ? of_rise : 1 + (rise == 2) * 3;
+}
+
+// A link is a parent's level and a spawn's rise, as a place in `Links::sums`; 0 if the spawn is
+// not to be weighed. It takes the lowest bits of `random`, which rounding does not use.
+KERNEL_FN int link_of(int level, int rise, u32 random) {
+  return ((random & (thinning_of(level, rise) - 1)) == 0) * (level * kLinkKinds + rise + 2);
+}
+
+// Threads that add to different stripes do not wait for each other.
+KERNEL_FN void add_to_link(const Context& c, u64 hash, int link, float term) {
+  const i64 stripe = multiply_high(hash, kLinkStripes);
+  atomic_add(c.links.sums + stripe * (kMostLevel + 1) * kLinkKinds + link,
+             nearest_integer(term * kLinkScale));
+}
+
+// For a rejected spawn of -tau H_ji N_i onto the row with these bits and this hash.
+template <int W>
+KERNEL_FN void weigh_rejected(const Context& c, u64 parent_hash, int link, const Bits<W>& bits,
+                              u64 hash, float amplitude) {
+  const u32 random = u32((hash ^ c.links.seed ^ c.step.number) * 0x9E3779B97F4A7C15 >> 32);
+  const float share = float(i32(thinning_of(link / kLinkKinds, link % kLinkKinds - 2)));
+  add_to_link(c, parent_hash, link, -share * amplitude * cluster_coefficient(c, bits, random));
+}
+
+// A sample of tau Phi_i N_i over the non-initiators.
+template <class Codec>
+KERNEL_FN void weigh_parents(const Context& c, i64 row) {
+  const i32 role = c.walkers.sites[row].role;
+  const float weight = c.walkers.weights[row];
+  if (role >= kReference || magnitude(weight) > c.step.threshold) return;
+  const u64 hash = c.walkers.index.hashes[row];
+  const Random random = draw(c.links.seed, c.step.number, hash, 0);
+  const int level = level_in(role), thinning = level <= 2 ? 1 : level <= 4 ? 2 : 8;
+  if (random.x & (thinning - 1)) return;
+  const auto bits = Codec::decode(c.space, key_at<Codec>(c.walkers.index.keys, row));
+  add_to_link(c, hash, level * kLinkKinds + kLinkKinds - 1,
+              c.step.tau * float(thinning) * weight * cluster_coefficient(c, bits, random.y));
+}
+
+// Phi on the determinants of a batch.
+template <class Codec>
+KERNEL_FN void cluster_coefficients(const Context& c, i64 place) {
+  const u32 random = draw(c.links.seed, 0, c.batch.hashes[place], 0).x;
+  c.batch.elements[place] = cluster_coefficient(c, bits_at<Codec>(c.batch.bits, place), random);
+}
+
+}  // namespace gpuqmc
