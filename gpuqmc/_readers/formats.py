@@ -14,7 +14,7 @@ HDF5_ERRORS = OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError
 _ATOM = re.compile(
     r"[ \t]*(?:@?[a-z][\w():-]{0,10}|\d{1,3})(?:[ \t,;]+[-+]?[.\d][-+.\ded]*){3}(?![^\s,;#!])", re.I
 )
-_RECORD = re.compile(r"\s*\S+(?:[\s,]+\d+){4}\s*")
+_RECORD = re.compile(r"\s*[-+\d]*\.\S*(?:[\s,]+\d+){4}\s*")
 
 
 class Format(Enum):
@@ -56,8 +56,8 @@ def _of_text(path: Path) -> Format:
         return Format.FCIDUMP
     if fort55.HEADER.match(text):
         return Format.FORT55
-    lines = [line[:200] for line in text.split("\n", 100)[:100] if line.strip()][:4]
-    if any(_ATOM.match(line) and not _RECORD.fullmatch(line) for line in lines):
+    lines = [line[:200] for line in text.split("\n", 100)[:100] if line.strip()]
+    if any(map(_ATOM.match, lines[:4])) and not any(map(_RECORD.fullmatch, lines)):
         return Format.GEOMETRY
     return _by_name(path)  # so that the likelier reader says what is wrong
 

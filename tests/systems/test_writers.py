@@ -14,6 +14,7 @@ from input_oracles import (
     mean_field,
     mo_integrals,
     one_body_records,
+    reference_energy,
     saved,
     two_body_records,
 )
@@ -134,6 +135,15 @@ def test_turned_spin_orbitals_of_an_unrestricted_active_space(tmp_path):
     assert exact_energy(system) == pytest.approx(mcscf.UCASCI(solved, 4, 3).kernel()[0], abs=1e-8)
 
 
+def test_an_active_space_of_non_collinear_orbitals(tmp_path):
+    solved = mean_field("H 0 0 0; H 0 0 1.6; H 0 1.39 0.8", "6-31g", spin=1)
+    start = np.random.default_rng(0).normal(size=(12, 12))
+    general = scf.GHF(solved.mol).run(0.05 * (start + start.T), conv_tol=1e-10)
+    path = spin_orbital_file(tmp_path, solved, *np.split(general.mo_coeff[:, :6], 2))
+    assert "set 'spin' to 3" in load(path).warnings[0]
+    assert reference_energy(load(path, spin=3)) == pytest.approx(general.e_tot, abs=1e-8)
+
+
 def test_spin_orbit_coupling_is_refused(tmp_path):
     solved = mean_field(H4, spin=None)
     parts = in_pairs(solved.mo_coeff, solved.mo_coeff)
@@ -166,6 +176,8 @@ def test_a_fort55_with_tabs_and_a_trailer_that_looks_like_records(tmp_path, monk
     ]:
         with pytest.raises(InputError, match=cause):
             load(saved(tmp_path, text.replace(old, new)))
+    with pytest.raises(InputError, match="nor a fort"):
+        load(saved(tmp_path, text.replace(" 150000\n", "")))
     with pytest.raises(InputError, match="cut off"):
         load(saved(tmp_path, text[: len(text) // 2].rpartition("\n")[0]))
 

@@ -17,7 +17,7 @@ HEADER = re.compile(
     r"\s*+(?:[!#`][^\n]*+\s++)*+(?P<NORB>\d{1,9})[ \t,]++(?P<NELEC>\d{1,9})[ \t,]*+\n"
     r"(?P<ORBSYM>(?:[\s,]*+\d{1,2}(?![\d.]))++)[\s,]++(?:150000|-\d)[ \t,]*+(?=\n|\Z)"
 )
-_CONSTANT = re.compile(r"\S(?:[ \t,]+0){4}[ \t,]*\n")
+_CONSTANT = re.compile(r"[^\s,](?:[ \t,]++0){4}[ \t,]*+\n")
 
 
 def _read_header(path: Path, stream: TextIO) -> tuple[Header, str, int]:

@@ -140,6 +140,12 @@ def read_listed_integrals(
         )
     if (options.spin, options.multiplicity, options.reference) == (None, None, None):
         notes.append(on_spin)
+        may_be_ghf = may_have_spins and len(order[0]) == norb and spin != electrons
+        if may_be_ghf and spin_orbitals.solve_a_ghf(integrals, electrons or 0):
+            notes.append(
+                f"its orbitals are read as spatial ones, but the first {electrons} solve a GHF; "
+                f"if they are spin orbitals, set 'spin' to {electrons}"
+            )
     labellings, names = _labellings(header, order, norb), _irrep_names(header)
     if names and labellings:
         labellings = labellings[:1]  # the names hold only for labels from 1

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.mean_field import fock_matrix
 from gpuqmc._hamiltonian.system import Integrals, triangle
 from gpuqmc._readers.fcidump import spin_axes
 from gpuqmc._readers.fcidump.layouts import AGREEMENT
@@ -118,3 +119,16 @@ def parted(name: str, integrals: Integrals, electrons: int) -> tuple[Integrals, 
                 return _by_spin(integrals, order), order, "its two sets span one space"
         found = _by_any_axis(name, integrals, electrons)
     return found and (*found, "no integral mixes alpha and beta once they are turned in spin space")
+
+
+def solve_a_ghf(integrals: Integrals, electrons: int) -> bool:
+    """Whether the first orbitals, with one electron each, obey Brillouin's theorem.
+
+    It is the only sign of an active space of non-collinear orbitals, which conserves no spin.
+    """
+    if integrals.unrestricted or not 1 < electrons < integrals.orbitals:
+        return False
+    between = np.s_[0, :electrons, electrons:]
+    if np.abs(integrals.one_body[between]).max() < 1e-2:  # symmetry alone would see to it
+        return False
+    return bool(np.abs(fock_matrix(integrals, (tuple(range(electrons)), ()))[between]).max() < 1e-4)

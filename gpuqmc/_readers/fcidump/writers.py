@@ -11,9 +11,9 @@ _MOLCAS_HEADER = re.compile(
     r" *&FCI NORB=[ \d]{3},NELEC=[ \d]{3},MS2=[ \d]{3}, *\n"
     r" *ORBSYM=(?: \d,)+ *\n *ISYM=\d *\n *&END *\n"
 )
-_LONE_ISYM = re.compile(r"^[ \t]*ISYM=\d\s*\n\s*&END", re.M | re.I)
+_LONE_ISYM = re.compile(r"^[ \t]*ISYM=\d[ \t]*+\n\s*+&END", re.M | re.I)
 _SPACED_LABELS = re.compile(r"ORBSYM=(?:[ \t]+\d,)+[ \t]*\n", re.I)
-_VALUE = re.compile(r"^\s*-?(\d*\.\d+)(?:[ED][-+]\d+)?(?:\s+\d+){4}[ \t]*$", re.M | re.I)
+_VALUE = re.compile(r"^[ \t]*+-?(\d*\.\d+)(?:[ED][-+]\d+)?(?:[ \t]++\d++){4}[ \t]*$", re.M | re.I)
 _FIVE_COLUMNS = re.compile(r"\S *(?:    1){4} *\n")
 _SETTLES = "'irrep' settles it, counted from 1 as ORBSYM is"
 
