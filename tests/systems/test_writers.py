@@ -128,6 +128,15 @@ def test_turned_spin_orbitals(tmp_path, kind, atoms, header):
     assert "turned" in system.warnings[0]
 
 
+def test_turned_spin_orbitals_to_six_decimals(tmp_path):
+    solved = mean_field("Li 0 0 0; H 0 0 1.6")
+    parts = (part @ turn("pairs", 12) for part in in_pairs(solved.mo_coeff, solved.mo_coeff))
+    text = spin_orbital_file(tmp_path, solved, *parts).read_text()
+    rounded = re.sub(r"\S+e[-+]\d+", lambda value: f"{float(value[0]):.6f}", text)
+    expected = fci.FCI(solved).kernel()[0]
+    assert exact_energy(load(saved(tmp_path, rounded))) == pytest.approx(expected, abs=1e-5)
+
+
 def test_turned_spin_orbitals_of_an_unrestricted_active_space(tmp_path):
     solved = mean_field(H3, "6-31g", scf.UHF, spin=1)
     alpha, beta = (part @ turn("pairs", 8) for part in in_pairs(*solved.mo_coeff[:, :, :4]))

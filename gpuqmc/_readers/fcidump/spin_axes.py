@@ -15,6 +15,7 @@ from gpuqmc._hamiltonian.system import Integrals
 Matrix = NDArray[np.float64]
 
 _NOISE = 3e-5  # of a field, relative to its norm; files with six decimals stay below it
+_ROUNDING = 1e-14
 
 
 def coulomb_field(integrals: Integrals, density: Matrix) -> Matrix:
@@ -50,8 +51,10 @@ def _commuting(first: Matrix, second: Matrix) -> list[Matrix]:
     faults = (a[:, None] == a) * square[columns] + (b[:, None] == b) * square[rows]
     faults += np.diag((levels[a] - levels[b]) ** 2) - 2 * other[rows] * other[columns]
     sizes, solutions = np.linalg.eigh(faults)
+    # In a file with all of its digits, fragments that barely touch can be told from spin.
+    limit = _ROUNDING if sizes[1] < _ROUNDING else _NOISE**2
     found = []
-    for solution in solutions.T[sizes < _NOISE**2][:5]:
+    for solution in solutions.T[sizes < limit][:5]:
         matrix = np.zeros_like(first)
         matrix[a, b] = solution
         found.append(axes @ matrix @ axes.T)
@@ -79,7 +82,7 @@ def find_axes(
     weights = np.random.default_rng(0).normal(size=(2, len(commuting)))
     axis, flip = np.tensordot(weights, commuting, axes=1)
     values, vectors = np.linalg.eigh(axis + axis.T)
-    if values[half] - values[half - 1] < 0.999 * np.ptp(values):
+    if values[half] - values[half - 1] <= max(0.999 * np.ptp(values), _NOISE):
         return None
     spaces = vectors[:, :half], vectors[:, half:]
     # The first orbitals are the occupied ones, and most of those are alpha.

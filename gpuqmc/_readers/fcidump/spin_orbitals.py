@@ -31,14 +31,14 @@ def in_halves(orbitals: int) -> Order:
     return np.arange(2 * orbitals).reshape(2, orbitals)
 
 
-def _never_mix(integrals: Integrals, order: Order) -> bool:
+def _never_mix(integrals: Integrals, order: Order, noise: float = AGREEMENT) -> bool:
     is_beta = np.isin(np.arange(integrals.orbitals), order[1])
-    if np.abs(integrals.one_body[0][np.ix_(*order)]).max() > AGREEMENT:
+    if np.abs(integrals.one_body[0][np.ix_(*order)]).max() > noise:
         return False
     _, p, q = integrals.pair_members.T
     flips = is_beta[p] != is_beta[q]
     return not any(
-        (np.abs(values if flips[row] else values[flips[: row + 1]]) > AGREEMENT).any()
+        (np.abs(values if flips[row] else values[flips[: row + 1]]) > noise).any()
         for row, values in integrals.rows()
     )
 
@@ -88,7 +88,7 @@ def _by_any_axis(name: str, integrals: Integrals, electrons: int) -> tuple[Integ
         halves = in_halves(order.shape[1])
         with one_thread():
             both = spin_axes.turned(integrals, orbitals)
-            if _coincide(both, halves):
+            if _coincide(both, halves) and _never_mix(both, halves, 50 * AGREEMENT):
                 alpha = orbitals[:, halves[0]]
                 parted = spin_axes.turned(integrals, alpha) if is_restricted else None
                 return parted or _by_spin(both, halves), order
@@ -97,7 +97,7 @@ def _by_any_axis(name: str, integrals: Integrals, electrons: int) -> tuple[Integ
     if has_exchange and all(map(spin_axes.levels_are_paired, fields)):
         raise InputError(
             f"{name}: its orbitals seem to be spin orbitals whose spins cannot be parted, as with "
-            "spin-orbit coupling, which is not supported; if they are spatial, set UHF=.FALSE."
+            "spin-orbit coupling or distant fragments; if they are spatial, set UHF=.FALSE."
         )
     return None
 
