@@ -51,8 +51,9 @@ def _commuting(first: Matrix, second: Matrix) -> list[Matrix]:
     faults = (a[:, None] == a) * square[columns] + (b[:, None] == b) * square[rows]
     faults += np.diag((levels[a] - levels[b]) ** 2) - 2 * other[rows] * other[columns]
     sizes, solutions = np.linalg.eigh(faults)
-    # In a file with all of its digits, fragments that barely touch can be told from spin.
-    limit = _ROUNDING if sizes[1] < _ROUNDING else _NOISE**2
+    limit = _NOISE**2
+    if np.count_nonzero(sizes < limit) > 4:  # enough digits tell spin from weak bonds
+        limit = _ROUNDING
     found = []
     for solution in solutions.T[sizes < limit][:5]:
         matrix = np.zeros_like(first)
