@@ -1,0 +1,117 @@
+"""A run to an accuracy that diagonalises H, against PySCF's FCI."""
+
+import math
+from dataclasses import replace
+
+import models
+import numpy as np
+import pytest
+import sweep
+from molecules import mean_field
+from pyscf import fci, mcscf, scf
+
+import gpuqmc
+from gpuqmc._dynamics import exact, full_space
+from gpuqmc._hamiltonian.system import Integrals, System, Term
+from gpuqmc._options.settings import Settings
+
+QUIET = {"progress": False, "threads": 1}
+pytestmark = pytest.mark.usefixtures("in_tmp")
+
+
+@pytest.fixture(autouse=True)
+def small_spaces_count_as_large(monkeypatch):
+    monkeypatch.delenv(full_space.LADDER_ONLY)
+    monkeypatch.setattr(exact, "LARGEST_DEFAULT_CORE", 0)
+
+
+def solved(source, **options):
+    result = gpuqmc.run(source, accuracy=1e-3, **QUIET, **options)
+    assert (result.status, result.converged, result.uncertainty) == ("exact", True, 0)
+    return result
+
+
+def test_a_lattice_that_the_survey_cannot_rank():
+    system = models.loaded(models.hubbard(10, 4.0))
+    assert math.isinf(system.term.doubt)
+    result = solved(system)
+    assert result.energy == pytest.approx(-5.83432264, abs=1e-7)  # PySCF's
+    assert (result.multiplicity, result.warnings) == (1, [])
+
+
+@pytest.mark.parametrize("name", ["H4-square/labelled", "C/labelled", "hubbard-6-4-4/waves"])
+def test_the_lowest_root_is_found_from_a_wrong_state(name):
+    """The survey's state is replaced by a high determinant, of another irrep if there is one."""
+    case = sweep.case(name)
+    system = models.loaded((case.h1, case.eri, sum(case.electrons)), case.constant)
+    high = tuple(tuple(range(system.orbitals))[-count:] for count in case.electrons)
+    term = replace(system.term, multiplicity=None, doubt=math.inf)
+    result = solved(replace(system, reference=high, guess=None, parity=0, term=term))
+    assert result.energy == pytest.approx(sweep.spectrum(name)[0], abs=1e-7)
+    assert result.multiplicity == system.term.multiplicity
+
+
+def test_a_spin_that_is_set_is_kept_above_a_lower_one():
+    """Nitrogen's doublet, with the survey's penalty taken away."""
+    atom = models.active_space("N", "6-31g", 5, 5, spin=3)
+    order, matrix = fci.direct_spin1.pspace(*atom[:2], 5, (3, 2), np=100)
+    energies, states = np.linalg.eigh(matrix)
+    spins = [round(fci.spin_square(state[order.argsort()], 5, (3, 2))[1]) for state in states.T]
+    system = models.loaded(atom, multiplicity=2).with_higher_spins_lifted(0.0)
+    assert spins[0] == 4
+    assert solved(system).energy == pytest.approx(energies[spins.index(2)], abs=1e-7)
+
+
+@pytest.mark.parametrize(("spin", "pairs"), [(0, None), (0, True), (2, None)])
+def test_density_matrices_and_wave_function(spin, pairs):
+    cas = mcscf.CASCI(mean_field("C 0 0 0; H 0 0.9 0.6; H 0 -0.9 0.6", spin), 7, 6)
+    cas.fcisolver.conv_tol = 1e-13
+    cas.run()
+    solved(cas, density_matrices=True, spin_pairs=pairs, output="run.h5")
+    result = gpuqmc.resume("run.h5", **QUIET)
+    assert result.density_matrices.energy == pytest.approx(cas.e_tot, abs=1e-8)
+    ones, twos = cas.fcisolver.make_rdm12s(cas.ci, 7, cas.nelecas)
+    np.testing.assert_allclose(result.density_matrices.rdm1s, ones, atol=1e-5)
+    np.testing.assert_allclose(result.density_matrices.rdm2s, twos, atol=1e-5)
+    overlap = 0.0
+    leading = result.leading_determinants(10**4)
+    for *strings, weight in leading:
+        place = (fci.cistring.str2addr(7, len(s), sum(1 << p for p in s)) for s in strings)
+        overlap += weight * cas.ci[tuple(place)]
+    assert abs(overlap) == pytest.approx(math.hypot(*(weight for *_, weight in leading)), rel=1e-8)
+
+
+def test_unrestricted_orbitals():
+    field = scf.UHF(mean_field("O 0 0 0; H 0 0 1.4", 1, False, "sto-3g").mol).run()
+    assert solved(field).energy == pytest.approx(fci.FCI(field).kernel()[0], abs=1e-7)
+
+
+def test_a_time_limit_stops_it_with_no_bound_and_a_resumed_run_ends_it():
+    chain = models.chain(6)
+    system = models.loaded(chain)
+    stopped = gpuqmc.run(system, accuracy=1e-3, max_time=1e-9, output="run.h5", **QUIET)
+    assert (stopped.status, stopped.converged, stopped.uncertainty) == ("out of time", False, None)
+    result = gpuqmc.resume("run.h5", **QUIET)
+    assert (result.status, result.warnings) == ("exact", [])
+    assert result.energy == pytest.approx(models.lowest_energy(chain), abs=1e-7)
+
+
+def test_the_route_follows_the_cost():
+    def is_quicker(orbitals, pairs, term=Term(1, 0.0), **settings):  # noqa: B008
+        irreps, closed = np.zeros((2, orbitals), np.uint8), (tuple(range(pairs)),) * 2
+        system = System("", Integrals.zeros(orbitals), irreps, closed, term=term)
+        return full_space.is_quicker(system, Settings(**settings))
+
+    assert is_quicker(10, 5, accuracy=1e-3)
+    assert not is_quicker(10, 5, walkers=1000)
+    assert is_quicker(13, 6, Term(doubt=math.inf), accuracy=1e-3)
+    assert not is_quicker(16, 8, Term(doubt=math.inf), accuracy=1e-3)
+    # A million determinants, each with thousands of neighbours.
+    assert not is_quicker(46, 2, accuracy=1e-3)
+    assert is_quicker(46, 2, accuracy=1e-5)
+
+
+def test_a_core_that_holds_the_space_measures_the_spin():
+    system = replace(models.loaded(models.hubbard(6, 4.0)), term=Term(doubt=math.inf), parity=0)
+    result = gpuqmc.run(system, core_size=1000, **QUIET)
+    assert (result.status, result.multiplicity) == ("exact", 1)
