@@ -366,7 +366,8 @@ class FCIQMCSolver:
     def nevpt_intermediate(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
             "NEVPT2 needs three- and four-body density matrices, which FCIQMCSolver does not "
-            "sample: use MC-PDFT (pyscf.mcpdft) for the correlation outside the active space"
+            "sample: use MC-PDFT (pyscf.mcpdft) or AC0 (pyscf.cas_ac0, from the extra 'ac0') for "
+            "the correlation outside the active space"
         )
 
     _make_dm123 = nevpt_intermediate
