@@ -25,6 +25,7 @@ from gpuqmc._runs.choose_backend import choose_backend
 from gpuqmc._runs.choose_scheme import Choice, choose_scheme
 from gpuqmc._runs.driver import Driver
 from gpuqmc._runs.memory import require_fit
+from gpuqmc._runs.moving import Mover, first_backend
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch
@@ -108,9 +109,15 @@ def prepared(system: System, options: SystemOptions, settings: Settings) -> Syst
     return for_ladder(system, pairs=options.spin_pairs is not False) if climbs else system
 
 
-def build(system: System, settings: Settings, ranks: Ranks, scheme: Scheme | None = None) -> Run:
+def build(
+    system: System,
+    settings: Settings,
+    ranks: Ranks,
+    scheme: Scheme | None = None,
+    stored_walkers: float = 0,
+) -> Run:
     """A run with room for its walkers, and none yet."""
-    backend, scheme = choose_backend(settings, ranks), scheme or Scheme.of(settings)
+    backend, scheme = first_backend(settings, ranks, stored_walkers), scheme or Scheme.of(settings)
     plan = require_fit(system, settings, scheme, backend, ranks)
     require_agreement_on(system, settings, backend)
     run = Run(Model(system, backend, settings.generator), settings, ranks, scheme)
@@ -138,7 +145,7 @@ def drive(
     run: Run, clock: Clock, output: Output | None, watch: Watch, saved: bool = False
 ) -> Snapshot:
     with watch(run) as watcher:
-        return Driver(run, clock, output, watcher).drive(saved)
+        return Driver(run, clock, output, Mover(watcher, build)).drive(saved)
 
 
 @contextmanager
@@ -236,7 +243,7 @@ def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ran
             starts.on_first_rung(run)
             return run
         scheme = choice.scheme if choice else scheme
-    run = build(system, settings, ranks, scheme)
+    run = build(system, settings, ranks, scheme, sum(state.populations))
     file.restore(run, stored)
     return run
 

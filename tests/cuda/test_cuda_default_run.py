@@ -1,22 +1,27 @@
 """Whole runs to an accuracy on the emulated device, whose rungs are made small and short."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 
 import pytest
+from cuda_cases import planting
+from emulation import emulated_gpu
 from molecules import random_problem
 
 import gpuqmc
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._dynamics import rungs
+from gpuqmc._options.settings import Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._runs import session
+from gpuqmc._runs import moving, session
 from gpuqmc._selftest import comparison
 from gpuqmc._selftest import report as selftest
 from gpuqmc._selftest.comparison import LADDER
 
 OPTIONS = {"threads": 1, "progress": False}
+REPLICAS = 2
 
 
 @pytest.fixture(autouse=True)
@@ -31,8 +36,8 @@ def system():
 
 
 @cache
-def on_cpu() -> dict:
-    return gpuqmc.run(system(), backend="cpu", **OPTIONS).to_dict()
+def on_cpu():
+    return gpuqmc.run(system(), backend="cpu", **OPTIONS)
 
 
 def outcome(found: dict) -> list:
@@ -42,11 +47,65 @@ def outcome(found: dict) -> list:
 def test_a_whole_default_run_has_the_bits_of_the_cpu(gpu):
     found = gpuqmc.run(system(), backend="cuda", **OPTIONS).to_dict()
     assert found["backend"] == "cuda" and found["converged"] and len(found["rungs"]) >= 2
-    assert outcome(found) == outcome(on_cpu())
+    assert outcome(found) == outcome(on_cpu().to_dict())
 
 
 def test_the_selftest_makes_the_run_that_a_user_would():
     whole = selftest.CASES[0]
     prepared = session.prepared(system(), SystemOptions(), whole.settings)
     run = replace(whole, codec=LADDER.codec, given=prepared).run(CpuBackend(1), Ranks())
-    assert run.first.replicas[0].digests()[0] == on_cpu()["state_digest"]
+    assert run.first.replicas[0].digests()[0] == on_cpu().to_dict()["state_digest"]
+
+
+@pytest.fixture
+def late_move(monkeypatch):
+    """When nine tenths of the work are done."""
+    work = REPLICAS * on_cpu().history["walkers"].sum()
+    monkeypatch.setattr(moving, "FEW_WALKERS", 0)
+    monkeypatch.setattr(moving, "LONG_WORK", 0.9 * work)
+
+
+def test_auto_leaves_the_gpu_alone_in_a_small_run(gpu):
+    found = gpuqmc.run(system(), **OPTIONS).to_dict()
+    assert outcome(found) == outcome(on_cpu().to_dict()) and found["backend"] == "cpu"
+    assert gpu.current is None
+
+
+def test_auto_moves_to_the_gpu_and_keeps_the_bits(gpu, late_move):
+    found = gpuqmc.run(system(), **OPTIONS).to_dict()
+    assert outcome(found) == outcome(on_cpu().to_dict()) and found["backend"] == "cuda"
+    assert 0 < gpu.launches["overlap"] < REPLICAS * found["steps"] / 2
+    assert found["warnings"] == on_cpu().to_dict()["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ({"capacity": 10**6}, "tables alone are too large"),
+        ({"runtime_version": 12_090}, "CuPy is for CUDA 12"),
+        ({"edit": planting("describe", r"(__local_depot\d+)\[\d+\]", r"\1[8]")}, "CUDA failed"),
+    ],
+)
+def test_a_run_that_cannot_move_ends_on_the_cpu_and_says_why(late_move, fault, cause):
+    with emulated_gpu(**fault):
+        found = gpuqmc.run(system(), **OPTIONS).to_dict()
+    assert outcome(found) == outcome(on_cpu().to_dict()) and found["backend"] == "cpu"
+    (said,) = (text for text in found["warnings"] if "could not move to the GPU" in text)
+    assert cause in said
+
+
+def test_the_move_comes_before_a_large_rung_is_built(gpu, monkeypatch):
+    first, moves = on_cpu().to_dict()["rungs"][0], []
+    monkeypatch.setattr(moving, "MANY_WALKERS", 1.9 * REPLICAS * first["walkers"])
+    monkeypatch.setattr(
+        moving.Mover, "_move", lambda _, run: moves.append(deepcopy(run.first.state.climb))
+    )
+    gpuqmc.run(system(), **OPTIONS)
+    assert [(climb.ended, len(climb.rungs)) for climb in moves] == [(True, 1)]
+
+
+def test_a_large_stored_run_or_a_set_population_begins_on_the_gpu(gpu):
+    ladder, at_population = Settings(accuracy=1e-3, threads=2), Settings(threads=2)
+    asked = [(ladder, 1e5), (ladder, 2e5), (at_population, 0)]
+    chosen = [moving.first_backend(settings, Ranks(), walkers).name for settings, walkers in asked]
+    assert chosen == ["cpu", "cuda", "cuda"]
