@@ -44,14 +44,15 @@ def _vector_on(rows: Determinants, of: Expansion, state: int) -> NDArray[np.floa
 
 
 def _sectors(
-    model: Model, levels: Sequence[Level], scale: float
+    model: Model, levels: Sequence[Level], size: int, scale: float
 ) -> list[tuple[Determinants, list[int]]]:
-    """The survey's rows of each, with the numbers of its states."""
+    """The leading rows of each in the survey, with the numbers of its states."""
     found = []
     for irrep in sorted({level.irrep for level in levels}):
         numbers = [k for k, level in enumerate(levels) if level.irrep == irrep]
         first = levels[numbers[0]]
-        listed = first.expansion.rows.keys, first.channel.seeds(irrep).keys
+        listed = [levels[k].expansion.leading(size, levels[k].state)[0].keys for k in numbers]
+        listed.append(first.channel.seeds(irrep).keys)  # they hold the states that come next
         rows = model.from_keys(np.unique(np.concatenate(listed), axis=0))
         count, labels = connected_components(abs(model.hamiltonian(rows)) > UNCOUPLED * scale)
         vectors = (_vector_on(rows, levels[k].expansion, levels[k].state) for k in numbers)
@@ -80,9 +81,9 @@ def first_of_several(
 
     Rank 0's count, as another machine's BLAS might round otherwise.
     """
-    survey, selection = spectrum(model.given, count), SelectedCi(model)
+    survey, selection = spectrum(model.given, count), SelectedCi(model, terms_each=4)
     parts: dict[int, tuple[np.ndarray, ...]] = {}
-    for rows, numbers in _sectors(model, survey.levels, scale):
+    for rows, numbers in _sectors(model, survey.levels, size, scale):
         states = len(numbers) + SPARE
         wanted = len(rows) + size * states // 2
         found = selection.grow(selection.solve(rows, states), wanted, states)

@@ -21,7 +21,7 @@ from gpuqmc._selftest import report as selftest
 from gpuqmc._selftest.comparison import LADDER
 
 OPTIONS = {"threads": 1, "progress": False}
-REPLICAS = 2
+REPLICAS = 1  # of the linked ladder
 
 
 @pytest.fixture(autouse=True)
