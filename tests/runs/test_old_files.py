@@ -65,8 +65,8 @@ def test_format_2_keeps_its_rungs_and_goes_on_to_its_accuracy():
     assert (old.converged, rung["energy"]) == (False, pytest.approx(-76.07307305969671, abs=1e-10))
     resumed = gpuqmc.resume("old.h5", accuracy=1e-3, **QUIET)
     assert_goes_on(old, resumed, "linked")
-    first, second = resumed.to_dict()["rungs"]
-    assert first == rung and second["pt2_energy"] != second["projected_energy"]
+    first, second, *_ = resumed.to_dict()["rungs"]
+    assert first == rung and second["variational_energy"] > second["projected_energy"]
     exact = mcscf.CASCI(mean_field(WATER, 0, "C2v"), 10, 8).run().e_tot
     assert abs(resumed.energy - exact) <= resumed.uncertainty <= 1e-3
 
