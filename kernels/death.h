@@ -14,7 +14,7 @@ KERNEL_FN float acceptance(const Tally& tally) {
 // S_i = D + p_acc (S - D), with p_acc = 1 for an initiator; or the linked shift of its level.
 KERNEL_FN float local_shift(const Context& c, i64 row, const Occupant& occupant) {
   const Step& step = c.step;
-  if (is_linked(c) && !is_initiator(step, occupant)) return c.links.shifts[level_in(occupant.role)];
+  if (is_linked(c) && !is_initiator(step, occupant)) return linked_shift(c, c.walkers.sites[row]);
   if (!c.walkers.tallies) return step.shift;
   const float p_acc = acceptance(c.walkers.tallies[row]);
   const float local = step.shift_offset + p_acc * (step.shift - step.shift_offset);

@@ -22,13 +22,18 @@ KERNEL_FN bool is_linked(const Context& c) { return c.links.sums != nullptr; }
 // The level whose shift a row outside the core takes. Singles count as doubles.
 KERNEL_FN int level_in(i32 role) { return -role; }
 
+// A level's shift may be above 0, but a row keeps at least half of its energy.
+KERNEL_FN float linked_shift(const Context& c, const Site& site) {
+  return smaller(c.links.shifts[level_in(site.role)], 0.5f * in_hartree(c, site.energy));
+}
+
 // A long step is stable if each row's change is cut to this share, which keeps the steady state.
 // The core's high rows are slowed further, so that they average the noise of many steps, and its
 // low ones, which relax slowest, are hastened.
 KERNEL_FN float pace_of(const Context& c, float energy, i32 role) {
   if (!is_linked(c)) return 1;
   const float death = c.step.tau * larger(energy, 0.0f);
-  return 1 / (role >= 0 ? 0.5f + 3 * death : 1 + death);
+  return role >= 0 ? c.links.core_pace / (0.5f + 3 * death) : 1 / (1 + death);
 }
 
 // By how many levels an excitation raises its parent.
@@ -39,16 +44,30 @@ KERNEL_FN int rise_of(const Space& space, const Excitation& x) {
   return one + !x.single() * two;
 }
 
-// One rejected spawn in this many is weighed. Phi falls steeply with the level, and so does noise.
-KERNEL_FN u32 thinning_of(int level, int rise) {
-  const u32 of_rise = 1 + (rise == 1) * 3 + (rise == 2) * 15;
-  return (level + rise > 4) ? of_rise : 1 + (rise == 2) * 3;
+// About log2 |Phi|, in eighths: a sum over orbitals, and a term for the level.
+KERNEL_FN int score_of(const Context& c, const u8* occupied) {
+  const i32 *alpha = c.links.scores, *beta = alpha + orbitals(c.space);
+  int score = 0;
+  for (int k = 0; k < alphas(c.space); ++k) score += alpha[occupied[k]];
+  for (int k = alphas(c.space); k < electrons(c.space); ++k) score += beta[occupied[k]];
+  return score;
 }
 
-// A link is a parent's level and a spawn's rise, as a place in `Links::sums`; 0 if the spawn is
-// not to be weighed. It takes the lowest bits of `random`, which rounding does not use.
-KERNEL_FN int link_of(int level, int rise, u32 random) {
-  return ((random & (thinning_of(level, rise) - 1)) == 0) * (level * kLinkKinds + rise + 2);
+KERNEL_FN int child_score(const Context& c, int parent_score, const Flips& flips, int level) {
+  const i32* scores = c.links.scores;
+  return parent_score + scores[flips.a] - scores[flips.i] + scores[flips.b] - scores[flips.j] +
+         scores[2 * orbitals(c.space) + level];
+}
+
+// A link is a parent's level and a spawn's rise, as a place in `Links::sums`, and above that its
+// thinning: with a score of -8 k, one rejected spawn in 2^k is weighed. It is 0 for the others.
+// It takes the lowest bits of `random`, which rounding does not use.
+constexpr int kThinningShift = 7, kMostThinning = 7;
+
+KERNEL_FN int link_of(int level, int rise, int score, u32 random) {
+  const int thinning = smaller(larger(-score >> 3, 0), kMostThinning);
+  const bool weighed = (random & ((1u << thinning) - 1)) == 0;
+  return weighed * (level * kLinkKinds + rise + 2 + (thinning << kThinningShift));
 }
 
 // Threads that add to different stripes do not wait for each other.
@@ -63,23 +82,29 @@ template <int W>
 KERNEL_FN void weigh_rejected(const Context& c, u64 parent_hash, int link, const Bits<W>& bits,
                               u64 hash, float amplitude) {
   const u32 random = u32((hash ^ c.links.seed ^ c.step.number) * 0x9E3779B97F4A7C15 >> 32);
-  const float share = float(i32(thinning_of(link / kLinkKinds, link % kLinkKinds - 2)));
-  add_to_link(c, parent_hash, link, -share * amplitude * cluster_coefficient(c, bits, random));
+  const int place = link & ((1 << kThinningShift) - 1);
+  const float share = float(1 << (link >> kThinningShift));
+  add_to_link(c, parent_hash, place, -share * amplitude * cluster_coefficient(c, bits, random));
+  // The first place counts what this costs. Phi is slow above quadruples.
+  add_to_link(c, parent_hash, 0, place / kLinkKinds + place % kLinkKinds - 2 > 4 ? 3 : 1);
 }
 
-// A sample of tau Phi_i N_i over the non-initiators.
+// A sample of tau Phi_i N_i over the non-initiators. What a row's own shift withholds is still
+// owed.
 template <class Codec>
 KERNEL_FN void weigh_parents(const Context& c, i64 row) {
-  const i32 role = c.walkers.sites[row].role;
+  const Site site = c.walkers.sites[row];
   const float weight = c.walkers.weights[row];
-  if (role >= kReference || magnitude(weight) > c.step.threshold) return;
+  if (site.role >= kReference || magnitude(weight) > c.step.threshold) return;
   const u64 hash = c.walkers.index.hashes[row];
   const Random random = draw(c.links.seed, c.step.number, hash, 0);
-  const int level = level_in(role), thinning = level <= 2 ? 1 : level <= 4 ? 2 : 8;
+  const int level = level_in(site.role), thinning = level <= 2 ? 1 : level <= 4 ? 4 : 8;
   if (random.x & (thinning - 1)) return;
   const auto bits = Codec::decode(c.space, key_at<Codec>(c.walkers.index.keys, row));
-  add_to_link(c, hash, level * kLinkKinds + kLinkKinds - 1,
-              c.step.tau * float(thinning) * weight * cluster_coefficient(c, bits, random.y));
+  const float term = c.step.tau * float(thinning) * weight * cluster_coefficient(c, bits, random.y);
+  add_to_link(c, hash, level * kLinkKinds + kLinkKinds - 1, term);
+  if (const float withheld = linked_shift(c, site) - c.links.shifts[level]; withheld != 0)
+    add_to_link(c, hash, level * kLinkKinds + 2, withheld * term);
 }
 
 // Phi on the determinants of a batch.

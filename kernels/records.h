@@ -155,14 +155,11 @@ struct Step {
   float tau;
   float shift;
   float shift_offset;
-  float threshold;  // n_a; negative when every determinant is an initiator
-  float effort;     // how many times too large one attempt a walker would make the spawns
-  // Under the linked shift, a non-initiator's attempts for each walker: the least, or else 0; and
-  // the further ones for each unit of Site::trial.
-  float lone_effort;
-  float coupled_effort;
-  float per_energy;  // 1 / the Hamiltonian's unit of energy
-  float gain;        // scales every weight, to hasten a slow growth
+  float threshold;    // n_a; negative when every determinant is an initiator
+  float effort;       // how many times too large one attempt a walker would make the spawns
+  float lone_effort;  // under the linked shift, a non-initiator's attempts for each walker; else 0
+  float per_energy;   // 1 / the Hamiltonian's unit of energy
+  float gain;         // scales every weight, to hasten a slow growth
   i32 unit_weights;
   i32 from_core;  // spawn from the core's copy, whose attempts all ranks share
   i32 tallying;   // 0 when spawning is repeated into a larger buffer
@@ -222,7 +219,9 @@ struct Cluster {
 struct Links {
   i64* sums;            // [stripe][level][kind]; null without the linked shift
   const float* shifts;  // [level]
+  const i32* scores;    // [spin][p], and then [level]
   u64 seed;
+  float core_pace;  // 0 while the first non-initiators are born, and then 1
 };
 
 struct Sums {

@@ -40,11 +40,10 @@ KERNEL_FN Spawn<Codec>& spawn_at(const u64* records, i64 place) {
   return reinterpret_cast<Spawn<Codec>*>(const_cast<u64*>(records))[place];
 }
 
-// A determinant's weight, and its Site::role and Site::trial.
+// A determinant's weight, and its Site::role.
 struct Occupant {
   float weight;
   i32 role;
-  float trial = 0;
 };
 
 KERNEL_FN bool is_initiator(const Step& step, const Occupant& occupant) {
@@ -53,17 +52,15 @@ KERNEL_FN bool is_initiator(const Step& step, const Occupant& occupant) {
 
 // About |N_i|, and at least one. With a long time step the spawns would be large, and their noise
 // would lift doubles over n_a by chance, and starve the reference. So the few determinants that
-// send the doubles most of their spawns then make more attempts. The linked shift has a very long
-// step, and gives a non-initiator attempts by its coupling to the trial function. See
-// docs/method.md.
+// send the doubles most of their spawns then make more attempts. The linked
+// shift has a very long step, and many attempts for all.
 KERNEL_FN u32 attempts_of(const Step& step, const Occupant& occupant) {
   const float size = magnitude(occupant.weight), effort = step.effort;
   const float of_doubles = effort > 1 ? 2 * effort : 1.0f, of_triples = larger(effort / 2, 1.0f);
   const float by_level = occupant.role == kTriple ? of_triples : 1.0f;
   const float outer = size > step.threshold ? effort : by_level;
   const float usual = occupant.role >= kDouble ? of_doubles : outer;
-  const float coupled = smaller(step.coupled_effort * magnitude(occupant.trial), 8 * effort);
-  const float of_long_step = is_initiator(step, occupant) ? effort : step.lone_effort + coupled;
+  const float of_long_step = is_initiator(step, occupant) ? effort : step.lone_effort;
   const float wanted = size * (step.lone_effort > 0 ? of_long_step : usual);
   return u32(i32(larger(smaller(wanted + 0.5f, kMostAttempts), 1.0f)));
 }
@@ -73,14 +70,11 @@ KERNEL_FN const Index& parents(const Context& c) {
   return c.step.from_core ? c.core.index : c.walkers.index;
 }
 
-KERNEL_FN Occupant outside_core(float weight, i32 role, float trial) {
-  return {role < 0 ? weight : 0, role, trial};
-}
+KERNEL_FN Occupant outside_core(float weight, i32 role) { return {role < 0 ? weight : 0, role}; }
 
 KERNEL_FN Occupant spawning_weight(const Context& c, i64 row) {
   if (c.step.from_core) return {c.core.weights[row], 0};
-  const Site& site = c.walkers.sites[row];
-  return outside_core(c.walkers.weights[row], site.role, site.trial);
+  return outside_core(c.walkers.weights[row], c.walkers.sites[row].role);
 }
 
 struct AttemptRange {
@@ -160,10 +154,11 @@ KERNEL_FN bool keeps_residual(const Context& c) {
 KERNEL_FN bool keeps_links(const Context& c) { return is_linked(c) && !c.step.from_core; }
 
 // The linked shift needs no gaps, so a spawn carries its link in place of a guess.
-KERNEL_FN GapGuess guess_link(const Context& c, const Parent& parent, const Excitation& x,
-                              u32 random) {
-  const int link = link_of(level_in(parent.role), rise_of(c.space, x), random);
-  return {!parent.initiator * link, 0};
+KERNEL_FN GapGuess guess_link(const Context& c, const Parent& parent, int parent_score,
+                              const Excitation& x, u32 random) {
+  const int level = larger(level_in(parent.role), 2), rise = rise_of(c.space, x);
+  const int score = child_score(c, parent_score, flips_of(c.space, x), level + rise);
+  return {!parent.initiator * link_of(level, rise, score, random), 0};
 }
 
 template <class Codec>

@@ -111,7 +111,8 @@ class LinkedCore(Sampler):
         by_hash = np.argsort(rows.hashes, kind="stable")
         self._first, self._sums = values[by_hash], np.zeros(len(rows))
         self._links, self._steps = np.zeros((LEVELS, KINDS)), 0
-        self.shift.begin(abs(values[-1]), state.energy_scale)
+        overlap = math.fsum(values[leading] ** 2)
+        self.shift.begin(state.energy_scale, math.fsum(values**2) / overlap - 1)
         for replica in simulation.replicas:
             replica.walkers.count = 0
         simulation.populate(rows, on_reference * values)
@@ -122,7 +123,7 @@ class LinkedCore(Sampler):
             state.scheme, ccsd_t=system.energy_of(system.reference) + correlation
         )
         state.shifts = [correlation] * len(simulation.replicas)
-        return on_reference * math.fsum(values[leading] ** 2)
+        return on_reference * overlap
 
     def variational_energy(self) -> float:
         """<H> of the mean wave function, cut to the core."""

@@ -6,15 +6,16 @@ import numpy as np
 
 from gpuqmc._dynamics.holds import Hold
 from gpuqmc._dynamics.linked_core import LinkedCore
+from gpuqmc._dynamics.linked_shift import BIRTH_STEPS
 from gpuqmc._dynamics.schedules import Schedule
 from gpuqmc._dynamics.shift import projected_shift
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.totals import Totals
 from gpuqmc._options.settings import MAX_CORE_SIZE
 
-BIRTH_STEPS, SETTLING_STEPS = 4, 30
+SETTLING_STEPS = 30
 FEWEST_ROWS = 20
-LEAST_WEIGHT = 0.7  # walkers on the core's last row: with fewer, its noise would fill the list
+LEAST_WEIGHT = 1.2  # walkers on the core's last row: with fewer, its noise would fill the list
 
 
 class ScalingHold(Hold):
@@ -25,7 +26,7 @@ class ScalingHold(Hold):
 
     def gain(self, simulation: Simulation) -> float:
         state = simulation.state
-        if state.step < state.growth_from + BIRTH_STEPS:
+        if state.step <= state.growth_from + BIRTH_STEPS:
             return 1.0
         lacking = simulation.settings.walkers * len(state.populations) / sum(state.populations)
         return math.sqrt(math.sqrt(lacking))

@@ -13,9 +13,9 @@ from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
 FIRST_SIZE, LARGEST_CORE = 1000, 500_000
 LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
 # Walkers on the reference: the fewest, and the most for the root of the size.
-FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 150, 12
+FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
 # The leading coefficients leave CCSD's on the first rung, where steps are cheap.
-FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 20, 8, 20
+FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 24, 11, 20
 
 
 class LinkedHold(OverlapHold):

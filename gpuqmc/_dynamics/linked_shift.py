@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from gpuqmc._backends.base import Context
 from gpuqmc._backends.records import WEIGHT_UNIT, constant
 from gpuqmc._dynamics.sampler import Arrays
+from gpuqmc._dynamics.shift import logarithm
 from gpuqmc._dynamics.shift_kinds import ShiftKind
 from gpuqmc._dynamics.time_step import LEAST_SHARE, TimeStep
 from gpuqmc._dynamics.totals import Totals
 from gpuqmc._options.settings import Settings
 from gpuqmc._tables.ccsd import Amplitudes
-from gpuqmc._tables.cluster import cluster_tables
+from gpuqmc._tables.cluster import cluster_tables, link_scores
 from gpuqmc._tables.model import Determinants, Model
 
 if TYPE_CHECKING:
@@ -24,9 +25,12 @@ if TYPE_CHECKING:
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
 LONG_STEP = 0.35  # scaled: about the life of a walker
 SPAWN, SPAWN_SHARE = 3.0, 1 / 6  # an initiator's usual one: in walkers, and at most of n_a
-# A non-initiator's attempts, as shares of an initiator's: the least, and the further ones if it
-# is coupled to the trial function as the core's last row is.
-LONE_SHARE, COUPLED_SHARE = 0.12, 0.4
+LONE_SHARE = 0.45  # a non-initiator's attempts, beside an initiator's
+# Rejected spawns that are weighed for each row: these, and more by an initiator's attempts. They
+# then take about a third of the time.
+WEIGHINGS, ATTEMPTS_PER_WEIGHING = 2.5, 25
+FIRST_BONUS, MOST_BONUS = 120, 300
+BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
 MEMORY = 30  # steps, of the means that set the shifts
 FIRST_SHIFT, WIDEST_SHIFT = -0.2, 2.5  # scaled; the first is for each level
 
@@ -39,8 +43,9 @@ class LinkedShift(ShiftKind):
         self.links = np.zeros((LEVELS, KINDS))  # the last step's sums, over <trial|psi>
         self._means, self._steps = np.zeros((LEVELS, KINDS)), 0
         self._shifts = np.zeros(LEVELS, np.float32)
-        self._least, self._scale = 1.0, 1.0  # the core's least coefficient; the energy scale
+        self._beyond_trial, self._scale = 0.0, 1.0  # the second is of the Hamiltonian's energies
         self._tables: Context | None = None
+        self._scores, self._bonus = np.zeros(0, np.int32), FIRST_BONUS  # which all scores get
 
     def tune(self, time_step: TimeStep, settings: Settings) -> None:
         """The step's length sets the attempts, and not the size of a spawn."""
@@ -51,11 +56,11 @@ class LinkedShift(ShiftKind):
         spawn = min(SPAWN, max(SPAWN_SHARE * settings.initiator_threshold, 0.5))
         time_step.effort = max(round(time_step.tau * time_step.typical_ratio / spawn), 2)
 
-    def begin(self, least: float, scale: float) -> None:
-        """For a new core, whose least coefficient this is."""
+    def begin(self, scale: float, beyond_trial: float) -> None:
+        """For a new core, which has this weight beyond the trial function's, beside that."""
         if not self._steps:
             self._shifts[:] = FIRST_SHIFT * scale * np.arange(LEVELS)
-        self._least, self._steps = least, 0
+        self._steps, self._beyond_trial = 0, beyond_trial
 
     def coefficients(self, model: Model, rows: Determinants) -> NDArray[np.float64]:
         """Coupled cluster's, beside 1 on the reference."""
@@ -70,6 +75,7 @@ class LinkedShift(ShiftKind):
             assert self.amplitudes is not None
             self._tables = Context(model.backend)
             self._tables.upload("cluster", **cluster_tables(model.system, self.amplitudes))
+            self._scores = link_scores(model.system, self.amplitudes)
         return self._tables
 
     def equip(self, replica: "Replica", time_step: TimeStep) -> None:
@@ -78,15 +84,14 @@ class LinkedShift(ShiftKind):
         context.share(self._tables_for(replica.model), "cluster")
         sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
         context.update("links", sums=sums, seed=replica.link_seed)
-        context.update(
-            "step",
-            lone_effort=max(LONE_SHARE * effort, 1.0),
-            coupled_effort=COUPLED_SHARE * effort / (self._least * self._scale),
-        )
+        context["step.lone_effort"] = LONE_SHARE * effort
 
     def before_step(self, replica: "Replica", shift: float) -> None:
-        replica.context.upload("links", shifts=self._shifts.copy())
+        scores = self._scores.copy()
+        scores[2 * replica.model.codec.orbitals :] += self._bonus
+        replica.context.upload("links", shifts=self._shifts.copy(), scores=scores)
         replica.context["links.sums"].fill(0)
+        replica.context["links.core_pace"] = self._steps >= BIRTH_STEPS
 
     def after_initiator_rule(self, replica: "Replica") -> None:
         replica.kernels.weigh_parents(replica.walkers.count)
@@ -95,6 +100,7 @@ class LinkedShift(ShiftKind):
         """What this step's shifts failed to give back goes into the trial energy."""
         step = replica.context.record.step
         sums = replica.total_of("links.sums").sum(axis=0) / 2.0 ** constant("kLinkBits") / step.tau
+        cost, sums[0, 0] = sums[0, 0] * step.tau, 0.0
         given = (step.shift - self._shifts.astype(np.float64)) * sums[:, -1]
         owed = math.fsum(sums[:, :-1].ravel()) - math.fsum(given)
         self.links = sums / max(totals.trial_denominator * WEIGHT_UNIT, 1.0)
@@ -102,6 +108,10 @@ class LinkedShift(ShiftKind):
         if self._steps > 1:  # the first step makes the non-initiators
             self._means += (self.links - self._means) / min(self._steps / 2, MEMORY)
             self._set_shifts(step.shift)
+            allowed = (WEIGHINGS + step.effort / ATTEMPTS_PER_WEIGHING) * totals.rows
+            change = round(-6 * logarithm(max(cost, 1.0) / allowed))
+            self._bonus = min(self._bonus + min(change, 16), MOST_BONUS)
+        owed /= 1 + self._beyond_trial + math.fsum(self._means[:, -1])  # <Phi|psi> / <trial|psi>
         return totals._replace(trial_numerator=totals.trial_numerator + round(owed / WEIGHT_UNIT))
 
     def _set_shifts(self, shift: float) -> None:
@@ -112,16 +122,21 @@ class LinkedShift(ShiftKind):
             usual = float(shifts[level] if level <= 4 else shifts[4] * level / 4)
             weight, doubt = max(weight, 0.0), 1e-4 if level <= 4 else 5e-4 if level <= 6 else 3e-3
             found = (shift * weight - math.fsum(rejected) + doubt * usual) / (weight + doubt)
-            shifts[level] = min(max(found, -widest), shift + widest / 2, 0.2 * widest)
+            shifts[level] = min(max(found, -widest), widest)
 
     def arrays(self) -> Arrays:
         if self.amplitudes is None:  # the space was solved exactly
             return {}
         own: dict[str, np.ndarray] = {"means": self._means, "shifts": self._shifts}
-        return vars(self.amplitudes) | own | {"counts": np.array([self._steps, self._least])}
+        return (
+            vars(self.amplitudes)
+            | own
+            | {"counts": np.array([self._steps, self._bonus, self._beyond_trial])}
+        )
 
     def restore(self, arrays: Arrays) -> None:
         if arrays:
             self.amplitudes = Amplitudes(arrays["singles"], arrays["doubles"], arrays["energies"])
             self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
-            self._steps, self._least = int(arrays["counts"][0]), float(arrays["counts"][1])
+            steps, bonus, self._beyond_trial = arrays["counts"].tolist()
+            self._steps, self._bonus = int(steps), int(bonus)

@@ -1,15 +1,18 @@
 """The tables from which kernels/cluster.h finds a determinant's coupled-cluster coefficient."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._backends.records import constant
 from gpuqmc._hamiltonian.mean_field import orbital_energies
 from gpuqmc._hamiltonian.system import System, triangle
 from gpuqmc._tables.ccsd import Amplitudes
 
 Numbers = NDArray[np.int64]
+TRIPLES_WEIGHT = 0.05  # beside the doubles'
 MOST_SCALING = 1.15  # of the doubles, for the triples' effect on them
 
 
@@ -112,3 +115,33 @@ def leading_excitations(system: System, amplitudes: Amplitudes, count: int) -> N
         for p in flipped:
             occupations[rows, so.spin[p], so.orbital[p]] ^= True
     return occupations
+
+
+def link_scores(system: System, amplitudes: Amplitudes) -> NDArray[np.int32]:
+    """`Links::scores`, up to a constant in those of the levels. They decide only the noise.
+
+    Phi^2 is taken as the weight of its level, times the share of each of its holes in all holes,
+    and the same for its particles.
+    """
+    so, squares = SpinOrbitals.of(system), amplitudes.doubles.astype(np.float64) ** 2
+    weight, emptied = float(squares.sum()), np.zeros(len(so.spin))
+    for pair, of_pairs in zip(so.pairs(), (squares.sum(axis=1), squares.sum(axis=0)), strict=True):
+        for member in pair:
+            emptied += np.bincount(member, of_pairs, len(emptied))
+    of_orbitals = _eighths(np.maximum(emptied / (2 * weight), 1e-6))
+    scores = np.zeros((2, system.orbitals), np.int64)
+    scores[so.spin, so.orbital] = np.where(np.arange(len(emptied)) < so.holes, -1, 1) * of_orbitals
+    levels = []
+    for level in range(constant("kMostLevel") + 3):
+        doubles = max(level // 2 - level % 2, 0)
+        of_level = math.prod([weight] * doubles) / math.factorial(doubles)
+        of_level *= TRIPLES_WEIGHT * weight if level % 2 else 1.0
+        levels.append(of_level * math.factorial(level) ** 2 / (3 if level > 4 else 1))
+    of_levels = _eighths(np.array(levels)) + of_orbitals[: so.holes].sum()
+    return np.concatenate([scores, of_levels], axis=None).astype(np.int32)
+
+
+def _eighths(squares: NDArray[np.float64]) -> Numbers:
+    """About 8 log2 of the root. np.log2 may round differently on another machine."""
+    mantissa, exponent = np.frexp(squares)
+    return np.rint(4 * (exponent + 2 * mantissa - 2)).astype(np.int64)

@@ -99,7 +99,7 @@ KERNEL_FN Outcome try_spawn(const Context& c, const Context& near, bool pairs_ar
   }
   const float amplitude = spawn_amplitude(parent, drawn, random.w);
   if (amplitude == 0) return kNothing;
-  const GapGuess guess = is_linked(c) ? guess_link(c, parent, x, random.w)
+  const GapGuess guess = is_linked(c) ? guess_link(c, parent, score_of(c, occupied), x, random.w)
                                       : guess_gap(c, parent.energy, drawn.rise, random.w);
   const bool has_link = is_linked(c) && guess.units && c.step.tallying;
   if (kInHaste && (has_link || (keeps_tallies(c) && guess.checked))) return kMustWait;

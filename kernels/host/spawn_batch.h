@@ -33,7 +33,7 @@ template <class Take>
   const float* weights = c.walkers.weights + first;
   const Site* sites = c.walkers.sites + first;
   for (i64 p = 0; p < count; ++p)
-    take(p, attempts_of(step, outside_core(weights[p], sites[p].role, sites[p].trial)));
+    take(p, attempts_of(step, outside_core(weights[p], sites[p].role)));
 }
 
 #define STAGE [[gnu::noinline, gnu::flatten]]
@@ -61,7 +61,7 @@ class SpawnBatch {
       if (keeps_tallies(c)) find_gaps();
       if (keeps_tallies(c) && c.step.tallying) add_tallies();
       if (keeps_residual(c)) add_residual();
-      if (is_linked(c)) find_links();
+      if (keeps_links(c)) find_links();
       if (keeps_links(c) && c.step.tallying) weigh_links();
       store_spawns();
     }
@@ -169,8 +169,7 @@ class SpawnBatch {
     if (step.from_core) {
       for (int k = 0; k < size; ++k) weigh(k, {strengths_[k], 0});
     } else {
-      for (int k = 0; k < size; ++k)
-        weigh(k, outside_core(strengths_[k], sites_.fourth[k], sites_.second[k]));
+      for (int k = 0; k < size; ++k) weigh(k, outside_core(strengths_[k], sites_.fourth[k]));
     }
   }
 
@@ -354,8 +353,11 @@ class SpawnBatch {
   }
 
   STAGE void find_links() {
+    int scores[kSize];
+    for (int p = 0; p < parent_count_; ++p) scores[p] = score_of(c, lists_ + p * stride_);
     for (int k = 0, size = size_; k < size; ++k)
-      guesses_[k] = guess_link(c, parent(k), excitation(k), random_[3][k]).units;
+      guesses_[k] =
+          guess_link(c, parent(k), scores[parent_of_[k]], excitation(k), random_[3][k]).units;
   }
 
   STAGE void weigh_links() {
