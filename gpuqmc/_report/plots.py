@@ -17,6 +17,7 @@ from gpuqmc._report.accuracy import millihartree
 from gpuqmc._report.formats import with_error
 from gpuqmc._statistics.bound import Bound
 from gpuqmc._statistics.estimate import Estimate
+from gpuqmc._statistics.linked_rung import LinkedRung
 
 if TYPE_CHECKING:
     from gpuqmc._report.result import Result
@@ -119,11 +120,15 @@ def _ticks_at(axes: Axes, walkers: Sequence[float]) -> None:
     axes.set_xticks([], minor=True)
 
 
-def _ladder(axes: Axes, found: Sequence[Bound]) -> None:
+def _ladder(axes: Axes, found: Sequence[Bound], ccsd_t: float | None) -> None:
     rungs = [bound.rung for bound in found]
     walkers, energies = [rung.walkers for rung in rungs], [rung.energy for rung in rungs]
-    axes.plot(walkers, [rung.variational for rung in rungs], "v:", color="0.5", label="variational")
-    axes.plot(walkers, [rung.projected for rung in rungs], "s:", label="projected")
+    if not isinstance(rungs[0], LinkedRung):  # whose energy is the projected one
+        variational = [rung.variational for rung in rungs]
+        axes.plot(walkers, variational, "v:", color="0.5", label="variational")
+        axes.plot(walkers, [rung.projected for rung in rungs], "s:", label="projected")
+    if ccsd_t is not None:
+        axes.axhline(ccsd_t, color="0.5", linestyle="--", label="CCSD(T)")
     axes.errorbar(
         walkers, energies, [bound.uncertainty or np.nan for bound in found], fmt="none",
         color="C3", alpha=0.25, elinewidth=9, label="uncertainty (95%, with bias)",
@@ -135,6 +140,15 @@ def _ladder(axes: Axes, found: Sequence[Bound]) -> None:
     _ticks_at(axes, walkers)
     axes.margins(0.15)
     axes.legend(fontsize="small")
+
+
+def _guessed(axes: Axes, rungs: Sequence[LinkedRung]) -> None:
+    walkers = [rung.walkers for rung in rungs]
+    axes.plot(walkers, [1e3 * rung.guessed for rung in rungs], "o-")
+    axes.set(xlabel="walkers on each rung", ylabel="energy that the shift guesses / mHa")
+    _ticks_at(axes, walkers)
+    axes.margins(0.15)
+    axes.set_ylim(0, None)
 
 
 def _acceptance(axes: Axes, counts: Sequence[int]) -> None:
@@ -174,11 +188,15 @@ def run_figure(result: "Result") -> Figure:
         _states(traces, levels, states)
     _energy(energy, result)
     _population(population, snapshot.history, snapshot.state.scheme.replicas)
-    if (climb := snapshot.state.climb) and climb.rungs:
-        _ladder(reblocking, climb.bounds())
+    bounds = climb.bounds() if (climb := snapshot.state.climb) and climb.rungs else []
+    if bounds:
+        _ladder(reblocking, bounds, result.ccsd_t_energy)
     else:
         _reblocking(reblocking, estimate)
-    _acceptance(acceptance, snapshot.facts.acceptance)
+    if linked := [bound.rung for bound in bounds if isinstance(bound.rung, LinkedRung)]:
+        _guessed(acceptance, linked)
+    else:
+        _acceptance(acceptance, snapshot.facts.acceptance)
     settings = snapshot.settings
     aim = (
         f"to {1e3 * settings.accuracy:.3g} mHa"

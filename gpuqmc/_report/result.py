@@ -92,6 +92,7 @@ class Result(Summable):
         multiplicity: 2S + 1 of the state, if known.
         irrep: Its name, or its number as in an FCIDUMP, if known.
         reference_energy: The diagonal energy of the reference determinant.
+        ccsd_t_energy: That of CCSD(T), if the run started from CCSD.
         status: `finished`, `exact`, or why the run has stopped short.
         warnings: Reasons to doubt the result.
         history: A structured array with one row for each step.
@@ -137,6 +138,7 @@ class Result(Summable):
         self.spin_square: float | None = facts.spin_square
         self.irrep: str | int | None = facts.irrep
         self.reference_energy: float = facts.reference_energy
+        self.ccsd_t_energy: float | None = state.scheme.ccsd_t
         self.steps: int = state.step
         self.walkers: float = sum(state.populations) / len(state.populations)
         self.determinants: int = facts.determinants[0]
@@ -291,6 +293,7 @@ class Result(Summable):
             "error": finite(self.error),
             "uncertainty": self.uncertainty,
             "pt2_energy": self.pt2_energy,
+            "ccsd_t_energy": self.ccsd_t_energy,
             "multiplicity": self.multiplicity,
             "spin_square": self.spin_square,
             "irrep": self.irrep,
@@ -307,6 +310,7 @@ class Result(Summable):
             "warnings": self.warnings,
             "status": self.status,
             "method": settings.method,
+            "method_reason": self._snapshot.state.scheme.reason or None,
             "tau": self.tau,
             "seed": settings.seed,
             "output": settings.output,
@@ -385,6 +389,21 @@ class Result(Summable):
             "The error bar is statistical"
         )
 
+    def _method_in_words(self) -> str:
+        settings, facts, state = self._run.settings, self._facts, self._snapshot.state
+        parts = [f"n_a = {settings.initiator_threshold:g}"] * (settings.method != "full")
+        parts += [
+            f"tau = {self.tau:.3g}",
+            f"core {facts.core_size:,}",
+            f"trial {facts.trial_size:,}",
+        ]
+        if not state.climb:
+            return ", ".join([settings.method, *parts])
+        is_linked, reason = settings.method == "linked", state.scheme.reason
+        name = "linked shift" if is_linked else f"{settings.method} with a selected core"
+        parts.append(f"rungs measured: {len(state.climb.rungs)}")
+        return f"{name}{f', as {reason}' * bool(reason)}; {', '.join(parts)}"
+
     def _table(self) -> list[tuple[str, str]]:
         facts, settings = self._facts, self._run.settings
         rows = [
@@ -395,6 +414,11 @@ class Result(Summable):
             ("Correlation", self._in_hartree(self.energy - self.reference_energy)),
             ("Reference", f"{self.reference_energy:.8f} Ha, orbitals {facts.reference}"),
         ]
+        if self.ccsd_t_energy is not None:
+            text = f"{self.ccsd_t_energy:.6f} Ha"
+            if math.isfinite(above := 1e3 * (self.ccsd_t_energy - self.energy)):
+                text += f", {abs(above):.1f} mHa {'above' if above > 0 else 'below'} the energy"
+            rows.append(("CCSD(T)", text))
         if self._run.excited:
             rows += [(f"State {k}", each._state_in_words()) for k, each in enumerate(self.states)]
         if self.status == "exact":
@@ -402,13 +426,9 @@ class Result(Summable):
             size = f"{self.determinants:,} {held}"
             rows.append(("Method", f"exact: H was diagonalised, and the state has {size}"))
         else:
-            threshold = f", n_a = {settings.initiator_threshold:g}" * (settings.method != "full")
-            spaces = f"core {facts.core_size:,}, trial {facts.trial_size:,}"
-            if climb := self._snapshot.state.climb:
-                spaces += f", rungs measured: {len(climb.rungs)}"
             time = duration(self._snapshot.clock.seconds)
             rows += [
-                ("Method", f"{settings.method}{threshold}, tau = {self.tau:.3g}, {spaces}"),
+                ("Method", self._method_in_words()),
                 ("Walkers", f"{self.walkers:,.0f} on {self.determinants:,} determinants"),
                 (
                     "Steps",
