@@ -12,11 +12,11 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.mean_field import is_stationary
 from gpuqmc._hamiltonian.system import Determinant, System, Term, irrep_of
 from gpuqmc._states.doubts import doubt_about, has_too_many_couplings
-from gpuqmc._states.levels import Channel, Level, Track
+from gpuqmc._states.levels import LARGEST_WHOLE, Channel, Level, Track
 from gpuqmc._states.notes import irrep_label, notes_on
 from gpuqmc._states.pool import low_determinants
 from gpuqmc._states.sector import Request
-from gpuqmc._states.survey import Outcome, are_partners, survey
+from gpuqmc._states.survey import ROUNDS, Outcome, are_partners, survey
 from gpuqmc._tables.ordering import determinant_of, occupations_of
 
 # Energies are multiples of the Hamiltonian's scale.
@@ -133,12 +133,12 @@ class Chooser:
             level.share(request.anchor) < 1e-3
         )
 
-    def contest(self) -> Outcome:
+    def contest(self, rounds: Sequence[int]) -> Outcome:
         wanted = self.request.multiplicity
         for penalty in STRENGTHS if wanted else (0.0,):
             if not (inside := self.inside(penalty)):
                 break
-            outcome = survey(inside, self.outside(), self.is_excluded)
+            outcome = survey(inside, self.outside(), self.is_excluded, rounds)
             if wanted in (None, outcome.undecided[0].nearest_multiplicity) or not outcome.is_sound:
                 return outcome
         irrep, linear = self.request.irrep, self.request.linear
@@ -183,7 +183,7 @@ class Chooser:
         if level.is_exact or self.request.multiplicity or spin <= abs(self.spin):
             return []
         tracks = self.tracks(self.channel(spin, 0, 0.0), self.request.irrep)
-        return survey(tracks, rounds=3).inside if tracks else []
+        return survey(tracks, rounds=ROUNDS[:3]).inside if tracks else []
 
     def of_low_spin(self, level: Level) -> Level:
         """An antiferromagnet's ground state has the irrep of its most paired determinant."""
@@ -191,7 +191,7 @@ class Chooser:
         if level.nearest_multiplicity == abs(self.spin) + 1 or self.request.irrep is not None:
             return level
         channel = self.channel(self.spin, self.parities(self.spin)[0], 0.0)
-        return survey(self.tracks(channel, irrep), rounds=2).undecided[0]
+        return survey(self.tracks(channel, irrep), rounds=ROUNDS[:2]).undecided[0]
 
     def is_stationary(self, determinant: Determinant) -> bool:
         return is_stationary(self.system.integrals, determinant, 1e-3 * self.scale)
@@ -250,7 +250,7 @@ class Chooser:
             return 0.0
         lowest = tracks[0].levels[0]
         if lowest.energy < level.energy + 4 * CLEARANCE * scale:
-            lowest = survey(tracks, rounds=2).undecided[0]
+            lowest = survey(tracks, rounds=ROUNDS[:2]).undecided[0]
         gap = (lowest.energy - level.energy) / scale
         if gap >= (CLEARANCE if request.names_spin else CROWDED):
             return 0.0
@@ -269,7 +269,7 @@ class Chooser:
         unnamed = None if math.isinf(doubt) else level.spin_square
         return term_for(self.system, request, level.irrep, multiplicity, unnamed, doubt)
 
-    def choose(self, is_divided: bool = False) -> Choice:
+    def choose(self, is_divided: bool = False, rounds: Sequence[int] = ROUNDS) -> Choice:
         """`is_divided` if H keeps the charges and spins of some fragments."""
         request = self.request
         if has_too_many_couplings(request.reference or request.starts[-1]):
@@ -277,13 +277,16 @@ class Chooser:
             starts = [d for d in request.starts if request.irrep in (None, irrep_of(irreps, d))]
             level = self.around(reference := self.likeliest(starts))
             outcome = Outcome([level], [], [level], [], False)
-        elif (outcome := self.contest()).is_sound:
+        elif (outcome := self.contest(rounds)).is_sound:
             level = self.preferred(outcome)
             reference = self.reference(level)
         else:
             level, reference = self.unranked(outcome)
         lower_spins = self.with_one_spin_less(level) if outcome.is_sound else []
         doubt = doubt_about(level, outcome, request, lower_spins, is_divided)
+        is_small = max(level.channel.dimensions) <= LARGEST_WHOLE
+        if math.isinf(doubt) and is_small and rounds is ROUNDS and not outcome.is_cut_short:
+            return self.choose(is_divided, (LARGEST_WHOLE,))  # each rival in its whole space
         is_unknown = math.isinf(doubt) or not outcome.is_sound
         if is_unknown and outcome.is_sound and not request.multiplicity:
             level = self.of_low_spin(level)

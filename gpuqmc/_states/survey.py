@@ -62,7 +62,7 @@ def survey(
     inside: Sequence[Track],
     outside: Sequence[Track] = (),
     is_excluded: Callable[[Level], bool] = lambda _: True,
-    rounds: int = len(ROUNDS),
+    rounds: Sequence[int] = ROUNDS,
 ) -> Outcome:
     """`outside` may hold states of `inside` again, which `is_excluded` must then deny."""
     deadline, scale = Deadline(), inside[0].channel.scale
@@ -78,7 +78,7 @@ def survey(
         live[track] = [level for level in live[track] if level.variational < floor]
         live[track] = list(filter(is_excluded, live[track]))
     seen: dict[Track, list[Level]] = {}
-    for size, safety in zip(ROUNDS[:rounds], _SAFETIES, strict=False):
+    for size, safety in zip(rounds, _SAFETIES, strict=False):
         for track, levels in live.items():
             if levels:
                 if not deadline.has_passed():
