@@ -97,6 +97,7 @@ class DensitySampler(LastingSample):
         self.history = History(np.zeros(0, DENSITY_ROW))
         # The marks of this sample, and the last one of the rung below.
         self._marks = self._below = np.zeros((0, 3 + n * n))
+        self._spacing = np.zeros(1)  # the scaled time between samples
         self._sums = {
             "one_body": backend.zeros((2, n, n), np.int64),
             "two_body": backend.zeros((3, n, n, n, n), np.int64),
@@ -125,6 +126,7 @@ class DensitySampler(LastingSample):
         for replica in self._replicas:
             if replica.core_size:
                 replica.gather_core()
+        self._spacing = np.array([INTERVAL * state.scaled_tau])
         self._mark()
         norm = energy = 0
         for number, product in enumerate(self._products):
@@ -162,12 +164,14 @@ class DensitySampler(LastingSample):
         first = self._replicas[0]
         first.context.update("density", **self._sums)
         sums = {name: first.total_of(f"density.{name}").copy() for name in self._sums}
-        return sums | {"history": self.history.rows, "marks": self._marks, "below": self._below}
+        sums |= {"marks": self._marks, "below": self._below, "spacing": self._spacing}
+        return sums | {"history": self.history.rows}
 
     def _load(self, arrays: Arrays) -> None:
         self.history = History(arrays["history"])
         self._marks = arrays.get("marks", self._marks)  # formats 1 and 2 have none
         self._below = arrays.get("below", self._below)
+        self._spacing = arrays.get("spacing", self._spacing)
         if self._replicas[0].ranks.rank == 0:
             for name, array in self._sums.items():
                 array[:] = self._model.backend.upload(arrays[name])

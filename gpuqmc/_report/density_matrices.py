@@ -17,6 +17,8 @@ from gpuqmc._statistics.reblocking import reblock
 
 Matrix = NDArray[np.float64]
 DEBYE = 2.541746473  # in one atomic unit
+# The dipole is linear in the single excitations, whose noise lasts for about this scaled time.
+DIPOLE_MEMORY = 1.25
 
 
 def _antisymmetrised(gamma: Matrix) -> Matrix:
@@ -169,7 +171,12 @@ class DensityMatrices:
 
     @property
     def dipole_error(self) -> Matrix:
-        return DEBYE * self._errors(self._dipole_integrals)
+        return self._dipole_errors(self._dipole_integrals)
+
+    def _dipole_errors(self, operators: Matrix) -> Matrix:
+        """Four blocks of a sample of length T miss the share 4 t / T of a memory of length t."""
+        time = len(self._stored["history"]) * sum(self._stored.get("spacing", ()))
+        return DEBYE * self._errors(operators) * math.sqrt(1 + 4 * DIPOLE_MEMORY / (time or 1.0))
 
     @property
     def natural_occupations_error(self) -> Matrix:
@@ -249,7 +256,7 @@ class DensityMatrices:
         if "dipole" in found:
             length = math.hypot(*self.dipole)
             along = np.tensordot(self.dipole / (length or 1.0), self._dipole_integrals, 1)
-            parts.append(f"dipole {shown(length, DEBYE * self._errors(along[None])[0])} D")
+            parts.append(f"dipole {shown(length, self._dipole_errors(along[None])[0])} D")
         if "spin_square_change" in found:
             largest = max(map(abs, found["natural_occupations_change"]))
             moved.append(f"natural occupations moved by up to {largest:.1g}")
