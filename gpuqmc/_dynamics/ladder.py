@@ -70,7 +70,9 @@ class Ladder(Schedule):
             climb = rungs.climb
             climb.rungs[len(climb.rungs) - (climb.reviews > 0) :] = [rung]
             climb.reviews += 1
-        short = [each for each in self._team if not each.climb.meets(each.accuracy, target_error)]
+        short = [
+            each for each in self._team if not each.climb.has_solved(each.accuracy, target_error)
+        ]
         is_last = self.rungs.climb.reviews == MOST_REVIEWS
         if is_last or not short or any(rungs.needs_higher() for rungs in short):
             for rungs in self._team:

@@ -36,8 +36,8 @@ class LinkedRungs(Rungs):
     def build_first(self, size: int | None) -> None:
         """A stored run of another ladder keeps its rungs."""
         state = self.simulation.state
-        earlier = state.climb.rungs if state.climb else []
-        state.climb = Climb("linked", size or FIRST_SIZE, 0.0, rungs=earlier)
+        earlier, doubt = (state.climb.rungs, state.climb.doubt) if state.climb else ([], 0.0)
+        state.climb = Climb("linked", size or FIRST_SIZE, 0.0, rungs=earlier, doubt=doubt)
         self._build()
 
     def build_next(self) -> None:

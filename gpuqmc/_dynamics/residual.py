@@ -38,7 +38,7 @@ class ResidualSampler(Sampler):
 
     def open(self, bins: int) -> None:
         self._is_open = True
-        self._core_sums = np.zeros((2, self._replicas[0].core_size))  # of N_i, over time
+        self.core_sums = np.zeros((2, self._replicas[0].core_size))  # of N_i, over time
         for replica in self._replicas:
             sketches = {name: self._backend.zeros(bins, np.int32) for name in SKETCHES}
             replica.context.update("residual", bins=bins, seed=self._seed, **sketches)
@@ -57,7 +57,7 @@ class ResidualSampler(Sampler):
         """Has the coming step pass over the list, if that is due."""
         steps = steps_between_passes(tau * scale)
         interval = 0.0 if sampled_steps % steps else steps * tau
-        for sums, replica in zip(self._core_sums, self._replicas, strict=True):
+        for sums, replica in zip(self.core_sums, self._replicas, strict=True):
             replica.context["residual.interval"] = interval
             if interval:
                 replica.gather_core()
@@ -65,38 +65,38 @@ class ResidualSampler(Sampler):
 
     def core_amplitudes(self) -> NDArray[np.float64]:
         """The mean wave function on the core, normalised there."""
-        total = self._core_sums.sum(axis=0)
+        total = self.core_sums.sum(axis=0)
         return total / math.sqrt(math.fsum(total**2))
 
     def blocks(self) -> np.ndarray:
-        """<r|psi> and -sum_j r_j^2 / (H_jj - E), each over <psi|psi>, by group of bins.
+        """<r|psi>, -sum_j r_j^2 / (H_jj - E), and sum_j psi_j^2 (H_jj - E) outside the core.
 
-        The norm is the core's, which leaves out about 1%.
+        Each is over <psi|psi>, and by group of bins. The norm is the core's, which is a little low.
         """
         sums = self.arrays()
         left_out, held = (
             [sums[f"{name}-{number}"].reshape(GROUPS, -1) for number in range(2)]
             for name in SKETCHES
         )
-        norm = math.fsum(self._core_sums.prod(axis=0)) * 4.0 ** constant("kResidualBits")
+        norm = math.fsum(self.core_sums.prod(axis=0)) * 4.0 ** constant("kResidualBits")
         norm *= self._replicas[0].context.record.step.per_energy ** -1  # the bins' gaps are scaled
 
         def products(first: np.ndarray, second: np.ndarray) -> NDArray[np.float64]:
             return np.einsum("gb,gb->g", first, second, dtype=np.int64) / norm
 
         first_order = (products(left_out[0], held[1]) + products(left_out[1], held[0])) / 2
-        return np.array([first_order, -products(*left_out)]).T
+        return np.array([first_order, -products(*left_out), products(*held)]).T
 
-    def corrections(self) -> tuple[float, float, float]:
-        """The two, and the error of their sum."""
-        first_order, second_order = self.blocks().T
+    def corrections(self) -> tuple[float, float, float, float]:
+        """The three, and the error of the sum of the first two."""
+        first_order, second_order, outside = self.blocks().T
         error = math.sqrt(GROUPS) * float(np.std(first_order + second_order, ddof=1))
-        return math.fsum(first_order), math.fsum(second_order), error
+        return math.fsum(first_order), math.fsum(second_order), math.fsum(outside), error
 
     def arrays(self) -> Arrays:
         if not self._is_open:
             return {}
-        found: dict[str, np.ndarray] = {"core_sums": self._core_sums}
+        found: dict[str, np.ndarray] = {"core_sums": self.core_sums}
         for number, replica in enumerate(self._replicas):
             for name in SKETCHES:
                 found[f"{name}-{number}"] = replica.total_of(f"residual.{name}")
@@ -106,7 +106,7 @@ class ResidualSampler(Sampler):
         if "core_sums" not in arrays:
             return
         self.open(len(arrays["held-0"]))
-        self._core_sums[:] = arrays["core_sums"]
+        self.core_sums[:] = arrays["core_sums"]
         for number, replica in enumerate(self._replicas):
             for name in SKETCHES * (replica.ranks.rank == 0):
                 replica.context.upload("residual", **{name: arrays[f"{name}-{number}"]})

@@ -4,32 +4,21 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from gpuqmc._dynamics.first_states import SMALL_GAP
 from gpuqmc._dynamics.replica import Replica
 from gpuqmc._dynamics.subspaces import Subspaces, trial_size_for
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._states.fragments import WEAK_LINK
 from gpuqmc._states.selected_ci import CANDIDATES, Expansion, SelectedCi
+from gpuqmc._states.space import dimensions
 from gpuqmc._tables.model import Determinants, Model
 
 # Slow states reach the energy through what the trial function leaves out.
 SMALL_GAP_TRIAL = 3  # times as many rows
 STALENESS, LONGEST_REUSE = 0.3, 16
-
-Amplitudes = tuple[NDArray[np.uint64], NDArray[np.float64]]  # with the hashes of their rows
-
-
-def distance_between(first: Amplitudes, later: Amplitudes) -> float:
-    """Squared, with each normalised on the rows that they share.
-
-    A new row counts by what it has above the rows that the first one left out.
-    """
-    _, ours, theirs = np.intersect1d(first[0], later[0], return_indices=True)
-    if len(ours) == 0:
-        return 2.0
-    old, new = (v / math.sqrt(math.fsum(v**2) or 1.0) for v in (first[1][ours], later[1][theirs]))
-    left_out = np.median(np.abs(first[1]))
-    risen = np.maximum(np.abs(np.delete(later[1], theirs)) - left_out, 0.0)
-    return math.fsum((new - old) ** 2) + math.fsum(risen**2)
+KNOWN_SECTORS = 32  # spin pairs and a point group without labels cannot make so many
 
 
 def subspaces_for(
@@ -62,6 +51,15 @@ def subspaces_for(
     return Subspaces(core, rows[leading], amplitudes[leading].astype(np.float32))
 
 
+def is_hidden_sector(system: System, rows: int, scale: float) -> bool:
+    """Of rows that H couples to no others. The survey does search the sectors of fragments."""
+    size = dimensions(system.irreps, system.electrons)[system.irrep]
+    if KNOWN_SECTORS * rows >= size or system.term.fixes == "sector":
+        return False
+    links = np.maximum(np.abs(system.integrals.one_body), system.integrals.largest_of_pairs)
+    return bool(connected_components(links.max(axis=0) > WEAK_LINK * scale, directed=False)[0] == 1)
+
+
 def reuse_of_core_product(replica: Replica, tau: float) -> int:
     """For how many steps one product of the core's couplings with its weights may be used.
 
@@ -78,3 +76,18 @@ def reuse_of_core_product(replica: Replica, tau: float) -> int:
         vector = replica.core_changes().astype(np.float64) / 100
         largest = math.sqrt(math.fsum(vector**2))
     return max(int(STALENESS / max(largest, STALENESS / LONGEST_REUSE)), 1)
+
+
+def core_energy(replica: Replica, weights: NDArray[np.float64]) -> float:
+    """<first|H - E_ref|second> / <first|second>, of two replicas' weights on the core alone."""
+    context, backend = replica.context, replica.model.backend
+    sites = backend.download(context["walkers.sites"][: replica.walkers.count])
+    energies, *_, places = np.concatenate(replica.ranks.gather(sites[sites[:, 3] >= 0])).T
+    own = replica.model.energy_unit * math.fsum(energies * weights.prod(axis=0)[places])
+
+    kept = backend.download(context["core.changes"]).copy()  # the next steps may use it again
+    context["core.weights"][:] = backend.upload(weights[1].astype(np.float32))
+    replica.kernels.project_core(replica.core_size)
+    coupled = -math.fsum(weights[0] * replica.core_changes()) / context.record.step.tau
+    context["core.changes"][:] = backend.upload(kept)
+    return float(own + coupled) / math.fsum(weights.prod(axis=0))

@@ -8,14 +8,20 @@ from numpy.typing import NDArray
 
 from gpuqmc._dynamics.first_states import SMALL_GAP, first_wave_function, gap_among
 from gpuqmc._dynamics.holds import Hold, OverlapHold, overlap_for
+from gpuqmc._dynamics.relaxation import RelaxationSampler
 from gpuqmc._dynamics.residual import ResidualSampler, bins_for, steps_between_passes
-from gpuqmc._dynamics.rung_spaces import distance_between, reuse_of_core_product, subspaces_for
+from gpuqmc._dynamics.rung_spaces import (
+    core_energy,
+    is_hidden_sector,
+    reuse_of_core_product,
+    subspaces_for,
+)
 from gpuqmc._dynamics.sampler import Arrays, Saved
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
 from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._errors import InputError
-from gpuqmc._statistics.bound import ROUNDING, Decay, Rung
+from gpuqmc._statistics.bound import USUAL_UNLINKED, Rung, rounding
 from gpuqmc._statistics.linked_rung import LinkedRung
 from gpuqmc._statistics.short_series import short_series_error
 from gpuqmc._tables.model import Determinants
@@ -23,9 +29,13 @@ from gpuqmc._tables.model import Determinants
 FIRST_SIZE, LARGEST_CORE = 1000, 100_000
 LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
 SETTLING_TIME, SAMPLING_TIME = 1.2, 2.0  # scaled
-FIRST_WAIT = 5e7  # the most walker-steps that the first rung spends on excited states
+LEAST_PLANNED_GAP, LONGEST_SAMPLE = 0.01, 40.0  # scaled
 LARGEST_GAP_SEARCH = 20_000  # a small gap is found again in cores up to this size
 DENSITY_STEPS = 300
+SHUT_IN = (
+    "The core has stopped growing, far short of the whole space: H conserves something that the "
+    "survey does not know of. The energy is that of one sector, and another may be lower."
+)
 
 
 class Rungs(Saved, ABC):
@@ -41,9 +51,9 @@ class Rungs(Saved, ABC):
         return self.simulation.state.climb
 
     def require_reachable(self) -> None:
-        if self.accuracy < (least := ROUNDING * self.simulation.state.energy_scale):
+        if self.accuracy < (least := rounding(self.simulation.state.energy_scale)):
             raise InputError(
-                f"an accuracy of {self.accuracy:g} is lost in the rounding of the weights: "
+                f"an accuracy of {self.accuracy:g} is lost in rounding: "
                 f"the least for this Hamiltonian is {1.1 * least:.2g}"
             )
 
@@ -87,8 +97,8 @@ class ResidualRungs(Rungs):
     def __init__(self, simulation: Simulation) -> None:
         super().__init__(simulation)
         self._residual = ResidualSampler(simulation.replicas, simulation.settings.seed)
-        simulation.samplers["residual"] = self._residual
-        self._first = np.zeros(0, np.uint64), np.zeros(0)  # hashes and amplitudes
+        self._relaxation = RelaxationSampler(simulation.replicas)
+        simulation.samplers |= {"residual": self._residual, "relaxation": self._relaxation}
         self._amplitudes = np.zeros(0)  # the last rung's mean wave function, on its core
 
     def build_first(self, size: int | None) -> None:
@@ -96,7 +106,6 @@ class ResidualRungs(Rungs):
         scale = simulation.state.energy_scale
         rows, amplitudes, energy, gap, limit = self._first_wave_function(size)
         simulation.state.climb = Climb("residual", size, overlap_for(size), energy, gap, limit)
-        self._first = rows.hashes, amplitudes
         simulation.populate(rows, self.climb.overlap * amplitudes)
         self._adopt(subspaces_for(model, rows, amplitudes, energy, len(rows), gap / scale))
         simulation.state.shifts = [energy - simulation.reference_energy] * len(simulation.replicas)
@@ -135,9 +144,18 @@ class ResidualRungs(Rungs):
         subspaces = subspaces_for(model, *last, min(climb.size, LARGEST_CORE), climb.gap / scale)
         if climb.gap < SMALL_GAP * scale and len(subspaces.core) <= LARGEST_GAP_SEARCH:
             climb.gap = min(climb.gap, self._gap_among(subspaces.core))
+        has_stopped = len(subspaces.core) < min(climb.size, LARGEST_CORE)
+        if has_stopped and simulation.settings.states == 1 and climb.doubt is not None:
+            self._doubt_closed_core(len(subspaces.core))
         for replica in simulation.replicas:
             replica.enlist(subspaces.core)
         self._adopt(subspaces)
+
+    def _doubt_closed_core(self, rows: int) -> None:
+        simulation = self.simulation
+        if is_hidden_sector(simulation.model.given, rows, simulation.state.energy_scale):
+            self.climb.doubt = None
+            simulation.state.notes.append(SHUT_IN)
 
     def _adopt(self, subspaces: Subspaces) -> None:
         simulation = self.simulation
@@ -147,96 +165,98 @@ class ResidualRungs(Rungs):
     def has_settled(self, steady_from: int) -> bool:
         state = self.simulation.state
         return (
-            state.time_since(steady_from) >= SETTLING_TIME
-            and (state.step - steady_from) % 4 == 0
-            and self._has_decayed(self._time() + SAMPLING_TIME / 2 / state.energy_scale)
+            state.time_since(steady_from) >= SETTLING_TIME and (state.step - steady_from) % 4 == 0
         )
-
-    def _time(self) -> float:
-        return math.fsum(self.simulation.history.rows["tau"])
-
-    def _decay(self, time: float) -> Decay:
-        """The excess is the fall of the projected energy so far."""
-        state, climb = self.simulation.state, self.climb
-        rows = self.simulation.history.rows[max(state.growth_from, state.step - 64) :]
-        energy = math.fsum(rows["numerator"]) / math.fsum(rows["denominator"])
-        excess = abs(climb.first_energy - energy)
-        return Decay(excess, climb.gap, climb.gap_limit, climb.distance, time)
-
-    def _has_decayed(self, time: float) -> bool:
-        """For a sample at this time, if the wave function moves no further than it has.
-
-        Excited states get most of their time on the first rung, where it is cheapest.
-        """
-        rungs, allowed = self.climb.rungs, 0.4 * self.accuracy
-        if rungs:
-            allowed, below = max(1.25 * allowed, rungs[-1].bias / 4), rungs[-1].time
-        elif 2 * self.simulation.history.rows["walkers"].sum() > FIRST_WAIT:
-            return True
-        else:  # the second rung's is the first bound
-            below, time = (
-                time,
-                time + (SETTLING_TIME + SAMPLING_TIME) / self.simulation.state.energy_scale,
-            )
-        return self._decay(time).left((below + time) / 2) <= allowed
 
     def begin_sample(self) -> float:
         state = self.simulation.state
         self._residual.open(bins_for(max(state.populations)))
-        return max(
-            SAMPLING_TIME / state.scaled_tau, DENSITY_STEPS if self.simulation.density else 32
-        )
+        self._relaxation.open()
+        steps = self._sampling_time() / state.scaled_tau
+        return max(steps, DENSITY_STEPS if self.simulation.density else 32)
+
+    def _sampling_time(self) -> float:
+        """Noise hides a slow state's energy as 1 / (gap time^2). A second try is twice as long."""
+        state, rungs = self.simulation.state, self.climb.rungs
+        scale, last = state.energy_scale, rungs[-1].decay if rungs else None
+        gap = max((last.rate if last else self.climb.gap) / scale, LEAST_PLANNED_GAP)
+        time = max(SAMPLING_TIME, 1 / math.sqrt(gap))
+        if last and rungs[-1].last_step > state.growth_from:
+            time = max(time, min(2 * last.length * scale, 1 / gap, LONGEST_SAMPLE))
+        return time
 
     def stride(self) -> int:
         return steps_between_passes(self.simulation.state.scaled_tau)
 
     def measure(self, sampling_from: int) -> Rung | None:
-        simulation, state, core = (
-            self.simulation,
-            self.simulation.state,
-            self.simulation.subspaces.core,
-        )
-        time = self._time() - (state.step - sampling_from) * state.tau / 2
-        mean = core.hashes, self._residual.core_amplitudes()
-        self.climb.distance = distance_between(self._first, mean)
-        if not self.climb.rungs and not self._has_decayed(time):
+        """A sample that began too early still counts, until the next takes its place."""
+        state, climb = self.simulation.state, self.climb
+        if not self._relaxation.is_open:  # it began in a release that did not follow the core
             return None
+        rung = self._measured(sampling_from)
+        lower = [each for each in climb.rungs if each.last_step <= state.growth_from]
+        climb.rungs[:] = [*lower, rung]
+        is_whole = state.time_since(sampling_from) > SAMPLING_TIME / 2
+        if is_whole and rung.began_too_early(self.accuracy) and not climb.has_solved(self.accuracy):
+            return None
+        if climb.reviews == 0:
+            climb.rungs.pop()
+        return rung
+
+    def _measured(self, sampling_from: int) -> Rung:
+        simulation, state = self.simulation, self.simulation.state
         rows = simulation.history.rows[sampling_from:]
         numerator, denominator = rows["numerator"], rows["denominator"]
+        length, scale = len(rows) * state.tau, state.energy_scale
         projected = math.fsum(numerator) / math.fsum(denominator)
-        first_order, second_order, error = self._residual.corrections()
+        drifts = self._relaxation.drifts(len(rows), self.stride(), state.tau)
+        drift = math.fsum(drifts) / len(rows)
+        projected_error = short_series_error(numerator, denominator, state.scaled_tau, drifts)
+        first_order, second_order, outside_diagonal, error = self._residual.corrections()
+        of_core = core_energy(simulation.replicas[0], self._residual.core_sums / length)
+        # As (H - E)(core + outside) is about 0, the two parts have the same <H - E>.
+        outside = simulation.reference_energy + of_core - projected - drift
+        decay = self._relaxation.decay(length, self._least_gap(projected))
+        unsure = 2 * projected_error + decay.energy() + rounding(scale)
+        overrating = (max(outside_diagonal, 0.0) + unsure) / (max(outside, 0.0) + unsure)
         return Rung(
-            core_size=len(core),
+            core_size=len(simulation.subspaces.core),
             walkers=float(rows["walkers"].mean()),
             overlap=float(denominator.mean()) / 2,
             first_step=sampling_from + 1,
             last_step=state.step,
-            time=time,
-            decay=self._decay(time),
+            time=math.fsum(simulation.history.rows["tau"]) - length / 2,
             projected=projected,
-            projected_error=short_series_error(numerator, denominator, state.scaled_tau),
-            variational=projected + first_order,
+            projected_error=projected_error,
+            variational=projected + drift + first_order,
             second_order=second_order,
             correction_error=error,
-            scale=state.energy_scale,
+            scale=scale,
+            drift=drift,
+            decay=decay,
+            overrating=overrating,
+            dressing=USUAL_UNLINKED * max(overrating - 1, 0.0) * min(second_order, 0.0),
         )
+
+    def _least_gap(self, energy: float) -> float:
+        """A selected CI describes an excited state worse, and so overrates the gap."""
+        climb = self.climb
+        lowered = max(climb.gap - abs(climb.first_energy - energy) / 2, climb.gap / 4)
+        return min(lowered, climb.gap_limit)
 
     def needs_higher(self) -> bool:
         """The first rung has no bound. Noise makes the truncation look larger than it is."""
         *below, bound = self.climb.bounds()
-        return (
-            not below
-            or bound.bias - self.climb.rungs[-1].correction_error / 2 > 0.85 * self.accuracy
-        )
+        noise = self.climb.rungs[-1].correction_error
+        return not below or bound.bias - noise / 2 > 0.85 * self.accuracy
 
     def end_sample(self) -> None:
         self._amplitudes = self._residual.core_amplitudes()
         self._residual.clear(self.simulation)
+        self._relaxation.clear(self.simulation)
 
     def arrays(self) -> Arrays:
-        hashes, first = self._first
-        return {"amplitudes": self._amplitudes, "first_hashes": hashes, "first_amplitudes": first}
+        return {"amplitudes": self._amplitudes}
 
     def restore(self, arrays: Arrays) -> None:
         self._amplitudes = arrays["amplitudes"]
-        self._first = arrays["first_hashes"], arrays["first_amplitudes"]

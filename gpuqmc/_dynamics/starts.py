@@ -65,6 +65,8 @@ def on_first_rung(run: Run, size: int | None = None) -> None:
     for ladder in run.ladders:
         ladder.rungs.require_reachable()
         ladder.rungs.build_first(size)
+        doubt = run.system.term.doubt
+        ladder.rungs.climb.doubt = doubt if math.isfinite(doubt) else None
         ladder.simulation.begin_growth("rung")
 
 

@@ -1,6 +1,6 @@
 """The scalars that, with the walkers and subspaces, fix all that a run will do next."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpuqmc._dynamics.time_step import TimeStep
@@ -38,18 +38,18 @@ class Climb:
     first_energy: float = 0.0  # of the first wave function
     gap: float = 0.0  # the least that a selected CI has found
     gap_limit: float = 0.0  # where it was heading as that grew
-    distance: float = 0.0  # `Decay`'s, at the last sample
     core_reuse: int = 1  # steps
     reviews: int = 0  # of this rung's sample
     next_review: int = 0  # a step
     ended: bool = False  # the next step is on the next rung
     rungs: list[Any] = field(default_factory=list)  # each a `Rung` or a `LinkedRung`
+    doubt: float | None = 0.0  # by how much another state may be lower; None if nothing tells
 
     def bounds(self) -> list[Bound]:
         """A stored run may have gone on from residual rungs to linked ones."""
         residual = [rung for rung in self.rungs if isinstance(rung, Rung)]
         linked = [rung for rung in self.rungs if isinstance(rung, LinkedRung)]
-        return bounds(residual) + linked_bounds(linked)
+        return [bound.widened(self.doubt) for bound in bounds(residual) + linked_bounds(linked)]
 
     def best_bound(self) -> Bound | None:
         return best_of(self.bounds())
@@ -59,6 +59,11 @@ class Climb:
         if bound is None or bound.uncertainty is None:
             return False
         return bound.uncertainty <= accuracy and bound.rung.error <= (target_error or accuracy)
+
+    def has_solved(self, accuracy: float, target_error: float | None = None) -> bool:
+        """Whether no more work is of use. No rung lowers the doubt, so it counts only if small."""
+        counts = self.doubt is not None and self.doubt < accuracy / 2
+        return (self if counts else replace(self, doubt=0.0)).meets(accuracy, target_error)
 
 
 @dataclass

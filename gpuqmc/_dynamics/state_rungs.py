@@ -85,12 +85,12 @@ class StateRungs(ResidualRungs):
         for member in self._team:
             member.climb.core_reuse = reuse
 
-    def measure(self, sampling_from: int) -> Rung | None:
+    def _measured(self, sampling_from: int) -> Rung:
         """A state that has left its trial function counts as having no walkers on it."""
-        simulation, rung = self.simulation, super().measure(sampling_from)
+        simulation, rung = self.simulation, super()._measured(sampling_from)
         own = math.fsum(simulation.subspaces.coefficients.astype(np.float64) ** 2)
         kept = likeness(simulation.subspaces, self._residual.core_amplitudes()) / own**2
-        if rung is None or kept >= LOST:
+        if kept >= LOST:
             return rung
         if CHANGED not in simulation.state.doubts:
             simulation.state.doubts.append(CHANGED)

@@ -41,9 +41,17 @@ def shortfall(snapshot: Snapshot, bound: Bound | None) -> str:
     said = f"Not converged to {millihartree(accuracy)}: {_STOPS[snapshot.facts.status]}."
     if bound is None:
         return f"{said} No rung has been measured yet, so nothing bounds the energy."
+    climb = snapshot.state.climb
+    if climb and climb.doubt != 0 and climb.has_solved(accuracy):
+        return (
+            f"Not converged to {millihartree(accuracy)}: the state that was solved for is, but "
+            "another may be lower, which no more walkers can tell."
+        )
     # Bias and noise both fall about as the root of the work.
     excess = max((bound.uncertainty or bound.bias + 2 * bound.rung.error) / accuracy, 1.2)
-    if bound.uncertainty is None:
+    if climb and climb.doubt is None:
+        said += " There is no bound, as another state may be lower."
+    elif bound.uncertainty is None:
         said += " It is too far from converged for any bound."
     seconds, walkers = snapshot.clock.seconds * (excess**2 - 1), bound.rung.walkers * excess**2
     return (

@@ -130,7 +130,7 @@ class _Lines(Watcher):
         population = state.populations[0]
         walkers = f"{population:,.0f} walkers" if population < 1e6 else f"{population:.3g} walkers"
         if climb := state.climb:
-            rung = len(climb.rungs) + (state.sampling_from is None or climb.reviews == 0)
+            rung = 1 + sum(each.last_step <= state.growth_from for each in climb.rungs)
             line = Line(f"rung {rung}, {phase}", walkers)
             if bound := climb.best_bound():
                 within = f"within {millihartree(bound.uncertainty)}" if bound.uncertainty else ""

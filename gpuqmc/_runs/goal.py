@@ -54,7 +54,9 @@ class Goal:
         if all(climb.ended for climb in climbs):
             # Steps that are asked of a run that has converged already are taken.
             more = settings.steps and climbs[0].rungs[-1].last_step <= self._first_step
-            if not more and all(c.meets(settings.accuracy, settings.target_error) for c in climbs):
+            if not more and all(
+                c.has_solved(settings.accuracy, settings.target_error) for c in climbs
+            ):
                 return "finished"
             if not next_rung_fits(run):
                 return "out of memory"

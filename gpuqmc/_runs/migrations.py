@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from gpuqmc._runs.stored_rungs import upgrade_climb
+
 FORMAT_VERSION = 3
 Record = dict[str, Any]
 
@@ -34,5 +36,6 @@ def _from_format_2(record: Record) -> Record:
         del climb["bins"]
         climb |= {"reviews": climb.pop("looks"), "next_review": climb.pop("next_look")}
         climb["rule"], state["growth"] = "residual", "rung"
+        upgrade_climb(climb, record["facts"])
     lower = (f"transitions/{number}" for number in range(settings.get("states", 1) - 1))
     return record | {"reported": [".", "mean_weights", "density", *lower]}

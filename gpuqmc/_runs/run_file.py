@@ -25,7 +25,8 @@ from gpuqmc._hamiltonian.system import System, Term
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs.migrations import FORMAT_VERSION, stored_group, upgraded
 from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
-from gpuqmc._statistics.bound import Decay, Rung
+from gpuqmc._statistics.bound import Rung
+from gpuqmc._statistics.decay import Decay
 from gpuqmc._statistics.linked_rung import LinkedRung
 from gpuqmc._versions import versions
 

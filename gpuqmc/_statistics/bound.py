@@ -1,66 +1,30 @@
 """From the rungs of a ladder to an energy, and a bound on its distance from FCI.
 
-docs/accuracy.md gives the reasons for these rules, and how often the bound holds.
+docs/selected-ladder.md gives the reason for each term.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
+from gpuqmc._statistics.decay import Decay
 from gpuqmc._statistics.linked_rung import LinkedRung
 
 # Shares of the truncation: what second order leaves of it, and the correction's usual size.
 UNCORRECTED, USUAL_CORRECTION = 0.4, 0.4
+# Multiples of the share by which the diagonal overrates the gaps outside the core: what is missing
+# lies further out, and errs by more. The first is in the energy, and the second is its doubt.
+USUAL_UNLINKED, UNLINKED = 3, 4
+LEAST_OVERRATING = 0.75  # under this, heavy rows are outside the core, where nothing watches them
+SLOW = 3  # the core holds only part of a slow state, and a measured rate is an upper limit
 LARGEST_TRUNCATION = 0.02  # scaled; the higher orders are as large as the second by here
 FEWEST_ON_TRIAL = 50
-ROUNDING = 1e-6  # of 32-bit weights
 
 
-@dataclass(frozen=True)
-class Decay:
-    """What is known of the excited states in the first wave function, which die out slowly."""
-
-    excess: float  # their energy at the start
-    subspace_gap: float  # to the lowest of them, in a selected CI
-    extrapolated_gap: float
-    # The squared distance that the mean wave function has moved from the first one, and by when.
-    distance: float = 0.0
-    elapsed: float = 0.0  # 0 until that is measured
-
-    @property
-    def gap(self) -> float:
-        """A selected CI describes an excited state worse, and so overrates the gap."""
-        lowered = max(self.subspace_gap - self.excess / 2, self.subspace_gap / 4)
-        return max(min(lowered, self.extrapolated_gap), 1e-30)
-
-    def left(self, time: float) -> float:
-        """The most that remains of sum_k a_k^2 g_k exp(-2 g_k t), for gaps g_k from `gap` up."""
-        worst = max(self.gap, 1 / (2 * time))
-        any_weight = worst * _decayed(2 * worst * time)
-        return min(min(self.excess, self.gap * self.weight) * self.kept(time), any_weight)
-
-    @property
-    def weight(self) -> float:
-        """The most that a_k^2 can have been, as a_k (1 - exp(-g_k t)) is part of the distance."""
-        shed = 1 - self.kept(self.elapsed / 2)
-        return self.distance / (shed * shed) if shed > 0 else math.inf
-
-    def kept(self, interval: float) -> float:
-        """The share of the slowest state's energy that outlasts this much time."""
-        return _decayed(2 * self.gap * interval)
-
-    def still_to_come(self, interval: float) -> float:
-        """As a multiple of the change over this much time."""
-        return self.kept(interval) / (1 - self.kept(interval))
-
-
-def _decayed(exponent: float) -> float:
-    """About exp(-x), and never less. math.exp may round differently on another machine."""
-    factor = 1 / (1 + exponent / 256)
-    for _ in range(8):
-        factor *= factor
-    return factor
+def rounding(scale: float) -> float:
+    """Of 32-bit weights, and of the kernels' sums in fixed point."""
+    return 1e-6 * scale + 1e-7
 
 
 @dataclass(frozen=True)
@@ -73,22 +37,29 @@ class Rung:
     first_step: int  # of the sample, and its last
     last_step: int
     time: float  # imaginary, at the middle of the sample
-    decay: Decay
     projected: float
-    projected_error: float
+    projected_error: float  # with that of the drift
     variational: float  # <H>
     second_order: float  # its correction, below 0
     correction_error: float  # of the step from the projected energy to the corrected one
     scale: float = 1.0  # the run's energy scale
+    drift: float = 0.0  # from the energy projected on the trial function to that on the whole core
+    decay: Decay = field(default_factory=Decay)
+    overrating: float = 1.0  # of <O|H - E|O> by H's diagonal alone, for the part O outside the core
+    dressing: float = 0.0  # what that adds to the second order
 
     @property
     def pt2_energy(self) -> float:
         return self.variational + self.second_order
 
     @property
+    def correction(self) -> float:
+        return self.pt2_energy - self.projected - self.drift
+
+    @property
     def truncation(self) -> float:
         """The energy of what the walkers miss, as the adaptive shift or second order has it."""
-        return max(abs(self.variational - self.projected), -self.second_order)
+        return max(abs(self.variational - self.projected - self.drift), -self.second_order)
 
     @property
     def trust(self) -> float:
@@ -98,18 +69,50 @@ class Rung:
 
     @property
     def energy(self) -> float:
-        return self.projected + self.trust * (self.pt2_energy - self.projected)
+        return self.projected + self.drift + self.trust * (self.correction + self.dressing)
 
     @property
     def error(self) -> float:
         return math.hypot(self.projected_error, self.trust * self.correction_error)
 
     @property
+    def noise(self) -> float:
+        """The part of the correction that is not applied may have been needed."""
+        of_decay = self.decay.energy(sigmas=1) - self.decay.energy()
+        of_correction = math.sqrt(self.trust) * self.correction_error
+        return 2 * math.hypot(self.projected_error, of_correction, of_decay)
+
+    @property
+    def higher_orders(self) -> float:
+        largest = LARGEST_TRUNCATION * self.scale
+        return self.truncation * (UNCORRECTED + self.truncation / largest / 2)
+
+    @property
+    def unlinked(self) -> float:
+        """Second order leaves each missing excitation bare, and so divides by too large a gap."""
+        return UNLINKED * max(self.overrating - 1, 0.0) * max(-self.second_order, 0.0)
+
+    @property
     def bias(self) -> float:
-        """A bound on the systematic error, from this rung alone."""
-        return self.truncation * (
-            UNCORRECTED + self.truncation / LARGEST_TRUNCATION / self.scale / 2
+        """What a higher rung would lower, as far as this one alone can tell."""
+        return max(math.hypot(self.higher_orders, self.unlinked), rounding(self.scale))
+
+    @property
+    def undecayed(self) -> float:
+        """What more imaginary time would lower."""
+        return SLOW * self.decay.energy()
+
+    @property
+    def is_grounded(self) -> bool:
+        return (
+            self.truncation + 2 * self.correction_error < LARGEST_TRUNCATION * self.scale
+            and self.overlap >= FEWEST_ON_TRIAL
+            and self.overrating >= LEAST_OVERRATING
         )
+
+    def began_too_early(self, accuracy: float) -> bool:
+        """Whether it is clear that slow states stand in the way, and not the bias."""
+        return SLOW * self.decay.energy(sigmas=-2) > max(accuracy / 2, self.bias)
 
 
 @dataclass(frozen=True)
@@ -118,31 +121,29 @@ class Bound:
     bias: float  # that a higher rung would lower
     uncertainty: float | None  # None where there is no ground for one
 
+    def widened(self, doubt: float | None) -> "Bound":
+        """By how much another state may be lower, which is None if nothing tells."""
+        if doubt is None or self.uncertainty is None:
+            return replace(self, uncertainty=None)
+        return replace(self, uncertainty=self.uncertainty + doubt)
+
+
+def trend(below: Rung, rung: Rung) -> float:
+    """An energy that has moved by more than its noise may move on as the truncation falls to 0."""
+    moved = max(abs(rung.energy - below.energy) - math.hypot(rung.error, below.error), 0.0)
+    removed = max(below.truncation - rung.truncation, rung.truncation / 2, rounding(rung.scale))
+    return moved * rung.truncation / removed
+
 
 def bounds(rungs: Sequence[Rung]) -> list[Bound]:
     """For each rung. The first has none, as no other checks it."""
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
-        # An energy that has moved by more than its noise may move on as the truncation falls to 0.
-        # One that has fallen may still be decaying, and have much further to go.
-        moved = abs(rung.energy - below.energy) - math.hypot(rung.error, below.error)
-        removed = max(below.truncation - rung.truncation, rung.truncation, ROUNDING * rung.scale)
-        decaying = rung.decay.still_to_come(rung.time - below.time) * (rung.energy < below.energy)
-        moved *= max(rung.truncation / removed, decaying)
-        bias = max(rung.bias, moved, ROUNDING * rung.scale)
-        undecayed = rung.decay.left((below.time + rung.time) / 2)  # the trial function is older
-        # Noise excites slow states too, and that of the rung below is in the trial function.
-        inherited = 2 * below.projected_error * rung.decay.kept(rung.time - below.time)
-        # The part of the correction that is not applied may have been needed.
-        noise = 2 * math.hypot(rung.projected_error, math.sqrt(rung.trust) * rung.correction_error)
-        grounded = (
-            rung.truncation + 2 * rung.correction_error < LARGEST_TRUNCATION * rung.scale
-            and rung.overlap >= FEWEST_ON_TRIAL
-        )
+        bias = max(rung.bias, trend(below, rung))
         # A truncation that is lost in the noise is not known to be small.
-        unseen = max(UNCORRECTED * 2 * rung.correction_error - bias, 0.0)
-        uncertainty = math.hypot(bias + unseen, undecayed, inherited, noise)
-        found.append(Bound(rung, bias, uncertainty if grounded else None))
+        systematic = max(bias, UNCORRECTED * 2 * rung.correction_error) + rung.undecayed
+        uncertainty = math.hypot(systematic, rung.noise) if rung.is_grounded else None
+        found.append(Bound(rung, bias, uncertainty))
     return found
 
 
