@@ -26,6 +26,7 @@ nav:
       - input.md
       - states.md
       - accuracy.md
+      - selected-ladder.md
       - reactions.md
       - curves.md
       - excited-states.md

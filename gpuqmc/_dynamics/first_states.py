@@ -16,6 +16,7 @@ from gpuqmc._states.spectrum import spectrum, term_of
 from gpuqmc._states.spin_pairs import with_pairs_if_possible
 from gpuqmc._tables.model import Determinants, Model
 
+USUAL_ELECTRONS, FEWEST_ROWS = 32, 100  # no time limit ends the first selected CI
 # Multiples of the energy scale.
 SPIN_PENALTY = 0.02
 SMALL_GAP, NO_GAP = 0.3, 1e3  # the second is that of a single row
@@ -81,7 +82,9 @@ def first_wave_function(
     if (guess := model.given.guess) is not None:
         reference = model.codec.to_occupations(rows.bits)
         rows = model.rows_of(np.concatenate([reference, guess.occupations[:, :, model.order]]))
-    selection = SelectedCi(model)
+    many = max(sum(model.system.electrons) / USUAL_ELECTRONS, 1.0)  # a row costs as its square
+    size = min(size, max(round(size / (many * many)), FEWEST_ROWS))
+    selection = SelectedCi(model, scale=scale)
     found = selection.grow(selection.solve(rows), size)
     both = selection.grow(selection.solve(found.rows, states=2), size + size // 2, states=2)
     keys, coefficients, energies = (
@@ -97,7 +100,7 @@ def first_wave_function(
 
 
 def gap_among(model: Model, ranks: Ranks, rows: Determinants, scale: float) -> float:
-    return _gap(SelectedCi(model).solve(rows, states=2), ranks, scale)
+    return _gap(SelectedCi(model, scale=scale).solve(rows, states=2), ranks, scale)
 
 
 def _gap(found: Expansion, ranks: Ranks, scale: float) -> float:
