@@ -48,7 +48,7 @@ def spin_summed(rdm2s: Sequence[Matrix]) -> Matrix:
 
 
 class DensityMatrices:
-    """Over the active orbitals: rdm1[p, q] = <q+ p>, and rdm2[p, q, r, s] = <p+ r+ s q>.
+    """Over the active orbitals: `rdm1[p, q] = <q+ p>`, and `rdm2[p, q, r, s] = <p+ r+ s q>`.
 
     Each `_error` is statistical, and NaN if the sample is too short for one. Each `_change` is
     from the rung below of a run to an accuracy, and None in any other run.
@@ -164,7 +164,7 @@ class DensityMatrices:
 
     @property
     def spin_square(self) -> float:
-        """<S^2> = M (M + 1) + N_beta - sum_pq <p_alpha+ q_beta+ p_beta q_alpha>."""
+        """`<S^2> = M (M + 1) + N_beta - sum_pq <p_alpha+ q_beta+ p_beta q_alpha>`."""
         self._need_common_orbitals()
         m = (self._electrons[0] - self._electrons[1]) / 2
         return m * (m + 1) + self._electrons[1] - float(np.einsum("pqqp->", self.rdm2s[1]))

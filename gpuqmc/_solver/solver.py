@@ -310,7 +310,7 @@ class FCIQMCSolver:
         return self.make_rdm12(civec, *arguments, **given)[1]
 
     def trans_rdm1(self, cibra: Any, ciket: Any, *_: Any, **__: Any) -> Matrix:
-        """[p, q] = <bra|q+ p|ket>."""
+        """`[p, q] = <bra|q+ p|ket>`."""
         are_ours = isinstance(cibra, CiVector) and isinstance(ciket, CiVector)
         if not are_ours or cibra._run is not ciket._run:
             raise InputError("trans_rdm1 needs two roots of one run: set nroots, and use mc.ci")
@@ -319,7 +319,7 @@ class FCIQMCSolver:
         return cibra.transition_density(cibra._root, ciket._root)
 
     def spin_square(self, civec: Any = None, *_: Any, **__: Any) -> tuple[float, float]:
-        """<S^2> and 2S + 1."""
+        """`<S^2>` and 2S + 1."""
         square = self._matrices(civec).spin_square
         return square, 2 * math.sqrt(max(square + 0.25, 0))
 

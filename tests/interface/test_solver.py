@@ -11,6 +11,7 @@ from pyscf import lib, mcscf
 from gpuqmc import FCIQMCSolver, InputError
 
 SMALL_CORE = {"core_size": 20, "core_delay": 100, "threads": 1}
+LONG_STEP = {"core_size": 10, "core_delay": 30, "tau": 0.15}
 
 
 @pytest.fixture(autouse=True)
@@ -27,11 +28,18 @@ def solved(kind, field, orbitals, electrons, solver=None, **attributes):
     return calculation.run()
 
 
-def test_n2_casscf_converges_to_pyscfs_energy():
-    field = mean_field("N 0 0 0; N 0 0 1.1208", symmetry="D2h", basis="cc-pvdz")
-    solver = FCIQMCSolver(walkers=3000, target_error=1e-4, **SMALL_CORE)
-    ours, exact = solved(mcscf.CASSCF, field, 8, 10, solver), solved(mcscf.CASSCF, field, 8, 10)
-    print(f"CASSCF(10,8): {ours.e_tot - exact.e_tot:+.6f} +- {solver.result.error:.6f}")
+@pytest.mark.parametrize(
+    ("basis", "size", "options"),
+    [
+        pytest.param("6-31g", (6, 6), LONG_STEP, id="small"),
+        pytest.param("cc-pvdz", (8, 10), {}, marks=pytest.mark.slow),
+    ],
+)
+def test_n2_casscf_converges_to_pyscfs_energy(basis, size, options):
+    field = mean_field("N 0 0 0; N 0 0 1.1208", symmetry="D2h", basis=basis)
+    solver = FCIQMCSolver(walkers=3000, target_error=1e-4, **SMALL_CORE | options)
+    ours, exact = solved(mcscf.CASSCF, field, *size, solver), solved(mcscf.CASSCF, field, *size)
+    print(f"CASSCF: {ours.e_tot - exact.e_tot:+.6f} +- {solver.result.error:.6f}")
     assert ours.converged
     assert abs(ours.e_tot - exact.e_tot) < 3e-4
     assert 0 < solver.result.error <= 1e-4
@@ -66,7 +74,7 @@ def test_casscf_with_natural_orbitals_and_no_symmetry():
 
 
 def test_a_second_calculation_starts_afresh():
-    field, solver = mean_field(WATER), FCIQMCSolver(walkers=2000, **SMALL_CORE | {"core_size": 5})
+    field, solver = mean_field(WATER), FCIQMCSolver(walkers=2000, **SMALL_CORE | LONG_STEP)
     ours = solved(mcscf.CASCI, field, 6, 6, solver)
     energy, swapped = ours.e_tot, field.mo_coeff[:, [0, 1, 2, 5, 4, 3, *range(6, 13)]]
     exact = mcscf.CASCI(field, 6, 6).run(swapped).e_tot

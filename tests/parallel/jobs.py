@@ -36,14 +36,18 @@ def run_all(fcidump, names=JOBS):
     return {n: outcome(gpuqmc.run(fcidump, **SMALL | JOBS[n] | options)) for n in names}
 
 
+def in_pieces(fcidump):
+    """As for messages past 2 GB, and for hundreds of ranks, which share no filter."""
+    from gpuqmc._dynamics import walkers
+    from gpuqmc._parallel.mpi import MpiRanks
+
+    MpiRanks.__init__.__defaults__ = (200,)
+    walkers.MOST_RANKS_SHARING_FILTERS = 1
+    return run_all(fcidump, ["adaptive-shift"])["adaptive-shift"]
+
+
 if __name__ == "__main__":
     fcidump, mode = sys.argv[1:]
-    if mode == "in pieces, unfiltered":
-        from gpuqmc._dynamics import walkers
-        from gpuqmc._parallel.mpi import MpiRanks
-
-        MpiRanks.__init__.__defaults__ = (200,)
-        walkers.MOST_RANKS_SHARING_FILTERS = 1
     if mode == "one rank fails" and launched_rank() == 1:
         from gpuqmc._dynamics.spawns import Spawns
 
@@ -56,6 +60,6 @@ if __name__ == "__main__":
     if mode == "climb":
         found = ladder_of(gpuqmc.resume(fcidump, steps=150, threads=1, progress=False))
     else:
-        found = run_all(fcidump, JOBS if mode == "all" else ["adaptive-shift"])
+        found = {"plain": run_all(fcidump), "in pieces": in_pieces(fcidump)}
     if launched_rank() == 0:
         print(json.dumps(found))

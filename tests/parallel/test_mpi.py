@@ -52,13 +52,8 @@ def alone(fcidump):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_the_same_bits(fcidump, alone, ranks):
-    assert summary(launch(ranks, fcidump, "all")) == alone
-
-
-def test_messages_in_pieces_and_no_shared_filter(fcidump, alone):
-    """As for messages past 2 GB, and for hundreds of ranks."""
-    found = summary(launch(2, fcidump, "in pieces, unfiltered"))
-    assert found["adaptive-shift"] == alone["adaptive-shift"]
+    found = summary(launch(ranks, fcidump, "all"))
+    assert found == {"plain": alone, "in pieces": alone["adaptive-shift"]}
 
 
 @pytest.mark.slow

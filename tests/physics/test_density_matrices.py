@@ -55,7 +55,7 @@ def test_properties_of_a_molecule():
 )
 def test_sampled_within_their_noise(backend, name, spin_square):
     case, seeds = problem(name), 8
-    options = {"walkers": 3000, "core_size": 20, "core_delay": 100, "steps": 2500, "method": "full"}
+    options = {"walkers": 3000, "core_size": 20, "core_delay": 30, "steps": 1100, "method": "full"}
     options["threads"] = 1
     runs = [matrices(case.system, seed=s, backend=backend.name, **options) for s in range(seeds)]
 

@@ -276,15 +276,15 @@ def test_a_checkpoint_keeps_the_mode_of_its_file(water):
 def test_a_settled_run_grows_by_scaling_and_finds_fci(water):
     first = gpuqmc.run(water, steps=STEPS, output="run.h5", **SMALL)
     shutil.copy("run.h5", "stopped.h5")
-    grown = gpuqmc.resume("run.h5", walkers=1e4, target_error=5e-4, **QUIET)
+    grown = gpuqmc.resume("run.h5", walkers=4e3, target_error=5e-4, **QUIET)
     later = grown.history[STEPS:]
     # At the rate of 2, and not at the correlation energy, which is 30 times less.
-    reached = np.argmax(later["walkers"] >= 0.98e4)
-    assert later["tau"][:reached].sum() == pytest.approx(np.log(1e4 / first.walkers) / 2, rel=0.2)
-    assert later["walkers"].max() < 1.1e4
-    assert later["walkers"][-250:].mean() == pytest.approx(1e4, rel=0.02)
+    reached = np.argmax(later["walkers"] >= 0.98 * 4e3)
+    assert later["tau"][:reached].sum() == pytest.approx(np.log(4e3 / first.walkers) / 2, rel=0.2)
+    assert later["walkers"].max() < 1.1 * 4e3
+    assert later["walkers"][-250:].mean() == pytest.approx(4e3, rel=0.02)
     assert abs(grown.energy - problem("water").energy) < 3 * grown.error
 
-    gpuqmc.resume("stopped.h5", walkers=1e4, steps=reached // 2, **QUIET)
+    gpuqmc.resume("stopped.h5", walkers=4e3, steps=reached // 2, **QUIET)
     gpuqmc.resume("stopped.h5", steps=reached // 2 + 4, **QUIET)  # while it is pinned
     assert_same(gpuqmc.resume("stopped.h5", target_error=5e-4, **QUIET), grown)

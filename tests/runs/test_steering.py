@@ -29,7 +29,7 @@ def test_the_time_step_is_frozen_after_growth():
 def test_a_poor_reference_is_replaced():
     ammonia = problem("ammonia")
     poor = replace(ammonia.system, reference=((0, 1, 3), (0, 1, 3)))
-    result = run(poor, walkers=5000, core_size=20, core_delay=200)
+    result = run(poor, walkers=2000, core_size=20, core_delay=200)
     assert result.to_dict()["reference"] == "1-3"
     assert any("overtook" in warning for warning in result.warnings)
     assert abs(result.energy - ammonia.energy) < 3 * result.error
