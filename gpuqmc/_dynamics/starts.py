@@ -65,7 +65,9 @@ def on_first_rung(run: Run, size: int | None = None) -> None:
     for ladder in run.ladders:
         ladder.rungs.require_reachable()
         ladder.rungs.build_first(size)
-        doubt = run.system.term.doubt
+        doubt, own = run.system.term.doubt, ladder.simulation.state.term
+        if own and math.isfinite(doubt):  # one of several, whose rivals are not the lowest one's
+            doubt = own.doubt
         ladder.rungs.climb.doubt = doubt if math.isfinite(doubt) else None
         ladder.simulation.begin_growth("rung")
 

@@ -6,7 +6,7 @@ the rate at which a state settles.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,8 @@ from gpuqmc._hamiltonian.system import Term
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._states.levels import Level
 from gpuqmc._states.selected_ci import Expansion, SelectedCi
-from gpuqmc._states.spectrum import spectrum, term_of
+from gpuqmc._states.spectrum import Spectrum, spectrum, term_of
+from gpuqmc._states.survey import are_partners, doubt
 from gpuqmc._tables.eigenstates import UNCOUPLED
 from gpuqmc._tables.model import Determinants, Model
 
@@ -33,7 +34,7 @@ class FirstState:
     gap: float  # to the nearest state of its sector
     gap_limit: float  # where that was heading as the rows grew
     sector: int  # the number of the sector's lowest state
-    term: Term
+    term: Term  # with its doubt
 
 
 def _vector_on(rows: Determinants, of: Expansion, state: int) -> NDArray[np.float64]:
@@ -74,6 +75,14 @@ def _gaps(found: Expansion, count: int, scale: float) -> NDArray[np.float64]:
     return np.minimum(padded[:-1], padded[1:])[:count]
 
 
+def _doubt_about(level: Level, survey: Spectrum) -> float:
+    """By how much a state that was left out may be lower. Infinite if nothing tells."""
+    if any(each.is_crude for each in survey.levels):
+        return math.inf
+    rivals = [x for x in survey.rivals if not any(are_partners(x, y) for y in survey.levels)]
+    return max([0.0, *(doubt(x, level) + level.energy - x.energy for x in rivals)])
+
+
 def first_of_several(
     model: Model, ranks: Ranks, count: int, size: int, scale: float
 ) -> tuple[list[FirstState], list[str]]:
@@ -100,15 +109,17 @@ def first_of_several(
             # States of different spin may have changed places since the survey.
             levels = (survey.levels[k] for k in numbers)
             overlaps = [abs(vector @ _vector_on(kept, x.expansion, x.state)) for x in levels]
-            scalars = energy, gaps[place], limits[place], numbers[0], numbers[np.argmax(overlaps)]
+            like = numbers[np.argmax(overlaps)]
+            lower_by = _doubt_about(survey.levels[like], survey)
+            scalars = energy, gaps[place], limits[place], lower_by, numbers[0], like
             parts[number] = kept.keys, vector, np.array(scalars)
 
     firsts = []
     for number in range(count):
         keys, vector, shared = (ranks.gather(part)[0] for part in parts[number])
-        energy, gap, limit, sector, like = shared.tolist()
+        energy, gap, limit, lower_by, sector, like = shared.tolist()
         energy += model.system.integrals.constant
-        term = term_of(survey.levels[int(like)], model.given)
+        term = replace(term_of(survey.levels[int(like)], model.given), doubt=lower_by)
         firsts.append(
             FirstState(model.from_keys(keys), vector, energy, gap, limit, int(sector), term)
         )

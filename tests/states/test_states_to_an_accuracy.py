@@ -10,7 +10,7 @@ from pyscf import fci, lib, mcscf
 from small_rungs import use_small_rungs
 
 import gpuqmc
-from gpuqmc._dynamics import state_rungs
+from gpuqmc._dynamics import state_rungs, state_sectors
 from gpuqmc._readers.load import write_fcidump
 
 QUIET = {"threads": 1, "progress": False}
@@ -85,6 +85,23 @@ def test_a_start_that_holds_much_of_the_next_state_gives_no_false_bound(monkeypa
     assert start["numerator"] / start["denominator"] > energies[1] + 0.05
     assert_bounded(result.states, energies, 1e-3)
     assert any("changed its character" in text for text in result.warnings) == (share > 0.5)
+
+
+def test_a_rival_that_the_survey_cannot_rank_is_in_the_bound(monkeypatch):
+    """The survey is made to leave 1B1 out, as a rival, and to take the next state in its place."""
+
+    def mistaken(system, count):
+        found = spectrum(system, count + 1)
+        return replace(found, levels=found.levels[::2], rivals=found.levels[1:2])
+
+    spectrum = state_sectors.spectrum
+    monkeypatch.setattr(state_sectors, "spectrum", mistaken)
+    exact = casci(True, fci.direct_spin0.FCI(), 2).run().e_tot
+    result = gpuqmc.run(mcscf.CASCI(mean_field(WATER), 7, 6), states=2, accuracy=1e-3, **QUIET)
+    assert (result.status, result.converged) == ("finished", False)
+    assert result.uncertainty <= 1e-3
+    assert 0.05 < result.states[1].energy - exact[1] <= result.states[1].uncertainty
+    assert any("another may be lower" in text for text in result.warnings)
 
 
 def test_it_resumes_from_any_phase_to_the_same_bits(whole, tmp_path):
