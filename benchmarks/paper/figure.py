@@ -25,7 +25,7 @@ class Phases:
 
     step: int
     sampling_from: int | None
-    tau: float
+    scaled_tau: float
     steady_from: int | None = 1
     growth_from: int = 0
 

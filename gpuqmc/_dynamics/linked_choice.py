@@ -9,9 +9,9 @@ from gpuqmc._tables.ccsd import Amplitudes, solve_ccsd
 from gpuqmc._tables.ordering import occupied_first
 
 # A second determinant, beside the reference. Past this, perturbative triples are no guide.
-LARGEST_AMPLITUDE = 0.26
-LARGEST_SURVEYED = 0.5  # a small CI overrates it
-LARGEST_TRIPLES = 0.12  # of CCSD's correlation energy
+LARGEST_AMPLITUDE = 0.4
+LARGEST_SURVEYED = 0.6  # a small CI overrates it
+LARGEST_TRIPLES = 0.2  # of CCSD's correlation energy
 MOST_UNRESTRICTED = 120  # orbitals: PySCF is given their integrals in a basis of twice the size
 
 

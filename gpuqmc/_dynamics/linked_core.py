@@ -22,8 +22,6 @@ Vector = NDArray[np.float64]
 
 TRIAL_FACTOR = 30  # times the root of the core's size
 LONE_SHIFT = -0.6  # scaled: about what a triple or quadruple outside the core feels
-# CCSD says less of triples and quadruples than of doubles, so they enter the core sooner.
-HIGHER_PRIORITY = 1.3
 # A first coefficient is good to about this share. A mean weight is good to about this many walkers.
 FIRST_DOUBT, MEAN_DOUBT = 0.15, 0.6
 TOW = 1 / 14  # non-initiators for each walker in the core, over the scaled sum of its |H_ij|
@@ -85,10 +83,8 @@ class LinkedCore(Sampler):
             Expansion(rows, np.array([energy]), values[:, None]), 2 * size
         )
         rows, values = rows + model.from_keys(found.keys), np.append(values, found.coefficients)
-        reference = model.from_determinant(model.system.reference).bits
-        levels = np.bitwise_count(rows.bits & ~reference).sum(axis=(1, 2))
-        sizes = np.abs(values) * np.where(levels > 2, HIGHER_PRIORITY, 1.0)
-        order = np.argsort(-np.where(levels == 0, np.inf, sizes), kind="stable")[:size]
+        is_reference = (rows.keys == model.from_determinant(model.system.reference).keys).all(1)
+        order = np.argsort(-np.where(is_reference, np.inf, np.abs(values)), kind="stable")[:size]
         order = order[values[order] != 0]
         return rows[order], values[order]
 
@@ -106,8 +102,7 @@ class LinkedCore(Sampler):
         The non-initiators live for a step or two, so they are simply born again.
         """
         simulation, state = self._simulation, self._simulation.state
-        leading = np.append(0, 1 + np.argsort(-np.abs(values[1:]), kind="stable"))
-        leading = leading[: trial_size or round(TRIAL_FACTOR * math.sqrt(len(rows)))]
+        leading = slice(trial_size or round(TRIAL_FACTOR * math.sqrt(len(rows))))
         by_hash = np.argsort(rows.hashes, kind="stable")
         self._first, self._sums = values[by_hash], np.zeros(len(rows))
         self._links, self._steps = np.zeros((LEVELS, KINDS)), 0

@@ -77,15 +77,18 @@ class LinkedRungs(Rungs):
         simulation, state = self.simulation, self.simulation.state
         rows, links = simulation.history.rows[sampling_from:], self._core.mean_links
         numerator, denominator = rows["numerator"], rows["denominator"]
+        projected, ccsd_t = math.fsum(numerator) / math.fsum(denominator), state.scheme.ccsd_t
+        assert ccsd_t is not None
         return LinkedRung(
             core_size=len(simulation.subspaces.core),
             walkers=float(rows["walkers"].mean()),
             first_step=sampling_from + 1,
             last_step=state.step,
             scale=state.energy_scale,
-            projected=math.fsum(numerator) / math.fsum(denominator),
+            projected=projected,
             error=long_step_error(numerator, denominator),
             variational=self._core.variational_energy(),
+            beyond_ccsd_t=abs((projected - ccsd_t) / (ccsd_t - simulation.reference_energy)),
             links=links[2:].tolist(),
         )
 

@@ -28,7 +28,7 @@ def choose_scheme(system: System, settings: Settings, ranks: Ranks) -> Choice:
     if full_space.is_quicker(system, settings):
         return usual
     if settings.states > 1:
-        found = "there are several states"
+        found: Amplitudes | str = "there are several states"
     elif settings.density_matrices:
         found = "density matrices need two replicas"
     else:

@@ -1,15 +1,31 @@
-"""From the rungs of a linked ladder to an energy, and a bound on its distance from FCI."""
+"""From the rungs of a linked ladder to a bound on the distance from FCI.
+
+docs/accuracy.md gives the reason for each term.
+"""
 
 import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-from gpuqmc._statistics.bound import Bound
+from gpuqmc._statistics.bound import Bound, rounding
 from gpuqmc._statistics.linked_rung import LinkedRung
+
+STUDENT = 2.3  # error bars for 95%, as each is from a few tens of steps
+MOST_OUTSIDE = 0.5  # past this, the guess is as much of the wave function as the walkers are
+
+
+def trend(below: LinkedRung, rung: LinkedRung) -> float:
+    """An energy that has moved by more than its noise may move on as the links fall to 0."""
+    moved = max(abs(rung.energy - below.energy) - 1.5 * math.hypot(rung.error, below.error), 0.0)
+    removed = max(below.guessed - rung.guessed, rung.guessed / 2, rounding(rung.scale))
+    return moved * rung.guessed / removed
 
 
 def linked_bounds(rungs: Sequence[LinkedRung]) -> list[Bound]:
+    """For each rung. The first has none, as no other checks it."""
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
-    for _, rung in pairwise(rungs):
-        found.append(Bound(rung, rung.bias, math.hypot(rung.bias, 2 * rung.error)))
+    for below, rung in pairwise(rungs):
+        bias = max(rung.bias, trend(below, rung))
+        uncertainty = math.hypot(bias, STUDENT * rung.error) + rounding(rung.scale)
+        found.append(Bound(rung, bias, uncertainty if rung.outside <= MOST_OUTSIDE else None))
     return found

@@ -8,6 +8,10 @@ from numpy.typing import NDArray
 
 from gpuqmc._statistics.reblocking import residuals
 
+# Shares of the links' size: their second order, and its doubt.
+SECOND_ORDER, SECOND_ORDER_DOUBT = 0.25, 0.2
+# The doubt of products of doubles: the least, and a multiple of the error of CCSD(T).
+DOUBLES_DOUBT, FAILURE_DOUBT = 0.025, 2.0
 BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the error bar
 
 
@@ -33,16 +37,33 @@ class LinkedRung:
     projected: float
     error: float  # statistical
     variational: float  # of the core alone
+    beyond_ccsd_t: float  # the share of the correlation energy that CCSD(T) gets wrong
     # [level - 2] -> the worth of rejected spawns that rise by -2 to 2, and their parents' weight.
     links: list[list[float]]
 
     @property
     def guessed(self) -> float:
-        return math.fsum(abs(worth) for level in self.links for worth in level[1:4])
+        """The size of all that coupled cluster stands in for."""
+        return math.fsum(abs(worth) for level in self.links for worth in level[:-1])
+
+    @property
+    def perturbative(self) -> float:
+        """The part of that which joins an odd level to its own or the next. Phi has its triples
+        only from second order, and lacks the connected quadruples that they make."""
+        return math.fsum(
+            abs(down) + abs(up) + abs(sideways) * (level % 2)
+            for level, (_, down, sideways, up, *_) in enumerate(self.links, 2)
+        )
+
+    @property
+    def outside(self) -> float:
+        """The weight of the non-initiators, beside the trial function's."""
+        return math.fsum(level[-1] for level in self.links)
 
     @property
     def energy(self) -> float:
-        return self.projected
+        """The links are right to first order. The second order, like any, lowers the energy."""
+        return self.projected - SECOND_ORDER * self.perturbative
 
     @property
     def pt2_energy(self) -> float:
@@ -50,4 +71,7 @@ class LinkedRung:
 
     @property
     def bias(self) -> float:
-        return 0.2 * self.guessed
+        """A bound on the systematic error, from this rung alone."""
+        share = DOUBLES_DOUBT + FAILURE_DOUBT * self.beyond_ccsd_t
+        of_doubles = share * (self.guessed - self.perturbative)
+        return math.hypot(SECOND_ORDER_DOUBT * self.perturbative, of_doubles)
