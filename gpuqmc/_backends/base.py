@@ -44,6 +44,19 @@ class Backend(ABC):
         """A kernel that reads the context as it stands at each launch."""
 
     @abstractmethod
+    def locate(
+        self, codec: Codec, context: "Context", keys: np.ndarray, hashes: np.ndarray
+    ) -> np.ndarray:
+        """The row of the walkers before which each determinant would go, or -1 if it is listed."""
+
+    @abstractmethod
+    def splice(
+        self, codec: Codec, column: Array, count: int, places: np.ndarray, added: np.ndarray
+    ) -> Array:
+        """A column of `count` rows, with at least one more added before these ascending places.
+        It must have room for them, and may be changed."""
+
+    @abstractmethod
     def search(self, ascending: Array, values: list[int]) -> list[int]:
         """How many of the hashes lie below each value."""
 

@@ -160,16 +160,16 @@ class Replica:
 
     def enlist(self, core: Determinants) -> None:
         """Lists those of a new core that are ours and empty. Their sites need `describe`."""
-        walkers = self.walkers
-        rows = {name: walkers.column(name) for name in walkers.stored}
-        ours = core[np.array(self.ranks.own(core.hashes), np.int64)]
-        listed = {key.tobytes() for key in rows["keys"][np.isin(rows["hashes"], ours.hashes)]}
-        new = ours[np.array([key.tobytes() not in listed for key in ours.keys], bool)]
-        added = self._new_rows(new, np.zeros(len(new)))
-        places = np.searchsorted(rows["hashes"], new.hashes)
-        walkers.count = 0
-        walkers.append({name: np.insert(rows[name], places, added[name], 0) for name in rows})
-        walkers.reindex(walkers.count)
+        walkers, context, backend = self.walkers, self.context, self.model.backend
+        ours, codec = core[np.array(self.ranks.own(core.hashes), np.int64)], self.model.codec
+        places = backend.locate(codec, context, ours.keys, ours.hashes)
+        new, places = ours[places >= 0], places[places >= 0]
+        walkers.reserve(walkers.count + len(new))
+        if len(new):
+            for name, added in self._new_rows(new, np.zeros(len(new))).items():
+                path = walkers.stored[name].path
+                context[path] = backend.splice(codec, context[path], walkers.count, places, added)
+        walkers.reindex(walkers.count + len(new))
 
     def total_of(self, path: str) -> np.ndarray:
         """An array of the context, summed over ranks, on the host. It may share memory."""

@@ -1,5 +1,6 @@
 """What is said of a run to a set accuracy."""
 
+import shlex
 from typing import Any
 
 from gpuqmc._report.formats import duration
@@ -10,7 +11,7 @@ _STOPS = {
     "interrupted": "it was interrupted",
     "out of time": "it reached its time limit",
     "running": "this is a checkpoint",
-    "gave up": "a run with no options stops here, and goes on if resumed with an accuracy",
+    "gave up": "a run with no options stops here",
     "out of memory": "its next rung would not fit in memory",
     "finished": "it has taken its steps",
 }
@@ -39,6 +40,10 @@ def shortfall(snapshot: Snapshot, bound: Bound | None) -> str:
     accuracy = snapshot.settings.accuracy
     assert accuracy is not None
     said = f"Not converged to {millihartree(accuracy)}: {_STOPS[snapshot.facts.status]}."
+    if snapshot.facts.status == "gave up":
+        path, going_on = snapshot.settings.output, f"--accuracy {accuracy:g}"
+        command = path and f"`gpuqmc resume {shlex.quote(path)} {going_on}`"
+        said += f" {command or 'A run that is given an accuracy'} goes on."
     if bound is None:
         return f"{said} No rung has been measured yet, so nothing bounds the energy."
     climb = snapshot.state.climb

@@ -9,6 +9,7 @@ from gpuqmc._statistics.reblocking import reblock
 DEFAULT_ERROR = 5e-4
 DEFAULT_PATIENCE = 200_000  # steps, for a run that was given no end
 FEWEST_DENSITY_SAMPLES = 100
+THREADS_OF_A_GPU = 100  # that it is worth, by the model of docs/gpu.md
 
 
 def _meets(simulation: Simulation, target_error: float) -> bool:
@@ -18,6 +19,13 @@ def _meets(simulation: Simulation, target_error: float) -> bool:
         if len(rows) < FEWEST_DENSITY_SAMPLES or not energy.sound:
             return False
     return estimate(simulation.history.rows, simulation.state).meets(target_error)
+
+
+def _pace(run: Run) -> float:
+    """A work limit is for two CPU threads. A faster machine does more in about that time."""
+    backend = run.model.backend
+    threads = THREADS_OF_A_GPU if backend.name == "cuda" else backend.threads
+    return max(threads * run.ranks.size / 2, 1)
 
 
 class Goal:
@@ -62,6 +70,6 @@ class Goal:
                 return "out of memory"
         if settings.work_limit and run.first.state.step % 64 == 0:
             work = sum(each.history.rows["walkers"].sum() for each in run.states)
-            if work * run.scheme.replicas >= settings.work_limit:
+            if work * run.scheme.replicas >= settings.work_limit * _pace(run):
                 return "gave up"
         return None

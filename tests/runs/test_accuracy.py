@@ -110,6 +110,13 @@ def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, mo
     assert "The rest would take" in result.warnings[-1]
 
 
+def test_a_bare_run_goes_further_on_more_threads_and_names_its_sequel(whole, monkeypatch, in_tmp):
+    monkeypatch.setattr(settings, "DEFAULT_WORK", 0.6 * 2 * whole.history["walkers"].sum())
+    short = gpuqmc.run(solved("water"), output="a run.h5", **QUIET)
+    assert "`gpuqmc resume 'a run.h5' --accuracy 0.001` goes on" in short.warnings[-1]
+    assert gpuqmc.run(solved("water"), progress=False, threads=4).converged
+
+
 @pytest.mark.slow
 def test_density_matrices_are_within_their_noise():
     cas, seeds = solved("water"), 6
