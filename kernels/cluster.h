@@ -64,10 +64,15 @@ KERNEL_FN float quadruple_amplitude(const Context& c, const Excitor& x) {
 
 // In eight lanes, so that a CPU's vectors and a GPU's scalars add in one order.
 KERNEL_FN float dot(const float* left, const float* right, int width) {
+  constexpr int kAtOnce = kOnGpu ? 4 : 8;  // a GPU has registers for only half
   float lanes[8] = {};
-  ROLLED_ON_GPU
-  for (int first = 0; first < width; first += 8)
-    for (int k = 0; k < 8; ++k) lanes[k] += left[first + k] * right[first + k];
+  for (int low = 0; low < 8; low += kAtOnce) {
+    ROLLED_ON_GPU
+    for (int first = low; first < width; first += 8) {
+      const auto x = read_vector(left + first), y = read_vector(right + first);
+      for (int k = 0; k < kAtOnce; ++k) lanes[low + k] += x[k] * y[k];
+    }
+  }
   return ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) +
          ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]));
 }
