@@ -99,9 +99,9 @@ KERNEL_FN Outcome try_spawn(const Context& c, const Context& near, bool pairs_ar
   }
   const float amplitude = spawn_amplitude(parent, drawn, random.w);
   if (amplitude == 0) return kNothing;
-  const GapGuess guess = is_linked(c) ? guess_link(c, parent, score_of(c, occupied), x, random.w)
-                                      : guess_gap(c, parent.energy, drawn.rise, random.w);
-  const bool has_link = is_linked(c) && guess.units && c.step.tallying;
+  GapGuess guess = guess_gap(c, parent.energy, drawn.rise, random.w);
+  if (keeps_links(c)) guess.units = guess_link(c, parent, score_of(c, occupied), x, random.w).units;
+  const bool has_link = keeps_links(c) && guess.units && c.step.tallying;
   if (kInHaste && (has_link || (keeps_tallies(c) && guess.checked))) return kMustWait;
   const u64 hash = child_hash(near.space, parent_hash, flips_of(c.space, x));
   const bool accepted = may_spawn(c, parent, row_hash(c.space, hash));
@@ -141,7 +141,7 @@ KERNEL_FN void spawn(const Context& c, int pair_words) {
   WaitingRoom waiting(memories[warp_in_block()].waiting);
 
   while (!share.done() || waiting.size() > 0) {
-    Spawn<Codec> spawn;
+    Spawn<Codec> spawn{};  // or the last one's words would be kept in registers
     while (!share.done() && waiting.size() < kWarp) {
       const Attempt attempt = share.next(c);
       bool waits = attempt.is_real();

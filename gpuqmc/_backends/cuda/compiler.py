@@ -74,6 +74,7 @@ class Compiler:
         source = source_for(codec)
         options = [f"--gpu-architecture=sm_{architecture}", "--std=c++17", *EXACT_ARITHMETIC]
         options.append("--ptxas-options=--verbose")
+        options.append("--device-as-default-execution-space")  # for generic lambdas, in CUDA 12
         if self.version >= (12, 9):  # a hit in the driver's own cache would skip that report
             options.append("--no-cache")
         files = cached(
