@@ -21,6 +21,11 @@ def _meets(simulation: Simulation, target_error: float) -> bool:
     return estimate(simulation.history.rows, simulation.state).meets(target_error)
 
 
+def work_of_a_walker(run: Run) -> float:
+    """In one step. A long step costs about as many attempts as that many short ones."""
+    return max(0.3 * run.first.state.time_step.effort * run.first.shift_kind.has_long_step, 1.0)
+
+
 def _pace(run: Run) -> float:
     """A work limit is for two CPU threads. A faster machine does more in about that time."""
     backend = run.model.backend
@@ -68,8 +73,10 @@ class Goal:
                 return "finished"
             if not next_rung_fits(run):
                 return "out of memory"
-        if settings.work_limit and run.first.state.step % 64 == 0:
+        stride = 1 if run.first.shift_kind.has_long_step else 64
+        if settings.work_limit and run.first.state.step % stride == 0:
             work = sum(each.history.rows["walkers"].sum() for each in run.states)
-            if work * run.scheme.replicas >= settings.work_limit * _pace(run):
+            work *= run.scheme.replicas * work_of_a_walker(run)
+            if work >= settings.work_limit * _pace(run):
                 return "gave up"
         return None

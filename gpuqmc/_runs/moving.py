@@ -21,7 +21,7 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import run_file
 from gpuqmc._runs.choose_backend import choose_backend
-from gpuqmc._runs.goal import Goal
+from gpuqmc._runs.goal import Goal, work_of_a_walker
 from gpuqmc._runs.snapshot import Clock, take_snapshot
 from gpuqmc._runs.watcher import Watcher
 
@@ -29,6 +29,7 @@ Build = Callable[[System, Settings, Ranks, Scheme], Run]
 
 # For each CPU thread. A rung of MANY walkers takes about as long as the kernels do to compile.
 # With FEW, a step takes about as long as a GPU's launches. Between them, LONG walker-steps decide.
+# A walker that takes long steps counts as several.
 MANY_WALKERS, FEW_WALKERS, LONG_WORK = 1e5, 1e4, 2e8
 MOST_THREADS = 16  # that count: more gain little at these sizes
 
@@ -73,13 +74,14 @@ class Mover(Watcher):
     def update(self, goal: Goal, now: float) -> None:
         run, cpu = goal.run, goal.run.model.backend
         if isinstance(cpu, CpuForNow) and cpu.waits:
-            walkers = sum(sum(each.state.populations) for each in run.states)
-            self._work += walkers
+            walkers = sum(sum(one.state.populations) for one in run.states)
+            each = work_of_a_walker(run)
+            self._work += walkers * each
             ended = [ladder.rungs for ladder in run.ladders if ladder.rungs.climb.ended]
             if ended and not goal.reached():  # the GPU had better build the next rung too
                 coming = sum(rungs.next_demand()[0] for rungs in ended) * run.scheme.replicas
                 walkers = max(walkers, coming)
-            if _gains(walkers, self._work, cpu.threads) and not goal.reached():
+            if _gains(walkers * each, self._work, cpu.threads) and not goal.reached():
                 cpu.waits = False
                 self._move(run)
         self._watcher.update(goal, now)

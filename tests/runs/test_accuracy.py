@@ -9,7 +9,7 @@ from pyscf import mcscf
 
 import gpuqmc
 from gpuqmc._options import settings
-from gpuqmc._runs import memory
+from gpuqmc._runs import goal, memory
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 QUIET = {"progress": False, "threads": 1}
@@ -98,11 +98,15 @@ def test_resuming_with_walkers_leaves_the_ladder():
         gpuqmc.resume("run.h5", accuracy=1e-3)
 
 
+def limit_work(monkeypatch, whole, share):
+    monkeypatch.setattr(goal, "work_of_a_walker", lambda run: 1 / run.scheme.replicas)
+    monkeypatch.setattr(settings, "DEFAULT_WORK", share * whole.history["walkers"].sum())
+
+
 @pytest.mark.parametrize("status", ["gave up", "out of memory"])
 def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, monkeypatch):
     if status == "gave up":
-        work = 2 * whole.history["walkers"].sum()
-        monkeypatch.setattr(settings, "DEFAULT_WORK", 0.6 * work)
+        limit_work(monkeypatch, whole, share=0.6)
     else:
         monkeypatch.setattr(memory, "rung_bytes", lambda *_: 2**60)
     result = gpuqmc.run(solved("water"), **QUIET)
@@ -111,7 +115,7 @@ def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, mo
 
 
 def test_a_bare_run_goes_further_on_more_threads_and_names_its_sequel(whole, monkeypatch, in_tmp):
-    monkeypatch.setattr(settings, "DEFAULT_WORK", 0.6 * 2 * whole.history["walkers"].sum())
+    limit_work(monkeypatch, whole, share=0.6)
     short = gpuqmc.run(solved("water"), output="a run.h5", **QUIET)
     assert "`gpuqmc resume 'a run.h5' --accuracy 0.001` goes on" in short.warnings[-1]
     assert gpuqmc.run(solved("water"), progress=False, threads=4).converged
