@@ -92,44 +92,46 @@ def on_device(run: Run) -> Iterator[Tally]:
             raise SystemExit("the PTX has not given the CPU's bits")
 
 
+def counted(run: Run, steps: int, further: int = 0) -> dict[str, Any]:
+    """`kernels` are those of some steps. `set_up` has the others, to the end of `further` steps."""
+    with on_device(run) as tally:
+        tally.run.advance()  # only a first step finds its buffers too small
+        set_up, tally.kernels = tally.kernels, {}
+        for _ in range(steps):
+            tally.run.advance()
+        kernels, tally.kernels = tally.kernels, set_up
+        rows = tally.run.first.history.rows[-steps:]
+        sizes = {name: round(rows[name].mean()) for name in ("walkers", "determinants")}
+        sizes |= {"core": len(run.first.subspaces.core), "steps": steps * run.scheme.replicas}
+        for _ in range(further):
+            tally.run.advance()
+        resources = tally.resources()
+    set_up = {name: counts for name, counts in set_up.items() if name not in kernels}
+    return sizes | {"kernels": kernels, "set_up": set_up, "resources": resources}
+
+
 def of_stored_run(path: Path, steps: int) -> dict[str, Any]:
     with RunFile.open(path) as file:
         stored = file.snapshot()
         settings = replace(stored.settings, backend="cpu", threads=1)
         run = session.build(file.system(), settings, Ranks(), stored.state.scheme)
         file.restore(run, stored)
-    with on_device(run) as tally:
-        tally.run.advance()  # only a first step finds its buffers too small
-        tally.kernels = kernels = dict[str, Any]()
-        for _ in range(steps):
-            tally.run.advance()
-        tally.kernels, resources = {}, tally.resources()
-    rows = run.first.history.rows[-steps:]
-    sizes = {name: round(rows[name].mean()) for name in ("walkers", "determinants")}
-    sizes |= {"core": len(run.first.subspaces.core), "steps": steps * run.scheme.replicas}
-    return sizes | {"kernels": kernels, "resources": resources}
+    return {path.stem: counted(run, steps)}
 
 
 def of_selftest() -> dict[str, Any]:
-    """The runs that it times, while they are still small. A ladder also builds a rung."""
-    whole, at_population = report.CASES[0], report.TIMED[1]
+    """The runs that it times, while they are small: the end of a first rung, and the start of a
+    second; and the least of its set populations."""
+    whole, at_population = report.TIMED[:2]
     first_step = replace(whole, settings=replace(whole.settings, work_limit=1))
     ladder = first_step.run(CpuBackend(), Ranks())
-    probe = first_step.run(CpuBackend(), Ranks())
-    while not probe.ladders[0].rungs.climb.ended:
-        probe.advance()
-    while ladder.first.state.step < probe.first.state.step - 8:
+    state, climb = ladder.first.state, ladder.ladders[0].rungs.climb
+    while state.sampling_from is None or state.step < climb.next_review - 3:
         ladder.advance()
-    found = {}
-    for case, run, steps in (
-        (whole, ladder, 10),
-        (at_population, at_population.run(CpuBackend(), Ranks()), 2),
-    ):
-        with on_device(run) as tally:
-            for _ in range(steps):
-                tally.run.advance()
-        found[case.mode] = tally.kernels
-    return found
+    return {
+        whole.mode: counted(ladder, steps=2, further=1),
+        at_population.mode: counted(at_population.run(CpuBackend(), Ranks()), steps=1),
+    }
 
 
 if __name__ == "__main__":

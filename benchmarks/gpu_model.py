@@ -1,32 +1,24 @@
 """A model of a step's time on a GPU, from the counts of gpu_counts.py. Nothing here is measured.
 
-    python benchmarks/gpu_model.py counts.json
+    python benchmarks/gpu_model.py [counts.json]
 
-It prints the tables of docs/gpu.md.
+With the self-test's counts, the default, it prints the tables of docs/gpu.md.
 """
 
 import argparse
 import json
 from pathlib import Path
 
-from gpuqmc._selftest.model import Card, Counts
+from gpuqmc._selftest.model import COUNTS, Card, Counts
 
 CARDS = {"RTX 4090": Card(128, 2.52e9, 1.008e12), "H100 SXM": Card(132, 1.755e9, 3.35e12)}
-# These do not grow with the population as the rest do.
-OF_SUBSPACES = ("gather_core", "project_core", "overlap")
-POPULATIONS = (1e5, 1e6, 1e7, 1e8)
+POPULATIONS = (1e5, 1e6, 1e7)
 FIELDS = ("instructions", "wavefronts", "uncached")
 
 
 def rate(counts: Counts, card: Card, walkers: float) -> float:
     scale = walkers / counts["walkers"]
-    work = {
-        name: (
-            kernel["calls"],
-            kernel["items"] * (min(scale, 1) if name in OF_SUBSPACES else scale),
-        )
-        for name, kernel in counts["kernels"].items()
-    }
+    work = {name: (k["calls"], k["items"] * scale) for name, k in counts["kernels"].items()}
     steps = counts["steps"]
     return walkers * steps / card.seconds_of_steps(counts["kernels"], work, steps)
 
@@ -70,8 +62,8 @@ def print_rates(counts: Counts) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("counts", type=Path)
-    counted = json.loads(parser.parse_args().counts.read_text())
-    print({name: counted[name] for name in ("walkers", "determinants", "core")}, end="\n\n")
-    print_launches(counted)
-    print_rates(counted)
+    parser.add_argument("counts", type=Path, nargs="?", default=COUNTS)
+    for run, counted in json.loads(parser.parse_args().counts.read_text()).items():
+        print(run, {name: counted[name] for name in ("walkers", "determinants", "core")}, "\n")
+        print_launches(counted)
+        print_rates(counted)

@@ -1,5 +1,6 @@
 """Runs one short calculation on a GPU and on the CPU, and compares them launch by launch."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -12,15 +13,19 @@ from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
 from gpuqmc._dynamics import exact, starts
-from gpuqmc._dynamics.first_states import for_ladder
+from gpuqmc._dynamics.linked_shift import LinkedShift
 from gpuqmc._dynamics.run import Run
+from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.system import Integrals, System
-from gpuqmc._options.settings import Settings
+from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.load import load_system
 from gpuqmc._selftest.trace import Trace, traced
+from gpuqmc._states.spin_pairs import with_pairs_if_possible
+from gpuqmc._tables.ccsd import Amplitudes
+from gpuqmc._tables.cluster import SpinOrbitals
 from gpuqmc._tables.generator import generator_kind
 from gpuqmc._tables.model import Model
 
@@ -34,6 +39,20 @@ def random_system(orbitals: int, electrons: tuple[int, int]) -> System:
     integrals.two_body[:] = random.laplace(0, scale, integrals.two_body.size)
     alpha, beta = (tuple(range(count)) for count in electrons)
     return System("random", integrals, np.zeros((2, orbitals), np.uint8), (alpha, beta))
+
+
+def random_amplitudes(system: System) -> Amplitudes:
+    """In place of CCSD's, which may take minutes. They keep spin and symmetry, and are small."""
+    random, orbitals = np.random.default_rng(0), SpinOrbitals.of(system)
+    spin, irrep, holes = orbitals.spin, orbitals.irrep, orbitals.holes
+    of_one = 8 * spin + irrep
+    of_pairs = [8 * (spin[p] + spin[q]) + (irrep[p] ^ irrep[q]) for p, q in orbitals.pairs()]
+    found = []
+    for of_holes, of_particles in ((of_one[:holes], of_one[holes:]), of_pairs):
+        allowed = of_holes[:, None] == of_particles
+        size = 0.1 / math.sqrt(max(allowed.sum(), 1))
+        found.append((allowed * random.laplace(0, size, allowed.shape)).astype(np.float32))
+    return Amplitudes(found[0], found[1], np.array([-0.01, -0.011]))
 
 
 @dataclass(frozen=True)
@@ -56,9 +75,16 @@ class Case:
             system = replace(system, parity=self.codec.parity).with_spin_penalty(0.02)
         return system
 
+    def _empty_run(self, backend: Backend, ranks: Ranks) -> Run:
+        settings = self.settings
+        is_linked = settings.accuracy and settings.method == "linked"
+        model = Model(self.system(), backend, settings.generator, self.codec)
+        return Run(model, settings, ranks, Scheme("linked", 1, "linked") if is_linked else None)
+
     def run(self, backend: Backend, ranks: Ranks) -> Run:
-        model = Model(self.system(), backend, self.settings.generator, self.codec)
-        run = Run(model, self.settings, ranks)
+        run = self._empty_run(backend, ranks)
+        if isinstance(shift := run.first.shift_kind, LinkedShift):
+            shift.amplitudes = random_amplitudes(run.model.system)
         (_climb if run.ladders else _hold)(run, self.settings.steps or 0)
         if run.first.density:
             run.first.density.sample(run.first, run.first.state.populations)
@@ -67,16 +93,15 @@ class Case:
 
 @dataclass(frozen=True)
 class WholeRun(Case):
-    """N2, unless a system is given, to an accuracy as `gpuqmc run` would, or to a work limit."""
+    """Of N2, unless a system is given: to an accuracy as `gpuqmc run` would, or to a work limit."""
 
     def system(self) -> System:
-        return self.given or for_ladder(load_system("n2", SystemOptions()), pairs=True)
+        return self.given or with_pairs_if_possible(load_system("n2", SystemOptions()))
 
     def run(self, backend: Backend, ranks: Ranks) -> Run:
-        settings, work = self.settings, 0.0
-        run = Run(Model(self.system(), backend), settings, ranks)
+        run, settings, work = self._empty_run(backend, ranks), self.settings, 0.0
         assert settings.accuracy and settings.work_limit
-        starts.start(run)
+        starts.on_first_rung(run)
         (climb,) = (ladder.rungs.climb for ladder in run.ladders)
         while work < settings.work_limit:
             run.advance()
@@ -87,8 +112,10 @@ class WholeRun(Case):
 
 
 def _hold(run: Run, steps: int) -> None:
-    """With all the walkers on the reference, so that the shift varies without a wait."""
-    starts.on_reference(run, share=1)
+    if run.settings.method == "linked":
+        starts.start(run)
+    else:  # with all the walkers there, the shift varies without a wait
+        starts.on_reference(run, share=1)
     for _ in range(steps):
         run.advance()
 
@@ -113,6 +140,7 @@ LADDER = Case(
     Codec("NarrowCodec", 14, (4, 4), parity=1),
     Settings(accuracy=1e-3, steps=6, density_matrices=True),
 )
+LINKED = Settings(method="linked", initiator_threshold=LINKED_THRESHOLD)
 
 
 @dataclass(frozen=True)
@@ -157,6 +185,8 @@ def require_agreement_on(system: System, settings: Settings, backend: Backend) -
     codec = replace(Codec.narrowest(system.orbitals, system.electrons), parity=system.parity)
     generator, method = generator_kind(system, settings.generator), settings.method
     short = replace(FIRST_USE.settings, density_matrices=False, generator=generator, method=method)
+    if method == "linked":  # its steps are long
+        short = replace(short, initiator_threshold=LINKED_THRESHOLD, steps=4)
     kind = codec, generator, method, system.integrals.unrestricted
     _require(backend, kind, Case(codec, short, system))
 

@@ -22,8 +22,10 @@ HOST_STEP = 150e-6  # of a replica: the wait and the steering, in which it does 
 Counts = Mapping[str, Any]
 
 
-def stored_counts() -> dict[str, Any]:
-    return json.loads(COUNTS.read_text())
+def stored_counts(mode: str) -> dict[str, Counts]:
+    """By kernel."""
+    counts = json.loads(COUNTS.read_text())[mode]
+    return counts["kernels"] | counts["set_up"]
 
 
 def launches(counts: Counts) -> float:

@@ -14,9 +14,17 @@ from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import source_digest
 from gpuqmc._backends.cuda.compiler import Compiler, resources
 from gpuqmc._errors import InputError, RunError
-from gpuqmc._options.settings import Settings
+from gpuqmc._options.settings import DEFAULT_ACCURACY, Settings
 from gpuqmc._selftest import model, speed
-from gpuqmc._selftest.comparison import FIRST_USE, LADDER, Case, Comparison, WholeRun, compare
+from gpuqmc._selftest.comparison import (
+    FIRST_USE,
+    LADDER,
+    LINKED,
+    Case,
+    Comparison,
+    WholeRun,
+    compare,
+)
 from gpuqmc._versions import versions
 
 Report = tuple[dict[str, Any], str]
@@ -28,19 +36,21 @@ COMPILED = (
     Codec("RankCodec", 82, (11, 11)),
     Codec("WideCodec", 140, (16, 16)),
 )
+_MOST_WORK = 3e7  # walker-steps
 _SHORT = Settings(walkers=100_000, steps=16, core_size=200, core_delay=7)
 CASES = (
-    WholeRun(COMPILED[0], Settings.of_run({})),
+    WholeRun(COMPILED[0], replace(LINKED, accuracy=DEFAULT_ACCURACY, work_limit=_MOST_WORK)),
     replace(FIRST_USE, settings=replace(_SHORT, density_matrices=True)),
     replace(FIRST_USE, settings=replace(_SHORT, method="full", core_size=0)),
     # Long enough for the population to settle.
     replace(FIRST_USE, settings=replace(_SHORT, walkers=10_000, steps=200)),
     LADDER,
     Case(Codec("RankCodec", 66, (8, 2)), replace(_SHORT, generator="compact")),
+    Case(Codec("RankCodec", 66, (8, 2)), replace(LINKED, walkers=20_000, steps=6)),
     Case(Codec("WideCodec", 66, (8, 2)), replace(_SHORT, generator="compact", method="initiator")),
 )
 TIMED = (
-    WholeRun(COMPILED[0], Settings(accuracy=1e-5, work_limit=5e8)),
+    WholeRun(COMPILED[0], replace(LINKED, accuracy=1e-5, work_limit=_MOST_WORK)),
     # Butadiene's keys and electrons. Launches bound one population, and the device the other.
     *(
         Case(Codec("RankCodec", 40, (11, 11)), Settings(walkers=walkers, steps=40, core_delay=20))

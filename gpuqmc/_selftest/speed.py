@@ -72,7 +72,7 @@ def time_both(gpu: CudaBackend, case: Case, timed_steps: int) -> dict[str, Any]:
         found[f"{watch.backend.name}_walker_steps_per_second"] = work / seconds
         digests.add(run.first.replicas[0].digests())
 
-    card, counts = model.Card(*gpu.device.peaks()), model.stored_counts()[case.mode]
+    card, counts = model.Card(*gpu.device.peaks()), model.stored_counts(case.mode)
     of_steps = {
         name: (calls - before.get(name, (0, 0))[0], items - before.get(name, (0, 0))[1])
         for name, (calls, items) in watch.work().items()

@@ -109,6 +109,9 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
     if name in ("encode", "decode"):
         yield from (read(f"batch.{field}") for field in ("keys", "hashes", "bits"))
         return
+    if name == "cluster_coefficients":
+        yield read("batch.elements")
+        return
     if name == "hamiltonian_row":
         yield from (read(f"batch.{field}") for field in ("row_starts", "columns", "elements"))
         return
@@ -119,6 +122,8 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
         yield _in_order(read("spawns.records", counts.made))
     if name in ("spawn", "retract"):
         yield from (read(f"walkers.{field}", counts.rows) for field in ("weights", "tallies"))
+    if name in ("spawn", "confirm", "weigh_parents"):
+        yield read("links.sums").sum(axis=0)  # the stripes are each backend's own
     if name in ("confirm", "weigh_residual"):
         yield from (read(f"residual.{field}") for field in ("left_out", "held"))
     match name:

@@ -1,29 +1,28 @@
 """The kernels under the real NVRTC."""
 
-import ctypes
 import json
 import re
-from importlib.metadata import files
 from itertools import product
 
 import pytest
-from cuda_cases import NARROW, run_python
+from cuda_cases import NARROW, WIDE, Nvrtc12, run_python
 from ptx.assembler import kernels
 
+from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cuda import cache
-from gpuqmc._backends.cuda.compiler import EXACT_ARITHMETIC, Compiler, resources
+from gpuqmc._backends.cuda.compiler import EXACT_ARITHMETIC, Compiler, resources, source_for
 from gpuqmc._backends.records import KERNEL_SOURCE
 from gpuqmc._errors import RunError
 from gpuqmc._selftest.report import COMPILED
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
+MODULE = (KERNEL_SOURCE / "cuda/module.cu").read_text()
 
 
 def kernel_names() -> set[str]:
     listed = re.findall(r"KERNEL\((\w+), \d+\)", (KERNEL_SOURCE / "kernels.h").read_text())
-    module = (KERNEL_SOURCE / "cuda/module.cu").read_text()
-    own = re.findall(r"gpuqmc_(\w+)\(CONTEXT", module)
-    own += re.findall(r"^(?:SORT|FOLD)\((\w+)", module, re.M)
+    own = re.findall(r"gpuqmc_(\w+)\(CONTEXT", MODULE)
+    own += re.findall(r"^(?:SORT|FOLD)\((\w+)", MODULE, re.M)
     return {*listed, *own}
 
 
@@ -58,6 +57,30 @@ def test_butadiene_fills_half_of_an_rtx_4090_without_spills():
     assert threads >= 1536 / 2 and threads * used["spawn"].registers <= 2**16
     assert used["spawn"].shared_bytes + 8 * codec.orbitals**2 <= 99 * 1024
     assert inexact_instructions(module.ptx) == set()
+
+
+@pytest.mark.parametrize(
+    "codec",
+    [
+        Codec("NarrowCodec", 39, (9, 9), parity=1),  # ozone
+        pytest.param(Codec("RankCodec", 108, (15, 15), parity=1), marks=pytest.mark.slow),
+        pytest.param(COMPILED[2], marks=pytest.mark.slow),
+    ],
+    ids=lambda codec: codec.name,
+)
+def test_spawn_fills_half_of_it_with_other_keys_too(codec):
+    """It has 100 KiB of shared memory, of which a block costs one more than it uses."""
+    entry = re.search(r'^extern "C" __global__[^}]*}', MODULE, re.M)[0]
+    only_spawn = (
+        MODULE[: MODULE.index("#define MAP")].replace('include "', 'include "cuda/') + entry
+    )
+    source = source_for(codec).replace('#include "cuda/module.cu"', only_spawn)
+    options = "--gpu-architecture=sm_89", "--ptxas-options=--verbose", "--no-cache"
+    made = Compiler()._compile(source, [*options, *EXACT_ARITHMETIC])
+    uses = resources(made["log"].decode())["spawn"]
+    threads = kernels(made["ptx"].decode())["gpuqmc_spawn"].most_threads
+    blocks = min(2**16 // (threads * uses.registers), 100 * 1024 // (uses.shared_bytes + 1024))
+    assert blocks * threads >= 1536 / 2 and not uses.spill_bytes
 
 
 @pytest.mark.slow
@@ -107,49 +130,11 @@ def test_a_compile_error_is_reported():
         compile_text("__global__ void k() { no_such_name(); }")
 
 
-class Nvrtc12:
-    """CUDA 12's library behind cuda-python's calling convention, as only one of its releases can
-    be installed."""
-
-    def __init__(self):
-        paths = {path.name: str(path.locate()) for path in files("nvidia-cuda-nvrtc-cu12")}
-        ctypes.CDLL(next(path for name, path in paths.items() if "builtins.so" in name))
-        self._library = ctypes.CDLL(paths["libnvrtc.so.12"])
-
-    def nvrtcVersion(self):
-        major, minor = ctypes.c_int(), ctypes.c_int()
-        status = self._library.nvrtcVersion(ctypes.byref(major), ctypes.byref(minor))
-        return status, major.value, minor.value
-
-    def nvrtcCreateProgram(self, source, name, *no_headers):
-        program = ctypes.c_void_p()
-        status = self._library.nvrtcCreateProgram(
-            ctypes.byref(program), source, name, 0, None, None
-        )
-        return status, program
-
-    def nvrtcCompileProgram(self, program, count, words):
-        array = (ctypes.c_char_p * count)(*words)
-        return (self._library.nvrtcCompileProgram(program, count, array),)
-
-    def nvrtcDestroyProgram(self, program):
-        return (self._library.nvrtcDestroyProgram(ctypes.byref(program)),)
-
-    def __getattr__(self, name):
-        def get(program, output=None):
-            if output is not None:
-                buffer = (ctypes.c_char * len(output)).from_buffer(output)
-                return (self._library[name](program, buffer),)
-            size = ctypes.c_size_t()
-            return self._library[name](program, ctypes.byref(size)), size.value
-
-        return get
-
-
 @pytest.mark.parametrize(
     ("codec", "architecture"),
     [
-        (COMPILED[0], 70),  # a V100, which CUDA 13 has dropped
+        (WIDE, 70),  # a V100, which CUDA 13 has dropped
+        pytest.param(COMPILED[0], 70, marks=pytest.mark.slow),
         pytest.param(COMPILED[1], 90, marks=pytest.mark.slow),
         pytest.param(COMPILED[2], 120, marks=pytest.mark.slow),
     ],

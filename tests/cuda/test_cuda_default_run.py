@@ -11,23 +11,24 @@ from molecules import random_problem
 
 import gpuqmc
 from gpuqmc._backends.cpu import CpuBackend
-from gpuqmc._dynamics import rungs
+from gpuqmc._dynamics import linked_choice, linked_rungs, rungs
 from gpuqmc._options.settings import Settings
-from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._runs import moving, session
+from gpuqmc._runs import moving
 from gpuqmc._selftest import comparison
 from gpuqmc._selftest import report as selftest
 from gpuqmc._selftest.comparison import LADDER
+from gpuqmc._states.spin_pairs import with_pairs_if_possible
 
 OPTIONS = {"threads": 1, "progress": False}
-REPLICAS = 1  # of the linked ladder
 
 
 @pytest.fixture(autouse=True)
 def short_rungs(monkeypatch):
     for name, value in {"FIRST_SIZE": 20, "SETTLING_TIME": 0.2, "SAMPLING_TIME": 1.0}.items():
         monkeypatch.setattr(rungs, name, value)
+    for name, value in {"FIRST_SIZE": 20, "FIRST_SETTLING_STEPS": 12}.items():
+        monkeypatch.setattr(linked_rungs, name, value)
     monkeypatch.setattr(comparison, "_require", lambda *_: None)  # test_cuda_choice.py has those
 
 
@@ -47,12 +48,20 @@ def outcome(found: dict) -> list:
 def test_a_whole_default_run_has_the_bits_of_the_cpu(gpu):
     found = gpuqmc.run(system(), backend="cuda", **OPTIONS).to_dict()
     assert found["backend"] == "cuda" and found["converged"] and len(found["rungs"]) >= 2
-    assert outcome(found) == outcome(on_cpu().to_dict())
+    assert found["method"] == "linked" and outcome(found) == outcome(on_cpu().to_dict())
+
+
+@pytest.mark.slow
+def test_so_has_one_whose_reference_does_not_dominate(gpu, monkeypatch):
+    monkeypatch.setattr(linked_choice, "LARGEST_AMPLITUDE", 0.0)
+    cpu, cuda = (gpuqmc.run(system(), backend=b, **OPTIONS).to_dict() for b in ("cpu", "cuda"))
+    assert cuda["method"] == "adaptive-shift" and cuda["converged"] and len(cuda["rungs"]) >= 2
+    assert cuda["backend"] == "cuda" and outcome(cuda) == outcome(cpu)
 
 
 def test_the_selftest_makes_the_run_that_a_user_would():
     whole = selftest.CASES[0]
-    prepared = session.prepared(system(), SystemOptions(), whole.settings)
+    prepared = with_pairs_if_possible(system())
     run = replace(whole, codec=LADDER.codec, given=prepared).run(CpuBackend(1), Ranks())
     assert run.first.replicas[0].digests()[0] == on_cpu().to_dict()["state_digest"]
 
@@ -60,7 +69,8 @@ def test_the_selftest_makes_the_run_that_a_user_would():
 @pytest.fixture
 def late_move(monkeypatch):
     """When nine tenths of the work are done."""
-    work = REPLICAS * on_cpu().history["walkers"].sum()
+    work = on_cpu().history["walkers"].sum()
+    monkeypatch.setattr(moving, "work_of_a_walker", lambda _: 1.0)
     monkeypatch.setattr(moving, "FEW_WALKERS", 0)
     monkeypatch.setattr(moving, "LONG_WORK", 0.9 * work)
 
@@ -74,7 +84,7 @@ def test_auto_leaves_the_gpu_alone_in_a_small_run(gpu):
 def test_auto_moves_to_the_gpu_and_keeps_the_bits(gpu, late_move):
     found = gpuqmc.run(system(), **OPTIONS).to_dict()
     assert outcome(found) == outcome(on_cpu().to_dict()) and found["backend"] == "cuda"
-    assert 0 < gpu.launches["overlap"] < REPLICAS * found["steps"] / 2
+    assert 0 < gpu.launches["overlap"] < found["steps"] / 2
     assert found["warnings"] == on_cpu().to_dict()["warnings"]
 
 
@@ -96,7 +106,8 @@ def test_a_run_that_cannot_move_ends_on_the_cpu_and_says_why(late_move, fault, c
 
 def test_the_move_comes_before_a_large_rung_is_built(gpu, monkeypatch):
     first, moves = on_cpu().to_dict()["rungs"][0], []
-    monkeypatch.setattr(moving, "MANY_WALKERS", 1.9 * REPLICAS * first["walkers"])
+    monkeypatch.setattr(moving, "work_of_a_walker", lambda _: 1.0)
+    monkeypatch.setattr(moving, "MANY_WALKERS", 1.9 * first["walkers"])
     monkeypatch.setattr(
         moving.Mover, "_move", lambda _, run: moves.append(deepcopy(run.first.state.climb))
     )

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cuda_cases import CODECS, NARROW, RANK, WIDE, case, run_python
+from cuda_cases import CODECS, NARROW, RANK, V100, WIDE, Nvrtc12, case, run_python
 from emulation import emulated_gpu
 from molecules import random_problem
 
 import gpuqmc
 from gpuqmc._backends import codec as codec_tables
 from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._backends.cuda import device
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.compiler import Compiler, resources
 from gpuqmc._dynamics.exact import all_occupations
@@ -22,7 +23,7 @@ from gpuqmc._dynamics.totals import Totals
 from gpuqmc._options.settings import METHODS
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.fcidump.write import write_fcidump
-from gpuqmc._selftest.comparison import LADDER, compare
+from gpuqmc._selftest.comparison import LADDER, LINKED, Case, compare
 from gpuqmc._selftest.trace import traced
 
 OPTIONS = {"walkers": 200, "core_size": 20, "core_delay": 3, "tau": 0.1, "progress": False}
@@ -82,13 +83,19 @@ def test_every_launch_agrees_with_the_cpu(codec, method, core_size):
     with emulated_gpu(seed=1 + core_size + METHODS.index(method)):
         launches = agreeing_launches(case(codec, method=method, core_size=core_size))
     assert launches["renew"] == 10
-    assert ("project_core" in launches) == (core_size > 0)
+    assert ("project_core" in launches) == (core_size > 0 or method == "linked")
+    assert ("weigh_parents" in launches) == (method == "linked")
 
 
 @pytest.mark.parametrize("codec", CODECS, ids=lambda codec: codec.name)
-def test_density_matrices_agree(gpu, codec):
-    launches = agreeing_launches(case(codec, density_matrices=True))
-    assert {"density_sampled", "density_diagonal", "density_core"} < set(launches)
+def test_density_matrices_and_the_linked_shift_agree(codec, monkeypatch):
+    """The widest keys take the module that test_cuda_compilation.py makes for a V100."""
+    if codec is WIDE:
+        monkeypatch.setattr(device, "Compiler", lambda **_: Compiler(Nvrtc12()))
+    with emulated_gpu(**V100 if codec is WIDE else {}):
+        launches = agreeing_launches(case(codec, density_matrices=True))
+        assert {"density_sampled", "density_diagonal", "density_core"} < set(launches)
+        assert agreeing_launches(case(codec, method="linked", steps=3))["weigh_parents"] == 3
 
 
 @pytest.mark.parametrize("codec", [NARROW, *slow(RANK, WIDE)], ids=lambda codec: codec.name)
@@ -97,6 +104,7 @@ def test_every_kernel_runs_and_agrees(gpu, codec):
     paired = replace(codec, electrons=(codec.electrons[0],) * 2, parity=1)
     agreeing_launches(case(paired, density_matrices=True, generator="compact"))
     agreeing_launches(replace(LADDER, codec=paired))
+    agreeing_launches(Case(paired, replace(LINKED, accuracy=1e-3, steps=2)))
     # The parts of `renew` can also be launched alone.
     found = []
     for replica in on_both(case(paired, steps=6)):
@@ -138,6 +146,19 @@ def test_a_step_that_is_repeated_adds_to_the_residual_once(gpu):
         )
     assert found[1] == found[0] and any(found[0][3])
     assert gpu.launches["settle"] == 6 + 2
+
+
+def test_a_linked_step_that_is_repeated_weighs_each_link_once(gpu):
+    found = []
+    for backend in (CpuBackend(1), CudaBackend()):
+        run = case(method="linked", steps=2).run(backend, Ranks())
+        replica, before = run.first.replicas[0], gpu.launches["settle"]
+        if backend.name == "cuda":
+            replica.spawns.capacity = replica.context["spawns.capacity"] = 8
+        run.advance()
+        found.append((replica.digests(), run.first.shift_kind.links.tolist()))
+    assert found[1] == found[0] and gpu.launches["settle"] == before + 2
+    assert np.any(found[0][1], axis=0).all()  # each rise, and the parents
 
 
 @pytest.mark.slow
@@ -197,6 +218,18 @@ def test_only_the_totals_cross_in_a_step(gpu):
     assert crossing == {"uploads": 0, "downloads": 1, "waits": 1}
     assert gpu.counts["downloaded_bytes"] == 8 * len(Totals._fields)
     assert (gpu.launches.total(), gpu.counts["fills"], gpu.counts["device_copies"]) == (19, 2, 0)
+
+
+def test_no_more_than_the_core_and_the_links_cross_in_a_linked_step(gpu):
+    run = case(method="linked", steps=2).run(CudaBackend(), Ranks())
+    run.first.state.sampling_from, context = 2, run.first.replicas[0].context
+    gpu.counts.clear()
+    run.advance()
+    fixed = sum(context[path].nbytes for path in ("totals", "links.sums", "core.weights"))
+    assert gpu.counts["downloaded_bytes"] <= fixed + context["totals"].nbytes  # if it was repeated
+    assert gpu.counts["uploaded_bytes"] == sum(
+        context[f"links.{t}"].nbytes for t in ("shifts", "scores")
+    )
 
 
 @pytest.mark.parametrize(("room", "taken"), [(200, 60 + 60), (170, 60 + 16)])
@@ -267,6 +300,7 @@ def test_ranks_stage_only_what_they_must_and_divide_a_shared_gpu():
     script = """
 import numpy as np
 from emulation import emulated_gpu
+from gpuqmc._backends.cuda import device
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._dynamics.exact import all_occupations
 from gpuqmc._parallel.launch import find_ranks
