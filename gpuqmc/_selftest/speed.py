@@ -1,5 +1,6 @@
 """Times the same run on a GPU and on the CPU, kernel by kernel, beside the model."""
 
+import sys
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from time import perf_counter
@@ -49,6 +50,14 @@ class _Stopwatch:
         return {name: (spent.calls, spent.items) for name, spent in self.spent.items()}
 
 
+def _stay_on_rung(run: Run) -> None:
+    """Goes on to a sample that never ends, so that no rung is built within the timed steps."""
+    for climb in (ladder.rungs.climb for ladder in run.ladders):
+        while climb.ended or run.first.state.sampling_from is None:
+            run.advance()
+        climb.next_review = sys.maxsize
+
+
 def _take_steps(run: Run, steps: int) -> tuple[float, float]:
     """Returns their walker-steps and seconds. Each ends by waiting for its totals."""
     started = perf_counter()
@@ -65,6 +74,7 @@ def time_both(gpu: CudaBackend, case: Case, timed_steps: int) -> dict[str, Any]:
     watches, digests = [_Stopwatch(CpuBackend(gpu.threads)), _Stopwatch(gpu)], set()
     for watch in watches:
         run = case.run(watch.backend, Ranks())
+        _stay_on_rung(run)
         before = watch.work()
         modelled_work, _ = _take_steps(run, timed_steps)
         watch.is_running = False

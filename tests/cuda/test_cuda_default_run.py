@@ -11,13 +11,15 @@ from molecules import random_problem
 
 import gpuqmc
 from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._dynamics import linked_choice, linked_rungs, rungs
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import moving
 from gpuqmc._selftest import comparison
 from gpuqmc._selftest import report as selftest
-from gpuqmc._selftest.comparison import LADDER
+from gpuqmc._selftest.comparison import LADDER, WholeRun
+from gpuqmc._selftest.speed import time_both
 from gpuqmc._states.spin_pairs import with_pairs_if_possible
 
 OPTIONS = {"threads": 1, "progress": False}
@@ -64,6 +66,18 @@ def test_the_selftest_makes_the_run_that_a_user_would():
     prepared = with_pairs_if_possible(system())
     run = replace(whole, codec=LADDER.codec, given=prepared).run(CpuBackend(1), Ranks())
     assert run.first.replicas[0].digests()[0] == on_cpu().to_dict()["state_digest"]
+
+
+def test_each_kernel_of_a_default_run_is_timed_beside_the_model(gpu, monkeypatch):
+    monkeypatch.setattr(linked_rungs, "FIRST_SETTLING_STEPS", 4)
+    settings = replace(selftest.TIMED[0].settings, work_limit=1)
+    timing = time_both(
+        CudaBackend(), WholeRun(LADDER.codec, settings, with_pairs_if_possible(system())), 2
+    )
+    kernels = {kernel.pop("name"): kernel for kernel in timing["kernels"]}
+    assert timing["agrees"] and {"spawn", "expand", "weigh_parents", "renew"} < set(kernels)
+    assert kernels["weigh_parents"]["calls"] == gpu.launches["weigh_parents"] - 2  # left untimed
+    assert all(figure > 0 for kernel in kernels.values() for figure in kernel.values())
 
 
 @pytest.fixture
