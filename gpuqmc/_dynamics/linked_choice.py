@@ -6,7 +6,7 @@ from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.ccsd import Amplitudes, solve_ccsd
-from gpuqmc._tables.ordering import occupied_first
+from gpuqmc._tables.ordering import occupations_of, occupied_first
 
 # A second determinant, beside the reference. Past this, perturbative triples are no guide.
 LARGEST_AMPLITUDE = 0.4
@@ -53,9 +53,11 @@ def amplitudes_for_ladder(system: System, ranks: Ranks) -> Amplitudes | str:
         return "the state is unknown"
     if term.multiplicity not in (None, abs(alpha - beta) + 1):
         return "the state's spin is not the reference's"
-    if system.guess is not None and len(system.guess.coefficients) > 1:
-        second, first = np.sort(np.abs(system.guess.coefficients))[-2:]
-        if second > LARGEST_SURVEYED * first:
+    if (guess := system.guess) is not None:
+        # A reference that the user has set may lead another state, which CCSD would then find.
+        ours = (guess.occupations == occupations_of(system.reference, system.orbitals)).all((1, 2))
+        sizes = np.abs(guess.coefficients)
+        if sizes[~ours].max(initial=0) > LARGEST_SURVEYED * sizes[ours].sum():
             return weak
     found = amplitudes_of(system, ranks)
     if isinstance(found, str):

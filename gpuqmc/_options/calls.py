@@ -51,7 +51,9 @@ class ScanCall(RunCall):
         "one or more methods (default initiator,adaptive-shift)",
     )
     initiator_threshold: Option[Numbers, Any] = Option(
-        (3.0,), each(_ONE["initiator_threshold"].parse), "one or more values of n_a (default 3)"
+        None,
+        each(_ONE["initiator_threshold"].parse),
+        "one or more values of n_a (default 3; 20 for the linked shift)",
     )
     tolerance: Option[float | str, float] = Option(
         1e-3, positive_energy, "how near the last rungs must agree (default 1e-3)"

@@ -32,7 +32,8 @@ def all_series(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[
     for method in axes.method:
         plain = replace(common, method=method, shift_offset=0, unit_weights=False)
         of_method = replace(common, method=method) if method == "adaptive-shift" else plain
-        for threshold in axes.initiator_threshold[: 1 if method == "full" else None]:
+        usual = Settings.of_run({"method": method}).initiator_threshold
+        for threshold in (axes.initiator_threshold or [usual])[: 1 if method == "full" else None]:
             base = replace(of_method, initiator_threshold=threshold)
             found.append([replace(base, walkers=walkers) for walkers in sorted(axes.walkers)])
     return source, system_options, found

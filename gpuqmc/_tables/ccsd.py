@@ -13,6 +13,7 @@ from gpuqmc._hamiltonian.system import Integrals, System
 
 Tensor = NDArray[np.float64]
 MOST_CYCLES = 40
+TOLERANCE = 3e-5  # of the scaled energy; the amplitudes' is 100 times that
 LEAST_GAP = 0.02  # of the energy scale, between filled and empty orbitals
 
 
@@ -91,8 +92,8 @@ def _solver(
     mean_field._eri = two_body
     mean_field.e_tot = mean_field.energy_tot()
     return cc.CCSD(mean_field).set(
-        conv_tol=3e-5,
-        conv_tol_normt=3e-3,
+        conv_tol=TOLERANCE,
+        conv_tol_normt=100 * TOLERANCE,
         max_cycle=MOST_CYCLES,
         async_io=False,
         incore_complete=True,

@@ -1,0 +1,180 @@
+"""The linked shift's wave function, its sums and its long step, against explicit operators."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from cluster_oracle import cluster
+from pyscf import cc
+from workbench import Workbench, spawn
+
+from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.records import constant
+from gpuqmc._dynamics.linked_choice import amplitudes_of
+from gpuqmc._dynamics.linked_shift import BIRTH_STEPS, KINDS, LEVELS, LinkedShift
+from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._tables import ccsd
+from gpuqmc._tables.cluster import cluster_tables
+
+TAU, SHIFT, THRESHOLD, SIGMAS = 0.4, -0.1, 4.0, 4.5  # there are hundreds of comparisons
+
+
+@cache
+def solved(name):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ccsd, "TOLERANCE", 1e-9)
+        patch.setattr(ccsd, "MOST_CYCLES", 200)
+        return amplitudes_of(cluster(name).system, Ranks())
+
+
+def unscaled(name):
+    """With no (T) beside CCSD's energy, the doubles are not scaled."""
+    return replace(solved(name), energies=solved(name).energies[[0, 0]])
+
+
+def bench_of(name, backend, parity=0, codec="NarrowCodec"):
+    system = replace(cluster(name).system, parity=parity)
+    return Workbench(system, backend, codec=Codec(codec, system.orbitals, system.electrons))
+
+
+def phi_samples(bench, amplitudes, count):
+    """[seed, determinant] -> its coefficient, whether or not it shares a row."""
+    model, rows, samples = bench.model, bench.space, []
+    context = model.context()
+    context.upload("cluster", **cluster_tables(model.system, amplitudes))
+    context.upload("batch", bits=rows.bits, hashes=rows.hashes, elements=np.zeros(len(rows)))
+    kernel = model.backend.bind("cluster_coefficients", model.codec, context)
+    for seed in range(count):
+        context["links.seed"] = seed
+        kernel(len(rows))
+        samples.append(model.backend.download(context["batch.elements"]) * bench.signs)
+    shared = np.where(rows.is_closed | (not model.system.parity), 1, np.sqrt(2))
+    return np.array(samples) * bench.signs[bench.reference] / shared
+
+
+@pytest.mark.parametrize(
+    ("name", "parity", "codec"),
+    [
+        ("closed shell", 0, "NarrowCodec"),
+        ("by irrep", 1, "NarrowCodec"),
+        ("rotated", 1, "RankCodec"),
+        ("radical", 0, "NarrowCodec"),
+        ("negative spin", 0, "WideCodec"),
+        ("unrestricted", 0, "RankCodec"),
+    ],
+)
+def test_phi_is_coupled_clusters(backend, name, parity, codec):
+    """Exactly up to quadruples, and on average above. Only the first case has octuples."""
+    oracle, count = cluster(name), 500 if name == "closed shell" else 150
+    assert solved(name).energies[0] == pytest.approx(oracle.ccsd.e_corr, abs=1e-7)
+    samples = phi_samples(bench_of(name, backend, parity, codec), unscaled(name), count)
+    for level in range(oracle.levels.max() + 1):
+        chosen = (oracle.levels.ravel() == level) & oracle.in_sector
+        found, exact = samples[:, chosen], oracle.phi[chosen]
+        assert np.abs(exact).max() > 1e-9
+        if level <= 4:
+            assert np.abs(found - exact).max() < 1e-3 * np.abs(exact).max()
+            continue
+        along = found @ exact / (exact @ exact)
+        error = along.std(ddof=1) / np.sqrt(count)
+        assert abs(along.mean() - 1) < SIGMAS * error + 1e-3 < 0.5
+        noise = np.linalg.norm(found.std(axis=0, ddof=1)) / np.sqrt(count)
+        allowed = (1 + SIGMAS / np.sqrt(np.count_nonzero(exact))) * noise
+        assert np.linalg.norm(found.mean(axis=0) - exact) < allowed + 1e-3 * np.linalg.norm(exact)
+
+
+def test_the_triples_give_pyscfs_fourth_order_energy(backend):
+    oracle = cluster("small")
+    (phi,) = phi_samples(bench_of("small", backend), unscaled("small"), 1)
+    doubles = oracle.t2(oracle.reference)
+    triples = phi.reshape(doubles.shape) * (oracle.levels == 3) - oracle.t1(doubles)
+    t1, t2 = oracle.ccsd.t1, oracle.ccsd.t2
+    expected = oracle.ccsd.ccsd_t([0 * t for t in t1], cc.uccsd.make_tau(t2, t1, t1))
+    assert np.vdot(doubles, oracle.h(triples)) == pytest.approx(expected, rel=1e-4)
+    with_triples = oracle.ccsd.e_corr + oracle.ccsd.ccsd_t()
+    assert solved("small").energies[1] == pytest.approx(with_triples, abs=1e-7)
+
+
+class Walkers:
+    """Some on most rows. `rows` are the places of their leading determinants."""
+
+    def __init__(self, name, backend, parity):
+        oracle, self.bench = cluster(name), bench_of(name, backend, parity)
+        bench, self.shift = self.bench, LinkedShift()
+        self.shift.amplitudes = unscaled(name)
+        leading = bench.places(bench.space.keys)
+        self.rows = np.unique(leading[oracle.in_sector])
+        basis = leading[:, None] == self.rows
+        basis = basis / np.sqrt(basis.sum(axis=0))
+        self.energies = oracle.matrix.diagonal()[self.rows]
+        self.couplings = basis.T @ (oracle.matrix - np.diag(oracle.matrix.diagonal())) @ basis
+        self.phi, self.levels = oracle.phi @ basis, oracle.levels.ravel()[self.rows]
+        random = np.random.default_rng(0)
+        self.weights = random.choice([0, 0, 1, -1, 1.7, -2.4, 3, -6.5], len(self.rows))
+        self.weights[self.levels == 0] = 2  # an initiator by right
+        self.in_core = (random.random(len(self.rows)) < 0.15) | (self.levels == 0)
+        self.initiators = self.in_core | (np.abs(self.weights) > THRESHOLD)
+
+    def replica(self, seed, shifts, effort=6):
+        weights = np.zeros(len(self.bench.space))
+        weights[self.rows] = self.weights
+        options = {"method": "linked", "initiator_threshold": THRESHOLD, "seed": seed}
+        replica = self.bench.replica(weights, self.rows[self.in_core], **options)
+        shift = replica.shift_kind = self.shift
+        shift.equip(replica, TimeStep(1.0, 1.0, 1.0, singles_share=0.3, effort=effort))
+        shift._shifts[:], shift._steps = shifts, BIRTH_STEPS
+        shift.before_step(replica, SHIFT)
+        return replica
+
+
+@pytest.fixture(scope="module", params=[("radical", 0), ("small", 1)], ids=["radical", "pairs"])
+def walkers(request, backend):
+    return Walkers(request.param[0], backend, request.param[1])
+
+
+@pytest.mark.parametrize("bonus", [300, 30], ids=["all weighed", "thinned"])
+def test_the_links_sum_the_rejected_spawns(walkers, bonus, monkeypatch):
+    """sum_ij Phi_j H_ji N_i by i's level and j's rise, and sum_i Phi_i N_i."""
+    lone = ~walkers.initiators
+    terms = (walkers.phi * lone)[:, None] * walkers.couplings * (walkers.weights * lone)
+    levels, expected = np.maximum(walkers.levels, 2), np.zeros((LEVELS, KINDS))
+    rises = walkers.levels[:, None] - walkers.levels
+    j, i = np.nonzero(np.abs(rises) <= 2)
+    np.add.at(expected, (levels[i], rises[j, i] + 2), terms[j, i])
+    np.add.at(expected, (levels, -1), walkers.phi * walkers.weights * lone)
+
+    monkeypatch.setattr(walkers.shift, "_bonus", bonus)
+    batches, steps = [], 40
+    for seed in range(30):
+        replica = walkers.replica(seed, -1.0, effort=200)
+        for number in range(steps):
+            spawn(replica, number, TAU, SHIFT)
+        sums = replica.total_of("links.sums").sum(axis=0)
+        batches.append(sums / 2.0 ** constant("kLinkBits") / TAU / steps)
+    batches, expected = np.array(batches)[:, 2:], expected[2:]
+    error = batches.std(axis=0, ddof=1) / np.sqrt(len(batches))
+    assert np.all(np.abs(batches.mean(axis=0) - expected) <= SIGMAS * error + 1e-6)
+    assert (np.abs(expected) > 2 * SIGMAS * error).sum() >= 8
+
+
+def test_the_mean_long_step_is_the_projector_at_each_rows_pace(walkers):
+    shifts, count = np.where(np.arange(LEVELS) == 3, 0.9, -0.15 * np.arange(LEVELS)), 400
+    energies, weights, initiators = walkers.energies, walkers.weights, walkers.initiators
+    own = np.minimum(shifts[np.maximum(walkers.levels, 2)], energies / 2)
+    applied = walkers.couplings * (initiators[:, None] | initiators)
+    change = -TAU * (applied @ weights + (energies - np.where(initiators, SHIFT, own)) * weights)
+    death = TAU * np.maximum(energies, 0)
+    expected = weights + change * np.where(walkers.in_core, 1 / (0.5 + 3 * death), 1 / (1 + death))
+
+    samples = []
+    for seed in range(count):
+        replica = walkers.replica(seed, shifts)
+        replica.step(0, TAU, SHIFT)
+        samples.append(walkers.bench.column(replica, "weights")[walkers.rows])
+    # A mean of rare single walkers has at least the variance of a Poisson count.
+    variance = np.maximum(np.var(samples, axis=0), np.abs(expected) * (np.abs(expected) < 0.05))
+    error = np.sqrt(variance / count)
+    assert np.all(np.abs(np.mean(samples, axis=0) - expected) <= SIGMAS * error + 1e-5)
+    assert np.median(SIGMAS * error) < 0.15

@@ -1,0 +1,203 @@
+"""The linked ladder on every kind of system, and its choice, against PySCF's FCI."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from molecules import WATER, mean_field
+from pyscf import ao2mo, cc, mcscf, scf
+from pyscf.tools import fcidump
+from scipy.linalg import block_diag, expm
+from small_rungs import use_small_rungs
+
+import gpuqmc
+from gpuqmc._tables import ccsd
+
+pytestmark = pytest.mark.usefixtures("in_tmp")
+QUIET = {"progress": False, "threads": 1}
+# Atoms, spin, and the active orbitals and electrons.
+CASES = {
+    "water": (WATER, 0, 10, 8),
+    "NH2": ("N 0 0 0; H 0 0.8 0.64; H 0 -0.8 0.64", 1, 10, 7),
+    "CH2": ("C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42", 2, 11, 6),
+    "singlet CH2": ("C 0 0 0; H 0 0.87 0.69; H 0 -0.87 0.69", 0, 12, 6),
+    "BeH2, all electrons": ("Be 0 0 0; H 0 0.3 1.3; H 0 0.3 -1.3", 0, 11, 6),
+}
+
+
+@pytest.fixture(autouse=True)
+def small_rungs(monkeypatch):
+    """So that most of the space is outside the core."""
+    use_small_rungs(monkeypatch)
+
+
+@cache
+def solved(name):
+    atoms, spin, orbitals, electrons = CASES[name]
+    return mcscf.CASCI(mean_field(atoms, spin, "C2v"), orbitals, electrons).run()
+
+
+def arrays(name):
+    cas = solved(name)
+    h1, constant = cas.get_h1eff()
+    return h1, ao2mo.restore(1, cas.get_h2eff(), cas.ncas), constant
+
+
+def turn(size, angle, seed=0):
+    angles = angle * np.random.default_rng(seed).normal(size=(size, size))
+    return expm(angles - angles.T)
+
+
+def turned(eri, left, right):
+    return np.einsum("pqrs,pi,qj,rk,sl->ijkl", eri, left, left, right, right, optimize=True)
+
+
+def assert_linked_and_bounded(result, exact, accuracy=1e-3):
+    """The bound holds two sigmas of noise. Among so many runs, allow four."""
+    assert (result.to_dict()["method"], result.converged, result.warnings) == ("linked", True, [])
+    assert abs(result.energy - exact) <= result.uncertainty + 2 * result.error
+    assert result.uncertainty <= accuracy
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("water", {"spin_pairs": False}),
+        ("CH2", {}),
+        ("NH2", {"spin": -1}),
+        ("BeH2, all electrons", {}),
+    ],
+)
+def test_spins_and_cores(name, options):
+    _, spin, _, electrons = CASES[name]
+    result = gpuqmc.run(arrays(name), electrons=electrons, **{"spin": spin} | options, **QUIET)
+    assert_linked_and_bounded(result, solved(name).e_tot)
+
+
+@pytest.mark.parametrize("kind", ["not canonical", "not Hartree-Fock"])
+def test_other_orbitals(kind):
+    h1, eri, constant = arrays("water")
+    u = block_diag(turn(4, 0.3), turn(6, 0.3)) if kind == "not canonical" else turn(10, 0.02)
+    result = gpuqmc.run((u.T @ h1 @ u, turned(eri, u, u), constant), electrons=8, **QUIET)
+    assert_linked_and_bounded(result, solved("water").e_tot)
+
+
+def test_unrestricted_orbitals():
+    """The radical's own space, in which each spin has its own Hartree-Fock orbitals."""
+    cas = solved("NH2")
+    field = scf.addons.convert_to_uhf(cas._scf)
+    whole = scf.UHF(cas.mol).run(field.make_rdm1())
+    active = cas.mo_coeff[:, cas.ncore :][:, : cas.ncas]
+    a, b = (np.linalg.eigh(active.T @ fock @ active)[1] for fock in whole.get_fock())
+    h1, eri, constant = arrays("NH2")
+    blocks = [turned(eri, *pair) for pair in ((a, a), (a, b), (b, b))]
+    result = gpuqmc.run(([a.T @ h1 @ a, b.T @ h1 @ b], blocks, constant), electrons=7, **QUIET)
+    assert_linked_and_bounded(result, cas.e_tot)
+
+
+def test_a_fcidump_in_order_of_irrep_with_no_orbital_energies():
+    cas, (h1, eri, constant) = solved("NH2"), arrays("NH2")
+    irreps = np.asarray(cas._scf.get_orbsym())[cas.ncore :][: cas.ncas]
+    order = np.argsort(irreps, kind="stable")
+    u = np.eye(cas.ncas)[:, order]
+    labels = np.array([1, 4, 2, 3])[irreps[order]]
+    fcidump.from_integrals(
+        "FCIDUMP", u.T @ h1 @ u, turned(eri, u, u), cas.ncas, 7, constant, 1, labels
+    )
+    Path("FCIDUMP").write_text(Path("FCIDUMP").read_text().replace("ISYM=1", "ISYM=2"))
+    result = gpuqmc.run("FCIDUMP", **QUIET)
+    assert_linked_and_bounded(result, cas.e_tot)
+    frozen = [0, *range(1 + cas.ncas, cas.mol.nao)]
+    expected = cc.UCCSD(cas._scf.to_uhf(), frozen=frozen).run()
+    assert result.ccsd_t_energy == pytest.approx(expected.e_tot + expected.ccsd_t(), abs=2e-4)
+
+
+@cache
+def in_hartree():
+    return gpuqmc.run(arrays("water"), electrons=8, accuracy=1e-3, **QUIET)
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(0.01, 0), (27.2, 0), (1, -1e4)])
+def test_the_unit_and_origin_of_energy_do_not_matter(unit, offset):
+    (h1, eri, constant), plain = arrays("water"), in_hartree()
+    system = unit * (h1 + offset / 100 * np.eye(10)), unit * eri, unit * constant + offset
+    result = gpuqmc.run(system, electrons=8, accuracy=unit * 1e-3, **QUIET)
+    origin = offset * (1 + 8 / 100)
+    assert_linked_and_bounded(result, unit * solved("water").e_tot + origin, unit * 1e-3)
+    assert (result.ccsd_t_energy - origin) / unit == pytest.approx(plain.ccsd_t_energy, abs=1e-7)
+    assert result.uncertainty / unit == pytest.approx(plain.uncertainty, rel=0.5)
+    first, plain_first = (each.to_dict()["rungs"][0] for each in (result, plain))
+    assert first["walkers"] == pytest.approx(plain_first["walkers"], rel=0.1)
+
+
+def stretched():
+    return mcscf.CASCI(mean_field("N 0 0 0; N 0 0 1.9", 0, "D2h"), 6, 6)
+
+
+def water_with(orbitals, electrons):
+    return mcscf.CASCI(mean_field(WATER), orbitals, electrons)
+
+
+FALLBACKS = {
+    "weak reference": (stretched, {}, "the reference does not dominate", None),
+    "open-shell singlet": (
+        lambda: water_with(7, 6), {"irrep": "B1", "multiplicity": 1},
+        "the reference does not dominate", "open shells of both spins",
+    ),
+    "complex orbitals": (
+        lambda: Path(__file__).parents[1] / "data" / "c2_lz.FCIDUMP", {},
+        "the orbitals are complex", "the orbitals are complex",
+    ),
+    "no beta electron": (
+        lambda: water_with(9, 4), {"spin": 4},
+        "one spin has no excitation", "one spin has no excitation",
+    ),
+    "no empty alpha orbital": (
+        lambda: water_with(5, 8), {"spin": 2},
+        "one spin has no excitation", "one spin has no excitation",
+    ),
+    "several states": (
+        lambda: water_with(7, 6), {"states": 2}, "there are several states", "for one state"
+    ),
+    "density matrices": (
+        lambda: water_with(7, 6), {"density_matrices": True}, "density matrices need", None
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", FALLBACKS)
+def test_each_fallback_and_refusal_gives_its_reason(name):
+    source, options, reason, refusal = FALLBACKS[name]
+    result = gpuqmc.run(source(), accuracy=1e-3, steps=1, **options, **QUIET)
+    assert result.to_dict()["method"] != "linked" and result.ccsd_t_energy is None
+    assert reason in result.to_dict()["method_reason"] and reason in repr(result)
+    if refusal:
+        with pytest.raises(gpuqmc.InputError, match=refusal):
+            gpuqmc.run(source(), method="linked", steps=1, **options, **QUIET)
+
+
+def test_ccsd_that_does_not_converge(monkeypatch):
+    monkeypatch.setattr(ccsd, "MOST_CYCLES", 2)
+    result = gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, **QUIET)
+    assert "CCSD has no solution" in result.to_dict()["method_reason"]
+    with pytest.raises(gpuqmc.InputError, match="CCSD has no solution"):
+        gpuqmc.run(solved("water"), method="linked", output="run.h5", **QUIET)
+    assert not Path("run.h5").exists()
+
+
+@pytest.mark.parametrize(("orbitals", "electrons"), [(5, 8), (9, 2)])
+def test_one_empty_orbital_or_one_pair_of_electrons(orbitals, electrons):
+    """CCSD is then exact, and the core holds the whole space."""
+    cas = water_with(orbitals, electrons).run()
+    result = gpuqmc.run(cas, **QUIET)
+    assert (result.to_dict()["method"], result.converged) == ("linked", True)
+    assert result.energy == pytest.approx(cas.e_tot, abs=1e-6)
+
+
+def test_a_reference_that_leads_an_excited_state_does_not_dominate():
+    """CCSD converges from it, with small amplitudes, to the wrong state."""
+    cas = solved("singlet CH2")
+    result = gpuqmc.run(cas, reference="1-3,5", accuracy=1e-3, steps=1, **QUIET)
+    assert result.to_dict()["method_reason"] == "the reference does not dominate"
+    assert gpuqmc.run(cas, accuracy=1e-3, steps=1, **QUIET).to_dict()["method"] == "linked"
