@@ -21,7 +21,7 @@ from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
 from gpuqmc._dynamics.subspaces import Subspaces
 from gpuqmc._errors import InputError
-from gpuqmc._statistics.bound import USUAL_UNLINKED, Rung, rounding
+from gpuqmc._statistics.bound import Rung, dressing_of, rounding
 from gpuqmc._statistics.linked_rung import LinkedRung
 from gpuqmc._statistics.short_series import short_series_error
 from gpuqmc._tables.model import Determinants
@@ -235,7 +235,7 @@ class ResidualRungs(Rungs):
             drift=drift,
             decay=decay,
             overrating=overrating,
-            dressing=USUAL_UNLINKED * max(overrating - 1, 0.0) * min(second_order, 0.0),
+            dressing=dressing_of(second_order, overrating),
         )
 
     def _least_gap(self, energy: float) -> float:

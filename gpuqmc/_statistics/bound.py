@@ -16,6 +16,7 @@ UNCORRECTED, USUAL_CORRECTION = 0.4, 0.4
 # Multiples of the share by which the diagonal overrates the gaps outside the core: what is missing
 # lies further out, and errs by more. The first is in the energy, and the second is its doubt.
 USUAL_UNLINKED, UNLINKED = 3, 4
+MOST_DRESSING = 0.75  # of the second order
 LEAST_OVERRATING = 0.75  # under this, heavy rows are outside the core, where nothing watches them
 SLOW = 3  # the core holds only part of a slow state, and a measured rate is an upper limit
 LARGEST_TRUNCATION = 0.02  # scaled; the higher orders are as large as the second by here
@@ -25,6 +26,11 @@ FEWEST_ON_TRIAL = 50
 def rounding(scale: float) -> float:
     """Of 32-bit weights, and of the kernels' sums in fixed point."""
     return 1e-6 * scale + 1e-7
+
+
+def dressing_of(second_order: float, overrating: float) -> float:
+    share = min(USUAL_UNLINKED * max(overrating - 1, 0.0), MOST_DRESSING)
+    return share * min(second_order, 0.0)
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,7 @@ class Rung:
     @property
     def unlinked(self) -> float:
         """Second order leaves each missing excitation bare, and so divides by too large a gap."""
-        return UNLINKED * max(self.overrating - 1, 0.0) * max(-self.second_order, 0.0)
+        return UNLINKED * max(self.overrating - 1, 0.0) * self.truncation
 
     @property
     def bias(self) -> float:
@@ -99,8 +105,8 @@ class Rung:
 
     @property
     def undecayed(self) -> float:
-        """What more imaginary time would lower."""
-        return SLOW * self.decay.energy()
+        """What more imaginary time would lower. The part that may be noise counts once."""
+        return self.decay.energy() + (SLOW - 1) * self.decay.energy(sigmas=-1)
 
     @property
     def is_grounded(self) -> bool:

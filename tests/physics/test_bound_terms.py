@@ -8,7 +8,7 @@ import pytest
 
 from gpuqmc._dynamics.state import Climb
 from gpuqmc._runs.stored_rungs import upgrade_climb
-from gpuqmc._statistics.bound import Rung, bounds
+from gpuqmc._statistics.bound import Rung, bounds, dressing_of
 from gpuqmc._statistics.decay import Decay
 
 
@@ -107,3 +107,11 @@ def test_a_stored_core_that_stopped_growing_is_no_proof(sizes, is_shut_in):
     climb = {"rungs": [{"core_size": size, "decay": decay} for size in sizes]}
     upgrade_climb(climb, {"orbitals": 16, "electrons": [8, 8]})
     assert ("doubt" in climb) == is_shut_in
+
+
+def test_the_dressing_never_takes_the_energy_beyond_its_own_doubt():
+    """Even where second order was exact after all."""
+    for overrating in 0.9, 1.05, 1.3, 3.0:
+        dressed = rung(0.0, 1e-3, overrating=overrating, dressing=dressing_of(-1e-3, overrating))
+        assert 0 <= -dressed.energy <= min(1e-3, 0.8 * uncertainty(dressed))
+        assert (dressed.energy < -1e-4) == (overrating > 1)

@@ -123,3 +123,28 @@ def test_a_sample_that_is_taken_again_counts_until_then_and_resumes(in_tmp, monk
     assert resumed.to_dict()["rungs"] == whole.to_dict()["rungs"]
     again = whole.to_dict()["rungs"][0]
     assert again["core_size"] == early["core_size"] and again != early
+
+
+def test_the_drift_leaves_an_excited_state_in_second_order_only(monkeypatch):
+    """The core is the whole space, so the walkers follow exp(-H t) from a start that is mixed."""
+    found = {}
+
+    def mixed(self, size):
+        model = self.simulation.model
+        rows = model.rows_of(exact.all_occupations(model.system))
+        energies, vectors = np.linalg.eigh(model.hamiltonian(rows).toarray())
+        found.update(energy=energies[0] + model.system.integrals.constant, gap=np.diff(energies)[0])
+        amplitudes = vectors[:, :2] @ [0.96, 0.28]
+        return rows, amplitudes, found["energy"], found["gap"], found["gap"]
+
+    monkeypatch.setattr(rungs.ResidualRungs, "_first_wave_function", mixed)
+    run = started(models.loaded(models.chain(6)), 1e-3)
+    while not run.first.state.climb.rungs:
+        run.advance()
+    (rung,), gap = run.first.state.climb.rungs, found["gap"]
+    times = np.cumsum(run.first.history.rows["tau"])[rung.first_step - 1 :]
+    ratios = 0.28 / 0.96 * np.exp(-gap * times)
+    left = gap * np.mean(ratios**2 / (1 + ratios**2))
+    assert rung.variational - found["energy"] == pytest.approx(left, rel=0.05)
+    assert rung.projected - found["energy"] > 1.3 * left
+    assert rung.decay.energy() == pytest.approx(left, rel=0.15)
