@@ -83,10 +83,14 @@ class Rung:
 
     @property
     def noise(self) -> float:
-        """The part of the correction that is not applied may have been needed."""
+        """The correction's counts in full: one that is lost in it is not known to be small."""
         of_decay = self.decay.energy(sigmas=1) - self.decay.energy()
-        of_correction = math.sqrt(self.trust) * self.correction_error
-        return 2 * math.hypot(self.projected_error, of_correction, of_decay)
+        return 2 * math.hypot(self.projected_error, self.correction_error, of_decay)
+
+    @property
+    def unapplied(self) -> float:
+        """Of the correction. It may have been needed."""
+        return (1 - self.trust) * abs(self.correction + self.dressing)
 
     @property
     def higher_orders(self) -> float:
@@ -146,10 +150,8 @@ def bounds(rungs: Sequence[Rung]) -> list[Bound]:
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
         bias = max(rung.bias, trend(below, rung))
-        # A truncation that is lost in the noise is not known to be small.
-        systematic = max(bias, UNCORRECTED * 2 * rung.correction_error) + rung.undecayed
-        uncertainty = math.hypot(systematic, rung.noise) if rung.is_grounded else None
-        found.append(Bound(rung, bias, uncertainty))
+        uncertainty = math.hypot(bias + rung.undecayed, rung.unapplied, rung.noise)
+        found.append(Bound(rung, bias, uncertainty if rung.is_grounded else None))
     return found
 
 

@@ -29,7 +29,12 @@ def test_noise_counts_twice():
 
 
 def test_a_truncation_that_is_lost_in_noise_is_not_taken_to_be_small():
-    assert uncertainty(rung(correction_error=1e-3)) > 5e-4
+    assert uncertainty(rung(correction_error=1e-3)) == pytest.approx(2e-3)
+
+
+def test_a_correction_that_noise_keeps_from_being_applied_still_counts():
+    noisy = rung(projected=2e-3, variational=1e-3, second_order=-1e-3, correction_error=7e-4)
+    assert noisy.pt2_energy == 0 and 2 * noisy.correction_error < noisy.energy <= uncertainty(noisy)
 
 
 @pytest.mark.parametrize("coupling", [-0.25, 0.25])

@@ -59,18 +59,12 @@ def test_a_lattice():
     assert_all_hold(started(system, 1e-2), -3.3149967)
 
 
-def test_copies_of_a_stretched_fragment():
-    part = models.chain(4)
-    system = models.loaded(models.apart(part, part, part))
-    assert_all_hold(started(system, 3e-3), 3 * models.lowest_energy(part))
-
-
-def test_units_and_a_constant_change_nothing():
+def test_copies_of_a_stretched_fragment_in_any_unit_and_with_a_constant():
     """Rounding parts the trajectories, so they agree only as two seeds do."""
-    part = models.active_space("Be", "6-31g", 2, 4)
-    model, known, results = models.spread(part, 3), 3 * models.lowest_energy(part), []
+    part = models.chain(4)
+    model, known, results = models.apart(part, part, part), 3 * models.lowest_energy(part), []
     for unit, constant in (1, 0), (0.01, 0), (27.2, 1e4):
-        run = started(models.loaded(models.scaled(model, unit), constant), 1e-3 * unit, size=100)
+        run = started(models.loaded(models.scaled(model, unit), constant), 3e-3 * unit)
         results.append(result := assert_all_hold(run, unit * known + constant))
         assert result.tau * unit == pytest.approx(results[0].tau, rel=0.2)
         assert result.steps == pytest.approx(results[0].steps, rel=0.3)
