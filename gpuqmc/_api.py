@@ -1,7 +1,7 @@
 """The functions of the package."""
 
 import os
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -21,6 +21,7 @@ from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import memory, session
 from gpuqmc._runs import scan as scans
+from gpuqmc._runs.cost import expected_cost
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
 from gpuqmc._studies.folder import kind_of
 from gpuqmc._studies.reaction import run_reaction
@@ -147,6 +148,8 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
         loaded = session.shared_system(source, system_options, ranks)
     integrals = loaded.integrals
     on_host = memory.plan(loaded, settings, "cpu", ranks.size).total + integrals.two_body.nbytes
+    is_exact = exact.fits_in_core(loaded, settings) or full_space.is_quicker(loaded, settings)
+    cost = None if is_exact else expected_cost(loaded, settings)
     return {
         "system": loaded.name,
         "orbitals": loaded.orbitals,
@@ -158,7 +161,8 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
         "key_bits": 64 * Codec.narrowest(loaded.orbitals, loaded.electrons).key_words,
         "generator": generator_kind(loaded, settings.generator),
         "accuracy": settings.accuracy,
-        "exact": exact.fits_in_core(loaded, settings) or full_space.is_quicker(loaded, settings),
+        "exact": is_exact,
+        "forecast": cost and asdict(cost),
         "walkers": settings.walkers,
         "memory_bytes": on_host,
         "gpu_memory_bytes": memory.plan(loaded, settings, "cuda", ranks.size).total,

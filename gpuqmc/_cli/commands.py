@@ -13,6 +13,8 @@ from gpuqmc._errors import InputError
 from gpuqmc._options.calls import ScanCall
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._readers.text import open_text
+from gpuqmc._report.accuracy import millihartree
+from gpuqmc._report.formats import duration
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.progress import watch_for
 from gpuqmc._report.reaction_result import Reaction
@@ -108,6 +110,12 @@ def analyse(
 def _route(found: dict[str, Any]) -> list[str]:
     if found["exact"]:
         return ["Method       exact: H will be diagonalised, with no walkers"]
+    if cost := found["forecast"]:
+        return [
+            f"Forecast     to {millihartree(found['accuracy'])}, very roughly "
+            f"{duration(cost['core_seconds'])} of one CPU core, {cost['walkers']:.0e} walkers and "
+            f"{gigabytes(cost['memory_bytes'])}: the ladder decides as it goes"
+        ]
     said = "Method       to an accuracy: the ladder decides the walkers, and so the memory"
     return [said] if found["accuracy"] else []
 
@@ -121,7 +129,8 @@ def info(system: str, **options: Any) -> Outcome:
         f"spin {found['spin']}: {found['dimension']:.3g} determinants",
         f"Reference    {found['reference_energy']:.8f} Ha, orbitals {found['reference']}",
         f"Tables       {found['key_bits']}-bit keys, {found['generator']} generator",
-        f"Memory       {memory} on a GPU, for {found['walkers']:.3g} walkers",
+        *[f"Memory       {memory} on a GPU, for {found['walkers']:.3g} walkers"]
+        * (not found["forecast"]),
         *_route(found),
         *(f"Warning      {warning}" for warning in found["warnings"]),
     ]

@@ -8,6 +8,7 @@ from gpuqmc._dynamics.linked_population import LEAST_WEIGHT
 from gpuqmc._dynamics.rungs import Rungs
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
+from gpuqmc._statistics.linked_bound import STUDENT
 from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
 
 FIRST_SIZE, LARGEST_CORE = 1000, 500_000
@@ -16,6 +17,7 @@ LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
 FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
 # The leading coefficients leave CCSD's on the first rung, where steps are cheap.
 FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 24, 11, 20
+LONGEST_SAMPLE = 70  # steps: more than the ladder's last review, as an error bar may fall by chance
 
 
 class LinkedHold(OverlapHold):
@@ -53,10 +55,18 @@ class LinkedRungs(Rungs):
         self.climb.overlap = self._core.install(rows, values, on_reference)
 
     def _next_size(self) -> int:
-        """The bias falls about as the size to the power 0.4. Leave room for noise."""
-        excess = self.climb.bounds()[-1].bias / (0.8 * self.accuracy)
-        growth = min(max(excess * excess * math.sqrt(excess), LEAST_GROWTH), MOST_GROWTH)
-        return round(self.climb.size * growth)
+        """The bias falls about as the size to the power 0.4, and the noise about as the size.
+        Each is to have its part of the accuracy."""
+        bound = self.climb.bounds()[-1]
+        excess = bound.bias / (0.8 * self.accuracy)
+        noise = self._noise_after(1.5 * SAMPLING_STEPS) / (0.6 * self.accuracy)
+        growth = max(excess * excess * math.sqrt(excess), noise, LEAST_GROWTH)
+        return round(self.climb.size * min(growth, MOST_GROWTH))
+
+    def _noise_after(self, steps: float) -> float:
+        """Its part of the bound, had the last rung been sampled for so long."""
+        rung = self.climb.rungs[-1]
+        return STUDENT * rung.error * math.sqrt((rung.last_step - rung.first_step + 1) / steps)
 
     def next_demand(self) -> tuple[float, int]:
         size = self._next_size()
@@ -93,4 +103,5 @@ class LinkedRungs(Rungs):
         )
 
     def needs_higher(self) -> bool:
-        return self._own_rungs() == 1 or self.climb.bounds()[-1].bias > 0.92 * self.accuracy
+        at_best = math.hypot(self.climb.bounds()[-1].bias, self._noise_after(LONGEST_SAMPLE))
+        return self._own_rungs() == 1 or at_best > self.accuracy

@@ -32,7 +32,7 @@ def energy_scale(system: System) -> float:
     levels = np.einsum("spp->sp", fock)
     noise = _NOISE * float(np.abs(fock).max())
     weight = moment = 0.0
-    for weights, gaps in _excitations(integrals, reference, fock):
+    for weights, gaps in excitations(integrals, reference, fock):
         weight += float(weights.sum())
         moment += float((weights * np.sqrt(np.abs(gaps) * (np.abs(gaps) > noise))).sum())
     if weight <= noise**2:  # the reference is an eigenstate
@@ -43,7 +43,7 @@ def energy_scale(system: System) -> float:
     return math.sqrt(excitation * excitation + 4 * coupling) / _TYPICAL_EXCITATION
 
 
-def _excitations(
+def excitations(
     integrals: Integrals, reference: Determinant, fock: Array
 ) -> Iterator[tuple[Array, Array]]:
     """Blocks of squared couplings, and their differences of orbital energies."""

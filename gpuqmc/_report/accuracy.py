@@ -6,6 +6,7 @@ from typing import Any
 from gpuqmc._report.formats import duration
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.bound import Bound
+from gpuqmc._statistics.linked_rung import LinkedRung
 
 _STOPS = {
     "interrupted": "it was interrupted",
@@ -35,6 +36,16 @@ def rung_summary(bound: Bound) -> dict[str, Any]:
     }
 
 
+def work_factor(bound: Bound, accuracy: float) -> float:
+    """About how many times the work so far will have been done by the end."""
+    rung = bound.rung
+    if isinstance(rung, LinkedRung):  # its bias falls as the work's cube root, and its noise faster
+        factor = max((bound.bias / (0.85 * accuracy)) ** 3, (4 * rung.error / accuracy) ** 1.4)
+    else:  # both fall about as the root
+        factor = ((bound.uncertainty or bound.bias + 2 * rung.error) / accuracy) ** 2
+    return max(factor, 1.5)
+
+
 def shortfall(snapshot: Snapshot, bound: Bound | None) -> str:
     """How far an unconverged run got, and what the rest would cost."""
     accuracy = snapshot.settings.accuracy
@@ -52,14 +63,13 @@ def shortfall(snapshot: Snapshot, bound: Bound | None) -> str:
             f"Not converged to {millihartree(accuracy)}: the state that was solved for is, but "
             "another may be lower, which no more walkers can tell."
         )
-    # Bias and noise both fall about as the root of the work.
-    excess = max((bound.uncertainty or bound.bias + 2 * bound.rung.error) / accuracy, 1.2)
     if climb and climb.doubt is None:
         said += " There is no bound, as another state may be lower."
     elif bound.uncertainty is None:
         said += " It is too far from converged for any bound."
-    seconds, walkers = snapshot.clock.seconds * (excess**2 - 1), bound.rung.walkers * excess**2
+    factor, replicas = work_factor(bound, accuracy), snapshot.state.scheme.replicas
+    seconds, walkers = snapshot.clock.seconds * (factor - 1), bound.rung.walkers * factor
     return (
         f"{said} The rest would take very roughly {duration(seconds)} more, and {walkers:.0e} "
-        "walkers in each of two replicas."
+        f"walkers{' in each of two replicas' * (replicas == 2)}."
     )

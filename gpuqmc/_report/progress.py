@@ -18,10 +18,11 @@ from rich.text import Text
 from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import printable
 from gpuqmc._hamiltonian.notation import format_reference
-from gpuqmc._report.accuracy import millihartree
+from gpuqmc._report.accuracy import millihartree, work_factor
 from gpuqmc._report.forecast import Forecast
 from gpuqmc._report.formats import duration, with_error
 from gpuqmc._report.loading import LINE_SECONDS
+from gpuqmc._runs.cost import expected_cost
 from gpuqmc._runs.goal import Goal
 from gpuqmc._runs.watcher import Place, Watch, Watcher, unwatched
 from gpuqmc._statistics.estimate import Estimate, estimate
@@ -86,6 +87,8 @@ class _Lines(Watcher):
         self._started = self._shown = 0.0
         self._paces: deque[tuple[float, int]] = deque(maxlen=60)  # times, and their steps
         self._forecast: Forecast | None = None
+        # Of a ladder: the steps at which we began and of its last review, and when it should end.
+        self._first_step, self._reviewed, self._end = run.first.state.step, 0, 0.0
 
     def _introduce(self, run: Run) -> None:
         system = run.system
@@ -93,6 +96,14 @@ class _Lines(Watcher):
         self.say(f"{system.name}: {sum(system.electrons)} electrons in {system.orbitals} orbitals")
         self._say_reference(run)
         self.say(f"Backend: {run.model.backend.description}{ranks}")
+        scheme = run.first.state.scheme
+        if scheme.reason:
+            kind = "linked shift" if scheme.shift == "linked" else "adaptive shift, selected core"
+            self.say(f"Ladder: {kind}, as {scheme.reason}")
+        if scheme.ccsd_t is not None:
+            self.say(f"CCSD(T): {scheme.ccsd_t:.5f}")
+        if scheme.rungs == "linked" and (cost := expected_cost(system, run.settings)):
+            self.say(f"Forecast: very roughly {duration(cost.core_seconds)} of one CPU core")
         for warning in system.warnings:
             self.say(f"Warning: {warning}")
 
@@ -132,17 +143,29 @@ class _Lines(Watcher):
         if climb := state.climb:
             rung = 1 + sum(each.last_step <= state.growth_from for each in climb.rungs)
             line = Line(f"rung {rung}, {phase}", walkers)
-            if bound := climb.best_bound():
-                within = f"within {millihartree(bound.uncertainty)}" if bound.uncertainty else ""
-                energy = f"E = {with_error(bound.rung.energy, bound.rung.error)}"
-                line = replace(line, energy=energy, outlook=within)
-            self.show(line, None)
+            self.show(self._with_bound(line, run, now), None)
             return
         so_far = estimate(run.first.history.rows, state)
         energy = f"E = {with_error(so_far.energy.value, so_far.energy.error)}"
         outlook, done = self._outlook(goal, so_far, now)
         heading = f"rung {self._place[0]}/{self._place[1]}, {phase}" if self._place else phase
         self.show(Line(heading, walkers, f"step {state.step:,}", energy, outlook), done)
+
+    def _with_bound(self, line: Line, run: Run, now: float) -> Line:
+        """The first state's energy, and the bound and time of the state that is furthest off."""
+        climbs = [each.state.climb for each in run.states]
+        found = [bound for climb in climbs if climb and (bound := climb.best_bound())]
+        if not found or run.settings.accuracy is None:
+            return line
+        worst = max(found, key=lambda bound: bound.uncertainty or math.inf)
+        parts = [f"within {millihartree(worst.uncertainty)}"] if worst.uncertainty else []
+        if worst.rung.last_step != self._reviewed:
+            self._reviewed, spent = worst.rung.last_step, now - self._started
+            self._end = now + spent * (work_factor(worst, run.settings.accuracy) - 1)
+        if self._end > now + 1 and self._reviewed > self._first_step:
+            parts.append(f"roughly {duration(self._end - now)} left")
+        energy = f"E = {with_error(found[0].rung.energy, found[0].rung.error)}"
+        return replace(line, energy=energy, outlook=", ".join(parts))
 
     def _outlook(self, goal: Goal, so_far: Estimate, now: float) -> tuple[str, float | None]:
         """The time left, and the share of the steps that is done."""

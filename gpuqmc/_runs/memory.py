@@ -19,6 +19,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._tables.cluster import table_bytes
 from gpuqmc._tables.generator import ALIAS, generator_kind, heat_bath_lengths
 from gpuqmc._tables.lookup import RESIDUE_BYTES, residues_each
 
@@ -27,6 +28,7 @@ DETERMINANTS_PER_WALKER = 1.15
 # Butadiene stores about 0.1, and N2 at 5e5 walkers 0.37. Where they are many the determinants are
 # few, and a CPU's unused rows, which take no memory, make up for it. A GPU's do take it.
 SPAWNS_PER_DETERMINANT = {"cpu": 0.1, "cuda": 0.4}
+LINKED_SPAWNS = 2.0  # in its long step most determinants are born anew
 WORKING_SPACE = 100 * 2**20
 
 
@@ -73,12 +75,14 @@ def plan(
         fixed += int(16 * core * min(core / 5, _connections(system)) / ranks)
     fixed += settings.states * memo_slots(subspace_sizes(settings)[1]) * 8 * (codec.key_words + 2)
     if settings.density_matrices:
-        # The sums, their copy for a checkpoint, and the result.
-        fixed += settings.states * 3 * 3 * 8 * n**4
+        # The sums, their copy for a checkpoint, the result, and a ladder's last sample.
+        fixed += settings.states * (3 + bool(scheme.rungs)) * 3 * 8 * n**4
 
     sizes = [c.row_bytes for c in row_columns(codec.key_words, SHIFT_KINDS[scheme.shift].columns)]
     unfiltered = settings.method == "full" or ranks > MOST_RANKS_SHARING_FILTERS
     spawns = 1.0 if unfiltered else SPAWNS_PER_DETERMINANT[device]
+    if scheme.shift == "linked":
+        spawns, fixed = LINKED_SPAWNS, fixed + table_bytes(system)
     row, spawn = sum(sizes) + 5.0, 1.25 * sum(c.row_bytes for c in spawn_columns(codec))
     if 1 < ranks <= MOST_RANKS_SHARING_FILTERS:
         row += ranks
@@ -93,16 +97,24 @@ def plan(
     return Plan(fixed, rows, int(replicas * (held_rows * row + spawning_rows * spawns * spawn)))
 
 
-def rung_bytes(run: Run, walkers: float, core: int) -> int:
-    """For a rung of a ladder: its walkers, core and sums, and the core's index as it is built."""
-    system, ranks = run.system, run.ranks.size
+def rung_bytes(
+    system: System,
+    scheme: Scheme,
+    walkers: float,
+    core: int,
+    couplings: float,
+    device: str = "cpu",
+    ranks: int = 1,
+) -> int:
+    """For a rung of a ladder: its walkers and sums, and its core and that one's index as they are
+    built. `couplings` are the elements of H that a rank has in the core."""
     settings = Settings(walkers=min(max(round(walkers), 10), 10**11), core_size=0)
-    with_copy = replace(run.scheme, replicas=run.scheme.replicas + 1)
-    of_walkers = plan(system, settings, run.model.backend.name, ranks, with_copy).walker_bytes
-    of_core = 16 * core * min(core / 20, _connections(system)) / ranks
+    is_linked = scheme.shift == "linked"
+    with_copy = replace(scheme, replicas=scheme.replicas + (not is_linked))
+    of_walkers = plan(system, settings, device, ranks, with_copy).walker_bytes
     of_index = 2 * core * residues_each(system.electrons) * RESIDUE_BYTES
-    of_memo = memo_slots(core) * 32
-    return int(of_walkers + of_core + of_index + of_memo + 2 * BYTES_PER_BIN * bins_for(walkers))
+    of_bins = 0 if is_linked else 2 * BYTES_PER_BIN * bins_for(walkers)
+    return int(of_walkers + 16 * couplings + of_index + memo_slots(core) * 32 + of_bins)
 
 
 def _free_bytes(backend: Backend, ranks: Ranks) -> int:
@@ -113,7 +125,12 @@ def _free_bytes(backend: Backend, ranks: Ranks) -> int:
 
 
 def next_rung_fits(run: Run) -> bool:
-    needed = sum(rung_bytes(run, *ladder.rungs.next_demand()) for ladder in run.ladders)
+    """A core's couplings grow about as its size to the power 1.5."""
+    first, needed, ranks = run.first.replicas[0], 0, run.ranks
+    held = max(ranks.gather_numbers([len(first.context["core.columns"])]))[0]
+    for walkers, core in (ladder.rungs.next_demand() for ladder in run.ladders):
+        couplings, device = held * (core / first.core_size) ** 1.5, run.model.backend.name
+        needed += rung_bytes(run.system, run.scheme, walkers, core, couplings, device, ranks.size)
     return needed <= _free_bytes(run.model.backend, run.ranks)
 
 

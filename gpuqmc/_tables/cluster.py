@@ -44,6 +44,13 @@ def table_width(system: System) -> int:
     return -(-max(np.bincount(labels).max() for labels in system.irreps) // 8) * 8
 
 
+def table_bytes(system: System) -> int:
+    holes = sum(system.electrons)
+    particles = 2 * system.orbitals - holes
+    rows = math.comb(holes, 2) * particles + holes * math.comb(particles, 2)
+    return 4 * (rows * int(table_width(system)) + math.comb(holes, 2) * math.comb(particles, 2))
+
+
 def cluster_tables(system: System, amplitudes: Amplitudes) -> dict[str, object]:
     """Fields of `Cluster`."""
     so, integrals, width = SpinOrbitals.of(system), system.integrals, int(table_width(system))

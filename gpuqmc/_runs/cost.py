@@ -1,0 +1,69 @@
+"""What a linked ladder will cost, before it starts: a model, from second-order amplitudes.
+
+Its constants describe the molecules of docs/accuracy.md, on one core of the machine named there.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuqmc._dynamics.linked_choice import is_hopeful
+from gpuqmc._dynamics.linked_rungs import FIRST_SIZE, LARGEST_CORE
+from gpuqmc._dynamics.state import Scheme
+from gpuqmc._hamiltonian.mean_field import fock_matrix
+from gpuqmc._hamiltonian.scale import energy_scale, excitations
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.settings import Settings
+from gpuqmc._runs import memory
+from gpuqmc._statistics.linked_bound import STUDENT
+from gpuqmc._statistics.linked_rung import SECOND_ORDER_DOUBT
+
+LINKS = 0.14  # with no core, beside the correlation energy times the doubles' weight
+NOISE = 0.08  # of a rung, beside its links, once most doubles are in the core
+STEPS = 45  # of the last rung, with the share of those below it
+WALKER_SECONDS, COUPLING_SECONDS = 3e-7, 7e-9  # of one walker's step; for each scaled |H_ij|
+CCSD_T_SECONDS = 3e-10  # for each o^3 v^4
+COUPLINGS = 12  # in each row of the core, for the root of its size
+
+
+@dataclass(frozen=True)
+class Cost:
+    core_seconds: float
+    walkers: float
+    memory_bytes: int
+
+
+def expected_cost(system: System, settings: Settings) -> Cost | None:
+    """None for a run that is not expected to take the linked ladder."""
+    if not settings.accuracy or settings.states > 1 or settings.density_matrices:
+        return None
+    if not is_hopeful(system):
+        return None
+    integrals, scale = replace(system.integrals, spin_penalty=0.0), energy_scale(system)
+    sums = np.zeros(4)
+    fock = fock_matrix(integrals, system.reference)
+    for squares, gaps in excitations(integrals, system.reference, fock):
+        sizes = np.sqrt(np.abs(squares))
+        amplitudes = sizes / np.maximum(gaps, 0.1 * scale)
+        sums += [part.sum() for part in (sizes, amplitudes, amplitudes**2, sizes * amplitudes)]
+    coupling, total, weight, correlation = sums.tolist()
+    if not weight:
+        return None
+    doubles = total * total / weight  # that count
+
+    size = 2.0 * FIRST_SIZE
+    while True:
+        links = LINKS * correlation * weight / (1 + 4 * size / doubles) ** 0.6
+        noise = NOISE * links * math.sqrt(1 + doubles / size)
+        if math.hypot(SECOND_ORDER_DOUBT * links, STUDENT * noise) <= settings.accuracy:
+            break
+        size *= 1.2
+    walkers, core = size * max(coupling / scale, 10) / 3, int(min(size, LARGEST_CORE))
+    filled = sum(system.electrons) / 2
+    seconds = STEPS * walkers * (WALKER_SECONDS + COUPLING_SECONDS * coupling / scale)
+    seconds += 1 + CCSD_T_SECONDS * filled**3 * (system.orbitals - filled) ** 4
+    scheme = Scheme("linked", 1, "linked")
+    fixed = memory.plan(system, settings, scheme=scheme).fixed_bytes + integrals.two_body.nbytes
+    of_rung = memory.rung_bytes(system, scheme, walkers, core, COUPLINGS * core**1.5 / 2)
+    return Cost(seconds, walkers, fixed + of_rung)
