@@ -14,8 +14,8 @@ from gpuqmc._options.calls import ScanCall
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._readers.text import open_text
 from gpuqmc._report.accuracy import millihartree
-from gpuqmc._report.formats import duration
 from gpuqmc._report.curve_result import Curve
+from gpuqmc._report.formats import duration
 from gpuqmc._report.progress import watch_for
 from gpuqmc._report.reaction_result import Reaction
 from gpuqmc._report.result import Result

@@ -13,6 +13,7 @@ LARGEST_AMPLITUDE = 0.4
 LARGEST_SURVEYED = 0.6  # a small CI overrates it
 LARGEST_TRIPLES = 0.2  # of CCSD's correlation energy
 MOST_UNRESTRICTED = 120  # orbitals: PySCF is given their integrals in a basis of twice the size
+WEAK = "the reference does not dominate"
 
 
 def obstacle(system: System) -> str | None:
@@ -45,10 +46,10 @@ def amplitudes_of(system: System, ranks: Ranks) -> Amplitudes | str:
     return Amplitudes(*map(ranks.broadcast, vars(ours).values()))
 
 
-def amplitudes_for_ladder(system: System, ranks: Ranks) -> Amplitudes | str:
-    """As `amplitudes_of`, but only where the linked ladder's bound has its ground."""
+def objection(system: System) -> str | None:
+    """What speaks against a linked ladder, before any CCSD."""
     alpha, beta = system.electrons
-    term, weak = system.term, "the reference does not dominate"
+    term = system.term
     if term.doubt == np.inf:
         return "the state is unknown"
     if term.multiplicity not in (None, abs(alpha - beta) + 1):
@@ -58,10 +59,15 @@ def amplitudes_for_ladder(system: System, ranks: Ranks) -> Amplitudes | str:
         ours = (guess.occupations == occupations_of(system.reference, system.orbitals)).all((1, 2))
         sizes = np.abs(guess.coefficients)
         if sizes[~ours].max(initial=0) > LARGEST_SURVEYED * sizes[ours].sum():
-            return weak
-    found = amplitudes_of(system, ranks)
+            return WEAK
+    return obstacle(system)
+
+
+def amplitudes_for_ladder(system: System, ranks: Ranks) -> Amplitudes | str:
+    """As `amplitudes_of`, but only where the linked ladder's bound has its ground."""
+    found = objection(system) or amplitudes_of(system, ranks)
     if isinstance(found, str):
         return found
     energy, with_triples = found.energies
     is_weak = found.largest > LARGEST_AMPLITUDE or with_triples / energy > 1 + LARGEST_TRIPLES
-    return weak if is_weak else found
+    return WEAK if is_weak else found

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuqmc._dynamics.linked_choice import is_hopeful
+from gpuqmc._dynamics.linked_choice import objection
 from gpuqmc._dynamics.linked_rungs import FIRST_SIZE, LARGEST_CORE
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._hamiltonian.mean_field import fock_matrix
@@ -38,7 +38,7 @@ def expected_cost(system: System, settings: Settings) -> Cost | None:
     """None for a run that is not expected to take the linked ladder."""
     if not settings.accuracy or settings.states > 1 or settings.density_matrices:
         return None
-    if not is_hopeful(system):
+    if objection(system):
         return None
     integrals, scale = replace(system.integrals, spin_penalty=0.0), energy_scale(system)
     sums = np.zeros(4)
