@@ -30,9 +30,9 @@ KERNEL_FN Choice choose(const Alias column, u32 random) {
   return {int(labels & 255), int(labels >> 8 & 255), other ? column.value[1] : column.value[0]};
 }
 
-KERNEL_FN Choice choose_electrons(const Generator& generator, u32 random) {
-  const u32 column = take_below(random, generator.electron_columns);
-  return choose(generator.electrons[column], random);
+// Non-initiators may have a table of their own, after the others'.
+KERNEL_FN u32 electrons_column(const Generator& generator, bool initiator, u32& random) {
+  return take_below(random, generator.electron_columns) + !initiator * generator.lone_electrons;
 }
 
 // Takes the chosen electrons out of orbitals p and q. With i <= j, restricted integrals need each
@@ -82,8 +82,9 @@ KERNEL_FN void fill_compactly(const Context& c, int a, float row_total, u32 rand
 }
 
 // The whole draw. A CPU takes many at once through the same steps.
-KERNEL_FN Draw draw_excitation(const Context& c, const u8* occupied, Random random) {
-  const Choice electrons = choose_electrons(c.generator, random.x);
+KERNEL_FN Draw draw_excitation(const Context& c, const u8* occupied, bool initiator, Random random) {
+  const u32 column = electrons_column(c.generator, initiator, random.x);
+  const Choice electrons = choose(c.generator.electrons[column], random.x);
   const Excitation x =
       vacate(c.space, electrons, occupied[electrons.first], occupied[electrons.second]);
   const AliasRow row = c.generator.rows[row_of(c.space, x)];

@@ -73,6 +73,7 @@ struct Generator {
   const float* first_odds;      // compact: [spin][i][a] = p(a|i)
   const float* second_odds;     // compact: [spin][j][b] = p(b|j, irrep of b)
   u32 electron_columns;
+  u32 lone_electrons;  // where the non-initiators' columns start
   i32 compact;
 };
 

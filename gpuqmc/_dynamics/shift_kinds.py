@@ -28,7 +28,7 @@ class ShiftKind(Saved):
 
     def equip(self, replica: "Replica", time_step: TimeStep) -> None:
         """Gives the replica all that spawning reads, whenever that may have changed."""
-        replica.model.generator.equip(replica.context, time_step.singles_share)
+        replica.model.generator.equip(replica.context, time_step.singles_share, self.has_long_step)
         replica.context.update(
             "step", effort=time_step.effort, per_energy=1 / time_step.energy_scale
         )

@@ -13,6 +13,8 @@ from gpuqmc._tables.hamiltonian import table_spins
 ALIAS, ROW = records.dtype("Alias"), records.dtype("AliasRow")
 # Fixed, and not a share of the machine's memory, as the generator decides the trajectory.
 HEAT_BATH_BUDGET = 2 * 2**30
+# How likely the last electrons of a spin are to be excited, and what that adds to a draw's odds.
+EXCITED, ONE_EXCITED, BOTH_EXCITED = (1.0, 0.7, 0.2), 1.0, 12.0
 
 
 def alias_table(
@@ -202,15 +204,30 @@ class Generator:
                 self._odds[members] = weights[members] / weights[members].sum()
                 self.ratios[kind] = float((own[members] / self._odds[members]).max())
 
-    def equip(self, context: Context, singles_share: float) -> None:
-        """Gives a context the tables."""
+    def _favour_of_excited(self) -> NDArray[np.float64]:
+        """For each electron and pair. A spin's excited electrons are the last in its list."""
+        from_end = np.concatenate([np.arange(count)[::-1] for count in self._system.electrons])
+        excited = np.append(EXCITED, 0.0)[np.minimum(from_end, len(EXCITED))]
+        first, second = (excited[places] for places in self._places)
+        return 1 + ONE_EXCITED * (first + second) + BOTH_EXCITED * first * second * ~self._is_single
+
+    def equip(self, context: Context, singles_share: float, favour_excited: bool = False) -> None:
+        """Gives a context the tables.
+
+        Under the linked shift a non-initiator's spawns count only if they fall, or keep near its
+        level, and most of those move its excited electrons.
+        """
         odds = self._odds * np.where(self._is_single, singles_share, 1 - singles_share)
         if not odds.any():  # nothing is coupled, and every row is empty
             odds = np.ones(len(odds))
         used = odds > 0
         first, second = (places[used] for places in self._places)
-        columns, _ = alias_table(odds[used], first, second, odds.sum() / odds[used])
+        kinds = [odds, odds * self._favour_of_excited()] if favour_excited else [odds]
+        tables = [alias_table(k[used], first, second, k.sum() / k[used])[0] for k in kinds]
         context.share(self._tables, "generator")
         context.upload(
-            "generator", electrons=records.as_bytes(columns), electron_columns=len(columns)
+            "generator",
+            electrons=records.as_bytes(np.concatenate(tables)),
+            electron_columns=len(first),
+            lone_electrons=len(first) * favour_excited,
         )

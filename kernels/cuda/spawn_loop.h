@@ -89,7 +89,7 @@ KERNEL_FN Outcome try_spawn(const Context& c, const Context& near, bool pairs_ar
   const Random random = draw(c.step.spawn_seed, c.step.number, parent_hash, attempt.number);
   Codec::list(near.space, key, occupied);
 
-  Draw drawn = draw_excitation(c, occupied, random);
+  Draw drawn = draw_excitation(c, occupied, parent.initiator, random);
   const auto holds = [&](int spin, int p) { return Codec::holds(c.space, key, occupied, spin, p); };
   if (!is_valid(drawn, holds)) return kNothing;
   const Excitation& x = drawn.excitation;

@@ -206,7 +206,7 @@ class SpawnBatch {
   STAGE void draw_one_by_one() {
     for (int k = 0, size = size_; k < size; ++k) {
       const Draw drawn =
-          draw_excitation(c, occupied(k), {random_[0][k], random_[1][k], random_[2][k], 0});
+          draw_excitation(c, occupied(k), initiators_[k], {random_[0][k], random_[1][k], random_[2][k], 0});
       keep_holes(k, drawn.excitation);
       keep_particles(k, drawn);
       rows_.fourth[k] = drawn.rise;
@@ -219,7 +219,7 @@ class SpawnBatch {
     alignas(32) i32 places[kSize], first[kSize], second[kSize], p[kSize], q[kSize];
     AliasColumns entries;
     for (int k = 0; k < size; ++k)
-      places[k] = take_below(random_[0][k], c.generator.electron_columns);
+      places[k] = electrons_column(c.generator, initiators_[k], random_[0][k]);
     entries.gather(c.generator.electrons, places, size);
     for (int k = 0, stride = stride_; k < size; ++k) {
       const Choice electrons = choose(alias(entries, k), random_[0][k]);
