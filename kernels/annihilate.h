@@ -25,8 +25,8 @@ KERNEL_FN void annihilate(const Context& c, i64 place) {
   if (row >= 0) {
     float change = from_fixed(sum);
     if (is_linked(c)) {
-      const Site site = c.walkers.sites[row];
-      change *= pace_of(c, in_hartree(c, site.energy), site.role);
+      const Description description = c.walkers.descriptions[row];
+      change *= pace_of(c, in_hartree(c, description.energy), description.role);
     }
     c.walkers.weights[row] += change;
   } else {
@@ -54,12 +54,12 @@ KERNEL_FN bool stays_listed(float weight, i32 role) { return (weight != 0) | (ro
 template <class Codec>
 struct Remembered {
   typename Codec::Key key;
-  Site site;
+  Description description;
 };
 
 // Of the spawns that fall on one slot, only the first may use it, so no two threads do.
 template <class Codec>
-KERNEL_FN Site newborn_site(const Context& c, i64 place) {
+KERNEL_FN Description describe_newborn(const Context& c, i64 place) {
   const auto slot_of = [&](i64 k) {
     return multiply_high(spawn_at<Codec>(c.spawns.records, k).hash * c.step.ranks,
                          c.trial.memo_slots);
@@ -71,10 +71,10 @@ KERNEL_FN Site newborn_site(const Context& c, i64 place) {
   if (memo)
     for (i64 k = place + 8; k < smaller(place + 10, c.spawns.count); ++k)
       prefetch(memo + slot_of(k));
-  if (slot && slot->site.role != 0 && slot->key == spawn.key) return slot->site;
-  const Site site = site_of<Codec>(c, spawn.key, spawn.hash, -1);
-  if (slot) *slot = {spawn.key, site};
-  return site;
+  if (slot && slot->description.role != 0 && slot->key == spawn.key) return slot->description;
+  const Description description = description_of<Codec>(c, spawn.key, spawn.hash, -1);
+  if (slot) *slot = {spawn.key, description};
+  return description;
 }
 
 // Fills the row that the merge has left for a newly occupied determinant.
@@ -86,7 +86,7 @@ KERNEL_FN void insert(const Context& c, i64 place) {
   key_at<Codec>(c.walkers.index.keys, row) = spawn.key;
   c.walkers.index.hashes[row] = spawn.hash;
   c.walkers.weights[row] = c.spawns.newborn[place];
-  c.walkers.sites[row] = newborn_site<Codec>(c, place);
+  c.walkers.descriptions[row] = describe_newborn<Codec>(c, place);
   if (c.walkers.tallies) c.walkers.tallies[row] = {0, 0};
 }
 

@@ -14,7 +14,8 @@ KERNEL_FN float acceptance(const Tally& tally) {
 // S_i = D + p_acc (S - D), with p_acc = 1 for an initiator; or the linked shift of its level.
 KERNEL_FN float local_shift(const Context& c, i64 row, const Occupant& occupant) {
   const Step& step = c.step;
-  if (is_linked(c) && !is_initiator(step, occupant)) return linked_shift(c, c.walkers.sites[row]);
+  if (is_linked(c) && !is_initiator(step, occupant))
+    return linked_shift(c, c.walkers.descriptions[row]);
   if (!c.walkers.tallies) return step.shift;
   const float p_acc = acceptance(c.walkers.tallies[row]);
   const float local = step.shift_offset + p_acc * (step.shift - step.shift_offset);
@@ -24,13 +25,13 @@ KERNEL_FN float local_shift(const Context& c, i64 row, const Occupant& occupant)
 // A row's terms of the residual, before death. A heavy row has none, and would only add noise.
 template <class Codec>
 KERNEL_FN void weigh_residual(const Context& c, i64 row) {
-  const Site site = c.walkers.sites[row];
+  const Description description = c.walkers.descriptions[row];
   const float weight = c.walkers.weights[row];
-  if (site.role >= kReference || magnitude(weight) > 4 * c.step.threshold) return;
+  if (description.role >= kReference || magnitude(weight) > 4 * c.step.threshold) return;
   const Residual& residual = c.residual;
   const u64 hash = c.walkers.index.hashes[row];
-  const float root = square_root(gap_of(c, site.energy)), held = residual.interval * weight;
-  const float excess = local_shift(c, row, {weight, site.role}) - c.step.shift;
+  const float root = square_root(gap_of(c, description.energy)), held = residual.interval * weight;
+  const float excess = local_shift(c, row, {weight, description.role}) - c.step.shift;
   add_to_bin(residual, residual.left_out, hash, held * excess / root);
   add_to_bin(residual, residual.held, hash, held * root / c.step.per_energy);
 }
@@ -38,18 +39,19 @@ KERNEL_FN void weigh_residual(const Context& c, i64 row) {
 template <class Codec>
 KERNEL_FN void die(const Context& c, i64 row) {
   const Step& step = c.step;
-  const Site site = c.walkers.sites[row];
-  const float weight = c.walkers.weights[row], shift = local_shift(c, row, {weight, site.role});
+  const Description description = c.walkers.descriptions[row];
+  const float weight = c.walkers.weights[row],
+              shift = local_shift(c, row, {weight, description.role});
   if (c.walkers.tallies) {
     Tally& tally = c.walkers.tallies[row];
     // Halving both keeps p_acc, and keeps the next step's sums in range.
     if (larger(tally.accepted, tally.rejected) >= 1ll << 60)
       tally = {tally.accepted / 2, tally.rejected / 2};
   }
-  const float energy = in_hartree(c, site.energy);
+  const float energy = in_hartree(c, description.energy);
   float change = -weight * (step.tau * (energy - shift));
-  if (site.role >= 0) change += c.core.changes[site.role];
-  c.walkers.weights[row] = weight + pace_of(c, energy, site.role) * change;
+  if (description.role >= 0) change += c.core.changes[description.role];
+  c.walkers.weights[row] = weight + pace_of(c, energy, description.role) * change;
 }
 
 }  // namespace gpuqmc

@@ -61,7 +61,7 @@ KERNEL_FN void density_diagonal(const Context& c, i64 row, Totals& totals) {
   const i64 twin = find<Codec>(c.density.other.index, c.walkers.index.hashes[row], key);
   if (twin < 0) return;
   const float product = c.walkers.weights[row] * c.density.other.weights[twin];
-  const float energy = in_hartree(c, c.walkers.sites[row].energy);
+  const float energy = in_hartree(c, c.walkers.descriptions[row].energy);
   const i64 term = density_to_fixed(c, product, totals);
   totals.sums.density_norm += term;
   totals.sums.density_energy += density_to_fixed(c, product * energy, totals);

@@ -8,26 +8,27 @@ namespace gpuqmc {
 
 // Each determinant keeps its own term of the numerators, so a step needs no look-up for them.
 template <class Codec>
-KERNEL_FN Site site_of(const Context& c, const typename Codec::Key& key, u64 hash, i64 core_place) {
+KERNEL_FN Description description_of(const Context& c, const typename Codec::Key& key, u64 hash,
+                                     i64 core_place) {
   const auto bits = Codec::decode(c.space, key);
-  Site site{excitation_energy(c, bits), 0, 0, kReference};
+  Description description{excitation_energy(c, bits), 0, 0, kReference};
   const bool closed = is_closed(bits);
   const auto add_term = [&](i64 t, const typename Codec::Determinant& leading, int level,
                             bool trails) {
     const float element =
         pair_factor(c.space, closed, is_closed(leading), trails) *
-        (level ? float(off_diagonal(c, leading, bits)) : in_hartree(c, site.energy));
-    site.trial += c.trial.coefficients[t] * element;
-    if (t == 0) site.reference += element;
+        (level ? float(off_diagonal(c, leading, bits)) : in_hartree(c, description.energy));
+    description.trial += c.trial.coefficients[t] * element;
+    if (t == 0) description.reference += element;
   };
   for_each_neighbour<Codec>(c.space, c.trial.roster, bits, hash, add_term);
 
   const auto& reference = bits_at<Codec>(c.trial.roster.bits, 0);
   int level = excitation_level(reference, bits);
   if (parity(c.space)) level = smaller(level, excitation_level(partner_of(reference), bits));
-  if (level) site.role = -smaller(larger(level, 2), kMostLevel);
-  if (core_place >= 0) site.role = i32(core_place);
-  return site;
+  if (level) description.role = -smaller(larger(level, 2), kMostLevel);
+  if (core_place >= 0) description.role = i32(core_place);
+  return description;
 }
 
 // After the reference, core or trial function has changed.
@@ -35,22 +36,23 @@ template <class Codec>
 KERNEL_FN void describe(const Context& c, i64 row) {
   const auto& key = key_at<Codec>(c.walkers.index.keys, row);
   const i64 core_place = find<Codec>(c.core.index, c.walkers.index.hashes[row], key);
-  c.walkers.sites[row] = site_of<Codec>(c, key, c.walkers.index.hashes[row], core_place);
+  c.walkers.descriptions[row] =
+      description_of<Codec>(c, key, c.walkers.index.hashes[row], core_place);
 }
 
 template <class Codec>
 KERNEL_FN void measure(const Context& c, i64 row, Totals& totals) {
-  const Site site = c.walkers.sites[row];
+  const Description description = c.walkers.descriptions[row];
   float weight = c.walkers.weights[row];
   if (overflows(weight)) totals.peaks.overflow = 1, weight = 0;
   const i64 size = to_fixed(magnitude(weight));
   add_to(totals.sums.population, size);
-  add_to(totals.sums.trial_numerator, to_fixed(site.trial * weight));
-  add_to(totals.sums.reference_numerator, to_fixed(site.reference * weight));
+  add_to(totals.sums.trial_numerator, to_fixed(description.trial * weight));
+  add_to(totals.sums.reference_numerator, to_fixed(description.reference * weight));
   totals.sums.whole_walkers += size >> kWeightBits;
-  totals.sums.initiators += is_initiator(c.step, {weight, site.role});
+  totals.sums.initiators += is_initiator(c.step, {weight, description.role});
   raise_to(totals.peaks.weight, size);
-  raise_to(totals.peaks.energy, site.energy);
+  raise_to(totals.peaks.energy, description.energy);
 }
 
 template <class Codec>

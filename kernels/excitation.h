@@ -82,7 +82,8 @@ KERNEL_FN void fill_compactly(const Context& c, int a, float row_total, u32 rand
 }
 
 // The whole draw. A CPU takes many at once through the same steps.
-KERNEL_FN Draw draw_excitation(const Context& c, const u8* occupied, bool initiator, Random random) {
+KERNEL_FN Draw draw_excitation(const Context& c, const u8* occupied, bool initiator,
+                               Random random) {
   const u32 column = electrons_column(c.generator, initiator, random.x);
   const Choice electrons = choose(c.generator.electrons[column], random.x);
   const Excitation x =

@@ -23,8 +23,9 @@ KERNEL_FN bool is_linked(const Context& c) { return c.links.sums != nullptr; }
 KERNEL_FN int level_in(i32 role) { return -role; }
 
 // A level's shift may be above 0, but a row keeps at least half of its energy.
-KERNEL_FN float linked_shift(const Context& c, const Site& site) {
-  return smaller(c.links.shifts[level_in(site.role)], 0.5f * in_hartree(c, site.energy));
+KERNEL_FN float linked_shift(const Context& c, const Description& description) {
+  return smaller(c.links.shifts[level_in(description.role)],
+                 0.5f * in_hartree(c, description.energy));
 }
 
 // A long step is stable if each row's change is cut to this share, which keeps the steady state.
@@ -93,17 +94,17 @@ KERNEL_FN void weigh_rejected(const Context& c, u64 parent_hash, int link, const
 // owed.
 template <class Codec>
 KERNEL_FN void weigh_parents(const Context& c, i64 row) {
-  const Site site = c.walkers.sites[row];
+  const Description description = c.walkers.descriptions[row];
   const float weight = c.walkers.weights[row];
-  if (site.role >= kReference || magnitude(weight) > c.step.threshold) return;
+  if (description.role >= kReference || magnitude(weight) > c.step.threshold) return;
   const u64 hash = c.walkers.index.hashes[row];
   const Random random = draw(c.links.seed, c.step.number, hash, 0);
-  const int level = level_in(site.role), thinning = level <= 2 ? 1 : level <= 4 ? 4 : 8;
+  const int level = level_in(description.role), thinning = level <= 2 ? 1 : level <= 4 ? 4 : 8;
   if (random.x & (thinning - 1)) return;
   const auto bits = Codec::decode(c.space, key_at<Codec>(c.walkers.index.keys, row));
   const float term = c.step.tau * float(thinning) * weight * cluster_coefficient(c, bits, random.y);
   add_to_link(c, hash, level * kLinkKinds + kLinkKinds - 1, term);
-  if (const float withheld = linked_shift(c, site) - c.links.shifts[level]; withheld != 0)
+  if (const float withheld = linked_shift(c, description) - c.links.shifts[level]; withheld != 0)
     add_to_link(c, hash, level * kLinkKinds + 2, withheld * term);
 }
 

@@ -16,7 +16,7 @@ constexpr int kLinkBits = 30;
 
 constexpr int kMemberBits = 22;  // of a Roster
 
-// Values of Site::role that are not a place in the core: minus the level of excitation.
+// Values of Description::role that are not a place in the core: minus the level of excitation.
 constexpr int kReference = -1;
 constexpr int kDouble = -2;  // or single
 constexpr int kTriple = -3;
@@ -91,7 +91,7 @@ struct Index {
 };
 
 // What is computed once, when a determinant is first occupied.
-struct alignas(16) Site {
+struct alignas(16) Description {
   i32 energy;       // H_ii - E_ref, in energy units
   float trial;      // <trial|H - E_ref|i>
   float reference;  // <reference|H - E_ref|i>
@@ -106,7 +106,7 @@ struct alignas(16) Tally {
 struct Walkers {
   Index index;
   float* weights;
-  Site* sites;
+  Description* descriptions;
   Tally* tallies;  // null without the adaptive shift
 };
 

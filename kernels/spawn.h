@@ -40,7 +40,7 @@ KERNEL_FN Spawn<Codec>& spawn_at(const u64* records, i64 place) {
   return reinterpret_cast<Spawn<Codec>*>(const_cast<u64*>(records))[place];
 }
 
-// A determinant's weight, and its Site::role.
+// A determinant's weight, and its Description::role.
 struct Occupant {
   float weight;
   i32 role;
@@ -74,7 +74,7 @@ KERNEL_FN Occupant outside_core(float weight, i32 role) { return {role < 0 ? wei
 
 KERNEL_FN Occupant spawning_weight(const Context& c, i64 row) {
   if (c.step.from_core) return {c.core.weights[row], 0};
-  return outside_core(c.walkers.weights[row], c.walkers.sites[row].role);
+  return outside_core(c.walkers.weights[row], c.walkers.descriptions[row].role);
 }
 
 struct AttemptRange {
@@ -102,7 +102,8 @@ KERNEL_FN Parent parent_of(const Step& step, const Occupant& occupant, i32 energ
 }
 
 KERNEL_FN Parent parent_at(const Context& c, i64 row) {
-  const i32 energy = c.step.from_core ? 0 : c.walkers.sites[row].energy;  // only tallies need it
+  const i32 energy =
+      c.step.from_core ? 0 : c.walkers.descriptions[row].energy;  // only tallies need it
   return parent_of(c.step, spawning_weight(c, row), energy);
 }
 
@@ -203,7 +204,7 @@ template <class Codec>
 KERNEL_FN bool is_open_to_all(const Context& c, const Spawn<Codec>& spawn) {
   const i64 row = find<Codec>(c.walkers.index, spawn.hash, spawn.key);
   if (row < 0 || !is_linked(c)) return row >= 0;
-  return is_initiator(c.step, {c.walkers.weights[row], c.walkers.sites[row].role});
+  return is_initiator(c.step, {c.walkers.weights[row], c.walkers.descriptions[row].role});
 }
 
 template <class Codec>

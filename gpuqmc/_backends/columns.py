@@ -33,7 +33,7 @@ def row_columns(key_words: int, of_shift: Iterable[Column]) -> list[Column]:
         Column("walkers.index.keys", np.uint64, (key_words,)),
         Column("walkers.index.hashes", np.uint64),
         Column("walkers.weights", np.float32),
-        Column("walkers.sites", np.int32, (4,), is_stored=False),
+        Column("walkers.descriptions", np.int32, (4,), is_stored=False),
         *of_shift,
     ]
 

@@ -159,7 +159,7 @@ class Replica:
         }
 
     def enlist(self, core: Determinants) -> None:
-        """Lists those of a new core that are ours and empty. Their sites need `describe`."""
+        """Lists those of a new core that are ours and empty. Their descriptions need `describe`."""
         walkers, context, backend = self.walkers, self.context, self.model.backend
         ours, codec = core[np.array(self.ranks.own(core.hashes), np.int64)], self.model.codec
         places = backend.locate(codec, context, ours.keys, ours.hashes)

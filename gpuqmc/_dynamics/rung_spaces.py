@@ -81,8 +81,10 @@ def reuse_of_core_product(replica: Replica, tau: float) -> int:
 def core_energy(replica: Replica, weights: NDArray[np.float64]) -> float:
     """<first|H - E_ref|second> / <first|second>, of two replicas' weights on the core alone."""
     context, backend = replica.context, replica.model.backend
-    sites = backend.download(context["walkers.sites"][: replica.walkers.count])
-    energies, *_, places = np.concatenate(replica.ranks.gather(sites[sites[:, 3] >= 0])).T
+    descriptions = backend.download(context["walkers.descriptions"][: replica.walkers.count])
+    energies, *_, places = np.concatenate(
+        replica.ranks.gather(descriptions[descriptions[:, 3] >= 0])
+    ).T
     own = replica.model.energy_unit * math.fsum(energies * weights.prod(axis=0)[places])
 
     kept = backend.download(context["core.changes"]).copy()  # the next steps may use it again

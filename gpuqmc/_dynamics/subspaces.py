@@ -97,7 +97,7 @@ def choose_subspaces(
 
 
 def memo_slots(trial_size: int) -> int:
-    """For newborns' sites. See kernels/annihilate.h."""
+    """For newborns' descriptions. See kernels/annihilate.h."""
     return min(1000 * trial_size, 2**22)
 
 

@@ -7,13 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpuqmc._dynamics import exact, full_space, starts
 from gpuqmc._dynamics.first_states import for_ladder
 from gpuqmc._dynamics.linked_shift import LinkedShift
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import InputError, RunError
-from gpuqmc._hamiltonian.system import System
+from gpuqmc._hamiltonian.system import Guess, System
 from gpuqmc._options.parsers import refuse_unknown
 from gpuqmc._options.settings import METHOD_OPTIONS, ResumableSettings, Settings
 from gpuqmc._options.system import SystemOptions
@@ -33,6 +35,7 @@ from gpuqmc._selftest.comparison import require_agreement_on
 from gpuqmc._states.deadline import surveying_within
 from gpuqmc._states.spectrum import for_states
 from gpuqmc._tables.model import Model
+from gpuqmc._tables.ordering import occupations_of
 
 
 def overridden(of_job: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -227,6 +230,13 @@ def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) 
     return settings
 
 
+def _surveyed(system: System, stored: Snapshot) -> System:
+    """With the stored walkers in place of the survey's wave function, which a file lacks."""
+    leading = stored.facts.leading
+    occupations = [occupations_of((tuple(a), tuple(b)), system.orbitals) for a, b, _ in leading]
+    return replace(system, guess=Guess(np.array(occupations), np.array([w for *_, w in leading])))
+
+
 def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ranks) -> Run:
     system, state = file.system(), stored.state
     scheme = state.scheme
@@ -235,7 +245,7 @@ def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ran
             scheme = replace(Scheme.of(settings), ccsd_t=scheme.ccsd_t)
     elif state.climb and not scheme.reason:  # it began before there was a choice of ladders
         is_done = state.climb.meets(settings.accuracy, settings.target_error)
-        choice = None if is_done else choose_scheme(system, settings, ranks)
+        choice = None if is_done else choose_scheme(_surveyed(system, stored), settings, ranks)
         if choice and choice.amplitudes:
             run = build_as_chosen(choice, ranks)
             run.first.state = replace(state, scheme=choice.scheme)

@@ -57,18 +57,18 @@ KERNEL_FN void for_each_litter(const Context& c, const Group& group, Visit visit
 template <class Codec>
 KERNEL_FN bool settle_row(const Context& c, i64 row, bool is_void, float* gains, Totals& totals) {
   if (is_void) return true;
-  Site site = read_whole(c.walkers.sites[row]);
+  Description description = read_whole(c.walkers.descriptions[row]);
   float weight = c.walkers.weights[row];
   const float gain = gains[row];
   const Random random = draw(c.step.round_seed, c.step.number, c.walkers.index.hashes[row], 0);
   Context one = c;
-  one.walkers.sites = &site, one.walkers.weights = &weight;
+  one.walkers.descriptions = &description, one.walkers.weights = &weight;
   if (c.walkers.tallies) one.walkers.tallies += row;
 
   die<Codec>(one, 0);
   if (gain != 0) weight += gain, gains[row] = 0;
-  c.walkers.weights[row] = weight = settled_weight(c.step, weight, site.role, random.x);
-  if (!stays_listed(weight, site.role)) return false;
+  c.walkers.weights[row] = weight = settled_weight(c.step, weight, description.role, random.x);
+  if (!stays_listed(weight, description.role)) return false;
   measure<Codec>(one, 0, totals);
   return true;
 }
@@ -107,12 +107,13 @@ template <class Codec>
 KERNEL_FN void copy_row(const Walkers& from, i64 row, const Walkers& to, i64 target) {
   using Key = Whole<typename Codec::Key>;
   const auto key = read_if(to.index.keys, reinterpret_cast<const Key*>(from.index.keys), row);
-  const auto site = read_if(to.sites, reinterpret_cast<const Whole<Site>*>(from.sites), row);
+  const auto description =
+      read_if(to.descriptions, reinterpret_cast<const Whole<Description>*>(from.descriptions), row);
   const auto tally = read_if(to.tallies, reinterpret_cast<const Whole<Tally>*>(from.tallies), row);
   const auto hash = read_if(to.index.hashes, from.index.hashes, row);
   const auto weight = read_if(to.weights, from.weights, row);
   write_if(reinterpret_cast<Key*>(to.index.keys), target, key);
-  write_if(reinterpret_cast<Whole<Site>*>(to.sites), target, site);
+  write_if(reinterpret_cast<Whole<Description>*>(to.descriptions), target, description);
   write_if(reinterpret_cast<Whole<Tally>*>(to.tallies), target, tally);
   write_if(to.index.hashes, target, hash);
   write_if(to.weights, target, weight);

@@ -52,13 +52,13 @@ class Merge {
     i64 block = 0, capacity = 0;
     std::unique_ptr<Tally[]> memory;  // of any type with the columns' alignment
   };
-  static constexpr i64 kRowBytes =
-      sizeof(typename Codec::Key) + sizeof(u64) + sizeof(float) + sizeof(Site) + sizeof(Tally);
+  static constexpr i64 kRowBytes = sizeof(typename Codec::Key) + sizeof(u64) + sizeof(float) +
+                                   sizeof(Description) + sizeof(Tally);
 
   // The widest first, so that each starts aligned in a staging area.
   template <class Visit>
   void for_each_column(Visit visit) const {
-    visit(c.walkers.sites);
+    visit(c.walkers.descriptions);
     if (c.walkers.tallies) visit(c.walkers.tallies);
     visit(&key_at<Codec>(c.walkers.index.keys, 0));
     visit(c.walkers.index.hashes);
@@ -88,17 +88,17 @@ class Merge {
     const int count = int(first_row(block + 1) - begin);
     const Step step = c.step;
     const u64* hashes = c.walkers.index.hashes + begin;
-    const Site* sites = c.walkers.sites + begin;
+    const Description* descriptions = c.walkers.descriptions + begin;
     float* __restrict weights = c.walkers.weights + begin;
     u8* __restrict stays = stays_.get() + begin;
     u32 random[1][kBlock];
     draw_many(step.round_seed, step.number, hashes, nullptr, count, random, [&](int k) {
-      prefetch(sites + k), prefetch(sites + k + 4), prefetch(weights + k);
+      prefetch(descriptions + k), prefetch(descriptions + k + 4), prefetch(weights + k);
       prefetch(hashes + kBlock + k);
     });
     int size = 0;
     for (int k = 0; k < count; ++k) {
-      const i32 role = sites[k].role;
+      const i32 role = descriptions[k].role;
       weights[k] = settled_weight(step, weights[k], role, random[0][k]);
       size += stays[k] = stays_listed(weights[k], role);
     }

@@ -31,9 +31,9 @@ template <class Take>
     return;
   }
   const float* weights = c.walkers.weights + first;
-  const Site* sites = c.walkers.sites + first;
+  const Description* descriptions = c.walkers.descriptions + first;
   for (i64 p = 0; p < count; ++p)
-    take(p, attempts_of(step, outside_core(weights[p], sites[p].role)));
+    take(p, attempts_of(step, outside_core(weights[p], descriptions[p].role)));
 }
 
 #define STAGE [[gnu::noinline, gnu::flatten]]
@@ -99,7 +99,7 @@ class SpawnBatch {
     return {c.first[k], c.second[k], {c.third[k], c.fourth[k]}};
   }
   Parent parent(int k) const {
-    return {strengths_[k], sites_.first[k], initiators_[k], sites_.fourth[k]};
+    return {strengths_[k], descriptions_.first[k], initiators_[k], descriptions_.fourth[k]};
   }
   Excitation excitation(int k) const {
     return {i_[k], j_[k], a_[k], b_[k], spin_i_[k], spin_j_[k]};
@@ -161,7 +161,8 @@ class SpawnBatch {
   STAGE void weigh_parents() {
     const Step step = c.step;
     const int size = size_;
-    if (!step.from_core) sites_.gather(c.walkers.sites + first_row_, parent_of_, size);
+    if (!step.from_core)
+      descriptions_.gather(c.walkers.descriptions + first_row_, parent_of_, size);
     const auto weigh = [&](int k, const Occupant& occupant) {
       const Parent parent = parent_of(step, occupant, 0);
       strengths_[k] = parent.strength, initiators_[k] = parent.initiator;
@@ -169,7 +170,7 @@ class SpawnBatch {
     if (step.from_core) {
       for (int k = 0; k < size; ++k) weigh(k, {strengths_[k], 0});
     } else {
-      for (int k = 0; k < size; ++k) weigh(k, outside_core(strengths_[k], sites_.fourth[k]));
+      for (int k = 0; k < size; ++k) weigh(k, outside_core(strengths_[k], descriptions_.fourth[k]));
     }
   }
 
@@ -177,7 +178,7 @@ class SpawnBatch {
   void prefetch_rows(int k) const {
     const Walkers& walkers = c.walkers;
     for (int p = k; p < k + 8; p += 4) {
-      prefetch(walkers.sites + row_ + p);
+      prefetch(walkers.descriptions + row_ + p);
       prefetch(walkers.tallies + first_row_ + p);
       prefetch(keys_ + parent_count_ + p);
     }
@@ -205,8 +206,8 @@ class SpawnBatch {
 
   STAGE void draw_one_by_one() {
     for (int k = 0, size = size_; k < size; ++k) {
-      const Draw drawn =
-          draw_excitation(c, occupied(k), initiators_[k], {random_[0][k], random_[1][k], random_[2][k], 0});
+      const Draw drawn = draw_excitation(c, occupied(k), initiators_[k],
+                                         {random_[0][k], random_[1][k], random_[2][k], 0});
       keep_holes(k, drawn.excitation);
       keep_particles(k, drawn);
       rows_.fourth[k] = drawn.rise;
@@ -393,7 +394,7 @@ class SpawnBatch {
   int starts_[kSize];
 
   // By attempt. A hash is the parent's, and then the child's.
-  Columns<i32, float, float, i32, kSize> sites_{};  // all 0 for the core
+  Columns<i32, float, float, i32, kSize> descriptions_{};  // all 0 for the core
   Columns<i32, u32, float, float, kSize> rows_;
   u64 hashes_[kSize], row_hashes_[kSize];
   u32 numbers_[kSize], random_[4][kSize];

@@ -68,14 +68,14 @@ def test_stored_energies_and_projections(backend, form):
     system, exact = form()
     bench = Workbench(system, backend)
     replica = bench.replica(np.ones(100))
-    sites = backend.download(replica.context["walkers.sites"][:100])
+    descriptions = backend.download(replica.context["walkers.descriptions"][:100])
     places, origin = bench.places(stored(replica, "keys")), exact[bench.reference, bench.reference]
-    energies = sites[:, 0] * bench.model.energy_unit
+    energies = descriptions[:, 0] * bench.model.energy_unit
     np.testing.assert_allclose(energies, exact.diagonal()[places] - origin, atol=1e-6)
     row = (
         (exact - origin * np.eye(100))[bench.reference] * bench.signs * bench.signs[bench.reference]
     )
-    np.testing.assert_allclose(sites.view(np.float32)[:, 2], row[places], atol=1e-6)
+    np.testing.assert_allclose(descriptions.view(np.float32)[:, 2], row[places], atol=1e-6)
 
 
 @FORMS
