@@ -2,17 +2,14 @@
 
 import argparse
 import json
-import resource
 import shutil
 import statistics
-import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from accuracy_set import FCI, GROUPS, MOLECULES
+from accuracy_set import FCI, MOLECULES
+from mid_size import timed_run
 from peer_programs import SelectedCi, run_dice
 
 THRESHOLDS = (1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4)  # Dice's eps1
@@ -35,36 +32,19 @@ class Bench:
         """The command's JSON, with its CPU seconds from start to end."""
         kept = self._folder / f"{name}-{1e6 * self.accuracy:.0f}-{seed}.json"
         if timed or not kept.exists():
-            command = [sys.executable, "-m", "gpuqmc", "run", str(self._fcidump(name)), "--json"]
-            command += [
-                f"--accuracy={self.accuracy}",
-                f"--seed={seed}",
-                "--backend=cpu",
-                "--threads=1",
-            ]
-            command += [f"--max-time={self._most_seconds}", "--overwrite"]
-            command += [f"--output={kept.with_suffix('.h5')}"]
-            before = resource.getrusage(resource.RUSAGE_CHILDREN)
-            printed = subprocess.run(command, capture_output=True, check=True).stdout
-            after = resource.getrusage(resource.RUSAGE_CHILDREN)
-            seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-            kept.write_text(json.dumps(json.loads(printed) | {"seconds": seconds}))
+            options = f"--accuracy={self.accuracy}", f"--seed={seed}", "--threads=1"
+            source, output = str(self._fcidump(name)), kept.with_suffix(".h5")
+            run = timed_run(source, output, *options, f"--max-time={self._most_seconds}")
+            kept.write_text(json.dumps(run))
         return json.loads(kept.read_text())
 
-    def dice(
-        self,
-        name: str,
-        threshold: float,
-        error: float,
-        timed: bool = False,
-        limit: float | None = None,
-    ) -> SelectedCi:
+    def dice(self, name: str, threshold: float, error: float, timed: bool = False) -> SelectedCi:
         if self._dice is None:
             raise SystemExit("this case needs --dice")
         folder = self._dice_folder(name, threshold, error)
         if timed:
             shutil.rmtree(folder, ignore_errors=True)
-        return run_dice(self._dice, folder, self._fcidump(name), threshold, error, limit)
+        return run_dice(self._dice, folder, self._fcidump(name), threshold, error)
 
     def _dice_folder(self, name: str, threshold: float, error: float) -> Path:
         return self._folder / f"{name}-dice-{threshold:g}-{error:g}"
@@ -80,34 +60,27 @@ class Bench:
 
 
 def bounds(bench: Bench, names: list[str]) -> Iterator[str]:
-    for group, members in GROUPS.items():
-        within, worst = [], 0.0
-        for name in (name for name in names if name in members and name in FCI):
-            runs = [bench.ours(name, seed) for seed in bench.seeds]
-            cells = []
-            for run in runs:
-                error, bound = run["energy"] - FCI[name], run["uncertainty"] or 0.0
-                within.append(abs(error) <= bound)
-                worst = max(worst, abs(error) * run["converged"])
-                verdict = "" if run["converged"] else ", not converged"
-                cells.append(f"{1e3 * error:+.2f} ({1e3 * bound:.2f}{verdict})")
-            yield f"| {name} | {' | '.join(cells)} |"
-        if within:
-            yield (
-                f"{group}: {sum(within)} of {len(within)} within their uncertainty; the worst "
-                f"that converged is {1e3 * worst:.2f} mHa off"
-            )
+    within = []
+    for name in names:
+        cells = []
+        for run in (bench.ours(name, seed) for seed in bench.seeds):
+            error, bound = run["energy"] - FCI[name], run["uncertainty"] or 0.0
+            within.append(abs(error) <= bound)
+            verdict = "" if run["converged"] else ", not converged"
+            cells.append(f"{1e3 * error:+.2f} ({1e3 * bound:.2f}{verdict})")
+        yield f"| {name} | {run['method']} | {' | '.join(cells)} |"
+    yield f"{sum(within)} of {len(within)} are within their uncertainty"
 
 
 def thresholds(bench: Bench, names: list[str]) -> Iterator[str]:
     """Dice's part of `race` that needs no timing."""
-    for name in filter(FCI.__contains__, names):
+    for name in names:
         yield f"{name}: eps1 = {bench.loosest(name)[0]:g}"
 
 
 def race(bench: Bench, names: list[str]) -> Iterator[str]:
     ratios = []
-    for name in filter(FCI.__contains__, names):
+    for name in names:
         threshold, theirs = bench.loosest(name, timed=True)
         ours = bench.ours(name, bench.seeds[0], timed=True)
         ratios.append(ours["seconds"] / theirs.seconds)
@@ -117,17 +90,6 @@ def race(bench: Bench, names: list[str]) -> Iterator[str]:
             f"{ratios[-1]:.2f} |"
         )
     yield f"Geometric mean of our time over Dice's: {statistics.geometric_mean(ratios):.2f}"
-
-
-def unknown(bench: Bench, names: list[str]) -> Iterator[str]:
-    """Where FCI is not known: our result, and all of Dice's that take no longer."""
-    for name in (name for name in names if name not in FCI):
-        ours = bench.ours(name, bench.seeds[0])
-        yield f"{name}: {ours['energy']:.4f}, within {ours['uncertainty']}, {ours['seconds']:.0f} s"
-        with suppress(subprocess.TimeoutExpired):
-            for threshold in bench.thresholds:
-                theirs = bench.dice(name, threshold, 4 * DICE_ERROR, limit=ours["seconds"])
-                yield f"  Dice at {threshold:g}: {theirs}"
 
 
 def references(bench: Bench, names: list[str]) -> Iterator[str]:
@@ -140,7 +102,7 @@ def references(bench: Bench, names: list[str]) -> Iterator[str]:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (bounds, thresholds, race, unknown, references)}
+    cases = {case.__name__: case for case in (bounds, thresholds, race, references)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
     parser.add_argument("molecules", nargs="*", help=f"of {', '.join(MOLECULES)} (default: all)")

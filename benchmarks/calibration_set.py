@@ -66,7 +66,7 @@ def _problem(
     irrep: int = 0,
 ) -> Problem:
     packed = ao2mo.restore(8, two_body, len(one_body))
-    problem = Problem(one_body, packed, constant, electrons, lambda: known, multiplicity)
+    problem = Problem(one_body, packed, constant, electrons, lambda: known or 0.0, multiplicity)
     if known is not None:
         return problem
     return replace(problem, exact=cache(partial(_full_ci, problem, labels, irrep)))

@@ -1,0 +1,138 @@
+"""Molecules that are too large for selected CI, by the linked ladder. See docs/accuracy.md."""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import calibration_set as fragments
+from calibration import loaded
+from matplotlib.figure import Figure
+from mid_size_set import FCI, MOLECULES
+from pyscf import gto, scf
+from pyscf.cc import rccsdt
+
+import gpuqmc
+from gpuqmc._hamiltonian.one_thread import one_thread
+
+Arguments = argparse.Namespace
+
+
+def _source(name: str, arguments: Arguments) -> str:
+    path = arguments.folder / f"{name}.FCIDUMP"
+    return str(MOLECULES[name].written(path)) if name in MOLECULES else name
+
+
+def timed_run(source: str, output: Path, *options: str) -> dict[str, Any]:
+    """The command's JSON, with its seconds from start to end: by the clock, and of the CPU."""
+    command = [sys.executable, "-m", "gpuqmc", "run", source, "--json", "--backend=cpu", *options]
+    before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    printed = subprocess.run(
+        [*command, "--overwrite", f"--output={output}"], capture_output=True, check=True
+    ).stdout
+    after, wall = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter() - started
+    seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return json.loads(printed) | {"seconds": seconds, "wall_seconds": wall}
+
+
+def _ours(name: str, arguments: Arguments, *options: str) -> dict[str, Any]:
+    limits = f"--accuracy={arguments.accuracy}", f"--max-time={arguments.max_time}"
+    return timed_run(_source(name, arguments), arguments.folder / f"{name}.h5", *limits, *options)
+
+
+def _cells(name: str, run: dict[str, Any]) -> str:
+    bound = f"{1e3 * run['uncertainty']:.2f}" if run["uncertainty"] else "none"
+    return f"{1e3 * (run['energy'] - FCI[name]):+.2f} | {bound} | {run['status']}"
+
+
+def molecules(arguments: Arguments) -> Iterator[str]:
+    yield "| molecule | CCSD(T), mHa | error | bound | status | core | seconds |"
+    for name in arguments.names:
+        run = _ours(name, arguments)
+        ccsd_t = f"{1e3 * (run['ccsd_t_energy'] - FCI[name]):+.1f}" if run["ccsd_t_energy"] else ""
+        core = run["rungs"][-1]["core_size"] if run["rungs"] else 0
+        yield f"| {name} | {ccsd_t} | {_cells(name, run)} | {core:,} | {run['wall_seconds']:.0f} |"
+
+
+def race(arguments: Arguments) -> Iterator[str]:
+    """On one core, beside PySCF's CCSDT(Q), which is for closed shells."""
+    yield "| molecule | error, mHa | bound | status | seconds | CCSDT(Q) | seconds | ratio |"
+    for name in arguments.names:
+        ours, of = _ours(name, arguments, "--threads=1"), MOLECULES[name]
+        with one_thread():
+            mol = gto.M(atom=of.atoms, basis=of.basis, symmetry=of.group, verbose=0)
+            mean_field, started = scf.RHF(mol).run(conv_tol=1e-11), time.process_time()
+            solver = rccsdt.RCCSDT(mean_field, of.frozen).run(conv_tol=1e-5, conv_tol_normt=1e-3)
+            error = solver.e_tot + solver.ccsdt_q()[1] - FCI[name]
+        seconds = time.process_time() - started
+        yield (
+            f"| {name} | {_cells(name, ours)} | {ours['seconds']:.0f} | {1e3 * error:+.2f} | "
+            f"{seconds:.0f} | {ours['seconds'] / seconds:.2f} |"
+        )
+
+
+def copies(arguments: Arguments) -> Iterator[str]:
+    """The error for each fragment, with about 500 walkers on the reference."""
+    yield "| fragment | copies | on the reference | error for each, mHa |"
+    for name, part in ("water", fragments.water()), ("Be", fragments.beryllium()):
+        for count in 2, 4, 8:
+            whole = fragments.local(part, count)
+            system, walkers = loaded(name, whole), 2e4
+            options: dict[str, Any] = {"method": "linked", "core_size": 20 * count}
+            for steps in 30, 30, 300:  # the first two find the population
+                result = gpuqmc.run(system, walkers=walkers, steps=steps, progress=False, **options)
+                on_reference = result.history["reference_denominator"][-steps // 2 :].mean()
+                walkers = round(walkers * 500 / on_reference)
+            each = [1e3 * value / count for value in (result.energy - whole.exact(), result.error)]
+            yield f"| {name} | {count} | {on_reference:.0f} | {each[0]:+.3f} +- {each[1]:.3f} |"
+
+
+def shifts(arguments: Arguments) -> Iterator[str]:
+    """Error against walkers for each shift, as shifts.png. Each run has --max-time."""
+    figure = Figure((5 * len(arguments.names), 3.6), layout="constrained")
+    panels = figure.subplots(1, len(arguments.names), squeeze=False)[0]
+    for name, axes in zip(arguments.names, panels, strict=True):
+        for method in "initiator", "adaptive-shift", "linked":
+            runs = []
+            for walkers in arguments.walkers:
+                options = f"--method={method}", f"--walkers={walkers:g}", "--spin-pairs"
+                limits = f"--max-time={arguments.max_time}", "--core-delay=300"
+                output = arguments.folder / "shift.h5"
+                runs.append(run := timed_run(_source(name, arguments), output, *options, *limits))
+                error = f"{1e3 * (run['energy'] - FCI[name]):+.1f} +- {1e3 * run['error']:.1f}"
+                yield f"| {name} | {method} | {walkers:g} | {error} |"
+            errors = [1e3 * (run["energy"] - FCI[name]) for run in runs]
+            bars = [1e3 * run["error"] for run in runs]
+            axes.errorbar(arguments.walkers, errors, bars, fmt="o-", capsize=3, label=method)
+        axes.axhline(0, color="0.5", linewidth=0.8)
+        axes.set(xscale="log", xlabel="walkers", ylabel="energy - FCI / mHa", title=name)
+        axes.legend()
+    figure.savefig(arguments.folder / "shifts.png", dpi=110)
+
+
+def main() -> None:
+    cases = {case.__name__: case for case in (molecules, race, copies, shifts)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", choices=cases)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(FCI)}")
+    parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
+    parser.add_argument("--accuracy", type=float, default=2e-3)
+    parser.add_argument("--max-time", type=float, default=120, help="of each run, in seconds")
+    parser.add_argument("--walkers", type=float, nargs="+", default=[3e4, 1e5, 3e5], help="shifts'")
+    arguments = parser.parse_args()
+    if others := set(arguments.names) - set(FCI):
+        parser.error(f"unknown molecule {others.pop()}")
+    if not arguments.names and arguments.case != "copies":
+        parser.error("name a molecule")
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    for line in cases[arguments.case](arguments):
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()
