@@ -148,7 +148,9 @@ def test_the_solvers_roots_in_symmetries_that_have_no_label():
 
 
 @pytest.mark.slow
-def test_a_state_average():
+def test_a_state_average(monkeypatch):
+    use_small_rungs(monkeypatch, first_size=8)  # of the 57 spin pairs
+
     def averaged(solver):
         cas = mcscf.CASSCF(mean_field("C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42"), 6, 6)
         cas.fcisolver = solver or cas.fcisolver
