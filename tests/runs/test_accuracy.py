@@ -1,6 +1,7 @@
-"""Runs to a set accuracy, against PySCF's FCI."""
+"""Runs to a set accuracy, on both ladders, against PySCF's FCI."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from pyscf import mcscf
 
 import gpuqmc
 from gpuqmc._options import settings
-from gpuqmc._runs import goal, memory
+from gpuqmc._runs import choose_scheme, goal, memory
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 QUIET = {"progress": False, "threads": 1}
@@ -27,13 +28,33 @@ def solved(name):
     return mcscf.CASCI(mean_field(atoms, spin, group), orbitals, electrons).run()
 
 
-@pytest.fixture(scope="module")
-def whole():
-    return gpuqmc.run(solved("water"), **QUIET)
+@pytest.fixture(params=["linked", "adaptive-shift"])
+def ladder(request, monkeypatch):
+    """The shift of the ladder that water takes."""
+    if request.param != "linked":
+        monkeypatch.setattr(choose_scheme, "amplitudes_for_ladder", lambda *_: "it is declined")
+    return request.param
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_energy_is_within_its_bound(backend, name):
+@cache
+def bare_run(ladder):
+    result = gpuqmc.run(solved("water"), **QUIET)
+    assert result.to_dict()["method"] == ladder
+    return result
+
+
+@pytest.fixture
+def whole(ladder):
+    return bare_run(ladder)
+
+
+@pytest.mark.parametrize(
+    ("name", "ladder"),
+    [*product(["water", "NH2"], ["linked", "adaptive-shift"]), ("stretched N2", "linked")],
+    indirect=["ladder"],
+)
+def test_the_energy_is_within_its_bound(backend, name, ladder):
+    """Stretched N2 is offered the linked ladder, and declines it."""
     result, exact = (
         gpuqmc.run(solved(name), accuracy=5e-4, backend=backend.name, **QUIET),
         solved(name).e_tot,
@@ -43,7 +64,10 @@ def test_the_energy_is_within_its_bound(backend, name):
     assert abs(result.pt2_energy - exact) < 5e-4
     assert result.to_dict()["spin_pairs"] == (name != "NH2")
     first = result._run.state.climb.rungs[0]
-    assert first.variational > exact - 3 * np.hypot(first.projected_error, first.correction_error)
+    is_linked = result.to_dict()["method"] == "linked"
+    assert is_linked == (ladder == "linked" and name != "stretched N2")
+    noise = 0 if is_linked else np.hypot(first.projected_error, first.correction_error)
+    assert first.variational > exact - 3 * noise
 
 
 def test_a_run_with_no_options_goes_to_a_millihartree(whole):
@@ -88,10 +112,12 @@ def test_it_resumes_from_any_phase_to_the_same_bits(whole):
     assert gpuqmc.resume("run.h5", steps=7, **QUIET).steps == tighter.steps + 7
 
 
-def test_resuming_with_walkers_leaves_the_ladder():
-    first = gpuqmc.run(solved("water"), accuracy=1e-3, steps=150, output="run.h5", **QUIET)
-    fixed = gpuqmc.resume("run.h5", walkers=2e4, steps=900, **QUIET)
-    assert (fixed.steps, fixed.converged, fixed.uncertainty) == (first.steps + 900, None, None)
+def test_resuming_with_walkers_leaves_the_ladder(ladder):
+    before, after = (30, 40) if ladder == "linked" else (150, 900)  # its steps are long
+    first = gpuqmc.run(solved("water"), accuracy=1e-3, steps=before, output="run.h5", **QUIET)
+    fixed = gpuqmc.resume("run.h5", walkers=2e4, steps=after, **QUIET)
+    assert (fixed.steps, fixed.converged, fixed.uncertainty) == (first.steps + after, None, None)
+    assert fixed.to_dict()["method"] == ladder
     assert fixed.walkers > 1.5 * first.walkers
     assert gpuqmc.resume("run.h5", steps=3, **QUIET).steps == fixed.steps + 3
     with pytest.raises(gpuqmc.InputError, match="keeps its method"):
@@ -112,6 +138,7 @@ def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, mo
     result = gpuqmc.run(solved("water"), **QUIET)
     assert (result.status, result.converged, result.uncertainty) == (status, False, None)
     assert "The rest would take" in result.warnings[-1]
+    assert ("two replicas" in result.warnings[-1]) == (result.to_dict()["method"] != "linked")
 
 
 def test_a_bare_run_goes_further_on_more_threads_and_names_its_sequel(whole, monkeypatch, in_tmp):
@@ -143,15 +170,14 @@ def test_the_command_and_job_files(in_tmp):
         gpuqmc.scan("n2", accuracy=1e-3)
 
 
-@pytest.mark.slow
 def test_n2_with_no_options():
-    result = gpuqmc.run("n2", progress=False)
+    result = gpuqmc.run("n2", **QUIET)
     assert abs(result.energy + 109.278339) <= result.uncertainty <= 1e-3
 
 
-def test_spin_pairs_can_be_declined():
+def test_spin_pairs_can_be_declined(ladder):
     result = gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, spin_pairs=False, **QUIET)
-    assert not result.to_dict()["spin_pairs"]
+    assert not result.to_dict()["spin_pairs"] and result.to_dict()["method"] == ladder
 
 
 def test_the_solver_takes_an_accuracy():

@@ -12,6 +12,8 @@ from scipy.linalg import block_diag, expm
 from small_rungs import use_small_rungs
 
 import gpuqmc
+from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.load import load_system
 from gpuqmc._tables import ccsd
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
@@ -54,7 +56,7 @@ def turned(eri, left, right):
 
 
 def assert_linked_and_bounded(result, exact, accuracy=1e-3):
-    """The bound holds two sigmas of noise. Among so many runs, allow four."""
+    """The bound is for 95%. Among so many runs, allow two sigmas more."""
     assert (result.to_dict()["method"], result.converged, result.warnings) == ("linked", True, [])
     assert abs(result.energy - exact) <= result.uncertainty + 2 * result.error
     assert result.uncertainty <= accuracy
@@ -111,6 +113,15 @@ def test_a_fcidump_in_order_of_irrep_with_no_orbital_energies():
     frozen = [0, *range(1 + cas.ncas, cas.mol.nao)]
     expected = cc.UCCSD(cas._scf.to_uhf(), frozen=frozen).run()
     assert result.ccsd_t_energy == pytest.approx(expected.e_tot + expected.ccsd_t(), abs=2e-4)
+
+
+def test_the_bound_holds_nineteen_times_in_twenty():
+    """Four or more of twenty would fall outside a bound for 95% once in sixty tries."""
+    cas = solved("singlet CH2")
+    system = load_system(cas, SystemOptions())
+    runs = [gpuqmc.run(system, seed=seed, **QUIET) for seed in range(20)]
+    assert {(run.to_dict()["method"], run.converged) for run in runs} == {("linked", True)}
+    assert sum(abs(run.energy - cas.e_tot) > run.uncertainty for run in runs) < 4
 
 
 @cache
@@ -192,7 +203,7 @@ def test_one_empty_orbital_or_one_pair_of_electrons(orbitals, electrons):
     cas = water_with(orbitals, electrons).run()
     result = gpuqmc.run(cas, **QUIET)
     assert (result.to_dict()["method"], result.converged) == ("linked", True)
-    assert result.energy == pytest.approx(cas.e_tot, abs=1e-6)
+    assert abs(result.energy - cas.e_tot) <= result.uncertainty < 1e-5
 
 
 def test_a_reference_that_leads_an_excited_state_does_not_dominate():

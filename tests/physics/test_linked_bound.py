@@ -1,0 +1,91 @@
+"""Each term of the linked ladder's bound, on made-up rungs whose answers are worked by hand."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from gpuqmc._statistics.linked_bound import linked_bounds
+from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
+
+FLOOR = 1.1e-6  # of rounding, at a scale of 1
+
+
+def rung(worths=(), outside=0.0, **fields):
+    """`worths` are (level, rise, worth) of rejected spawns."""
+    links = np.zeros((5, 6))
+    links[0, -1] = outside
+    for level, rise, worth in worths:
+        links[level - 2, rise + 2] = worth
+    plain = LinkedRung(
+        core_size=1000, walkers=1e4, first_step=25, last_step=44, scale=1.0, projected=-1.0,
+        error=0.0, variational=-0.9, beyond_ccsd_t=0.0, links=links.tolist(),
+    )  # fmt: skip
+    return replace(plain, **fields)
+
+
+def uncertainty(*rungs):
+    """Of the last. One rung alone is checked by its twin."""
+    return linked_bounds(rungs * 2 if len(rungs) == 1 else rungs)[-1].uncertainty
+
+
+def test_the_first_rung_has_no_bound():
+    assert linked_bounds([]) == []
+    assert [bound.uncertainty is None for bound in linked_bounds([rung()] * 2)] == [True, False]
+
+
+def test_a_whole_space_is_still_rounded():
+    assert uncertainty(rung()) == pytest.approx(FLOOR)
+    assert uncertainty(rung(scale=100.0)) == pytest.approx(1e-4, rel=0.01)
+
+
+def test_noise_counts_as_students_t():
+    assert uncertainty(rung(error=1e-3)) == pytest.approx(2.3e-3 + FLOOR)
+
+
+@pytest.mark.parametrize(("level", "rise"), [(2, 2), (4, -2), (4, 0), (3, 2)])
+def test_products_of_doubles_are_doubted_more_where_ccsd_t_fails(level, rise):
+    good = rung([(level, rise, -0.1)])
+    assert (good.energy, uncertainty(good)) == (-1.0, pytest.approx(2.5e-3 + FLOOR))
+    assert uncertainty(replace(good, beyond_ccsd_t=0.05)) == pytest.approx(12.5e-3 + FLOOR)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("level", "rise"), [(2, 1), (3, -1), (3, 0), (3, 1), (4, -1)])
+def test_links_through_triples_lower_the_energy_whatever_their_sign(level, rise, sign):
+    found = rung([(level, rise, sign * 0.01)])
+    assert found.energy == pytest.approx(-1.0025)
+    assert uncertainty(found) == pytest.approx(2e-3 + FLOOR)
+
+
+def test_links_of_opposite_signs_do_not_cancel_and_the_terms_add_in_squares():
+    worths = [(2, 2, 0.06), (4, 2, -0.06), (2, 1, 0.01), (3, 1, -0.01)]
+    assert uncertainty(rung(worths, error=12e-3 / 2.3)) == pytest.approx(13e-3 + FLOOR)  # 3, 4, 12
+
+
+@pytest.mark.parametrize(
+    ("guessed_below", "error", "expected"),
+    [
+        (0.03, 0.0, 2e-3),  # the line through the two, to no links
+        (0.01, 0.0, 8e-3),  # links that have not fallen count as having fallen by half of theirs
+        (0.03, 2e-3, 0.5e-3),  # 1.5 error bars of the move are noise
+        (0.03, 4e-3, 0.25e-3),  # all is noise, and the rung's own doubt is left
+    ],
+)
+def test_an_energy_that_moves_may_move_on(guessed_below, error, expected):
+    below = rung([(2, 2, guessed_below)], projected=-0.996, error=error)
+    assert uncertainty(below, rung([(2, 2, 0.01)])) == pytest.approx(expected + FLOOR)
+
+
+def test_there_is_no_bound_where_the_guess_is_half_of_the_wave_function():
+    assert uncertainty(rung(outside=0.45)) is not None
+    assert uncertainty(rung(outside=0.55)) is None
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.3, 0.5])
+def test_the_error_bar_of_twenty_long_steps_covers_their_mean(memory):
+    series = lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=(2000, 60)))[:, -20:]
+    errors = np.array([long_step_error(row, np.ones(20)) for row in series])
+    assert 0.75 < np.sqrt(np.mean(errors**2)) / series.mean(axis=1).std() < 1.5
+    assert np.mean(np.abs(series.mean(axis=1)) < 2.3 * errors) > 0.9
