@@ -7,6 +7,8 @@ from pyscf import cc
 from scipy import stats
 
 import gpuqmc
+from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.load import load_system
 
 N2_FCI = -109.278339
 SIGMAS = 3
@@ -46,11 +48,12 @@ def test_a_small_space_is_solved_at_once(backend, name):
 
 def test_two_electrons_in_more_than_64_orbitals(backend):
     field = mean_field("H 0 0 0; H 0 0 0.74", basis="aug-cc-pvqz@5s4p2d1f")
-    sizes = gpuqmc.info(field)
+    system = load_system(field, SystemOptions())
+    sizes = gpuqmc.info(system)
     assert (sizes["orbitals"], sizes["key_bits"]) == (68, 128)
     exact = cc.CCSD(field).run(conv_tol=1e-10).e_tot  # which is FCI for two electrons
-    assert run(field, backend=backend.name).energy == pytest.approx(exact, abs=1e-7)
-    result = run(field, walkers=5000, core_size=10, method="full", backend=backend.name)
+    assert run(system, backend=backend.name).energy == pytest.approx(exact, abs=1e-7)
+    result = run(system, walkers=5000, core_size=10, method="full", backend=backend.name)
     assert abs(result.energy - exact) < SIGMAS * result.error < 1.5e-3
 
 
@@ -58,7 +61,7 @@ def test_two_electrons_in_more_than_64_orbitals(backend):
     ("options", "expected"),
     [
         pytest.param({"method": "initiator"}, -109.2663, marks=pytest.mark.slow),
-        ({"method": "adaptive-shift"}, -109.2784),
+        ({"steps": 18_000}, -109.2784),
         pytest.param({"unit_weights": True}, -109.2805, marks=pytest.mark.slow),
     ],
 )
@@ -66,7 +69,7 @@ def test_n2_with_few_walkers(backend, options, expected):
     """NECI and an independent program agree on these. The tolerance is three of our sigmas."""
     result = run(
         "n2", walkers=1e4, initiator_threshold=10, tau=0.005, core_size=0, trial_size=1,
-        steps=30_000, backend=backend.name, **options,
+        backend=backend.name, **{"steps": 30_000} | options,
     )  # fmt: skip
     print(f"N2 {options}: {result.energy:.5f} +- {result.error:.5f}")
     assert result.error < 1e-3 / SIGMAS

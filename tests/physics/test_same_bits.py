@@ -1,5 +1,7 @@
 """One seed gives one trajectory."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -13,16 +15,21 @@ from gpuqmc._readers.load import load_system
 from gpuqmc._tables.model import Model
 
 
+@cache
+def n2():
+    return load_system("n2", SystemOptions())
+
+
 def trajectory(backend, spawn_room=0, **options):
     """Large enough that every kernel is split between threads."""
     settings = Settings(walkers=20_000, core_size=100, core_delay=10, **options)
-    run = Run(Model(load_system("n2", SystemOptions()), backend), settings, Ranks())
+    run = Run(Model(n2(), backend), settings, Ranks())
     run.first.replicas[0].spawns.reserve(spawn_room)
     if settings.method == "linked":
         starts.start(run)
     else:
         starts.on_reference(run, share=5)
-    for _ in range(40):
+    for _ in range(6 if settings.method == "linked" else 40):  # a linked step is 20 times as long
         run.advance()
     assert len(run.first.subspaces.core) == 100
     return run.first.replicas[0].digests(), run.first.history.rows.tolist()

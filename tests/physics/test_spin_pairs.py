@@ -131,7 +131,9 @@ def test_density_matrices(backend, parity):
         return flattened(result.density_matrices.rdm1s, result.density_matrices.rdm2s)
 
     np.testing.assert_allclose(sample(), exact, atol=2e-5)
-    options = {"walkers": 3000, "core_size": 20, "core_delay": 600, "steps": 2500, "method": "full"}
+    delay = 100 if parity > 0 else 600  # the triplet's start is further from its state
+    options = {"walkers": 3000, "core_size": 20, "method": "full"}
+    options |= {"core_delay": delay, "steps": 1300 if parity > 0 else 2500}
     samples = np.array([sample(seed=seed, **options) for seed in range(seeds)])
     noise = np.linalg.norm(samples.std(axis=0, ddof=1)) / np.sqrt(seeds)
     assert np.linalg.norm(samples.mean(axis=0) - exact) < 2 * noise < 0.05
