@@ -19,6 +19,7 @@ assert errors["initiator", 3] < errors["initiator", 20]
     "4-casscf": "assert casscf.converged and abs(casscf.e_tot - exact.e_tot) < 1.5e-3",
     "6-gap-and-curve": """
 assert abs(gap.energy - exact) < gap.uncertainty + 1e-6
+assert binding.converged and abs(binding.in_unit("kcal/mol").energy - 201.58) < 0.3
 assert curve.converged and curve.changes
 """,
 }
