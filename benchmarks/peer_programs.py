@@ -62,9 +62,7 @@ def _prepare(folder: Path, name: str, text: str, fcidump: Path) -> None:
     (folder / "FCIDUMP").symlink_to(fcidump.resolve())
 
 
-def _run(
-    executable: Path, folder: Path, name: str, text: str, fcidump: Path, limit: float | None = None
-) -> str:
+def _run(executable: Path, folder: Path, name: str, text: str, fcidump: Path) -> str:
     """A folder that holds a finished run of the same input is read, and not run again.
 
     The file `finished` holds its CPU seconds.
@@ -75,9 +73,7 @@ def _run(
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
         with log.open("w") as output:
             command = [str(executable.resolve()), name]
-            subprocess.run(
-                command, cwd=folder, stdout=output, stderr=output, check=True, timeout=limit
-            )
+            subprocess.run(command, cwd=folder, stdout=output, stderr=output, check=True)
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
         done.write_text(str(after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime))
     return log.read_text()
@@ -199,7 +195,6 @@ def run_dice(
     fcidump: Path,
     threshold: float,
     target_error: float,
-    limit: float | None = None,
 ) -> SelectedCi:
     """Heat-bath selected CI at eps1 = `threshold`, with a semi-stochastic correction."""
     alpha, beta = load_system(fcidump, SystemOptions()).reference
@@ -214,7 +209,7 @@ def run_dice(
         f"targetError {target_error}",
         *(["Treversal 1"] if alpha == beta else []),
     ]
-    output = _run(executable, folder, "input.dat", "\n".join(lines) + "\n", fcidump, limit)
+    output = _run(executable, folder, "input.dat", "\n".join(lines) + "\n", fcidump)
     variational = re.findall(r"Variational calculation result.*?\n +0 +(\S+)", output, re.S)[-1]
     energy, error = re.findall(r"PTEnergy: +(\S+) \+/- +(\S+)", output)[-1]
     seconds = float((folder / "finished").read_text())
