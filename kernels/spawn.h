@@ -52,15 +52,17 @@ KERNEL_FN bool is_initiator(const Step& step, const Occupant& occupant) {
 
 // About |N_i|, and at least one. With a long time step the spawns would be large, and their noise
 // would lift doubles over n_a by chance, and starve the reference. So the few determinants that
-// send the doubles most of their spawns then make more attempts. The linked
-// shift has a very long step, and many attempts for all.
+// send the doubles most of their spawns then make more attempts. The linked shift has a very long
+// step, and many attempts for all: most for weak doubles, which are few and weigh most in its
+// links.
 KERNEL_FN u32 attempts_of(const Step& step, const Occupant& occupant) {
   const float size = magnitude(occupant.weight), effort = step.effort;
   const float of_doubles = effort > 1 ? 2 * effort : 1.0f, of_triples = larger(effort / 2, 1.0f);
   const float by_level = occupant.role == kTriple ? of_triples : 1.0f;
   const float outer = size > step.threshold ? effort : by_level;
   const float usual = occupant.role >= kDouble ? of_doubles : outer;
-  const float of_long_step = is_initiator(step, occupant) ? effort : step.lone_effort;
+  const float favour = occupant.role == kDouble ? 6.0f : occupant.role == kTriple ? 1.5f : 0.7f;
+  const float of_long_step = is_initiator(step, occupant) ? effort : favour * step.lone_effort;
   const float wanted = size * (step.lone_effort > 0 ? of_long_step : usual);
   return u32(i32(larger(smaller(wanted + 0.5f, kMostAttempts), 1.0f)));
 }

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
 LONG_STEP = 0.35  # scaled: about the life of a walker
 SPAWN, SPAWN_SHARE = 3.0, 1 / 6  # an initiator's usual one: in walkers, and at most of n_a
-LONE_SHARE = 0.45  # a non-initiator's attempts, beside an initiator's
+LONE_SHARE = 0.45  # a non-initiator's attempts, beside an initiator's, before those by its level
 # Rejected spawns that are weighed for each row: these, and more by an initiator's attempts. They
 # then take about a third of the time.
 WEIGHINGS, ATTEMPTS_PER_WEIGHING = 2.5, 25
