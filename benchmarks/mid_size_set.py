@@ -9,8 +9,10 @@ from accuracy_set import MOLECULES as SMALL
 from accuracy_set import Molecule, mirrored
 
 
-def _bent(centre: str, height: float, end: str, y: float, z: float, *more: int) -> Molecule:
-    return Molecule([(centre, (0, 0, height)), *mirrored(end, y, z)], "C2v", *more)
+def _bent(
+    centre: str, height: float, end: str, y: float, z: float, frozen: int, spin: int = 0
+) -> Molecule:
+    return Molecule([(centre, (0, 0, height)), *mirrored(end, y, z)], "C2v", frozen, spin)
 
 
 _TETRASULFUR = mirrored("S", 1.552343, 0.921961) + mirrored("S", 1.068508, -0.921961)
