@@ -1,7 +1,6 @@
 """The core of a run with the linked shift: chosen from CCSD, and again from the walkers' mean."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -114,9 +113,7 @@ class LinkedCore(Sampler):
         coefficients = values[leading].astype(np.float32)
         simulation.adopt(Subspaces(rows[by_hash], rows[leading], coefficients))
         system, correlation = simulation.model.given, float(self._amplitudes().energies[1])
-        state.scheme = replace(
-            state.scheme, ccsd_t=system.energy_of(system.reference) + correlation
-        )
+        state.ccsd_t = system.energy_of(system.reference) + correlation
         state.shifts = [correlation] * len(simulation.replicas)
         return on_reference * overlap
 

@@ -39,7 +39,7 @@ class LinkedRungs(Rungs):
         """A stored run of another ladder keeps its rungs."""
         state = self.simulation.state
         earlier, doubt = (state.climb.rungs, state.climb.doubt) if state.climb else ([], 0.0)
-        state.climb = Climb("linked", size or FIRST_SIZE, 0.0, rungs=earlier, doubt=doubt)
+        state.climb = Climb(size or FIRST_SIZE, 0.0, rungs=earlier, doubt=doubt)
         self._build()
 
     def build_next(self) -> None:
@@ -87,7 +87,7 @@ class LinkedRungs(Rungs):
         simulation, state = self.simulation, self.simulation.state
         rows, links = simulation.history.rows[sampling_from:], self._core.mean_links
         numerator, denominator = rows["numerator"], rows["denominator"]
-        projected, ccsd_t = math.fsum(numerator) / math.fsum(denominator), state.scheme.ccsd_t
+        projected, ccsd_t = math.fsum(numerator) / math.fsum(denominator), state.ccsd_t
         assert ccsd_t is not None
         return LinkedRung(
             core_size=len(simulation.subspaces.core),

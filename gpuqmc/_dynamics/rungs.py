@@ -59,7 +59,7 @@ class Rungs(Saved, ABC):
 
     @abstractmethod
     def build_first(self, size: int | None) -> None:
-        """Sets the walkers, subspaces and shifts, and a `Climb` that names the bound's rule."""
+        """Sets the walkers, subspaces and shifts, and a `Climb`."""
 
     @abstractmethod
     def build_next(self) -> None: ...
@@ -105,7 +105,7 @@ class ResidualRungs(Rungs):
         simulation, model, size = self.simulation, self.simulation.model, size or FIRST_SIZE
         scale = simulation.state.energy_scale
         rows, amplitudes, energy, gap, limit = self._first_wave_function(size)
-        simulation.state.climb = Climb("residual", size, overlap_for(size), energy, gap, limit)
+        simulation.state.climb = Climb(size, overlap_for(size), energy, gap, limit)
         simulation.populate(rows, self.climb.overlap * amplitudes)
         self._adopt(subspaces_for(model, rows, amplitudes, energy, len(rows), gap / scale))
         simulation.state.shifts = [energy - simulation.reference_energy] * len(simulation.replicas)

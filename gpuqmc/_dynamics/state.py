@@ -19,7 +19,6 @@ class Scheme:
     replicas: int  # of each state
     rungs: str | None = None  # "residual" or "linked", on a ladder
     reason: str = ""  # for that kind of rungs
-    ccsd_t: float | None = None  # the energy of CCSD(T), if the run starts from CCSD
 
     @classmethod
     def of(cls, settings: Settings) -> "Scheme":
@@ -32,7 +31,6 @@ class Scheme:
 class Climb:
     """Where a run to a set accuracy stands on its ladder."""
 
-    rule: str  # "residual" or "linked"
     size: int  # of the rung: its core, until that is as large as a core may be
     overlap: float  # the walkers that are held on the trial function
     first_energy: float = 0.0  # of the first wave function
@@ -84,6 +82,7 @@ class State:
     subspace_sizes: list[int] = field(default_factory=list)
     density_scale: float = 0.0  # fixed at the first sample
     exact_energy: float | None = None  # set instead of stepping, for a small space
+    ccsd_t: float | None = None  # the energy of CCSD(T), if the run starts from CCSD
     notes: list[str] = field(default_factory=list)  # the first state has the run's
     climb: Climb | None = None
     # In a run of several states: which one this is, and its first overlap with its trial function.

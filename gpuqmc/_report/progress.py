@@ -100,8 +100,8 @@ class _Lines(Watcher):
         if scheme.reason:
             kind = "linked shift" if scheme.shift == "linked" else "adaptive shift, selected core"
             self.say(f"Ladder: {kind}, as {scheme.reason}")
-        if scheme.ccsd_t is not None:
-            self.say(f"CCSD(T): {scheme.ccsd_t:.5f}")
+        if (ccsd_t := run.first.state.ccsd_t) is not None:
+            self.say(f"CCSD(T): {ccsd_t:.5f}")
         if scheme.rungs == "linked" and (cost := expected_cost(system, run.settings)):
             self.say(f"Forecast: very roughly {duration(cost.core_seconds)} of one CPU core")
         for warning in system.warnings:

@@ -138,7 +138,7 @@ class Result(Summable):
         self.spin_square: float | None = facts.spin_square
         self.irrep: str | int | None = facts.irrep
         self.reference_energy: float = facts.reference_energy
-        self.ccsd_t_energy: float | None = state.scheme.ccsd_t
+        self.ccsd_t_energy: float | None = state.ccsd_t
         self.steps: int = state.step
         self.walkers: float = sum(state.populations) / len(state.populations)
         self.determinants: int = facts.determinants[0]

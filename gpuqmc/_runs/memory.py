@@ -127,7 +127,7 @@ def _free_bytes(backend: Backend, ranks: Ranks) -> int:
 def next_rung_fits(run: Run) -> bool:
     """A core's couplings grow about as its size to the power 1.5."""
     first, needed, ranks = run.first.replicas[0], 0, run.ranks
-    held = max(ranks.gather_numbers([len(first.context["core.columns"])]))[0]
+    held = max(ranks.gather_numbers([first.context["core.columns"].shape[0]]))[0]
     for walkers, core in (ladder.rungs.next_demand() for ladder in run.ladders):
         couplings, device = held * (core / first.core_size) ** 1.5, run.model.backend.name
         needed += rung_bytes(run.system, run.scheme, walkers, core, couplings, device, ranks.size)

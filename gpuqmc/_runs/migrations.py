@@ -35,7 +35,7 @@ def _from_format_2(record: Record) -> Record:
     if climb := state.get("climb"):
         del climb["bins"]
         climb |= {"reviews": climb.pop("looks"), "next_review": climb.pop("next_look")}
-        climb["rule"], state["growth"] = "residual", "rung"
+        state["growth"] = "rung"
         upgrade_climb(climb, record["facts"])
     lower = (f"transitions/{number}" for number in range(settings.get("states", 1) - 1))
     return record | {"reported": [".", "mean_weights", "density", *lower]}

@@ -242,7 +242,7 @@ def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ran
     scheme = state.scheme
     if not settings.accuracy:
         if stored.settings.accuracy:  # it leaves its ladder
-            scheme = replace(Scheme.of(settings), ccsd_t=scheme.ccsd_t)
+            scheme = Scheme.of(settings)
     elif state.climb and not scheme.reason:  # it began before there was a choice of ladders
         is_done = state.climb.meets(settings.accuracy, settings.target_error)
         choice = None if is_done else choose_scheme(_surveyed(system, stored), settings, ranks)

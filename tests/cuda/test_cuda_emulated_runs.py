@@ -222,7 +222,8 @@ def test_only_the_totals_cross_in_a_step(gpu):
 
 def test_no_more_than_the_core_and_the_links_cross_in_a_linked_step(gpu):
     run = case(method="linked", steps=2).run(CudaBackend(), Ranks())
-    run.first.state.sampling_from, context = 2, run.first.replicas[0].context
+    # Not the first step of a sample, at which the mean weights read the core too.
+    run.first.state.sampling_from, context = 1, run.first.replicas[0].context
     gpu.counts.clear()
     run.advance()
     fixed = sum(context[path].nbytes for path in ("totals", "links.sums", "core.weights"))

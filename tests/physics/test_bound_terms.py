@@ -101,7 +101,7 @@ def test_the_bound_has_the_unit_of_the_hamiltonian(unit):
 def test_a_doubt_about_the_state_widens_the_bound_and_does_not_prolong_the_run(
     doubt, stated, meets
 ):
-    climb = Climb("residual", 4000, 400.0, rungs=[rung(projected_error=3e-4)] * 2, doubt=doubt)
+    climb = Climb(4000, 400.0, rungs=[rung(projected_error=3e-4)] * 2, doubt=doubt)
     assert climb.best_bound().uncertainty == (stated and pytest.approx(stated, rel=1e-5))
     assert climb.meets(1e-3, None) == meets and climb.has_solved(1e-3)
 
