@@ -34,7 +34,7 @@ KERNEL_FN float linked_shift(const Context& c, const Description& description) {
 KERNEL_FN float pace_of(const Context& c, float energy, i32 role) {
   if (!is_linked(c)) return 1;
   const float death = c.step.tau * larger(energy, 0.0f);
-  return role >= 0 ? c.links.core_pace / (0.5f + 3 * death) : 1 / (1 + death);
+  return role >= 0 ? c.links.core_pace / (c.links.inertia + 3 * death) : 1 / (1 + death);
 }
 
 // By how many levels an excitation raises its parent.

@@ -222,6 +222,7 @@ struct Links {
   const float* shifts;  // [level]
   const i32* scores;    // [spin][p], and then [level]
   u64 seed;
+  float inertia;    // of the core's lowest rows
   float core_pace;  // 0 while the first non-initiators are born, and then 1
 };
 

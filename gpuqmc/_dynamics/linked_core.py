@@ -59,6 +59,11 @@ class LinkedCore(Sampler):
         trust = doubt / (doubt + (MEAN_DOUBT / on_reference) ** 2)
         return self._first + trust * (mean - self._first)
 
+    def likeness(self) -> float:
+        """The squared overlap of the mean weights with those that the core began with."""
+        first, mean = self._first, self._sums
+        return math.fsum(first * mean) ** 2 / (math.fsum(first**2) * math.fsum(mean**2))
+
     def _amplitudes(self) -> Amplitudes:
         """A ladder has them from its choice, and a stored run from its file."""
         simulation = self._simulation

@@ -66,5 +66,6 @@ class LinkedPopulation(Schedule):
 
     def after_step(self, results: list[Totals]) -> None:
         state = self.simulation.state
-        if state.sampling_from is None and state.step >= state.growth_from + SETTLING_STEPS:
+        steps = SETTLING_STEPS * self._core.shift.slowness(state.tau)
+        if state.sampling_from is None and state.step >= state.growth_from + steps:
             state.sampling_from = state.step

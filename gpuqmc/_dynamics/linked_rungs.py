@@ -78,7 +78,7 @@ class LinkedRungs(Rungs):
     def has_settled(self, steady_from: int) -> bool:
         state = self.simulation.state
         steps = SETTLING_STEPS if self._own_rungs() else FIRST_SETTLING_STEPS
-        return state.step >= state.growth_from + steps
+        return state.step >= state.growth_from + steps * self._core.shift.slowness(state.tau)
 
     def begin_sample(self) -> float:
         return SAMPLING_STEPS
@@ -99,6 +99,7 @@ class LinkedRungs(Rungs):
             error=long_step_error(numerator, denominator),
             variational=self._core.variational_energy(),
             beyond_ccsd_t=abs((projected - ccsd_t) / (ccsd_t - simulation.reference_energy)),
+            likeness=self._core.likeness(),
             links=links[2:].tolist(),
         )
 

@@ -31,6 +31,9 @@ LONE_SHARE = 0.45  # a non-initiator's attempts, beside an initiator's, before t
 WEIGHINGS, ATTEMPTS_PER_WEIGHING = 2.5, 25
 FIRST_BONUS, MOST_BONUS = 120, 300
 BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
+# The reference dies at the correlation energy, which grows with the system. Its inertia is at least
+# this, and this many times its death in a step, or the step would be unstable.
+LEAST_INERTIA, INERTIA = 0.5, 1.4
 MEMORY = 30  # steps, of the means that set the shifts
 FIRST_SHIFT, WIDEST_SHIFT = -0.2, 2.5  # scaled; the first is for each level
 
@@ -62,6 +65,11 @@ class LinkedShift(ShiftKind):
             self._shifts[:] = FIRST_SHIFT * scale * np.arange(LEVELS)
         self._steps, self._beyond_trial = 0, beyond_trial
 
+    def slowness(self, tau: float) -> float:
+        """How many times more slowly than a small molecule's the core's lowest rows relax."""
+        assert self.amplitudes is not None
+        return max(-INERTIA * tau * float(self.amplitudes.energies[1]) / LEAST_INERTIA, 1.0)
+
     def coefficients(self, model: Model, rows: Determinants) -> NDArray[np.float64]:
         """Coupled cluster's, beside 1 on the reference."""
         context, backend = model.context(), model.backend
@@ -83,7 +91,8 @@ class LinkedShift(ShiftKind):
         context, effort, self._scale = replica.context, time_step.effort, time_step.energy_scale
         context.share(self._tables_for(replica.model), "cluster")
         sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
-        context.update("links", sums=sums, seed=replica.link_seed)
+        inertia = LEAST_INERTIA * self.slowness(time_step.tau)
+        context.update("links", sums=sums, seed=replica.link_seed, inertia=inertia)
         context["step.lone_effort"] = LONE_SHARE * effort
 
     def before_step(self, replica: "Replica", shift: float) -> None:

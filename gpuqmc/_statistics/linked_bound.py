@@ -12,6 +12,7 @@ from gpuqmc._statistics.linked_rung import LinkedRung
 
 STUDENT = 2.3  # error bars for 95%, as each is from a few tens of steps
 MOST_OUTSIDE = 0.5  # past this, the guess is as much of the wave function as the walkers are
+LEAST_LIKENESS = 0.8  # under this, the walkers have left the state that coupled cluster describes
 
 
 def trend(below: LinkedRung, rung: LinkedRung) -> float:
@@ -27,5 +28,6 @@ def linked_bounds(rungs: Sequence[LinkedRung]) -> list[Bound]:
     for below, rung in pairwise(rungs):
         bias = max(rung.bias, trend(below, rung))
         uncertainty = math.hypot(bias, STUDENT * rung.error) + rounding(rung.scale)
-        found.append(Bound(rung, bias, uncertainty if rung.outside <= MOST_OUTSIDE else None))
+        is_grounded = rung.outside <= MOST_OUTSIDE and rung.likeness >= LEAST_LIKENESS
+        found.append(Bound(rung, bias, uncertainty if is_grounded else None))
     return found

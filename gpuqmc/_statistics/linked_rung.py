@@ -40,6 +40,7 @@ class LinkedRung:
     beyond_ccsd_t: float  # the share of the correlation energy that CCSD(T) gets wrong
     # [level - 2] -> the worth of rejected spawns that rise by -2 to 2, and their parents' weight.
     links: list[list[float]]
+    likeness: float = 1.0  # the squared overlap of the sample's core with the rung's first
 
     @property
     def guessed(self) -> float:

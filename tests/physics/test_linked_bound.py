@@ -89,3 +89,8 @@ def test_the_error_bar_of_twenty_long_steps_covers_their_mean(memory):
     errors = np.array([long_step_error(row, np.ones(20)) for row in series])
     assert 0.75 < np.sqrt(np.mean(errors**2)) / series.mean(axis=1).std() < 1.5
     assert np.mean(np.abs(series.mean(axis=1)) < 2.3 * errors) > 0.9
+
+
+def test_walkers_that_have_left_their_state_have_no_bound():
+    assert uncertainty(rung(likeness=0.85)) is not None
+    assert uncertainty(rung(likeness=0.75)) is None

@@ -212,3 +212,17 @@ def test_a_reference_that_leads_an_excited_state_does_not_dominate():
     result = gpuqmc.run(cas, reference="1-3,5", accuracy=1e-3, steps=1, **QUIET)
     assert result.to_dict()["method_reason"] == "the reference does not dominate"
     assert gpuqmc.run(cas, accuracy=1e-3, steps=1, **QUIET).to_dict()["method"] == "linked"
+
+
+def test_sixteen_atoms_keep_their_reference():
+    """Their correlation energy would kill the reference twice over in one step."""
+    atom, copies = mcscf.CASCI(mean_field("Be", symmetry=False), 4, 2).run(), 16
+    h1, constant = atom.get_h1eff()
+    eri = np.zeros((4 * copies,) * 4)
+    for first in range(0, 4 * copies, 4):
+        eri[(slice(first, first + 4),) * 4] = ao2mo.restore(1, atom.get_h2eff(), 4)
+    source = block_diag(*[h1] * copies), eri
+    options = {"method": "linked", "walkers": 5000, "core_size": 300, "steps": 250}
+    result = gpuqmc.run(source, electrons=2 * copies, **options, **QUIET)
+    assert result.history["reference_denominator"].min() > 0
+    assert abs(result.energy - copies * (atom.e_tot - constant)) < 4 * result.error < 0.02
