@@ -111,6 +111,8 @@ def shifts(arguments: Arguments) -> Iterator[str]:
             axes.errorbar(arguments.walkers, errors, bars, fmt="o-", capsize=3, label=method)
         axes.axhline(0, color="0.5", linewidth=0.8)
         axes.set(xscale="log", xlabel="walkers", ylabel="energy - FCI / mHa", title=name)
+        axes.set_xticks(arguments.walkers, [f"{count:,.0f}" for count in arguments.walkers])
+        axes.set_xticks([], minor=True)
         axes.legend()
     figure.savefig(arguments.folder / "shifts.png", dpi=110)
 
@@ -124,7 +126,7 @@ def main() -> None:
     parser.add_argument("--accuracy", type=float, default=2e-3)
     parser.add_argument("--max-time", type=float, default=120, help="of each run, in seconds")
     parser.add_argument("--walkers", type=float, nargs="+", default=[3e4, 1e5, 3e5], help="shifts'")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     if others := set(arguments.names) - set(FCI):
         parser.error(f"unknown molecule {others.pop()}")
     if not arguments.names and arguments.case != "copies":
