@@ -138,18 +138,21 @@ class Bound:
         return replace(self, uncertainty=self.uncertainty + doubt)
 
 
-def trend(below: Rung, rung: Rung) -> float:
-    """An energy that has moved by more than its noise may move on as the truncation falls to 0."""
-    moved = max(abs(rung.energy - below.energy) - math.hypot(rung.error, below.error), 0.0)
-    removed = max(below.truncation - rung.truncation, rung.truncation / 2, rounding(rung.scale))
-    return moved * rung.truncation / removed
+def trend(
+    below: Rung | LinkedRung, rung: Rung | LinkedRung, missing: tuple[float, float], sigmas: float
+) -> float:
+    """An energy that has moved by more than so many error bars may move on, as what the two rungs
+    are `missing` falls to 0."""
+    moved = max(abs(rung.energy - below.energy) - sigmas * math.hypot(rung.error, below.error), 0.0)
+    before, left = missing
+    return moved * left / max(before - left, left / 2, rounding(rung.scale))
 
 
 def bounds(rungs: Sequence[Rung]) -> list[Bound]:
     """For each rung. The first has none, as no other checks it."""
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
-        bias = max(rung.bias, trend(below, rung))
+        bias = max(rung.bias, trend(below, rung, (below.truncation, rung.truncation), sigmas=1))
         uncertainty = math.hypot(bias + rung.undecayed, rung.unapplied, rung.noise)
         found.append(Bound(rung, bias, uncertainty if rung.is_grounded else None))
     return found

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-from gpuqmc._statistics.bound import Bound, rounding
+from gpuqmc._statistics.bound import Bound, rounding, trend
 from gpuqmc._statistics.linked_rung import LinkedRung
 
 STUDENT = 2.3  # error bars for 95%, as each is from a few tens of steps
@@ -15,18 +15,11 @@ MOST_OUTSIDE = 0.5  # past this, the guess is as much of the wave function as th
 LEAST_LIKENESS = 0.8  # under this, the walkers have left the state that coupled cluster describes
 
 
-def trend(below: LinkedRung, rung: LinkedRung) -> float:
-    """An energy that has moved by more than its noise may move on as the links fall to 0."""
-    moved = max(abs(rung.energy - below.energy) - 1.5 * math.hypot(rung.error, below.error), 0.0)
-    removed = max(below.guessed - rung.guessed, rung.guessed / 2, rounding(rung.scale))
-    return moved * rung.guessed / removed
-
-
 def linked_bounds(rungs: Sequence[LinkedRung]) -> list[Bound]:
     """For each rung. The first has none, as no other checks it."""
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
-        bias = max(rung.bias, trend(below, rung))
+        bias = max(rung.bias, trend(below, rung, (below.guessed, rung.guessed), sigmas=1.5))
         uncertainty = math.hypot(bias, STUDENT * rung.error) + rounding(rung.scale)
         is_grounded = rung.outside <= MOST_OUTSIDE and rung.likeness >= LEAST_LIKENESS
         found.append(Bound(rung, bias, uncertainty if is_grounded else None))
