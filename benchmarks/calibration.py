@@ -18,7 +18,7 @@ from typing import Any
 
 from calibration_set import FAMILIES, Problem
 
-from gpuqmc._dynamics.full_space import LADDER_ONLY
+from gpuqmc._dynamics.exact.full_space import LADDER_ONLY
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks

@@ -23,8 +23,8 @@ from mid_size_set import MOLECULES
 
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import row_columns
-from gpuqmc._dynamics.linked_core import TRIAL_FACTOR
-from gpuqmc._dynamics.linked_rungs import FIRST_SIZE, LARGEST_CORE, MOST_GROWTH
+from gpuqmc._dynamics.control.linked_core import TRIAL_FACTOR
+from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SIZE, LARGEST_CORE, MOST_GROWTH
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._runs import cost, memory, session
 from gpuqmc._runs.driver import CHECKPOINT_SECONDS, CHECKPOINT_SHARE

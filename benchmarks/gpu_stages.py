@@ -13,10 +13,10 @@ import numpy as np
 from gpu_counts import on_device
 
 from gpuqmc._backends.cpu import CpuBackend
-from gpuqmc._dynamics.linked_core import LinkedCore
-from gpuqmc._dynamics.linked_rungs import FIRST_SIZE
+from gpuqmc._dynamics.control.linked_core import LinkedCore
+from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SIZE
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.subspaces import Subspaces
+from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
 from gpuqmc._selftest.trace import wrapped

@@ -14,7 +14,7 @@ from peer_programs import Job, Trace, hande_runner, job_for, neci_runner, run_ne
 from turns import Runner
 
 from gpuqmc._dynamics import starts
-from gpuqmc._dynamics.rungs import MOST_GROWTH
+from gpuqmc._dynamics.ladder.rungs import MOST_GROWTH
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.load import load_system
 from gpuqmc._runs import session

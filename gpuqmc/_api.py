@@ -7,7 +7,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from gpuqmc._backends.codec import Codec
-from gpuqmc._dynamics import exact, full_space
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.exact import full_space
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall
@@ -148,14 +149,14 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
         loaded = session.shared_system(source, system_options, ranks)
     integrals = loaded.integrals
     on_host = memory.plan(loaded, settings, "cpu", ranks.size).total + integrals.two_body.nbytes
-    is_exact = exact.fits_in_core(loaded, settings) or full_space.is_quicker(loaded, settings)
+    is_exact = in_core.fits_in_core(loaded, settings) or full_space.is_quicker(loaded, settings)
     cost = None if is_exact else expected_cost(loaded, settings)
     return {
         "system": loaded.name,
         "orbitals": loaded.orbitals,
         "electrons": sum(loaded.electrons),
         "spin": loaded.electrons[0] - loaded.electrons[1],
-        "dimension": exact.dimension(loaded),
+        "dimension": in_core.dimension(loaded),
         "reference": format_reference(loaded),
         "reference_energy": loaded.energy_of(loaded.reference),
         "key_bits": 64 * Codec.narrowest(loaded.orbitals, loaded.electrons).key_words,

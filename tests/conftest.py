@@ -3,7 +3,7 @@ import os
 import pytest
 
 from gpuqmc import InputError
-from gpuqmc._dynamics.full_space import LADDER_ONLY
+from gpuqmc._dynamics.exact.full_space import LADDER_ONLY
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs.choose_backend import choose_backend

@@ -1,6 +1,9 @@
 """Ladders on spaces so small that a user's run would solve them exactly."""
 
-from gpuqmc._dynamics import exact, full_space, linked_rungs, rungs
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics.ladder import linked_rungs
+from gpuqmc._dynamics.ladder import rungs
 
 
 def use_small_rungs(monkeypatch, first_size=100):

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqmc._backends.records import WEIGHT_UNIT
-from gpuqmc._dynamics.density import DensitySampler
-from gpuqmc._dynamics.energies import Energies
-from gpuqmc._dynamics.mean_weights import MeanWeights
-from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.sampler import Sampler
-from gpuqmc._dynamics.shift_names import SHIFT_KINDS
+from gpuqmc._dynamics.estimators.density import DensitySampler
+from gpuqmc._dynamics.estimators.energies import Energies
+from gpuqmc._dynamics.estimators.mean_weights import MeanWeights
+from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.estimators.sampler import Sampler
+from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.state import Scheme, State
-from gpuqmc._dynamics.subspaces import Subspaces, install
-from gpuqmc._dynamics.time_step import TimeStep
-from gpuqmc._dynamics.totals import Totals
-from gpuqmc._dynamics.transitions import Transition
+from gpuqmc._dynamics.step.subspaces import Subspaces, install
+from gpuqmc._dynamics.step.time_step import TimeStep
+from gpuqmc._dynamics.step.totals import Totals
+from gpuqmc._dynamics.estimators.transitions import Transition
 from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.system import Determinant
 from gpuqmc._options.settings import Settings

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._hamiltonian.system import Term
 from gpuqmc._options.settings import Settings
 from gpuqmc._statistics.bound import Bound, Rung, best_of, bounds

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import State
-from gpuqmc._dynamics.subspaces import Subspaces, choose_subspaces
+from gpuqmc._dynamics.step.subspaces import Subspaces, choose_subspaces
 from gpuqmc._hamiltonian.system import Determinant, Guess, System
 
 LEAST_OVERLAP = 0.8

@@ -7,9 +7,10 @@ from time import perf_counter
 from typing import Any
 
 from gpuqmc._backends.base import Kernel
-from gpuqmc._dynamics import exact, starts
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.schedules import OneState
+from gpuqmc._dynamics.control.schedules import OneState
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
@@ -97,7 +98,7 @@ def settle(run: Run) -> float:
 def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
     source, system_options, settings = session.at_set_population(source, options)
     system = session.shared_system(source, system_options, ranks)
-    if exact.fits_in_core(system, settings):
+    if in_core.fits_in_core(system, settings):
         raise InputError(f"{system.name} fits in the core, and takes no steps: set --core-size 0")
     started = perf_counter()
     run = session.build(system, settings, ranks)

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from gpuqmc._dynamics import exact, full_space
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.exact import full_space
 from gpuqmc._dynamics.first_states import SPIN_PENALTY
-from gpuqmc._dynamics.linked_choice import amplitudes_for_ladder
+from gpuqmc._dynamics.guides.linked_choice import amplitudes_for_ladder
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
@@ -23,7 +24,7 @@ class Choice:
 
 def choose_scheme(system: System, settings: Settings, ranks: Ranks) -> Choice:
     usual = Choice(system, settings, Scheme.of(settings))
-    if not settings.accuracy or exact.fits_in_core(system, settings):
+    if not settings.accuracy or in_core.fits_in_core(system, settings):
         return usual
     if full_space.is_quicker(system, settings):
         return usual

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuqmc._dynamics.linked_choice import objection
-from gpuqmc._dynamics.linked_rungs import FIRST_SIZE, LARGEST_CORE
+from gpuqmc._dynamics.guides.linked_choice import objection
+from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SIZE, LARGEST_CORE
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._hamiltonian.mean_field import fock_matrix
 from gpuqmc._hamiltonian.scale import energy_scale, excitations

@@ -2,7 +2,7 @@
 
 from time import perf_counter
 
-from gpuqmc._dynamics import full_space
+from gpuqmc._dynamics.exact import full_space
 from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import RunError
 from gpuqmc._runs import run_file

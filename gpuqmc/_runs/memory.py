@@ -8,13 +8,13 @@ import numpy as np
 from gpuqmc._backends.base import Backend
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import row_columns, spawn_columns
-from gpuqmc._dynamics import exact
-from gpuqmc._dynamics.residual import BYTES_PER_BIN, bins_for
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.estimators.residual import BYTES_PER_BIN, bins_for
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.shift_names import SHIFT_KINDS
+from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.state import Scheme
-from gpuqmc._dynamics.subspaces import memo_slots, subspace_sizes
-from gpuqmc._dynamics.walkers import MOST_RANKS_SHARING_FILTERS
+from gpuqmc._dynamics.step.subspaces import memo_slots, subspace_sizes
+from gpuqmc._dynamics.step.walkers import MOST_RANKS_SHARING_FILTERS
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
@@ -63,10 +63,10 @@ def plan(
 ) -> Plan:
     scheme = scheme or Scheme.of(settings)
     n, codec = system.orbitals, Codec.narrowest(system.orbitals, system.electrons)
-    replicas, dimension = settings.states * scheme.replicas, exact.dimension(system)
+    replicas, dimension = settings.states * scheme.replicas, in_core.dimension(system)
 
     fixed = WORKING_SPACE + (1 + system.integrals.unrestricted) * 4 * n * n * (2 * n + 1)
-    if exact.fits_in_core(system, settings):
+    if in_core.fits_in_core(system, settings):
         fixed += int(20 * dimension * min(dimension, _connections(system)))
     else:
         if generator_kind(system, settings.generator) == "heat-bath":
@@ -97,7 +97,7 @@ def plan(
     if device == "cuda":  # at the least it moves one column at a time, and it sorts in bins
         row, spawn = row + max(sizes) + 6, spawn + 35
         fixed += system.integrals.two_body.nbytes
-        if not exact.fits_in_core(system, settings):  # walkers spawn, however small the space
+        if not in_core.fits_in_core(system, settings):  # walkers spawn, however small the space
             spawning_rows = math.ceil(determinants / ranks)
     newborns = spawning_rows * spawns  # that the list has room for
     held_rows = rows + newborns if scheme.shift == "linked" else max(rows, newborns)

@@ -13,12 +13,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from gpuqmc._dynamics.replica import Replica
+from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.sampler import Arrays
+from gpuqmc._dynamics.estimators.sampler import Arrays
 from gpuqmc._dynamics.state import Climb, Scheme, State
-from gpuqmc._dynamics.subspaces import Subspaces
-from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._dynamics.step.subspaces import Subspaces
+from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.storage import read_system, write_system
 from gpuqmc._hamiltonian.system import System, Term

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuqmc._dynamics import exact, full_space, starts
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.first_states import for_ladder
-from gpuqmc._dynamics.linked_shift import LinkedShift
+from gpuqmc._dynamics.step.linked_shift import LinkedShift
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import InputError, RunError
@@ -104,9 +106,9 @@ def prepared(system: System, options: SystemOptions, settings: Settings) -> Syst
     if settings.states > 1:
         any_spin = options.spin is not None and options.multiplicity is None
         system = for_states(system, settings.states, any_spin, options.spin_pairs)
-        climbs = settings.accuracy and not exact.fits_in_core(system, settings)
+        climbs = settings.accuracy and not in_core.fits_in_core(system, settings)
         return for_ladder(system, pairs=False) if climbs else system
-    climbs = settings.accuracy and not exact.fits_in_core(system, settings)
+    climbs = settings.accuracy and not in_core.fits_in_core(system, settings)
     if climbs and full_space.is_quicker(system, settings):
         return full_space.prepared(system, options.spin_pairs)
     return for_ladder(system, pairs=options.spin_pairs is not False) if climbs else system
@@ -138,8 +140,8 @@ def build_as_chosen(choice: Choice, ranks: Ranks) -> Run:
 
 
 def begin(run: Run, aim: int = 0) -> None:
-    if exact.fits_in_core(run.system, run.settings):
-        exact.solve_exactly(run)
+    if in_core.fits_in_core(run.system, run.settings):
+        in_core.solve_exactly(run)
     else:
         starts.start(run, aim)
 

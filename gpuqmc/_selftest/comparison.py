@@ -12,8 +12,9 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
-from gpuqmc._dynamics import exact, starts
-from gpuqmc._dynamics.linked_shift import LinkedShift
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.step.linked_shift import LinkedShift
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import RunError
@@ -180,7 +181,7 @@ def require_agreement(gpu: CudaBackend) -> None:
 def require_agreement_on(system: System, settings: Settings, backend: Backend) -> None:
     """The kernels are compiled anew for each size of system, so a few steps of each are compared
     too. A space that is solved exactly takes none."""
-    if not isinstance(backend, CudaBackend) or exact.fits_in_core(system, settings):
+    if not isinstance(backend, CudaBackend) or in_core.fits_in_core(system, settings):
         return
     codec = replace(Codec.narrowest(system.orbitals, system.electrons), parity=system.parity)
     generator, method = generator_kind(system, settings.generator), settings.method

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import expm
 
-from gpuqmc._dynamics import exact, starts
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.warm_start import WarmStart, resembles
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess, Integrals, System
@@ -79,7 +80,7 @@ def solve(
     if ranks.size > 1:
         raise InputError("FCIQMCSolver runs in one process, as PySCF does")
     is_plain = settings.states == 1 and not settings.accuracy and settings.method != "linked"
-    is_plain &= not exact.fits_in_core(system, settings)
+    is_plain &= not in_core.fits_in_core(system, settings)
     walkers = start if is_plain and isinstance(start, WarmStart) and start.suits(system) else None
     if walkers:
         system = replace(system, reference=walkers.first_reference)

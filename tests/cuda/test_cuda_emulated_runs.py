@@ -18,8 +18,8 @@ from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda import device
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.compiler import Compiler, resources
-from gpuqmc._dynamics.exact import all_occupations
-from gpuqmc._dynamics.totals import Totals
+from gpuqmc._dynamics.exact.in_core import all_occupations
+from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._options.settings import METHODS
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.fcidump.write import write_fcidump
@@ -301,7 +301,7 @@ import numpy as np
 from emulation import emulated_gpu
 from gpuqmc._backends.cuda import device
 from gpuqmc._backends.cuda.backend import CudaBackend
-from gpuqmc._dynamics.exact import all_occupations
+from gpuqmc._dynamics.exact.in_core import all_occupations
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._runs.memory import _free_bytes
 ranks = find_ranks()

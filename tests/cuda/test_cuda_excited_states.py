@@ -4,7 +4,7 @@ import pytest
 from molecules import random_problem
 
 import gpuqmc
-from gpuqmc._dynamics import density
+from gpuqmc._dynamics.estimators import density
 
 OPTIONS = {"states": 2, "walkers": 100, "core_size": 12, "core_delay": 1, "tau": 0.1, "steps": 22}
 OPTIONS |= {"density_matrices": True, "determinants": 30, "threads": 1, "progress": False}

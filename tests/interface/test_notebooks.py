@@ -6,7 +6,7 @@ import nbclient
 import nbformat
 import pytest
 
-from gpuqmc._dynamics.full_space import LADDER_ONLY
+from gpuqmc._dynamics.exact.full_space import LADDER_ONLY
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))

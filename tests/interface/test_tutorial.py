@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from gpuqmc._dynamics.full_space import LADDER_ONLY
+from gpuqmc._dynamics.exact.full_space import LADDER_ONLY
 
 TUTORIAL = Path(__file__).parents[2] / "docs" / "tutorial.md"
 

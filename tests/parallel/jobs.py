@@ -38,7 +38,7 @@ def run_all(fcidump, names=JOBS):
 
 def in_pieces(fcidump):
     """As for messages past 2 GB, and for hundreds of ranks, which share no filter."""
-    from gpuqmc._dynamics import walkers
+    from gpuqmc._dynamics.step import walkers
     from gpuqmc._parallel.mpi import MpiRanks
 
     MpiRanks.__init__.__defaults__ = (200,)
@@ -49,7 +49,7 @@ def in_pieces(fcidump):
 if __name__ == "__main__":
     fcidump, mode = sys.argv[1:]
     if mode == "one rank fails" and launched_rank() == 1:
-        from gpuqmc._dynamics.spawns import Spawns
+        from gpuqmc._dynamics.step.spawns import Spawns
 
         def exhausted(_):
             raise MemoryError

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 import gpuqmc
-from gpuqmc._dynamics import exact, rungs, state_rungs
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.ladder import rungs
+from gpuqmc._dynamics.ladder import state_rungs
 from gpuqmc._parallel.launch import launched_rank
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")

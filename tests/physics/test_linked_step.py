@@ -12,9 +12,9 @@ from workbench import Workbench, spawn
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import spawn_record
 from gpuqmc._backends.records import constant
-from gpuqmc._dynamics.linked_choice import amplitudes_of
-from gpuqmc._dynamics.linked_shift import BIRTH_STEPS, KINDS, LEVELS, LinkedShift
-from gpuqmc._dynamics.time_step import TimeStep
+from gpuqmc._dynamics.guides.linked_choice import amplitudes_of
+from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, LinkedShift
+from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables import ccsd
 from gpuqmc._tables.cluster import cluster_tables

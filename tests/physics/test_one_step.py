@@ -5,7 +5,7 @@ import pytest
 from molecules import problem
 from workbench import Workbench, spawn, stored, without_guesses
 
-from gpuqmc._dynamics.residual import ResidualSampler, bins_for
+from gpuqmc._dynamics.estimators.residual import ResidualSampler, bins_for
 
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.05, -0.4, 3.0, 4.5  # there are 100 determinants to compare
 DEEP_SHIFT = -2.5  # which makes most gaps large enough to be guessed

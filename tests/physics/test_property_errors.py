@@ -11,7 +11,7 @@ from pyscf import mcscf
 from small_rungs import use_small_rungs
 
 import gpuqmc
-from gpuqmc._dynamics import time_step
+from gpuqmc._dynamics.step import time_step
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system
 

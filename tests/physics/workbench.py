@@ -3,8 +3,8 @@
 import numpy as np
 from molecules import determinants
 
-from gpuqmc._dynamics.replica import Replica
-from gpuqmc._dynamics.subspaces import Subspaces, install
+from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.step.subspaces import Subspaces, install
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.model import Model

@@ -211,7 +211,7 @@ def test_a_run_that_cannot_fit_says_what_would(memory_cap):
 
 
 def test_memory_that_runs_out_leaves_a_checkpoint(memory_cap, monkeypatch):
-    from gpuqmc._dynamics.spawns import Spawns
+    from gpuqmc._dynamics.step.spawns import Spawns
 
     gpuqmc.run("n2", walkers=1000, steps=10, output="run.h5", **QUIET)
     reserve = Spawns.reserve
@@ -237,7 +237,7 @@ def test_a_mistaken_time_step_costs_no_finished_run(water, whole):
 
 
 def test_a_population_that_dies_is_named(water, monkeypatch):
-    monkeypatch.setattr("gpuqmc._dynamics.holds.next_shift", lambda *_: -15.0)
+    monkeypatch.setattr("gpuqmc._dynamics.control.holds.next_shift", lambda *_: -15.0)
     with pytest.raises(gpuqmc.RunError, match=r"died out.*run.h5 holds the run"):
         gpuqmc.run(water, walkers=50, core_size=0, steps=5000, output="run.h5", **QUIET)
     assert gpuqmc.analyse("run.h5").walkers > 0

@@ -18,7 +18,8 @@ from pyscf import fci, lib, mcscf
 
 import gpuqmc
 from gpuqmc import InputError
-from gpuqmc._dynamics import first_states, orthogonaliser
+from gpuqmc._dynamics import first_states
+from gpuqmc._dynamics.control import orthogonaliser
 from gpuqmc._readers.fcidump.write import write_fcidump
 
 QUIET = {"threads": 1, "progress": False}

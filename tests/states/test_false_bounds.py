@@ -9,9 +9,11 @@ from pyscf.data.nist import BOHR
 
 import gpuqmc
 from gpuqmc import InputError
-from gpuqmc._dynamics import exact, rungs, starts
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.ladder import rungs
+from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.first_states import for_ladder
-from gpuqmc._dynamics.rung_spaces import core_energy
+from gpuqmc._dynamics.ladder.rung_spaces import core_energy
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.result import Result
@@ -125,7 +127,7 @@ def test_the_drift_leaves_an_excited_state_in_second_order_only(monkeypatch):
 
     def mixed(self, size):
         model = self.simulation.model
-        rows = model.rows_of(exact.all_occupations(model.system))
+        rows = model.rows_of(in_core.all_occupations(model.system))
         energies, vectors = np.linalg.eigh(model.hamiltonian(rows).toarray())
         found.update(energy=energies[0] + model.system.integrals.constant, gap=np.diff(energies)[0])
         amplitudes = vectors[:, :2] @ [0.96, 0.28]

@@ -11,7 +11,8 @@ from molecules import mean_field
 from pyscf import fci, mcscf, scf
 
 import gpuqmc
-from gpuqmc._dynamics import exact, full_space
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.exact import full_space
 from gpuqmc._hamiltonian.system import Integrals, System, Term
 from gpuqmc._options.settings import Settings
 

@@ -21,7 +21,7 @@ from small_rungs import use_small_rungs
 import gpuqmc
 from gpuqmc._cli.main import main
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.rungs import Rungs
+from gpuqmc._dynamics.ladder.rungs import Rungs
 from gpuqmc._hamiltonian.system import Guess
 from gpuqmc._studies.coordinate import coordinate_of
 from gpuqmc._studies.overlap import state_overlap
@@ -91,7 +91,7 @@ def test_a_rung_leaps_to_its_neighbours_size_only_if_it_agrees(aim, least_growth
 def test_a_point_leaves_out_rungs_that_its_neighbour_found_needless(monkeypatch):
     """Rungs this small are all noise, and would agree to a leap only by chance."""
     use_small_rungs(monkeypatch, first_size=40)
-    monkeypatch.setattr("gpuqmc._dynamics.linked_rungs.MOST_GROWTH", 2)  # for rungs to spare
+    monkeypatch.setattr("gpuqmc._dynamics.ladder.linked_rungs.MOST_GROWTH", 2)  # for rungs to spare
     monkeypatch.setattr(Rungs, "leap", lambda self, _: self.aim * (self.aim > 2 * self.climb.size))
     frames = diatomic("F", "H", 0.9, 0.95)
     options = {"basis": "6-31g", "frozen": 1, "accuracy": 2e-4, **QUIET}

@@ -1,0 +1,1 @@
+"""What steers the walkers: their growth, their hold, and when their subspaces change."""

@@ -1,0 +1,148 @@
+"""The core of a run with the linked shift: chosen from CCSD, and again from the walkers' mean."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._dynamics.guides.linked_choice import amplitudes_of
+from gpuqmc._dynamics.step.linked_shift import KINDS, LEVELS, LinkedShift
+from gpuqmc._dynamics.estimators.sampler import Arrays, Sampler
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.subspaces import Subspaces
+from gpuqmc._dynamics.step.totals import Totals
+from gpuqmc._errors import InputError
+from gpuqmc._states.selected_ci import Expansion, SelectedCi
+from gpuqmc._tables.ccsd import Amplitudes
+from gpuqmc._tables.cluster import leading_excitations
+from gpuqmc._tables.model import Determinants
+
+Vector = NDArray[np.float64]
+
+TRIAL_FACTOR = 30  # times the root of the core's size
+LONE_SHIFT = -0.6  # scaled: about what a triple or quadruple outside the core feels
+# A first coefficient is good to about this share. A mean weight is good to about this many walkers.
+FIRST_DOUBT, MEAN_DOUBT = 0.15, 0.6
+TOW = 1 / 14  # non-initiators for each walker in the core, over the scaled sum of its |H_ij|
+
+
+class LinkedCore(Sampler):
+    """It sums the core's weights and the links over the sample."""
+
+    is_reported = False
+
+    def __init__(self, simulation: Simulation) -> None:
+        assert isinstance(simulation.shift_kind, LinkedShift)
+        self._simulation, self.shift = simulation, simulation.shift_kind
+        self._first = self._sums = np.zeros(0)  # on the core: as it was chosen, and as sampled
+        self._links, self._steps = np.zeros((LEVELS, KINDS)), 0
+        self._diagonal: Vector | None = None  # the core's H_ii, once they are needed
+
+    def after_step(self, simulation: Simulation, results: list[Totals]) -> None:
+        if simulation.state.sampling_from is not None:
+            for replica in simulation.replicas:
+                self._sums += simulation.model.backend.download(replica.context["core.weights"])
+            self._links += self.shift.links
+            self._steps += 1
+
+    @property
+    def mean_links(self) -> Vector:
+        return self._links / max(self._steps, 1)
+
+    def coefficients(self) -> Vector:
+        """On the core, beside 1 on the reference. A weight counts as it rises from its noise."""
+        if not self._steps:
+            return self._first
+        subspaces = self._simulation.subspaces
+        (place,) = np.flatnonzero((subspaces.core.keys == subspaces.trial.keys[0]).all(axis=1))
+        mean, on_reference = self._sums / self._sums[place], self._sums[place] / self._steps
+        doubt = (FIRST_DOUBT * np.maximum(np.abs(mean), np.abs(self._first))) ** 2
+        trust = doubt / (doubt + (MEAN_DOUBT / on_reference) ** 2)
+        return self._first + trust * (mean - self._first)
+
+    def likeness(self) -> float:
+        """The squared overlap of the mean weights with those that the core began with."""
+        first, mean = self._first, self._sums
+        return math.fsum(first * mean) ** 2 / (math.fsum(first**2) * math.fsum(mean**2))
+
+    def amplitudes(self) -> Amplitudes:
+        """A ladder has them from its choice, and a stored run from its file."""
+        simulation = self._simulation
+        if self.shift.amplitudes is None:
+            if isinstance(found := amplitudes_of(simulation.model.given, simulation.ranks), str):
+                raise InputError(f"the linked shift needs CCSD, and {found}: use adaptive-shift")
+            self.shift.amplitudes = found
+        return self.shift.amplitudes
+
+    def ranked(self, size: int) -> tuple[Determinants, Vector]:
+        """The best rows for a core of this size, the reference first, and their coefficients."""
+        model, scale = self._simulation.model, self._simulation.state.energy_scale
+        rows = model.rows_of(leading_excitations(model.system, self.amplitudes(), 2 * size))
+        values = self.shift.coefficients(model, rows)
+        if len(self._first):
+            old = self._simulation.subspaces.core
+            is_new = ~np.isin(rows.hashes, old.hashes)
+            rows, values = old + rows[is_new], np.append(self.coefficients(), values[is_new])
+        energy = model.system.integrals.diagonal_energy(model.system.reference) + LONE_SHIFT * scale
+        found = SelectedCi(model, terms_each=20, scale=scale).candidates(
+            Expansion(rows, np.array([energy]), values[:, None]), 2 * size
+        )
+        rows, values = rows + model.from_keys(found.keys), np.append(values, found.coefficients)
+        is_reference = (rows.keys == model.from_determinant(model.system.reference).keys).all(1)
+        order = np.argsort(-np.where(is_reference, np.inf, np.abs(values)), kind="stable")[:size]
+        order = order[values[order] != 0]
+        return rows[order], values[order]
+
+    def walkers_for(self, values: Vector) -> Vector:
+        """About the population for each walker on the reference, by the size of the core."""
+        time_step = self._simulation.state.time_step
+        tow = TOW * time_step.typical_ratio / time_step.energy_scale
+        return (1 + tow) * np.cumsum(np.abs(values))
+
+    def install(
+        self, rows: Determinants, values: Vector, on_reference: float, trial_size: int | None = None
+    ) -> float:
+        """Starts the walkers again from these ranked rows. Returns <trial|psi>.
+
+        The non-initiators live for a step or two, so they are simply born again.
+        """
+        simulation, state = self._simulation, self._simulation.state
+        leading = slice(trial_size or round(TRIAL_FACTOR * math.sqrt(len(rows))))
+        by_hash = np.argsort(rows.hashes, kind="stable")
+        self._first, self._sums = values[by_hash], np.zeros(len(rows))
+        self._links, self._steps = np.zeros((LEVELS, KINDS)), 0
+        self._diagonal = None
+        overlap = math.fsum(values[leading] ** 2)
+        self.shift.begin(state.energy_scale, math.fsum(values**2) / overlap - 1)
+        for replica in simulation.replicas:
+            replica.walkers.count = 0
+        simulation.populate(rows, on_reference * values)
+        coefficients = values[leading].astype(np.float32)
+        simulation.adopt(Subspaces(rows[by_hash], rows[leading], coefficients))
+        system, correlation = simulation.model.given, float(self.amplitudes().energies[1])
+        state.ccsd_t = system.energy_of(system.reference) + correlation
+        state.shifts = [correlation] * len(simulation.replicas)
+        return on_reference * overlap
+
+    def variational_energy(self) -> float:
+        """<H> of the mean wave function, cut to the core."""
+        simulation, vector = self._simulation, self.coefficients()
+        model, replica = simulation.model, simulation.replicas[0]
+        weights = replica.context["core.weights"]
+        weights[:] = model.backend.upload((1e3 * vector).astype(np.float32))
+        replica.kernels.project_core(replica.core_size)
+        coupled = replica.core_changes().astype(np.float64) / (-1e3 * simulation.state.tau)
+        if self._diagonal is None:
+            self._diagonal = model.diagonal_energies(simulation.subspaces.core)
+        own = self._diagonal - simulation.reference_energy
+        excess = math.fsum(vector * (own * vector + coupled)) / math.fsum(vector**2)
+        return simulation.reference_energy + excess
+
+    def arrays(self) -> Arrays:
+        steps = np.array([self._steps])
+        return {"first": self._first, "sums": self._sums, "links": self._links, "steps": steps}
+
+    def restore(self, arrays: Arrays) -> None:
+        if arrays:
+            self._first, self._sums = arrays["first"], arrays["sums"].copy()
+            self._links, self._steps = arrays["links"].copy(), int(arrays["steps"][0])

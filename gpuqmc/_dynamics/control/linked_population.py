@@ -1,0 +1,74 @@
+"""The linked shift at a set population. It starts from CCSD, so it has no growth."""
+
+import math
+
+import numpy as np
+
+from gpuqmc._dynamics.control.holds import Hold
+from gpuqmc._dynamics.control.linked_core import LinkedCore
+from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS
+from gpuqmc._dynamics.control.schedules import Schedule
+from gpuqmc._dynamics.control.shift import projected_shift
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.totals import Totals
+from gpuqmc._options.settings import MAX_CORE_SIZE
+
+SETTLING_STEPS = 30
+FEWEST_ROWS = 20
+FOR_EACH_ROW = 50, 10  # walkers. The smaller core is tried first, as ranking rows takes memory
+LEAST_WEIGHT = 1.2  # walkers on the core's last row: with fewer, its noise would fill the list
+
+
+class ScalingHold(Hold):
+    """The non-initiators do not feel S, so it stays at the energy and all weights are scaled."""
+
+    def usual_population(self, simulation: Simulation) -> float:
+        return simulation.settings.walkers
+
+    def gain(self, simulation: Simulation) -> float:
+        state = simulation.state
+        if state.step <= state.growth_from + BIRTH_STEPS:
+            return 1.0
+        lacking = simulation.settings.walkers * len(state.populations) / sum(state.populations)
+        return math.sqrt(math.sqrt(lacking))
+
+    def set_shifts(self, simulation: Simulation, results: list[Totals], gain: float) -> None:
+        simulation.state.shifts = list(map(projected_shift, results, simulation.state.shifts))
+
+
+class LinkedPopulation(Schedule):
+    hold = ScalingHold()
+
+    def __init__(self, simulation: Simulation) -> None:
+        super().__init__(simulation)
+        self._core = simulation.samplers["linked"] = LinkedCore(simulation)
+
+    def may_tune(self) -> bool:
+        return False
+
+    def fill(self) -> None:
+        """With the largest core that the population can hold up."""
+        settings, state = self.simulation.settings, self.simulation.state
+        sizes = [min(max(settings.walkers // n, FEWEST_ROWS), MAX_CORE_SIZE) for n in FOR_EACH_ROW]
+        for tried in sizes if settings.core_size is None else [max(settings.core_size, 1)]:
+            rows, values = self._core.ranked(tried)
+            each = self._core.walkers_for(values)
+            held = np.flatnonzero(settings.walkers * np.abs(values) >= LEAST_WEIGHT * each)
+            size = max(held.max(initial=0) + 1, FEWEST_ROWS)
+            if size < tried:
+                break
+        size = size if settings.core_size is None else tried
+        on_reference = settings.walkers / each[:size][-1]
+        self._core.install(rows[:size], values[:size], on_reference, settings.trial_size)
+        state.steady_from = state.step
+
+    def before_step(self) -> bool:
+        if self.simulation.state.steady_from is None:  # it has a new population or time step
+            self.fill()
+        return True
+
+    def after_step(self, results: list[Totals]) -> None:
+        state = self.simulation.state
+        steps = SETTLING_STEPS * self._core.shift.slowness(state.tau)
+        if state.sampling_from is None and state.step >= state.growth_from + steps:
+            state.sampling_from = state.step

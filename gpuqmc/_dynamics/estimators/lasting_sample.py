@@ -1,0 +1,51 @@
+"""Sums that are begun again on each rung, or at a new population, without being lost meanwhile."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+from gpuqmc._dynamics.estimators.sampler import Arrays, Sampler
+
+if TYPE_CHECKING:
+    from gpuqmc._dynamics.simulation import Simulation
+
+ENOUGH = 30  # rows of history, with which a sample takes the place of a longer one
+NEXT = "next_"  # in the names of a sample that is not reported yet
+
+
+class LastingSample(Sampler, ABC):
+    """A sample that has been cleared is still the one reported, until the next is long enough."""
+
+    def __init__(self) -> None:
+        self._earlier: Arrays = {}
+
+    @abstractmethod
+    def _current(self) -> Arrays:
+        """Copies, summed over ranks, with the `history`."""
+
+    @abstractmethod
+    def _load(self, arrays: Arrays) -> None: ...
+
+    @abstractmethod
+    def _empty(self, simulation: "Simulation") -> None: ...
+
+    def _record(self, *row: float) -> None:
+        self.history.append(*row)
+        if self._earlier and len(self.history.rows) >= min(len(self._earlier["history"]), ENOUGH):
+            self._earlier = {}
+
+    def clear(self, simulation: "Simulation") -> None:
+        if len(self.history.rows) and not self._earlier:
+            self._earlier = self._current()
+        self._empty(simulation)
+
+    def arrays(self) -> Arrays:
+        if not self._earlier:
+            return self._current()
+        return {**self._earlier, **{NEXT + name: array for name, array in self._current().items()}}
+
+    def restore(self, arrays: Arrays) -> None:
+        if NEXT + "history" in arrays:
+            names = [name for name in arrays if NEXT + name in arrays]
+            self._earlier = {name: arrays[name] for name in names}
+            arrays = {name: arrays[NEXT + name] for name in names}
+        self._load(arrays)

@@ -1,0 +1,1 @@
+"""Spaces that are small enough to diagonalise."""

@@ -1,0 +1,112 @@
+"""The rungs of a ladder with the linked shift: one replica, and ever larger cores."""
+
+import math
+
+from gpuqmc._dynamics.control.holds import LEAST_COUPLING, OverlapHold
+from gpuqmc._dynamics.control.linked_core import LinkedCore
+from gpuqmc._dynamics.control.linked_population import LEAST_WEIGHT
+from gpuqmc._dynamics.ladder.rungs import Rungs
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.state import Climb
+from gpuqmc._statistics.linked_bound import STUDENT
+from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
+from gpuqmc._tables.cluster import doubles_scale
+
+FIRST_SIZE, LARGEST_CORE = 1000, 500_000
+LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
+# Walkers on the reference: the fewest, and the most for the root of the size.
+FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
+# The leading coefficients leave CCSD's on the first rung, where steps are cheap.
+FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 24, 11, 20
+LONGEST_SAMPLE = 70  # steps: more than the ladder's last review, as an error bar may fall by chance
+
+
+class LinkedHold(OverlapHold):
+    def usual_population(self, simulation: Simulation) -> float:
+        state = simulation.state
+        assert state.climb is not None
+        coupling = max(state.time_step.typical_ratio / state.energy_scale, LEAST_COUPLING)
+        return 30 * coupling * state.climb.overlap
+
+
+class LinkedRungs(Rungs):
+    hold = LinkedHold()
+
+    def __init__(self, simulation: Simulation) -> None:
+        super().__init__(simulation)
+        self._core = simulation.samplers["linked"] = LinkedCore(simulation)
+
+    def build_first(self, size: int | None) -> None:
+        """A stored run of another ladder keeps its rungs."""
+        state = self.simulation.state
+        earlier, doubt = (state.climb.rungs, state.climb.doubt) if state.climb else ([], 0.0)
+        state.climb = Climb(size or FIRST_SIZE, 0.0, rungs=earlier, doubt=doubt)
+        self._build()
+
+    def build_next(self) -> None:
+        self.climb.size = self._next_size()
+        self._build()
+
+    def _build(self) -> None:
+        """Past the largest core, or a whole space, only the walkers grow."""
+        size = self.climb.size
+        rows, values = self._core.ranked(min(size, LARGEST_CORE))
+        wanted = min(LEAST_WEIGHT / abs(values[-1]), MOST_ON_REFERENCE * math.sqrt(len(rows)))
+        on_reference = max(wanted, FEWEST_ON_REFERENCE) * size / len(rows)
+        self.climb.overlap = self._core.install(rows, values, on_reference)
+
+    def _next_size(self) -> int:
+        """The bias falls about as the size to the power 0.4, and the noise about as the size.
+        Each is to have its part of the accuracy."""
+        bound = self.climb.bounds()[-1]
+        excess = bound.bias / (0.8 * self.accuracy)
+        noise = self._noise_after(1.5 * SAMPLING_STEPS) / (0.6 * self.accuracy)
+        growth = max(excess * excess * math.sqrt(excess), noise, LEAST_GROWTH)
+        leap = self.leap(max(excess * math.sqrt(excess), noise))
+        return leap or round(self.climb.size * min(growth, MOST_GROWTH))
+
+    def _noise_after(self, steps: float) -> float:
+        """Its part of the bound, had the last rung been sampled for so long."""
+        rung = self.climb.rungs[-1]
+        return STUDENT * rung.error * math.sqrt((rung.last_step - rung.first_step + 1) / steps)
+
+    def next_demand(self) -> tuple[float, int]:
+        size = self._next_size()
+        return self.climb.rungs[-1].walkers * size / self.climb.size, min(size, LARGEST_CORE)
+
+    def _own_rungs(self) -> int:
+        return sum(isinstance(rung, LinkedRung) for rung in self.climb.rungs)
+
+    def has_settled(self, steady_from: int) -> bool:
+        state = self.simulation.state
+        steps = SETTLING_STEPS if self._own_rungs() else FIRST_SETTLING_STEPS
+        return state.step >= state.growth_from + steps * self._core.shift.slowness(state.tau)
+
+    def begin_sample(self) -> float:
+        return SAMPLING_STEPS
+
+    def measure(self, sampling_from: int) -> LinkedRung:
+        simulation, state = self.simulation, self.simulation.state
+        rows, links = simulation.history.rows[sampling_from:], self._core.mean_links
+        numerator, denominator = rows["numerator"], rows["denominator"]
+        projected, ccsd_t = math.fsum(numerator) / math.fsum(denominator), state.ccsd_t
+        assert ccsd_t is not None
+        return LinkedRung(
+            core_size=len(simulation.subspaces.core),
+            walkers=float(rows["walkers"].mean()),
+            first_step=sampling_from + 1,
+            last_step=state.step,
+            scale=state.energy_scale,
+            projected=projected,
+            error=long_step_error(numerator, denominator),
+            variational=self._core.variational_energy(),
+            beyond_ccsd_t=abs((projected - ccsd_t) / (ccsd_t - simulation.reference_energy)),
+            likeness=self._core.likeness(),
+            links=links[2:].tolist(),
+            scaling=doubles_scale(self._core.amplitudes()) - 1,
+            singles=self._core.amplitudes().singles_ratio,
+        )
+
+    def needs_higher(self) -> bool:
+        at_best = math.hypot(self.climb.bounds()[-1].bias, self._noise_after(LONGEST_SAMPLE))
+        return self._own_rungs() == 1 or at_best > self.accuracy

@@ -1,0 +1,1 @@
+"""One replica: its walkers, its spawns, its shift and the step itself."""

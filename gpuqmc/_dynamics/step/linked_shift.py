@@ -1,0 +1,151 @@
+"""The linked shift: one shift for each level of excitation, which gives the non-initiators back
+what coupled cluster says their rejected spawns were worth. See kernels/linked.h."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuqmc._backends.base import Context
+from gpuqmc._backends.records import WEIGHT_UNIT, constant
+from gpuqmc._dynamics.estimators.sampler import Arrays
+from gpuqmc._dynamics.control.shift import logarithm
+from gpuqmc._dynamics.step.shift_kinds import ShiftKind
+from gpuqmc._dynamics.step.time_step import LEAST_SHARE, TimeStep
+from gpuqmc._dynamics.step.totals import Totals
+from gpuqmc._options.settings import Settings
+from gpuqmc._tables.ccsd import Amplitudes
+from gpuqmc._tables.cluster import cluster_tables, link_scores
+from gpuqmc._tables.model import Determinants, Model
+
+if TYPE_CHECKING:
+    from gpuqmc._dynamics.step.replica import Replica
+
+LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
+LONG_STEP = 0.35  # scaled: about the life of a walker
+SPAWN, SPAWN_SHARE = 3.0, 1 / 6  # an initiator's usual one: in walkers, and at most of n_a
+LONE_SHARE = 1.4  # a non-initiator's attempts, over the root of an initiator's: see linked_effort
+WEIGHINGS = 1.7  # of rejected spawns, for each walker. They then take about a quarter of the time
+FIRST_BONUS, MOST_BONUS = 85, 300
+BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
+# The reference dies at the correlation energy, which grows with the system. Its inertia is at least
+# this, and this many times its death in a step, or the step would be unstable.
+LEAST_INERTIA, INERTIA = 0.5, 1.4
+MEMORY = 30  # steps, of the means that set the shifts
+FIRST_SHIFT, WIDEST_SHIFT = -0.2, 2.5  # scaled; the first is for each level
+
+
+class LinkedShift(ShiftKind):
+    has_long_step = True
+
+    def __init__(self) -> None:
+        self.amplitudes: Amplitudes | None = None  # set by the start, or by a run file
+        self.links = np.zeros((LEVELS, KINDS))  # the last step's sums, over <trial|psi>
+        self._means, self._steps = np.zeros((LEVELS, KINDS)), 0
+        self._shifts = np.zeros(LEVELS, np.float32)
+        self._beyond_trial, self._scale = 0.0, 1.0  # the second is of the Hamiltonian's energies
+        self._tables: Context | None = None
+        self._scores, self._bonus = np.zeros(0, np.int32), FIRST_BONUS  # which all scores get
+
+    def tune(self, time_step: TimeStep, settings: Settings) -> None:
+        """The step's length sets the attempts, and not the size of a spawn."""
+        if not time_step.singles_share:
+            share = time_step.single_ratio / (time_step.typical_ratio or 1.0)
+            time_step.singles_share = min(max(round(share, 2), 3 * LEAST_SHARE), 0.5)
+        time_step.tau = settings.tau or LONG_STEP / time_step.energy_scale
+        spawn = min(SPAWN, max(SPAWN_SHARE * settings.initiator_threshold, 0.5))
+        time_step.effort = max(round(time_step.tau * time_step.typical_ratio / spawn), 2)
+
+    def begin(self, scale: float, beyond_trial: float) -> None:
+        """For a new core, which has this weight beyond the trial function's, beside that."""
+        if not self._steps:
+            self._shifts[:] = FIRST_SHIFT * scale * np.arange(LEVELS)
+        self._steps, self._beyond_trial = 0, beyond_trial
+
+    def slowness(self, tau: float) -> float:
+        """How many times more slowly than a small molecule's the core's lowest rows relax."""
+        assert self.amplitudes is not None
+        return max(-INERTIA * tau * float(self.amplitudes.energies[1]) / LEAST_INERTIA, 1.0)
+
+    def coefficients(self, model: Model, rows: Determinants) -> NDArray[np.float64]:
+        """Coupled cluster's, beside 1 on the reference."""
+        context, backend = model.context(), model.backend
+        context.share(self._tables_for(model), "cluster")
+        context.upload("batch", bits=rows.bits, hashes=rows.hashes, elements=np.zeros(len(rows)))
+        backend.bind("cluster_coefficients", model.codec, context)(len(rows))
+        return backend.download(context["batch.elements"])
+
+    def _tables_for(self, model: Model) -> Context:
+        if self._tables is None:
+            assert self.amplitudes is not None
+            self._tables = Context(model.backend)
+            self._tables.upload("cluster", **cluster_tables(model.system, self.amplitudes))
+            self._scores = link_scores(model.system, self.amplitudes)
+        return self._tables
+
+    def equip(self, replica: "Replica", time_step: TimeStep) -> None:
+        super().equip(replica, time_step)
+        context, effort, self._scale = replica.context, time_step.effort, time_step.energy_scale
+        context.share(self._tables_for(replica.model), "cluster")
+        sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
+        inertia = LEAST_INERTIA * self.slowness(time_step.tau)
+        context.update("links", sums=sums, seed=replica.link_seed, inertia=inertia)
+        context["step.lone_effort"] = LONE_SHARE * math.sqrt(effort)
+        context["step.unit_death"] = time_step.tau * context.record.hamiltonian.energy_unit
+        replica.walkers.reindex(replica.walkers.count)  # which now marks the initiators
+
+    def before_step(self, replica: "Replica", shift: float) -> None:
+        scores = self._scores.copy()
+        scores[2 * replica.model.codec.orbitals :] += self._bonus
+        replica.context.upload("links", shifts=self._shifts.copy(), scores=scores)
+        replica.context["links.sums"].fill(0)
+        replica.context["links.core_pace"] = self._steps >= BIRTH_STEPS
+
+    def after_initiator_rule(self, replica: "Replica") -> None:
+        replica.kernels.weigh_parents(replica.walkers.count)
+
+    def after_step(self, replica: "Replica", totals: Totals) -> Totals:
+        """What this step's shifts failed to give back goes into the trial energy."""
+        step = replica.context.record.step
+        sums = replica.total_of("links.sums").sum(axis=0) / 2.0 ** constant("kLinkBits") / step.tau
+        cost, sums[0, 0] = sums[0, 0] * step.tau, 0.0
+        given = (step.shift - self._shifts.astype(np.float64)) * sums[:, -1]
+        owed = math.fsum(sums[:, :-1].ravel()) - math.fsum(given)
+        self.links = sums / max(totals.trial_denominator * WEIGHT_UNIT, 1.0)
+        self._steps += 1
+        if self._steps > 1:  # the first step makes the non-initiators
+            self._means += (self.links - self._means) / min(self._steps / 2, MEMORY)
+            self._set_shifts(step.shift)
+            allowed = WEIGHINGS * totals.population * WEIGHT_UNIT
+            change = round(-6 * logarithm(max(cost, 1.0) / allowed))
+            self._bonus = min(self._bonus + min(change, 16), MOST_BONUS)
+        owed /= 1 + self._beyond_trial + math.fsum(self._means[:, -1])  # <Phi|psi> / <trial|psi>
+        return totals._replace(trial_numerator=totals.trial_numerator + round(owed / WEIGHT_UNIT))
+
+    def _set_shifts(self, shift: float) -> None:
+        """A level with too little weight to tell keeps its shift, or follows the quadruples'."""
+        shifts, widest = self._shifts, WIDEST_SHIFT * self._scale
+        for level in range(2, LEVELS):
+            *rejected, weight = self._means[level].tolist()
+            usual = float(shifts[level] if level <= 4 else shifts[4] * level / 4)
+            weight, doubt = max(weight, 0.0), 1e-4 if level <= 4 else 5e-4 if level <= 6 else 3e-3
+            found = (shift * weight - math.fsum(rejected) + doubt * usual) / (weight + doubt)
+            shifts[level] = min(max(found, -widest), widest)
+
+    def arrays(self) -> Arrays:
+        if self.amplitudes is None:  # the space was solved exactly
+            return {}
+        own: dict[str, np.ndarray] = {"means": self._means, "shifts": self._shifts}
+        return (
+            vars(self.amplitudes)
+            | own
+            | {"counts": np.array([self._steps, self._bonus, self._beyond_trial])}
+        )
+
+    def restore(self, arrays: Arrays) -> None:
+        if arrays:
+            self.amplitudes = Amplitudes(arrays["singles"], arrays["doubles"], arrays["energies"])
+            self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
+            steps, bonus, self._beyond_trial = arrays["counts"].tolist()
+            self._steps, self._bonus = int(steps), int(bonus)

@@ -1,0 +1,63 @@
+"""What shift a determinant feels, and the columns, tables and time step that this takes."""
+
+from typing import TYPE_CHECKING
+
+from gpuqmc._backends.columns import TALLIES, Column
+from gpuqmc._dynamics.estimators.sampler import Saved
+from gpuqmc._dynamics.step.time_step import MOST_BLOOM, TimeStep
+from gpuqmc._dynamics.step.totals import Totals
+from gpuqmc._options.settings import Settings
+
+if TYPE_CHECKING:
+    from gpuqmc._dynamics.step.replica import Replica
+
+OFFSET = 0.5  # D / S, on a ladder
+
+
+class ShiftKind(Saved):
+    """This one gives S to all. One serves all the replicas of a state.
+
+    Tables of its own go in `arrays`, and are restored before any row is described.
+    """
+
+    columns: tuple[Column, ...] = ()  # beside those that every row has
+    has_long_step = False  # whose death is stable at any energy
+
+    def tune(self, time_step: TimeStep, settings: Settings) -> None:
+        time_step.tune(settings)
+
+    def equip(self, replica: "Replica", time_step: TimeStep) -> None:
+        """Gives the replica all that spawning reads, whenever that may have changed."""
+        replica.model.generator.equip(replica.context, time_step.singles_share, self.has_long_step)
+        replica.context.update(
+            "step", effort=time_step.effort, per_energy=1 / time_step.energy_scale
+        )
+
+    def before_step(self, replica: "Replica", shift: float) -> None:
+        pass
+
+    def after_initiator_rule(self, replica: "Replica") -> None:
+        pass
+
+    def after_step(self, replica: "Replica", totals: Totals) -> Totals:
+        return totals
+
+
+class AdaptiveShift(ShiftKind):
+    """S_i = D + p_acc (S - D), from each row's tallies of accepted and rejected spawns."""
+
+    columns = (TALLIES,)
+
+    def after_initiator_rule(self, replica: "Replica") -> None:
+        replica.spawns.answer_parents(replica.kernels.retract)
+
+
+class FollowingOffset(AdaptiveShift):
+    """A ladder's, whose D follows S."""
+
+    def tune(self, time_step: TimeStep, settings: Settings) -> None:
+        """The core's determinants are initiators already, so that a bloom does little harm."""
+        time_step.tune(Settings(initiator_threshold=MOST_BLOOM))
+
+    def before_step(self, replica: "Replica", shift: float) -> None:
+        replica.context["step.shift_offset"] = OFFSET * shift
