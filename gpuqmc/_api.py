@@ -7,8 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from gpuqmc._backends.codec import Codec
-from gpuqmc._dynamics.exact import in_core
-from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall

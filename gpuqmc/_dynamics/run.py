@@ -5,16 +5,16 @@ A start (`starts.py`) or a run file fills it, and a `Goal` ends it.
 
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.control.growth import GROWTHS, Regrowth
-from gpuqmc._dynamics.ladder.schedule import Ladder
 from gpuqmc._dynamics.control.linked_population import LinkedPopulation
-from gpuqmc._dynamics.ladder.linked_rungs import LinkedRungs
 from gpuqmc._dynamics.control.orthogonaliser import Orthogonaliser
-from gpuqmc._dynamics.ladder.rungs import ResidualRungs
-from gpuqmc._dynamics.estimators.sampler import Saved
 from gpuqmc._dynamics.control.schedules import OneState, Schedule, Together
+from gpuqmc._dynamics.ladder.linked_rungs import LinkedRungs
+from gpuqmc._dynamics.ladder.rungs import ResidualRungs
+from gpuqmc._dynamics.ladder.schedule import Ladder
+from gpuqmc._dynamics.ladder.state_rungs import StateRungs
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Scheme
-from gpuqmc._dynamics.ladder.state_rungs import StateRungs
+from gpuqmc._dynamics.step.saved import Saved
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks

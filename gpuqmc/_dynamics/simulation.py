@@ -1,35 +1,27 @@
-"""One state of a run: its replicas, stepped together, with their shifts and their samplers."""
+"""One state of a run: its ensemble, stepped and sampled."""
 
-import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.density import DensitySampler
 from gpuqmc._dynamics.estimators.energies import Energies
 from gpuqmc._dynamics.estimators.mean_weights import MeanWeights
-from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.estimators.sampler import Sampler
-from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
-from gpuqmc._dynamics.state import Scheme, State
-from gpuqmc._dynamics.step.subspaces import Subspaces, install
-from gpuqmc._dynamics.step.time_step import TimeStep
-from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._dynamics.estimators.transitions import Transition
+from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._errors import RunError
-from gpuqmc._hamiltonian.system import Determinant
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._statistics.history import History
-from gpuqmc._tables import ordering
-from gpuqmc._tables.model import Determinants, Model
+from gpuqmc._tables.model import Model
 
 EXPLOSION, LARGEST_POPULATION = 30, 2.0**40
 UNSTABLE = "The time step was unstable for the highest determinants: use a shorter one."
 
 
-class Simulation:
+class Simulation(Ensemble):
     def __init__(
         self,
         model: Model,
@@ -39,15 +31,7 @@ class Simulation:
         lower: Sequence["Simulation"] = (),
     ) -> None:
         """With no walkers yet. `lower` are the states before this one."""
-        self.model, self.settings, self.ranks = model, settings, ranks
-        self.shift_kind, count = SHIFT_KINDS[scheme.shift](), scheme.replicas
-        self.replicas = [
-            Replica(model, settings, ranks, count * len(lower) + k, self.shift_kind)
-            for k in range(count)
-        ]
-        unused = TimeStep(0.0, 0.0, 0.0)  # until a run starts: an exact solution takes no step
-        unused.tune(settings)
-        self.state = State(scheme, unused, shifts=[0.0] * count, populations=[0.0] * count)
+        super().__init__(model, settings, ranks, scheme, len(lower))
         self.mean_weights = MeanWeights(self.replicas, settings.determinants)
         # By their groups in a run file, in the order in which they sample.
         self.samplers: dict[str, Sampler] = {".": Energies(), "mean_weights": self.mean_weights}
@@ -55,37 +39,13 @@ class Simulation:
         if settings.density_matrices:
             self.density = self.samplers["density"] = DensitySampler(self.replicas, settings.seed)
             for number, other in enumerate(lower):
-                self.samplers[f"transitions/{number}"] = Transition(other, self.replicas)
+                assert other.density is not None
+                transition = Transition(other, self, (other.density, self.density))
+                self.samplers[f"transitions/{number}"] = transition
 
     @property
     def history(self) -> History:
         return self.samplers["."].history
-
-    def populate(self, rows: Determinants, weights: np.ndarray) -> None:
-        for replica in self.replicas:
-            replica.populate(rows, weights)
-        self.state.populations = [math.fsum(np.abs(weights))] * len(self.replicas)
-
-    def adopt(self, subspaces: Subspaces, core_of: "Simulation | None" = None) -> None:
-        """Brings the replicas into line with these subspaces and the state.
-
-        `core_of` has the same core, unless it is this one.
-        """
-        self.subspaces, system = subspaces, self.model.system
-        (reference,) = self.model.determinants(subspaces.trial[:1])
-        if system.parity and reference[::-1] == system.reference:
-            reference = system.reference
-        self.reference_energy = system.integrals.diagonal_energy(reference)
-        self.reference: Determinant = ordering.in_given_order(reference, self.model.order)[0]
-        sharing = core_of.replicas[0] if core_of and core_of is not self else None
-        install(self.replicas, subspaces, self.settings.density_matrices, sharing)
-        if self.state.exact_energy is None:
-            self.equip()
-
-    def equip(self) -> None:
-        """Brings the replicas into line with the time step."""
-        for replica in self.replicas:
-            self.shift_kind.equip(replica, self.state.time_step)
 
     def step(
         self, usual_population: float, gain: float = 1.0, new_core_product: bool = True

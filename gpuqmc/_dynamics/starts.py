@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from gpuqmc._dynamics.exact import full_space
-from gpuqmc._dynamics.first_states import first_states
 from gpuqmc._dynamics.control.linked_population import LinkedPopulation
 from gpuqmc._dynamics.control.orthogonaliser import likeness
+from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics.first_states import first_states
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.step.subspaces import Subspaces, subspace_sizes
 from gpuqmc._dynamics.step.time_step import TimeStep, scale_of_run

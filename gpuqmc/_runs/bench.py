@@ -7,10 +7,10 @@ from time import perf_counter
 from typing import Any
 
 from gpuqmc._backends.base import Kernel
-from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics import starts
-from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.control.schedules import OneState
+from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session

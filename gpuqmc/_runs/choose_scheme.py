@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from gpuqmc._dynamics.exact import in_core
-from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import SPIN_PENALTY
 from gpuqmc._dynamics.guides.linked_choice import amplitudes_for_ladder
 from gpuqmc._dynamics.state import Scheme

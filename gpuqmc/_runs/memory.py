@@ -8,11 +8,11 @@ import numpy as np
 from gpuqmc._backends.base import Backend
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import row_columns, spawn_columns
-from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.estimators.residual import BYTES_PER_BIN, bins_for
+from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.step.subspaces import memo_slots, subspace_sizes
 from gpuqmc._dynamics.step.walkers import MOST_RANKS_SHARING_FILTERS
 from gpuqmc._errors import InputError

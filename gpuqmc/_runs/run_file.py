@@ -13,10 +13,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.estimators.sampler import Arrays
 from gpuqmc._dynamics.state import Climb, Scheme, State
+from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._errors import InputError

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuqmc._dynamics.exact import in_core
-from gpuqmc._dynamics.exact import full_space
 from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import for_ladder
-from gpuqmc._dynamics.step.linked_shift import LinkedShift
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.step.linked_shift import LinkedShift
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._hamiltonian.system import Guess, System
 from gpuqmc._options.parsers import refuse_unknown

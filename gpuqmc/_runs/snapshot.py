@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.estimators.sampler import Arrays
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import State
+from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import most_populated
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._hamiltonian.system import System

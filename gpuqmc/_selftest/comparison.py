@@ -12,11 +12,11 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
-from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics import starts
-from gpuqmc._dynamics.step.linked_shift import LinkedShift
+from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.step.linked_shift import LinkedShift
 from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings

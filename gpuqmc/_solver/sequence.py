@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import expm
 
-from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.warm_start import WarmStart, resembles
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess, Integrals, System

@@ -13,8 +13,7 @@ import gpuqmc
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._dynamics.guides import linked_choice
-from gpuqmc._dynamics.ladder import linked_rungs
-from gpuqmc._dynamics.ladder import rungs
+from gpuqmc._dynamics.ladder import linked_rungs, rungs
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import moving

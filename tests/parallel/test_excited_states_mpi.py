@@ -10,8 +10,7 @@ import pytest
 
 import gpuqmc
 from gpuqmc._dynamics.exact import in_core
-from gpuqmc._dynamics.ladder import rungs
-from gpuqmc._dynamics.ladder import state_rungs
+from gpuqmc._dynamics.ladder import rungs, state_rungs
 from gpuqmc._parallel.launch import launched_rank
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
@@ -29,7 +28,7 @@ def outcome(result):
 def begin(fcidump, folder, patch, more=0):
     """At a set population, and on a ladder whose rungs are made small and short."""
     found = [gpuqmc.run(fcidump, steps=90 + more, output=f"{folder}/0.h5", **OPTIONS, **LAUNCH)]
-    patch.setattr(exact, "fits_in_core", lambda *_: False)
+    patch.setattr(in_core, "fits_in_core", lambda *_: False)
     for name, value in {"FIRST_SIZE": 15, "DENSITY_STEPS": 40}.items():
         patch.setattr(rungs, name, value)
     patch.setattr(rungs.ResidualRungs, "has_settled", lambda *_: True)

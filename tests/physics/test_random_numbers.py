@@ -5,7 +5,7 @@ from molecules import problem
 from workbench import Workbench
 
 from gpuqmc._backends.codec import splitmix
-from gpuqmc._dynamics.step.replica import stream_seed
+from gpuqmc._dynamics.step.population import stream_seed
 
 
 def philox(counter, key):

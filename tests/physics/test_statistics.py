@@ -8,7 +8,7 @@ import pytest
 import scipy.signal
 from scipy.signal import lfilter
 
-from gpuqmc._dynamics.control.shift import logarithm
+from gpuqmc._dynamics.step.logarithm import logarithm
 from gpuqmc._report.formats import with_error
 from gpuqmc._statistics.equilibration import transient_length
 from gpuqmc._statistics.reblocking import reblock

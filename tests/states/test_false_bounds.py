@@ -9,10 +9,10 @@ from pyscf.data.nist import BOHR
 
 import gpuqmc
 from gpuqmc import InputError
-from gpuqmc._dynamics.exact import in_core
-from gpuqmc._dynamics.ladder import rungs
 from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.first_states import for_ladder
+from gpuqmc._dynamics.ladder import rungs
 from gpuqmc._dynamics.ladder.rung_spaces import core_energy
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
@@ -107,7 +107,7 @@ def test_the_energy_of_the_core_is_that_of_its_matrix():
 
 
 def test_a_sample_that_is_taken_again_counts_until_then_and_resumes(in_tmp, monkeypatch):
-    monkeypatch.setattr(exact, "fits_in_core", lambda *_: False)
+    monkeypatch.setattr(in_core, "fits_in_core", lambda *_: False)
     monkeypatch.setattr(rungs, "FIRST_SIZE", 30)
     monkeypatch.setattr(Rung, "began_too_early", lambda rung, _: rung.first_step < 40)
     system = models.loaded(models.chain(6))

@@ -11,8 +11,7 @@ from molecules import mean_field
 from pyscf import fci, mcscf, scf
 
 import gpuqmc
-from gpuqmc._dynamics.exact import in_core
-from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._hamiltonian.system import Integrals, System, Term
 from gpuqmc._options.settings import Settings
 
@@ -23,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("in_tmp")
 @pytest.fixture(autouse=True)
 def small_spaces_count_as_large(monkeypatch):
     monkeypatch.delenv(full_space.LADDER_ONLY)
-    monkeypatch.setattr(exact, "LARGEST_DEFAULT_CORE", 0)
+    monkeypatch.setattr(in_core, "LARGEST_DEFAULT_CORE", 0)
 
 
 def solved(source, **options):

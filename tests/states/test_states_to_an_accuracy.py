@@ -10,8 +10,7 @@ from pyscf import fci, lib, mcscf
 from small_rungs import use_small_rungs
 
 import gpuqmc
-from gpuqmc._dynamics.ladder import state_rungs
-from gpuqmc._dynamics.ladder import state_sectors
+from gpuqmc._dynamics.ladder import state_rungs, state_sectors
 from gpuqmc._readers.load import write_fcidump
 
 QUIET = {"threads": 1, "progress": False}

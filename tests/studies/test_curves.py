@@ -20,8 +20,8 @@ from small_rungs import use_small_rungs
 
 import gpuqmc
 from gpuqmc._cli.main import main
-from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.ladder.rungs import Rungs
+from gpuqmc._dynamics.run import Run
 from gpuqmc._hamiltonian.system import Guess
 from gpuqmc._studies.coordinate import coordinate_of
 from gpuqmc._studies.overlap import state_overlap

@@ -4,8 +4,9 @@ import math
 from abc import ABC, abstractmethod
 
 from gpuqmc._backends.records import WEIGHT_UNIT
-from gpuqmc._dynamics.control.shift import logarithm, next_shift, projected_shift
+from gpuqmc._dynamics.control.shift import next_shift, projected_shift
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.logarithm import logarithm
 from gpuqmc._dynamics.step.totals import Totals
 
 # The shift reaches most walkers late. Until it has, the weights are scaled down to this ceiling.

@@ -5,10 +5,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._dynamics.ensemble import Ensemble
+from gpuqmc._dynamics.estimators.sampler import Sampler
 from gpuqmc._dynamics.guides.linked_choice import amplitudes_of
-from gpuqmc._dynamics.step.linked_shift import KINDS, LEVELS, LinkedShift
-from gpuqmc._dynamics.estimators.sampler import Arrays, Sampler
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.linked_shift import KINDS, LEVELS, LinkedShift
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._errors import InputError
@@ -38,10 +40,10 @@ class LinkedCore(Sampler):
         self._links, self._steps = np.zeros((LEVELS, KINDS)), 0
         self._diagonal: Vector | None = None  # the core's H_ii, once they are needed
 
-    def after_step(self, simulation: Simulation, results: list[Totals]) -> None:
-        if simulation.state.sampling_from is not None:
-            for replica in simulation.replicas:
-                self._sums += simulation.model.backend.download(replica.context["core.weights"])
+    def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
+        if ensemble.state.sampling_from is not None:
+            for replica in ensemble.replicas:
+                self._sums += ensemble.model.backend.download(replica.context["core.weights"])
             self._links += self.shift.links
             self._steps += 1
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from gpuqmc._dynamics.control.holds import Hold
 from gpuqmc._dynamics.control.linked_core import LinkedCore
-from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS
 from gpuqmc._dynamics.control.schedules import Schedule
 from gpuqmc._dynamics.control.shift import projected_shift
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._options.settings import MAX_CORE_SIZE
 

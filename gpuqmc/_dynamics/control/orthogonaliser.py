@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._dynamics.estimators.density import Product, scale_for
-from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._hamiltonian.system import irrep_of
 

@@ -8,9 +8,14 @@ from collections.abc import Sequence
 
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.control.holds import Hold, PopulationHold
-from gpuqmc._dynamics.estimators.sampler import Saved
 from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.step.subspaces import Subspaces, choose_subspaces, most_populated, subspace_sizes
+from gpuqmc._dynamics.step.saved import Saved
+from gpuqmc._dynamics.step.subspaces import (
+    Subspaces,
+    choose_subspaces,
+    most_populated,
+    subspace_sizes,
+)
 from gpuqmc._dynamics.step.totals import Totals
 
 OVERTAKING, OVERTAKING_WALKERS = 1.5, 50

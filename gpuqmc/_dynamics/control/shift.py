@@ -1,8 +1,7 @@
 """Population control with a restoring term (Yang, Pahl and Brand, arXiv:2008.01927)."""
 
-import math
-
 from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._dynamics.step.logarithm import logarithm
 from gpuqmc._dynamics.step.totals import Totals
 
 # zeta / tau, scaled. Under the adaptive shift, most walkers feel S only through the initiators,
@@ -11,15 +10,6 @@ DAMPING_RATE = 2.0
 MOST_DAMPING = 0.1
 # Without the initiator rule, or with few walkers, growth can be far faster than that can stop.
 RUNAWAY, RUNAWAY_DAMPING = 2, 0.5
-
-
-def logarithm(x: float) -> float:
-    """From + - * / alone. math.log may round differently on another machine."""
-    mantissa, exponent = math.frexp(x * math.sqrt(2))
-    z = (mantissa - math.sqrt(0.5)) / (mantissa + math.sqrt(0.5))  # |z| < 0.18
-    y = z * z
-    series = 1 + y * (1 / 3 + y * (1 / 5 + y * (1 / 7 + y * (1 / 9 + y / 11))))
-    return 2 * z * series + (exponent - 1) * 0.6931471805599453
 
 
 def projected_shift(totals: Totals, otherwise: float, fewest: float = 1) -> float:

@@ -2,23 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpuqmc._backends.base import Array
 from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.lasting_sample import LastingSample
-from gpuqmc._dynamics.step.replica import Replica, stream_seed
-from gpuqmc._dynamics.estimators.sampler import Arrays
 from gpuqmc._dynamics.state import State
+from gpuqmc._dynamics.step.population import stream_seed
+from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._errors import RunError
 from gpuqmc._statistics.history import DENSITY_ROW, History
 from gpuqmc._statistics.marks import Marks, marked
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.simulation import Simulation
 
 INTERVAL = 10  # steps between samples; closer ones would say little that is new
 SETTLING_TIME = 5.0  # imaginary time before the first, as a sum cannot be trimmed afterwards
@@ -109,18 +107,18 @@ class DensitySampler(LastingSample):
             context.upload("density", irrep_bits=model.codec.to_bits(np.array(by_irrep)))
         self._products = [Product(replicas[k], replicas[1 - k], **self._sums) for k in range(2)]
 
-    def after_step(self, simulation: "Simulation", results: list[Totals]) -> None:
-        state = simulation.state
+    def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
+        state = ensemble.state
         if (
             state.sampling_from is not None
             and (state.step - state.sampling_from) % INTERVAL == 0
             and (state.climb is not None or state.time_since(state.sampling_from) >= SETTLING_TIME)
             and abs(self.history.rows["denominator"].sum()) < FULL
         ):
-            self.sample(simulation, [totals.weight * WEIGHT_UNIT for totals in results])
+            self.sample(ensemble, [totals.weight * WEIGHT_UNIT for totals in results])
 
-    def sample(self, simulation: "Simulation", heaviest: Sequence[float]) -> None:
-        state = simulation.state
+    def sample(self, ensemble: Ensemble, heaviest: Sequence[float]) -> None:
+        state = ensemble.state
         if not state.density_scale:
             state.density_scale = scale_for(heaviest)
         for replica in self._replicas:
@@ -132,7 +130,7 @@ class DensitySampler(LastingSample):
         for number, product in enumerate(self._products):
             totals = product.sample(state, state.density_scale, with_exact_part=number == 0)
             norm, energy = norm + totals.density_norm, energy + totals.density_energy
-        self._record(state.step, energy + simulation.reference_energy * norm, norm)
+        self._record(state.step, energy + ensemble.reference_energy * norm, norm)
         self._mark()
 
     def _mark(self) -> None:
@@ -150,12 +148,12 @@ class DensitySampler(LastingSample):
         lost = math.fsum([*exchanged.flat, *beta.diagonal()[:alphas], *alpha.diagonal()[:betas]])
         return np.append([len(rows), math.fsum(rows["denominator"]), lost], alpha + beta)
 
-    def _empty(self, simulation: "Simulation") -> None:
-        if (climb := simulation.state.climb) is None:
+    def _empty(self, ensemble: Ensemble) -> None:
+        if (climb := ensemble.state.climb) is None:
             self._below = self._below[:0]
         elif climb.ended and len(self.history.rows):
             self._below = self._running_sums()[None]
-        simulation.state.density_scale = 0.0
+        ensemble.state.density_scale = 0.0
         self.history, self._marks = History(np.zeros(0, DENSITY_ROW)), self._marks[:0]
         for array in self._sums.values():
             array.fill(0)

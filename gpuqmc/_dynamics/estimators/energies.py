@@ -1,24 +1,21 @@
 """Records the projected energies and the population, at every step."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from gpuqmc._backends.records import WEIGHT_UNIT
-from gpuqmc._dynamics.estimators.sampler import Arrays, Sampler
+from gpuqmc._dynamics.ensemble import Ensemble
+from gpuqmc._dynamics.estimators.sampler import Sampler
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._statistics.history import ROW, History
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.simulation import Simulation
 
 
 class Energies(Sampler):
     def __init__(self) -> None:
         self.history = History(np.zeros(0, ROW))
 
-    def after_step(self, simulation: "Simulation", results: list[Totals]) -> None:
-        state, count, origin = simulation.state, len(results), simulation.reference_energy
+    def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
+        state, count, origin = ensemble.state, len(results), ensemble.reference_energy
         totals = results[0] if count == 1 else Totals._make(map(sum, zip(*results, strict=True)))
         trial, reference = totals.trial_denominator, totals.reference_denominator
         self.history.append(

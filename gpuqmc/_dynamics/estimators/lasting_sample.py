@@ -1,12 +1,10 @@
 """Sums that are begun again on each rung, or at a new population, without being lost meanwhile."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
 
-from gpuqmc._dynamics.estimators.sampler import Arrays, Sampler
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.ensemble import Ensemble
+from gpuqmc._dynamics.estimators.sampler import Sampler
+from gpuqmc._dynamics.step.saved import Arrays
 
 ENOUGH = 30  # rows of history, with which a sample takes the place of a longer one
 NEXT = "next_"  # in the names of a sample that is not reported yet
@@ -26,17 +24,17 @@ class LastingSample(Sampler, ABC):
     def _load(self, arrays: Arrays) -> None: ...
 
     @abstractmethod
-    def _empty(self, simulation: "Simulation") -> None: ...
+    def _empty(self, ensemble: Ensemble) -> None: ...
 
     def _record(self, *row: float) -> None:
         self.history.append(*row)
         if self._earlier and len(self.history.rows) >= min(len(self._earlier["history"]), ENOUGH):
             self._earlier = {}
 
-    def clear(self, simulation: "Simulation") -> None:
+    def clear(self, ensemble: Ensemble) -> None:
         if len(self.history.rows) and not self._earlier:
             self._earlier = self._current()
-        self._empty(simulation)
+        self._empty(ensemble)
 
     def arrays(self) -> Arrays:
         if not self._earlier:

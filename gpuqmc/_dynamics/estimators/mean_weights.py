@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._dynamics.ensemble import Ensemble
+from gpuqmc._dynamics.estimators.sampler import Sampler
 from gpuqmc._dynamics.step.replica import Replica
-from gpuqmc._dynamics.estimators.sampler import Arrays, Sampler
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import most_populated
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._tables.model import Determinants
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.simulation import Simulation
 
 INTERVAL = 10  # steps between samples of the core, which a step has gathered anyway
 SEARCH_STEPS, SEARCH_TIME = 25, 0.25  # the least between those that search the whole list
@@ -30,8 +28,8 @@ class MeanWeights(Sampler):
         self._sums, self._samples = np.zeros(0), 0
         self._began = (-1, 0)  # the sampling that the sums are of, and the count that they are for
 
-    def after_step(self, simulation: "Simulation", results: list[Totals]) -> None:
-        state, core = simulation.state, simulation.subspaces.core
+    def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
+        state, core = ensemble.state, ensemble.subspaces.core
         if state.sampling_from is None or not (self._count or self._replicas[0].core_size):
             return
         interval = (

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.residual import steps_between_passes
-from gpuqmc._dynamics.estimators.sampler import Arrays, Sampler
+from gpuqmc._dynamics.estimators.sampler import Sampler
+from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._statistics.decay import Decay, decay_of
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.simulation import Simulation
 
 
 class RelaxationSampler(Sampler):
@@ -34,11 +32,11 @@ class RelaxationSampler(Sampler):
         self._norms, self._marks = [], []
         self._take_pass()
 
-    def clear(self, simulation: "Simulation") -> None:
+    def clear(self, ensemble: Ensemble) -> None:
         self._norms, self._marks = [], []
 
-    def after_step(self, simulation: "Simulation", results: list[Totals]) -> None:
-        state = simulation.state
+    def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
+        state = ensemble.state
         self._overlaps = float(math.prod(totals.trial_denominator for totals in results))
         sampled = state.step - (state.sampling_from or 0)
         if self.is_open and sampled % steps_between_passes(state.scaled_tau) == 0:

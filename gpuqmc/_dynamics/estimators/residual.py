@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._backends.records import constant
-from gpuqmc._dynamics.step.replica import Replica, stream_seed
-from gpuqmc._dynamics.estimators.sampler import Arrays, Sampler
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.ensemble import Ensemble
+from gpuqmc._dynamics.estimators.sampler import Sampler
+from gpuqmc._dynamics.step.population import stream_seed
+from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.step.saved import Arrays
 
 GROUPS = 64  # of bins. Their sums are independent, so their spread gives an error bar
 BINS_PER_WALKER, MOST_BINS = 64, 2**25
@@ -43,13 +42,13 @@ class ResidualSampler(Sampler):
             sketches = {name: self._backend.zeros(bins, np.int32) for name in SKETCHES}
             replica.context.update("residual", bins=bins, seed=self._seed, **sketches)
 
-    def clear(self, simulation: "Simulation") -> None:
+    def clear(self, ensemble: Ensemble) -> None:
         self._is_open = False
         for replica in self._replicas:
             replica.context.update("residual", left_out=None, held=None, interval=0)
 
-    def before_step(self, simulation: "Simulation") -> None:
-        state = simulation.state
+    def before_step(self, ensemble: Ensemble) -> None:
+        state = ensemble.state
         if self._is_open and state.sampling_from is not None:
             self.prepare_pass(state.step - state.sampling_from, state.tau, state.energy_scale)
 

@@ -2,34 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpuqmc._dynamics.estimators.density import Product
+from gpuqmc._dynamics.ensemble import Ensemble
+from gpuqmc._dynamics.estimators.density import DensitySampler, Product
 from gpuqmc._dynamics.estimators.lasting_sample import LastingSample
-from gpuqmc._dynamics.step.replica import Replica
-from gpuqmc._dynamics.estimators.sampler import Arrays
 from gpuqmc._dynamics.state import State
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._statistics.history import TRANSITION_ROW, History
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.simulation import Simulation
 
 
 class Transition(LastingSample):
     """<lower|a+ i|upper>, from each replica of one state with the other replica of the other."""
 
-    def __init__(self, lower: "Simulation", upper: Sequence[Replica]) -> None:
+    def __init__(
+        self, lower: Ensemble, upper: Ensemble, densities: Sequence[DensitySampler]
+    ) -> None:
         super().__init__()
         self._lower, model, self._ranks = lower, lower.model, lower.ranks
+        self._densities = densities
         self._backend, n = model.backend, model.codec.orbitals
         # One sample, as drawn from each end: [upper, lower][spin][a][i].
         self._sample = self._backend.zeros((2, 2, n, n), np.int64)
         self._products = [
             (Product(ket, bra, self._sample[0]), Product(bra, ket, self._sample[1]))
-            for ket, bra in zip(upper, lower.replicas[::-1], strict=True)
+            for ket, bra in zip(upper.replicas, lower.replicas[::-1], strict=True)
         ]
         molecule, order = model.given.molecule, model.order
         self._dipole = (
@@ -37,15 +36,15 @@ class Transition(LastingSample):
         )
         self._empty(lower)
 
-    def _empty(self, simulation: "Simulation") -> None:
+    def _empty(self, ensemble: Ensemble) -> None:
         self._sums = np.zeros(self._sample.shape[1:])
         self.history = History(np.zeros(0, TRANSITION_ROW))
 
-    def after_step(self, simulation: "Simulation", results: list[Totals]) -> None:
+    def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
         """When both states have sampled their own density matrices."""
-        sampled = (each.samplers["density"].history.rows for each in (self._lower, simulation))
-        if all(simulation.state.step in rows["step"][-1:] for rows in sampled):
-            self._take(self._lower.state, simulation.state)
+        sampled = (density.history.rows for density in self._densities)
+        if all(ensemble.state.step in rows["step"][-1:] for rows in sampled):
+            self._take(self._lower.state, ensemble.state)
 
     def _take(self, lower: State, upper: State) -> None:
         """In units of the root of the two states' own, so that their norms normalise it."""

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._dynamics.estimators.transitions import Transition
 from gpuqmc._dynamics.exact import full_space
 from gpuqmc._dynamics.first_states import first_states
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.step.subspaces import LARGEST_DEFAULT_CORE
-from gpuqmc._dynamics.estimators.transitions import Transition
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._states.full_ci_plan import modelled_seconds

@@ -6,19 +6,19 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuqmc._dynamics.first_states import SMALL_GAP, first_wave_function, gap_among
 from gpuqmc._dynamics.control.holds import Hold, OverlapHold, overlap_for
 from gpuqmc._dynamics.estimators.relaxation import RelaxationSampler
 from gpuqmc._dynamics.estimators.residual import ResidualSampler, bins_for, steps_between_passes
+from gpuqmc._dynamics.first_states import SMALL_GAP, first_wave_function, gap_among
 from gpuqmc._dynamics.ladder.rung_spaces import (
     core_energy,
     is_hidden_sector,
     reuse_of_core_product,
     subspaces_for,
 )
-from gpuqmc._dynamics.estimators.sampler import Arrays, Saved
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
+from gpuqmc._dynamics.step.saved import Arrays, Saved
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._errors import InputError
 from gpuqmc._statistics.bound import Rung, dressing_of, rounding

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuqmc._dynamics.ladder.rungs import Rungs
-from gpuqmc._dynamics.estimators.sampler import Arrays
 from gpuqmc._dynamics.control.schedules import Schedule
+from gpuqmc._dynamics.ladder.rungs import Rungs
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.totals import Totals
 
 REVIEW_SPACING, MOST_REVIEWS = 1.4, 4  # by then a higher rung would have cost no more

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from gpuqmc._dynamics.control.orthogonaliser import LOST, likeness
 from gpuqmc._dynamics.ladder.rung_spaces import reuse_of_core_product
 from gpuqmc._dynamics.ladder.rungs import ResidualRungs
-from gpuqmc._dynamics.estimators.sampler import Arrays
-from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.ladder.state_sectors import FirstState, first_of_several
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._statistics.bound import Rung
 from gpuqmc._tables.model import Determinants

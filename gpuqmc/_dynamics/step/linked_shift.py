@@ -2,15 +2,15 @@
 what coupled cluster says their rejected spawns were worth. See kernels/linked.h."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._backends.base import Context
 from gpuqmc._backends.records import WEIGHT_UNIT, constant
-from gpuqmc._dynamics.estimators.sampler import Arrays
-from gpuqmc._dynamics.control.shift import logarithm
+from gpuqmc._dynamics.step.logarithm import logarithm
+from gpuqmc._dynamics.step.population import Population
+from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.shift_kinds import ShiftKind
 from gpuqmc._dynamics.step.time_step import LEAST_SHARE, TimeStep
 from gpuqmc._dynamics.step.totals import Totals
@@ -18,9 +18,6 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._tables.ccsd import Amplitudes
 from gpuqmc._tables.cluster import cluster_tables, link_scores
 from gpuqmc._tables.model import Determinants, Model
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.step.replica import Replica
 
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
 LONG_STEP = 0.35  # scaled: about the life of a walker
@@ -84,7 +81,7 @@ class LinkedShift(ShiftKind):
             self._scores = link_scores(model.system, self.amplitudes)
         return self._tables
 
-    def equip(self, replica: "Replica", time_step: TimeStep) -> None:
+    def equip(self, replica: Population, time_step: TimeStep) -> None:
         super().equip(replica, time_step)
         context, effort, self._scale = replica.context, time_step.effort, time_step.energy_scale
         context.share(self._tables_for(replica.model), "cluster")
@@ -95,17 +92,17 @@ class LinkedShift(ShiftKind):
         context["step.unit_death"] = time_step.tau * context.record.hamiltonian.energy_unit
         replica.walkers.reindex(replica.walkers.count)  # which now marks the initiators
 
-    def before_step(self, replica: "Replica", shift: float) -> None:
+    def before_step(self, replica: Population, shift: float) -> None:
         scores = self._scores.copy()
         scores[2 * replica.model.codec.orbitals :] += self._bonus
         replica.context.upload("links", shifts=self._shifts.copy(), scores=scores)
         replica.context["links.sums"].fill(0)
         replica.context["links.core_pace"] = self._steps >= BIRTH_STEPS
 
-    def after_initiator_rule(self, replica: "Replica") -> None:
+    def after_initiator_rule(self, replica: Population) -> None:
         replica.kernels.weigh_parents(replica.walkers.count)
 
-    def after_step(self, replica: "Replica", totals: Totals) -> Totals:
+    def after_step(self, replica: Population, totals: Totals) -> Totals:
         """What this step's shifts failed to give back goes into the trial energy."""
         step = replica.context.record.step
         sums = replica.total_of("links.sums").sum(axis=0) / 2.0 ** constant("kLinkBits") / step.tau

@@ -1,15 +1,11 @@
 """What shift a determinant feels, and the columns, tables and time step that this takes."""
 
-from typing import TYPE_CHECKING
-
 from gpuqmc._backends.columns import TALLIES, Column
-from gpuqmc._dynamics.estimators.sampler import Saved
+from gpuqmc._dynamics.step.population import Population
+from gpuqmc._dynamics.step.saved import Saved
 from gpuqmc._dynamics.step.time_step import MOST_BLOOM, TimeStep
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._options.settings import Settings
-
-if TYPE_CHECKING:
-    from gpuqmc._dynamics.step.replica import Replica
 
 OFFSET = 0.5  # D / S, on a ladder
 
@@ -26,20 +22,20 @@ class ShiftKind(Saved):
     def tune(self, time_step: TimeStep, settings: Settings) -> None:
         time_step.tune(settings)
 
-    def equip(self, replica: "Replica", time_step: TimeStep) -> None:
+    def equip(self, replica: Population, time_step: TimeStep) -> None:
         """Gives the replica all that spawning reads, whenever that may have changed."""
         replica.model.generator.equip(replica.context, time_step.singles_share, self.has_long_step)
         replica.context.update(
             "step", effort=time_step.effort, per_energy=1 / time_step.energy_scale
         )
 
-    def before_step(self, replica: "Replica", shift: float) -> None:
+    def before_step(self, replica: Population, shift: float) -> None:
         pass
 
-    def after_initiator_rule(self, replica: "Replica") -> None:
+    def after_initiator_rule(self, replica: Population) -> None:
         pass
 
-    def after_step(self, replica: "Replica", totals: Totals) -> Totals:
+    def after_step(self, replica: Population, totals: Totals) -> Totals:
         return totals
 
 
@@ -48,7 +44,7 @@ class AdaptiveShift(ShiftKind):
 
     columns = (TALLIES,)
 
-    def after_initiator_rule(self, replica: "Replica") -> None:
+    def after_initiator_rule(self, replica: Population) -> None:
         replica.spawns.answer_parents(replica.kernels.retract)
 
 
@@ -59,5 +55,5 @@ class FollowingOffset(AdaptiveShift):
         """The core's determinants are initiators already, so that a bloom does little harm."""
         time_step.tune(Settings(initiator_threshold=MOST_BLOOM))
 
-    def before_step(self, replica: "Replica", shift: float) -> None:
+    def before_step(self, replica: Population, shift: float) -> None:
         replica.context["step.shift_offset"] = OFFSET * shift
