@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 Atom = tuple[str, tuple[float, float, float]]
+GHOST = "GHOST-"  # before an element: its basis functions, without nucleus or electrons
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,9 @@ from pyscf import ao2mo, scf
 
 from gpuqmc._errors import InputError
 from gpuqmc._readers.arrays import is_fourfold, real_array
+from gpuqmc._scf.hartree_fock import MAX_STORED_AOS
 
 Matrix = NDArray[np.float64]
-
-MAX_STORED_AOS = 270  # their integrals take 5 GB; past that PySCF recomputes them as it goes
 
 
 def is_periodic(mol: Any) -> bool:

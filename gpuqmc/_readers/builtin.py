@@ -65,8 +65,10 @@ BUILT_IN = {
 
 
 def _compute(name: str, recipe: Recipe, active: tuple[int, int] | None = None) -> System:
-    from gpuqmc._readers.hartree_fock import build_molecule, hartree_fock, natural_casscf
     from gpuqmc._readers.pyscf_objects import read_pyscf
+    from gpuqmc._scf.casscf import natural_casscf
+    from gpuqmc._scf.hartree_fock import hartree_fock
+    from gpuqmc._scf.molecule import build_molecule
 
     mol = build_molecule(name, recipe.atoms(), recipe.basis, recipe.unit, 0, 0)
     source = hartree_fock(name, mol)

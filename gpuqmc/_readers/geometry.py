@@ -8,11 +8,12 @@ from gpuqmc._hamiltonian.system import MAX_ORBITALS, System
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.frames import Frame
 from gpuqmc._readers.frontier import frozen_count
-from gpuqmc._readers.hartree_fock import build_molecule, stable_hartree_fock
 from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._readers.pyscf_objects import read_pyscf
 from gpuqmc._readers.source import Source
 from gpuqmc._readers.xyz import Geometry, comment_warnings, parse_geometry
+from gpuqmc._scf.hartree_fock import stable_hartree_fock
+from gpuqmc._scf.molecule import build_molecule
 
 
 def _in_scf_orbitals(

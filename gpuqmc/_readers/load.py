@@ -23,9 +23,9 @@ from gpuqmc._readers.frames import Frame
 from gpuqmc._readers.h5fcidump import read_h5fcidump
 from gpuqmc._readers.provenance import origin_of_file
 from gpuqmc._readers.source import Source
-from gpuqmc._readers.stages import announce
 from gpuqmc._readers.text import read_small_text
 from gpuqmc._readers.trexio.read import read_trexio
+from gpuqmc._stages import announce
 
 __all__ = ["load_system", "system_from_arrays", "write_fcidump"]
 

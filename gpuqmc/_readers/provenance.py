@@ -5,10 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from gpuqmc._hamiltonian.origin import Origin
+from gpuqmc._hamiltonian.origin import GHOST, Origin
 from gpuqmc._options.system import Basis
-
-GHOST = "GHOST-"  # before an element: its basis functions, without nucleus or electrons
 
 
 def origin_of_file(path: Path) -> Origin:

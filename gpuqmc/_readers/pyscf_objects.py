@@ -22,13 +22,13 @@ from gpuqmc._readers.frontier import frozen_count, lowest_orbitals, split_shells
 from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._readers.pyscf_orbitals import check_kind, filling_of, has_failed, orthonormal_orbitals
 from gpuqmc._readers.source import Source
-from gpuqmc._readers.stages import announce
 from gpuqmc._readers.transform import (
     active_integrals,
     describe_molecule,
     rotation_generators,
 )
 from gpuqmc._readers.trexio.basis import orbitals_in_space
+from gpuqmc._stages import announce
 from gpuqmc._states.draft import Draft
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 

@@ -6,7 +6,7 @@ from gpuqmc._hamiltonian.orbitals import Orbitals
 from gpuqmc._hamiltonian.origin import Origin
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.stages import CHOOSING_STATE, announce
+from gpuqmc._stages import CHOOSING_STATE, announce
 from gpuqmc._states.assemble import assemble
 from gpuqmc._states.draft import Draft
 

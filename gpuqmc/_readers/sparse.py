@@ -12,7 +12,7 @@ from gpuqmc._hamiltonian.system import Integrals
 from gpuqmc._readers.fcidump import complex_orbitals
 from gpuqmc._readers.fcidump.layouts import Collector, Layout
 from gpuqmc._readers.fcidump.records import MAX_INTEGRAL, LayoutError, Records
-from gpuqmc._readers.stages import announce
+from gpuqmc._stages import announce
 
 # Values, and [integral, index]: two or four orbitals from 1, in chemists' notation.
 Batch = tuple[NDArray[np.float64], NDArray[np.integer]]

@@ -9,9 +9,8 @@ from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.origin import Atom
+from gpuqmc._hamiltonian.origin import GHOST, Atom
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.provenance import GHOST
 from gpuqmc._readers.text import excerpt, fault, plain, real_number
 
 _CLOSEST = 0.05  # angstrom; nearer atoms are one atom typed twice

@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import Any
 
 from gpuqmc._errors import InputError
-from gpuqmc._readers.provenance import GHOST
+from gpuqmc._hamiltonian.origin import GHOST
 
 Provenance = Mapping[str, Any]
 Terms = Sequence[tuple[float, Provenance]]

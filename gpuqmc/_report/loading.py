@@ -11,8 +11,8 @@ from rich.live import Live
 from rich.text import Text
 
 from gpuqmc._errors import printable
-from gpuqmc._readers.stages import listening
 from gpuqmc._report.formats import duration
+from gpuqmc._stages import listening
 
 LIVE_SECONDS, LINE_SECONDS = 1.0, 10.0
 

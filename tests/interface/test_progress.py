@@ -15,9 +15,9 @@ from scipy.signal import lfilter
 import gpuqmc
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system, write_fcidump
-from gpuqmc._readers.stages import announce, listening
 from gpuqmc._report import loading, progress
 from gpuqmc._report.forecast import Forecast
+from gpuqmc._stages import announce, listening
 from gpuqmc._statistics.estimate import estimate
 
 SHORT = {"core_size": 10, "core_delay": 20, "steps": 150, "threads": 1}

@@ -11,8 +11,8 @@ from pyscf import gto, mcscf, scf
 from pyscf.data.elements import CONFIGURATION, ELEMENTS
 
 from gpuqmc._errors import InputError
-from gpuqmc._readers.basis_sets import core_potential, holds_core, load_shells
 from gpuqmc._readers.job import read_job
+from gpuqmc._scf.basis_sets import core_potential, holds_core, load_shells
 
 WATER_XYZ = WATER.replace("; ", "\n")
 NITROGEN = "N 0 0 0\nN 0 0 1.1\n"

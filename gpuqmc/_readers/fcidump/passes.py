@@ -12,8 +12,8 @@ from gpuqmc._readers.fcidump import complex_orbitals, spin_orbitals
 from gpuqmc._readers.fcidump.header import Header
 from gpuqmc._readers.fcidump.layouts import Collector, Layout, Spins
 from gpuqmc._readers.fcidump.records import LayoutError, read_records
-from gpuqmc._readers.stages import announce
 from gpuqmc._readers.text import fault, open_text
+from gpuqmc._stages import announce
 
 # A file may hold this many characters, so that one of endless blank or repeated lines is soon
 # refused. Listing every permutation of spin orbitals, zeros too, takes 32 lines an integral.

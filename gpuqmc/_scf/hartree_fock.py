@@ -1,62 +1,23 @@
 """From atoms and a basis to orbitals that are the same, bit for bit, in every run."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyscf import gto, mcscf, mp, scf
-from pyscf.lib.exceptions import PointGroupSymmetryError
+from numpy.typing import NDArray
+from pyscf import scf
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
-from gpuqmc._hamiltonian.origin import Atom
-from gpuqmc._options.system import Basis
-from gpuqmc._readers.ao_integrals import MAX_STORED_AOS, Matrix
-from gpuqmc._readers.basis_sets import core_potential, load_shells
-from gpuqmc._readers.provenance import GHOST
-from gpuqmc._readers.stages import announce
-from gpuqmc._states.linear import ABELIAN_SUBGROUP
+from gpuqmc._stages import announce
 
+Matrix = NDArray[np.float64]
+
+MAX_STORED_AOS = 270  # their integrals take 5 GB; past that PySCF recomputes them as it goes
 _DESCENTS = 8
 
 
-def build_molecule(
-    name: str, atoms: Sequence[Atom], basis: Basis, unit: str, charge: int, spin: int | None
-) -> Any:
-    """PySCF gets numbers and loaded shells, because it evaluates some of the text it is given."""
-    mol = gto.Mole(atom=list(atoms), unit=unit, charge=charge, spin=None, verbose=0)
-    mol.basis, mol.ecp = {}, {}
-    words = {"Default": basis} if isinstance(basis, str) else dict(basis)
-    for symbol in dict(atoms):
-        element = symbol.removeprefix(GHOST)
-        word = words.get(element, words.get("Default"))
-        if word is None:
-            raise InputError(f"{name}: no basis is given for {element}")
-        shells = mol.basis[symbol] = load_shells(word, element)
-        if symbol == element and (potential := core_potential(word, element, shells)):
-            mol.ecp[element] = potential
-    in_cores = sum(mol.ecp[element][0] for element, _ in atoms if element in mol.ecp)
-    electrons = sum(gto.charge(element) for element, _ in atoms) - in_cores - charge
-    if electrons < 1:
-        raise InputError(f"{name}: a charge of {charge} leaves no electrons")
-    mol.spin = electrons % 2 if spin is None else spin
-    if abs(mol.spin) > electrons or (electrons - mol.spin) % 2:
-        raise InputError(
-            f"{name}: {electrons} electrons cannot have spin {spin} (alpha minus beta electrons)"
-        )
-    try:
-        mol.build(dump_input=False, parse_arg=False, symmetry=True)
-        if mol.groupname in ABELIAN_SUBGROUP:
-            mol.build(dump_input=False, parse_arg=False, symmetry=ABELIAN_SUBGROUP[mol.groupname])
-    except (PointGroupSymmetryError, IndexError):  # on the edge of PySCF's tolerance
-        mol.build(dump_input=False, parse_arg=False, symmetry=False)
-    if max(mol.nelec) > mol.nao:
-        raise InputError(f"{name}: {max(mol.nelec)} electrons of one spin exceed the orbitals")
-    return mol
-
-
-def _fix_signs(orbitals: Matrix) -> None:
+def fix_signs(orbitals: Matrix) -> None:
     """The first large coefficient is positive. The largest would tie between like atoms."""
     size = np.abs(orbitals)
     first = (size > 0.37 * size.max(axis=0)).argmax(axis=0)
@@ -92,7 +53,7 @@ def _second_order(mean_field: Any, orbitals: Matrix, filling: Matrix) -> Any:
 def _finished(name: str, mean_field: Any) -> Any:
     if not mean_field.converged:
         raise InputError(f"{name}: the SCF has not converged; converge it in PySCF and pass that")
-    _fix_signs(mean_field.mo_coeff)
+    fix_signs(mean_field.mo_coeff)
     return mean_field
 
 
@@ -144,31 +105,3 @@ def stable_hartree_fock(name: str, mol: Any, density: Matrix | None = None) -> t
                 break
             best = min(lower, key=lambda solver: solver.e_tot)
     return _finished(name, best), False
-
-
-def _correlating_orbitals(mean_field: Any, active: Sequence[int]) -> Matrix:
-    """The virtual orbitals of the active irreps, turned into MP2 natural orbitals.
-
-    Canonical virtuals are too diffuse: from them, benzene's CASSCF lingers at a saddle point.
-    """
-    irreps, empty = mean_field.get_orbsym(), mean_field.mo_occ == 0
-    kinds = np.unique(irreps[list(active)])
-    others = np.flatnonzero(~np.isin(irreps, kinds)).tolist()
-    density = mp.MP2(mean_field, frozen=others).set(max_memory=1e5).run().make_rdm1()
-    orbitals = np.array(mean_field.mo_coeff)
-    for irrep in kinds:
-        block = np.flatnonzero(empty & (irreps == irrep))
-        _, rotation = np.linalg.eigh(-density[np.ix_(block, block)])
-        orbitals[:, block] = orbitals[:, block] @ rotation
-    return orbitals
-
-
-def natural_casscf(mean_field: Any, electrons: int, active: Sequence[int]) -> Any:
-    """CASSCF from the given orbitals (counted from 0), ending in natural orbitals."""
-    announce("CASSCF")
-    with one_thread():
-        cas = mcscf.CASSCF(mean_field, len(active), electrons)
-        cas.set(natorb=True, conv_tol=1e-7, chkfile=None, max_memory=1e5, max_stepsize=0.1)
-        cas.kernel(cas.sort_mo(list(active), _correlating_orbitals(mean_field, active), base=0))
-    _fix_signs(cas.mo_coeff)
-    return cas

@@ -1,0 +1,1 @@
+"""From atoms and a basis to orbitals: the molecule, and its self-consistent field."""
