@@ -48,7 +48,7 @@ class Tally:
         self._gpu, self.kernels = gpu, dict[str, Any]()
         backend, model = wrapped(CudaBackend(), self._count), run.model
         model = Model(model.given, backend, model.generator_kind, model.codec)
-        self.run = Run(model, run.settings, run.ranks, run.scheme)
+        self.run = Run(model, run.settings, run.ranks, run.scheme, run.first.guide)
 
     def _count(self, name: str, context: Context, kernel: Kernel, count: int) -> None:
         gpu = self._gpu
@@ -114,7 +114,7 @@ def of_stored_run(path: Path, steps: int) -> dict[str, Any]:
     with RunFile.open(path) as file:
         stored = file.snapshot()
         settings = replace(stored.settings, backend="cpu", threads=1)
-        run = session.build(file.system(), settings, Ranks(), stored.state.scheme)
+        run = session.build(file.system(), settings, Ranks(), stored.state.scheme, file.guide())
         file.restore(run, stored)
     return {path.stem: counted(run, steps)}
 

@@ -68,8 +68,7 @@ def _first_rung(clock: HostClock, source: str, options: dict[str, Any]) -> Run:
     system = clock.time("survey", session.prepared, system, of_system, settings)
     choice = clock.time("CCSD(T)", session.choose_scheme, system, settings, Ranks())
     model = clock.time("tables", Model, choice.system, clock.backend, settings.generator)
-    run = Run(model, choice.settings, Ranks(), choice.scheme)
-    _core_of(run).shift.amplitudes = choice.amplitudes
+    run = Run(model, choice.settings, Ranks(), choice.scheme, choice.guide)
     clock.time("tables", session.begin, run)
     return run
 

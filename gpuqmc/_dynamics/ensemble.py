@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.state import Scheme, State
 from gpuqmc._dynamics.step.replica import Replica
+from gpuqmc._dynamics.step.saved import Arrays, Saved
+from gpuqmc._dynamics.step.shift_kinds import ShiftKind
 from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.step.subspaces import Subspaces, install
 from gpuqmc._dynamics.step.time_step import TimeStep
@@ -18,18 +21,28 @@ from gpuqmc._tables.model import Determinants, Model
 
 class Ensemble:
     def __init__(
-        self, model: Model, settings: Settings, ranks: Ranks, scheme: Scheme, number: int
+        self,
+        model: Model,
+        settings: Settings,
+        ranks: Ranks,
+        scheme: Scheme,
+        number: int,
+        guide: Guide | None,
     ) -> None:
         """With no walkers yet. `number` counts the states before this one."""
-        self.model, self.settings, self.ranks = model, settings, ranks
-        self.shift_kind, count = SHIFT_KINDS[scheme.shift](), scheme.replicas
+        self.model, self.settings, self.ranks, self.guide = model, settings, ranks, guide
+        kind, count = SHIFT_KINDS[scheme.shift], scheme.replicas
         self.replicas = [
-            Replica(model, settings, ranks, count * number + k, self.shift_kind)
-            for k in range(count)
+            Replica(model, settings, ranks, count * number + k, kind(guide)) for k in range(count)
         ]
         unused = TimeStep(0.0, 0.0, 0.0)  # until a run starts: an exact solution takes no step
         unused.tune(settings)
         self.state = State(scheme, unused, shifts=[0.0] * count, populations=[0.0] * count)
+
+    @property
+    def shift_kind(self) -> ShiftKind:
+        """The first replica's, for what is true of the whole kind."""
+        return self.replicas[0].shift_kind
 
     def populate(self, rows: Determinants, weights: np.ndarray) -> None:
         for replica in self.replicas:
@@ -55,4 +68,26 @@ class Ensemble:
     def equip(self) -> None:
         """Brings the replicas into line with the time step."""
         for replica in self.replicas:
-            self.shift_kind.equip(replica, self.state.time_step)
+            replica.shift_kind.equip(replica, self.state.time_step)
+
+
+class SavedShifts(Saved):
+    """The guide, and each replica's shifts. Those after the first have their number in front."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self._guide = ensemble.guide
+        self._shifts = {f"{k or ''}": r.shift_kind for k, r in enumerate(ensemble.replicas)}
+
+    def arrays(self) -> Arrays:
+        if self._guide is None:
+            return {}
+        return dict(self._guide.arrays()) | {
+            number + name: array
+            for number, shift in self._shifts.items()
+            for name, array in shift.arrays().items()
+        }
+
+    def restore(self, arrays: Arrays) -> None:
+        """In a file with only the first replica's shifts, all shared them."""
+        for number, shift in self._shifts.items() if arrays else ():
+            shift.restore({n: arrays.get(number + n, arrays[n]) for n in shift.arrays()})

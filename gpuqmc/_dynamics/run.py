@@ -8,6 +8,8 @@ from gpuqmc._dynamics.control.growth import GROWTHS, Regrowth
 from gpuqmc._dynamics.control.linked_population import LinkedPopulation
 from gpuqmc._dynamics.control.orthogonaliser import Orthogonaliser
 from gpuqmc._dynamics.control.schedules import OneState, Schedule, Together
+from gpuqmc._dynamics.ensemble import SavedShifts
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.ladder.linked_rungs import LinkedRungs
 from gpuqmc._dynamics.ladder.rungs import ResidualRungs
 from gpuqmc._dynamics.ladder.schedule import Ladder
@@ -23,14 +25,19 @@ from gpuqmc._tables.model import Model
 
 class Run:
     def __init__(
-        self, model: Model, settings: Settings, ranks: Ranks, scheme: Scheme | None = None
+        self,
+        model: Model,
+        settings: Settings,
+        ranks: Ranks,
+        scheme: Scheme | None = None,
+        guide: Guide | None = None,
     ) -> None:
-        """With no walkers yet."""
+        """With no walkers yet. The linked shift cannot step without a guide."""
         self.model, self.system, self.settings, self.ranks = model, model.given, settings, ranks
         self.scheme = scheme or Scheme.of(settings)
         self.states: list[Simulation] = []
         for _ in range(settings.states):
-            self.states.append(Simulation(model, settings, ranks, self.scheme, self.states))
+            self.states.append(Simulation(model, settings, ranks, self.scheme, self.states, guide))
         self.first = self.states[0]
         self._abreast: list[StateRungs] = []
         self.schedules = [self._schedule_for(each) for each in self.states]
@@ -53,7 +60,7 @@ class Run:
     def saved_parts(self, number: int) -> dict[str, Saved]:
         """Of one state, by their groups in a run file."""
         each, schedule = self.states[number], self.schedules[number]
-        return {"shift": each.shift_kind, **each.samplers, "ladder": schedule}
+        return {"shift": SavedShifts(each), **each.samplers, "ladder": schedule}
 
     def advance(self) -> None:
         """One step of every state."""

@@ -9,6 +9,7 @@ from gpuqmc._dynamics.estimators.energies import Energies
 from gpuqmc._dynamics.estimators.mean_weights import MeanWeights
 from gpuqmc._dynamics.estimators.sampler import Sampler
 from gpuqmc._dynamics.estimators.transitions import Transition
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._errors import RunError
@@ -29,9 +30,10 @@ class Simulation(Ensemble):
         ranks: Ranks,
         scheme: Scheme,
         lower: Sequence["Simulation"] = (),
+        guide: Guide | None = None,
     ) -> None:
         """With no walkers yet. `lower` are the states before this one."""
-        super().__init__(model, settings, ranks, scheme, len(lower))
+        super().__init__(model, settings, ranks, scheme, len(lower), guide)
         self.mean_weights = MeanWeights(self.replicas, settings.determinants)
         # By their groups in a run file, in the order in which they sample.
         self.samplers: dict[str, Sampler] = {".": Energies(), "mean_weights": self.mean_weights}
@@ -55,10 +57,10 @@ class Simulation(Ensemble):
         for sampler in self.samplers.values():
             sampler.before_step(self)
         for replica, shift in zip(self.replicas, state.shifts, strict=True):
-            self.shift_kind.before_step(replica, shift)
+            replica.shift_kind.before_step(replica, shift)
             totals = replica.step(state.step, state.tau, shift, gain, new_core_product)
             self._check(totals, shift, usual_population)
-            results.append(self.shift_kind.after_step(replica, totals))
+            results.append(replica.shift_kind.after_step(replica, totals))
         return results
 
     def record(self, results: list[Totals]) -> None:

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import SPIN_PENALTY
-from gpuqmc._dynamics.guides.linked_choice import amplitudes_for_ladder
+from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.guides.linked_choice import guide_for_ladder
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._tables.ccsd import Amplitudes
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Choice:
     system: System
     settings: Settings
     scheme: Scheme
-    amplitudes: Amplitudes | None = None
+    guide: Guide | None = None
 
 
 def choose_scheme(system: System, settings: Settings, ranks: Ranks) -> Choice:
@@ -28,11 +28,11 @@ def choose_scheme(system: System, settings: Settings, ranks: Ranks) -> Choice:
     if full_space.is_quicker(system, settings):
         return usual
     if settings.states > 1:
-        found: Amplitudes | str = "there are several states"
+        found: Guide | str = "there are several states"
     elif settings.density_matrices:
         found = "density matrices need two replicas"
     else:
-        found = amplitudes_for_ladder(system, ranks)
+        found = guide_for_ladder(system, ranks)
     if isinstance(found, str):
         return replace(usual, scheme=replace(usual.scheme, reason=found))
     # Higher spins are far above a reference that dominates, so the ladder's penalty is not needed.

@@ -13,6 +13,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Climb, Scheme, State
 from gpuqmc._dynamics.step.replica import Replica
@@ -170,6 +172,11 @@ class RunFile:
         with self._reading():
             return read_system(self._file["system"])
 
+    def guide(self) -> Guide | None:
+        with self._reading():
+            arrays = self._arrays(self._file, "shift")
+            return ClusterGuide.from_arrays(arrays) if arrays else None
+
     def restore(self, run: Run, snapshot: Snapshot) -> None:
         """Fills a run that has no walkers yet."""
         for number, stored in enumerate((snapshot, *snapshot.excited)):
@@ -193,7 +200,6 @@ class RunFile:
         with self._reading():
             keys = self._file["core/keys"][()], group["trial/keys"][()]
             coefficients = group["trial/coefficients"][()]
-            parts.pop("shift").restore(self._arrays(group, "shift"))  # rows are described by it
         core, trial = map(run.model.from_keys, keys)
         each.adopt(Subspaces(core, trial, coefficients), run.first)
         with self._reading():

@@ -12,9 +12,10 @@ import numpy as np
 from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import for_ladder
+from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.guides.linked_choice import required_guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
-from gpuqmc._dynamics.step.linked_shift import LinkedShift
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._hamiltonian.system import Guess, System
 from gpuqmc._options.parsers import refuse_unknown
@@ -118,13 +119,16 @@ def build(
     settings: Settings,
     ranks: Ranks,
     scheme: Scheme | None = None,
+    guide: Guide | None = None,
     stored_walkers: float = 0,
 ) -> Run:
     """A run with room for its walkers, and none yet."""
     backend, scheme = first_backend(settings, ranks, stored_walkers), scheme or Scheme.of(settings)
     plan = require_fit(system, settings, scheme, backend, ranks)
     require_agreement_on(system, settings, backend)
-    run = Run(Model(system, backend, settings.generator), settings, ranks, scheme)
+    if scheme.shift == "linked" and not guide and not in_core.fits_in_core(system, settings):
+        guide = required_guide(system, ranks)  # only now, so that a run too large waits for no CCSD
+    run = Run(Model(system, backend, settings.generator), settings, ranks, scheme, guide)
     for each in run.states:
         for replica in each.replicas:
             replica.walkers.reserve(plan.rows)
@@ -132,10 +136,7 @@ def build(
 
 
 def build_as_chosen(choice: Choice, ranks: Ranks) -> Run:
-    run = build(choice.system, choice.settings, ranks, choice.scheme)
-    if isinstance(shift := run.first.shift_kind, LinkedShift):
-        shift.amplitudes = choice.amplitudes
-    return run
+    return build(choice.system, choice.settings, ranks, choice.scheme, choice.guide)
 
 
 def begin(run: Run, aim: int = 0) -> None:
@@ -248,14 +249,14 @@ def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ran
     elif state.climb and not scheme.reason:  # it began before there was a choice of ladders
         is_done = state.climb.meets(settings.accuracy, settings.target_error)
         choice = None if is_done else choose_scheme(_surveyed(system, stored), settings, ranks)
-        if choice and choice.amplitudes:
+        if choice and choice.guide:
             run = build_as_chosen(choice, ranks)
             run.first.state = replace(state, scheme=choice.scheme)
             run.first.samplers["."].restore(stored.arrays["."])
             starts.on_first_rung(run)
             return run
         scheme = choice.scheme if choice else scheme
-    run = build(system, settings, ranks, scheme, sum(state.populations))
+    run = build(system, settings, ranks, scheme, file.guide(), sum(state.populations))
     file.restore(run, stored)
     return run
 

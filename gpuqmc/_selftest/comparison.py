@@ -14,9 +14,11 @@ from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
 from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.exact import in_core
+from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
+from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.guides.linked_choice import required_guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
-from gpuqmc._dynamics.step.linked_shift import LinkedShift
 from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
@@ -76,16 +78,19 @@ class Case:
             system = replace(system, parity=self.codec.parity).with_spin_penalty(0.02)
         return system
 
+    def _guide(self, model: Model, ranks: Ranks) -> Guide:
+        return ClusterGuide(random_amplitudes(model.system))
+
     def _empty_run(self, backend: Backend, ranks: Ranks) -> Run:
         settings = self.settings
-        is_linked = settings.accuracy and settings.method == "linked"
         model = Model(self.system(), backend, settings.generator, self.codec)
-        return Run(model, settings, ranks, Scheme("linked", 1, "linked") if is_linked else None)
+        if settings.method != "linked":
+            return Run(model, settings, ranks)
+        scheme = Scheme("linked", 1, "linked") if settings.accuracy else None
+        return Run(model, settings, ranks, scheme, self._guide(model, ranks))
 
     def run(self, backend: Backend, ranks: Ranks) -> Run:
         run = self._empty_run(backend, ranks)
-        if isinstance(shift := run.first.shift_kind, LinkedShift):
-            shift.amplitudes = random_amplitudes(run.model.system)
         (_climb if run.ladders else _hold)(run, self.settings.steps or 0)
         if run.first.density:
             run.first.density.sample(run.first, run.first.state.populations)
@@ -98,6 +103,9 @@ class WholeRun(Case):
 
     def system(self) -> System:
         return self.given or with_pairs_if_possible(load_system("n2", SystemOptions()))
+
+    def _guide(self, model: Model, ranks: Ranks) -> Guide:
+        return required_guide(model.given, ranks)
 
     def run(self, backend: Backend, ranks: Ranks) -> Run:
         run, settings, work = self._empty_run(backend, ranks), self.settings, 0.0

@@ -24,7 +24,9 @@ def counts_of_a_step(walkers: int) -> tuple[dict[str, dict[str, int]], int]:
     most spawns that fell on one determinant."""
     run = case(walkers=walkers, steps=4, **SIZES).run(CpuBackend(1), Ranks())
     with emulated_gpu(multiprocessors=128) as gpu:
-        moved = Run(Model(run.system, CudaBackend()), run.settings, run.ranks, run.scheme)
+        moved = Run(
+            Model(run.system, CudaBackend()), run.settings, run.ranks, run.scheme, run.first.guide
+        )
         copy_into(moved, run)
         moved.first.replicas[0].spawns.reserve(4 * walkers)  # so that the step is not repeated
         moved.advance()

@@ -60,7 +60,7 @@ def test_the_same_bits(fcidump, alone, ranks):
 @pytest.mark.slow
 def test_a_selected_ladder_has_the_same_bits_on_any_ranks(monkeypatch):
     """Through a checkpoint of three ranks, resumed on two."""
-    monkeypatch.setattr(choose_scheme, "amplitudes_for_ladder", lambda *_: "it is declined")
+    monkeypatch.setattr(choose_scheme, "guide_for_ladder", lambda *_: "it is declined")
     system = replace(random_problem(10, (3, 3), 0.05).system, parity=1)
     options = {"accuracy": 1e-5, "threads": 1, "progress": False}
     whole = gpuqmc.run(system, steps=301, **options)

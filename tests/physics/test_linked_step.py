@@ -12,6 +12,7 @@ from workbench import Workbench, spawn
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import spawn_record
 from gpuqmc._backends.records import constant
+from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.linked_choice import amplitudes_of
 from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, LinkedShift
 from gpuqmc._dynamics.step.time_step import TimeStep
@@ -86,6 +87,13 @@ def test_phi_is_coupled_clusters(backend, name, parity, codec):
         assert np.linalg.norm(found.mean(axis=0) - exact) < allowed + 1e-3 * np.linalg.norm(exact)
 
 
+@pytest.mark.parametrize(("name", "parity"), [("closed shell", 1), ("negative spin", 0)])
+def test_a_rows_class_is_its_level_with_singles_as_doubles(backend, name, parity):
+    bench, levels = bench_of(name, backend, parity), cluster(name).levels.ravel()
+    found = ClusterGuide(solved(name)).classes(bench.model, bench.space)
+    assert found.tolist() == np.where(levels == 1, 2, levels).tolist()
+
+
 def test_the_triples_give_pyscfs_fourth_order_energy(backend):
     oracle = cluster("small")
     (phi,) = phi_samples(bench_of("small", backend), unscaled("small"), 1)
@@ -103,8 +111,7 @@ class Walkers:
 
     def __init__(self, name, backend, parity):
         oracle, self.bench = cluster(name), bench_of(name, backend, parity)
-        bench, self.shift = self.bench, LinkedShift()
-        self.shift.amplitudes = unscaled(name)
+        bench, self.shift = self.bench, LinkedShift(ClusterGuide(unscaled(name)))
         leading = bench.places(bench.space.keys)
         self.rows = np.unique(leading[oracle.in_sector])
         basis = leading[:, None] == self.rows
@@ -206,8 +213,7 @@ def test_refills_and_other_attempts_draw_each_excitation_once(backend, name, par
     """Every other row is in the core, so the mean spawn of one non-initiator is -tau H_ji N_i."""
     oracle, bench = cluster(name), bench_of(name, backend, parity)
     leading = bench.places(bench.space.keys)
-    rows, shift = np.unique(leading[oracle.in_sector]), LinkedShift()
-    shift.amplitudes = unscaled(name)
+    rows, shift = np.unique(leading[oracle.in_sector]), LinkedShift(ClusterGuide(unscaled(name)))
     for level in 1, 2, 3, 4:
         parent = np.random.default_rng(level).choice(rows[oracle.levels.ravel()[rows] == level])
         weights = 1.0 * (np.arange(len(leading)) == parent)

@@ -7,6 +7,7 @@ import pytest
 
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.guides.linked_choice import required_guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._options.settings import METHODS, Settings
 from gpuqmc._options.system import SystemOptions
@@ -23,7 +24,8 @@ def n2():
 def trajectory(backend, spawn_room=0, **options):
     """Large enough that every kernel is split between threads."""
     settings = Settings(walkers=20_000, core_size=100, core_delay=10, **options)
-    run = Run(Model(n2(), backend), settings, Ranks())
+    guide = required_guide(n2(), Ranks()) if settings.method == "linked" else None
+    run = Run(Model(n2(), backend), settings, Ranks(), guide=guide)
     run.first.replicas[0].spawns.reserve(spawn_room)
     if settings.method == "linked":
         starts.start(run)

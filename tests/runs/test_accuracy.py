@@ -34,7 +34,7 @@ def solved(name):
 def ladder(request, monkeypatch):
     """The shift of the ladder that water takes."""
     if request.param != "linked":
-        monkeypatch.setattr(choose_scheme, "amplitudes_for_ladder", lambda *_: "it is declined")
+        monkeypatch.setattr(choose_scheme, "guide_for_ladder", lambda *_: "it is declined")
     return request.param
 
 

@@ -1,22 +1,20 @@
-"""The core of a run with the linked shift: chosen from CCSD, and again from the walkers' mean."""
+"""The linked shift's core: chosen from the guide, and again from the walkers' mean."""
 
 import math
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.sampler import Sampler
-from gpuqmc._dynamics.guides.linked_choice import amplitudes_of
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.step.linked_shift import KINDS, LEVELS, LinkedShift
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._dynamics.step.totals import Totals
-from gpuqmc._errors import InputError
 from gpuqmc._states.selected_ci import Expansion, SelectedCi
-from gpuqmc._tables.ccsd import Amplitudes
-from gpuqmc._tables.cluster import leading_excitations
 from gpuqmc._tables.model import Determinants
 
 Vector = NDArray[np.float64]
@@ -34,17 +32,24 @@ class LinkedCore(Sampler):
     is_reported = False
 
     def __init__(self, simulation: Simulation) -> None:
-        assert isinstance(simulation.shift_kind, LinkedShift)
-        self._simulation, self.shift = simulation, simulation.shift_kind
+        self._simulation = simulation
+        self._shifts = [cast(LinkedShift, replica.shift_kind) for replica in simulation.replicas]
         self._first = self._sums = np.zeros(0)  # on the core: as it was chosen, and as sampled
         self._links, self._steps = np.zeros((LEVELS, KINDS)), 0
         self._diagonal: Vector | None = None  # the core's H_ii, once they are needed
+
+    @property
+    def guide(self) -> Guide:
+        return self._shifts[0].guide
+
+    def slowness(self, tau: float) -> float:
+        return self._shifts[0].slowness(tau)
 
     def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
         if ensemble.state.sampling_from is not None:
             for replica in ensemble.replicas:
                 self._sums += ensemble.model.backend.download(replica.context["core.weights"])
-            self._links += self.shift.links
+            self._links += np.mean([shift.links for shift in self._shifts], axis=0)
             self._steps += 1
 
     @property
@@ -67,20 +72,11 @@ class LinkedCore(Sampler):
         first, mean = self._first, self._sums
         return math.fsum(first * mean) ** 2 / (math.fsum(first**2) * math.fsum(mean**2))
 
-    def amplitudes(self) -> Amplitudes:
-        """A ladder has them from its choice, and a stored run from its file."""
-        simulation = self._simulation
-        if self.shift.amplitudes is None:
-            if isinstance(found := amplitudes_of(simulation.model.given, simulation.ranks), str):
-                raise InputError(f"the linked shift needs CCSD, and {found}: use adaptive-shift")
-            self.shift.amplitudes = found
-        return self.shift.amplitudes
-
     def ranked(self, size: int) -> tuple[Determinants, Vector]:
         """The best rows for a core of this size, the reference first, and their coefficients."""
         model, scale = self._simulation.model, self._simulation.state.energy_scale
-        rows = model.rows_of(leading_excitations(model.system, self.amplitudes(), 2 * size))
-        values = self.shift.coefficients(model, rows)
+        rows = self.guide.leading_rows(model, 2 * size)
+        values = self.guide.coefficients(model, rows)
         if len(self._first):
             old = self._simulation.subspaces.core
             is_new = ~np.isin(rows.hashes, old.hashes)
@@ -90,7 +86,7 @@ class LinkedCore(Sampler):
             Expansion(rows, np.array([energy]), values[:, None]), 2 * size
         )
         rows, values = rows + model.from_keys(found.keys), np.append(values, found.coefficients)
-        is_reference = (rows.keys == model.from_determinant(model.system.reference).keys).all(1)
+        is_reference = (rows.keys == self.guide.references(model).keys[0]).all(axis=1)
         order = np.argsort(-np.where(is_reference, np.inf, np.abs(values)), kind="stable")[:size]
         order = order[values[order] != 0]
         return rows[order], values[order]
@@ -115,13 +111,14 @@ class LinkedCore(Sampler):
         self._links, self._steps = np.zeros((LEVELS, KINDS)), 0
         self._diagonal = None
         overlap = math.fsum(values[leading] ** 2)
-        self.shift.begin(state.energy_scale, math.fsum(values**2) / overlap - 1)
+        for shift in self._shifts:
+            shift.begin(state.energy_scale, math.fsum(values**2) / overlap - 1)
         for replica in simulation.replicas:
             replica.walkers.count = 0
         simulation.populate(rows, on_reference * values)
         coefficients = values[leading].astype(np.float32)
         simulation.adopt(Subspaces(rows[by_hash], rows[leading], coefficients))
-        system, correlation = simulation.model.given, float(self.amplitudes().energies[1])
+        system, correlation = simulation.model.given, self.guide.correlation
         state.ccsd_t = system.energy_of(system.reference) + correlation
         state.shifts = [correlation] * len(simulation.replicas)
         return on_reference * overlap

@@ -69,6 +69,6 @@ class LinkedPopulation(Schedule):
 
     def after_step(self, results: list[Totals]) -> None:
         state = self.simulation.state
-        steps = SETTLING_STEPS * self._core.shift.slowness(state.tau)
+        steps = SETTLING_STEPS * self._core.slowness(state.tau)
         if state.sampling_from is None and state.step >= state.growth_from + steps:
             state.sampling_from = state.step

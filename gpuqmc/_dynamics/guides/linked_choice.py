@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
+from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._parallel.ranks import Ranks
@@ -63,11 +66,18 @@ def objection(system: System) -> str | None:
     return obstacle(system)
 
 
-def amplitudes_for_ladder(system: System, ranks: Ranks) -> Amplitudes | str:
-    """As `amplitudes_of`, but only where the linked ladder's bound has its ground."""
+def guide_for_ladder(system: System, ranks: Ranks) -> Guide | str:
+    """A guide on which the linked ladder's bound has its ground, or why there is none."""
     found = objection(system) or amplitudes_of(system, ranks)
     if isinstance(found, str):
         return found
     energy, with_triples = found.energies
     is_weak = found.largest > LARGEST_AMPLITUDE or with_triples / energy > 1 + LARGEST_TRIPLES
-    return WEAK if is_weak else found
+    return WEAK if is_weak else ClusterGuide(found)
+
+
+def required_guide(system: System, ranks: Ranks) -> Guide:
+    """For a user who has asked for the linked shift, however weak the reference."""
+    if isinstance(found := amplitudes_of(system, ranks), str):
+        raise InputError(f"the linked shift needs CCSD, and {found}: use adaptive-shift")
+    return ClusterGuide(found)

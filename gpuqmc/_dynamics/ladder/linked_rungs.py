@@ -10,7 +10,6 @@ from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
 from gpuqmc._statistics.linked_bound import STUDENT
 from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
-from gpuqmc._tables.cluster import doubles_scale
 
 FIRST_SIZE, LARGEST_CORE = 1000, 500_000
 LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
@@ -80,7 +79,7 @@ class LinkedRungs(Rungs):
     def has_settled(self, steady_from: int) -> bool:
         state = self.simulation.state
         steps = SETTLING_STEPS if self._own_rungs() else FIRST_SETTLING_STEPS
-        return state.step >= state.growth_from + steps * self._core.shift.slowness(state.tau)
+        return state.step >= state.growth_from + steps * self._core.slowness(state.tau)
 
     def begin_sample(self) -> float:
         return SAMPLING_STEPS
@@ -103,8 +102,8 @@ class LinkedRungs(Rungs):
             beyond_ccsd_t=abs((projected - ccsd_t) / (ccsd_t - simulation.reference_energy)),
             likeness=self._core.likeness(),
             links=links[2:].tolist(),
-            scaling=doubles_scale(self._core.amplitudes()) - 1,
-            singles=self._core.amplitudes().singles_ratio,
+            scaling=self._core.guide.scaling,
+            singles=self._core.guide.singles_ratio,
         )
 
     def needs_higher(self) -> bool:

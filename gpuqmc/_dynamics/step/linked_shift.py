@@ -1,13 +1,12 @@
 """The linked shift: one shift for each level of excitation, which gives the non-initiators back
-what coupled cluster says their rejected spawns were worth. See kernels/linked.h."""
+what the guide says their rejected spawns were worth. See kernels/linked.h."""
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gpuqmc._backends.base import Context
 from gpuqmc._backends.records import WEIGHT_UNIT, constant
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.step.logarithm import logarithm
 from gpuqmc._dynamics.step.population import Population
 from gpuqmc._dynamics.step.saved import Arrays
@@ -15,9 +14,6 @@ from gpuqmc._dynamics.step.shift_kinds import ShiftKind
 from gpuqmc._dynamics.step.time_step import LEAST_SHARE, TimeStep
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._options.settings import Settings
-from gpuqmc._tables.ccsd import Amplitudes
-from gpuqmc._tables.cluster import cluster_tables, link_scores
-from gpuqmc._tables.model import Determinants, Model
 
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
 LONG_STEP = 0.35  # scaled: about the life of a walker
@@ -36,14 +32,19 @@ FIRST_SHIFT, WIDEST_SHIFT = -0.2, 2.5  # scaled; the first is for each level
 class LinkedShift(ShiftKind):
     has_long_step = True
 
-    def __init__(self) -> None:
-        self.amplitudes: Amplitudes | None = None  # set by the start, or by a run file
+    def __init__(self, guide: Guide | None = None) -> None:
+        """A space that is solved exactly takes no step, and has no guide."""
+        super().__init__(guide)
         self.links = np.zeros((LEVELS, KINDS))  # the last step's sums, over <trial|psi>
         self._means, self._steps = np.zeros((LEVELS, KINDS)), 0
         self._shifts = np.zeros(LEVELS, np.float32)
         self._beyond_trial, self._scale = 0.0, 1.0  # the second is of the Hamiltonian's energies
-        self._tables: Context | None = None
         self._scores, self._bonus = np.zeros(0, np.int32), FIRST_BONUS  # which all scores get
+
+    @property
+    def guide(self) -> Guide:
+        assert self._guide is not None
+        return self._guide
 
     def tune(self, time_step: TimeStep, settings: Settings) -> None:
         """The step's length sets the attempts, and not the size of a spawn."""
@@ -62,29 +63,14 @@ class LinkedShift(ShiftKind):
 
     def slowness(self, tau: float) -> float:
         """How many times more slowly than a small molecule's the core's lowest rows relax."""
-        assert self.amplitudes is not None
-        return max(-INERTIA * tau * float(self.amplitudes.energies[1]) / LEAST_INERTIA, 1.0)
-
-    def coefficients(self, model: Model, rows: Determinants) -> NDArray[np.float64]:
-        """Coupled cluster's, beside 1 on the reference."""
-        context, backend = model.context(), model.backend
-        context.share(self._tables_for(model), "cluster")
-        context.upload("batch", bits=rows.bits, hashes=rows.hashes, elements=np.zeros(len(rows)))
-        backend.bind("cluster_coefficients", model.codec, context)(len(rows))
-        return backend.download(context["batch.elements"])
-
-    def _tables_for(self, model: Model) -> Context:
-        if self._tables is None:
-            assert self.amplitudes is not None
-            self._tables = Context(model.backend)
-            self._tables.upload("cluster", **cluster_tables(model.system, self.amplitudes))
-            self._scores = link_scores(model.system, self.amplitudes)
-        return self._tables
+        return max(-INERTIA * tau * self.guide.correlation / LEAST_INERTIA, 1.0)
 
     def equip(self, replica: Population, time_step: TimeStep) -> None:
         super().equip(replica, time_step)
         context, effort, self._scale = replica.context, time_step.effort, time_step.energy_scale
-        context.share(self._tables_for(replica.model), "cluster")
+        self.guide.equip(context, replica.model)
+        if not len(self._scores):
+            self._scores = self.guide.scores(replica.model.system)
         sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
         inertia = LEAST_INERTIA * self.slowness(time_step.tau)
         context.update("links", sums=sums, seed=replica.link_seed, inertia=inertia)
@@ -131,18 +117,10 @@ class LinkedShift(ShiftKind):
             shifts[level] = min(max(found, -widest), widest)
 
     def arrays(self) -> Arrays:
-        if self.amplitudes is None:  # the space was solved exactly
-            return {}
-        own: dict[str, np.ndarray] = {"means": self._means, "shifts": self._shifts}
-        return (
-            vars(self.amplitudes)
-            | own
-            | {"counts": np.array([self._steps, self._bonus, self._beyond_trial])}
-        )
+        counts = np.array([self._steps, self._bonus, self._beyond_trial])
+        return {"means": self._means, "shifts": self._shifts, "counts": counts}
 
     def restore(self, arrays: Arrays) -> None:
-        if arrays:
-            self.amplitudes = Amplitudes(arrays["singles"], arrays["doubles"], arrays["energies"])
-            self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
-            steps, bonus, self._beyond_trial = arrays["counts"].tolist()
-            self._steps, self._bonus = int(steps), int(bonus)
+        self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
+        steps, bonus, self._beyond_trial = arrays["counts"].tolist()
+        self._steps, self._bonus = int(steps), int(bonus)

@@ -1,6 +1,7 @@
 """What shift a determinant feels, and the columns, tables and time step that this takes."""
 
 from gpuqmc._backends.columns import TALLIES, Column
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.step.population import Population
 from gpuqmc._dynamics.step.saved import Saved
 from gpuqmc._dynamics.step.time_step import MOST_BLOOM, TimeStep
@@ -11,13 +12,14 @@ OFFSET = 0.5  # D / S, on a ladder
 
 
 class ShiftKind(Saved):
-    """This one gives S to all. One serves all the replicas of a state.
-
-    Tables of its own go in `arrays`, and are restored before any row is described.
-    """
+    """This one gives S to all. Each replica has its own, so that they stay independent."""
 
     columns: tuple[Column, ...] = ()  # beside those that every row has
     has_long_step = False  # whose death is stable at any energy
+
+    def __init__(self, guide: Guide | None = None) -> None:
+        """Only the linked shift has a use for a guide."""
+        self._guide = guide
 
     def tune(self, time_step: TimeStep, settings: Settings) -> None:
         time_step.tune(settings)
