@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from gpuqmc._backends import machine
 from gpuqmc._backends.base import Array, Backend
-from gpuqmc._errors import InputError, RunError, printable
+from gpuqmc._errors import InputError, OutOfTimeError, RunError, printable
 from gpuqmc._hamiltonian.storage import read_system, write_system
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._parallel.ranks import Ranks
@@ -108,9 +108,11 @@ class MpiRanks(Ranks):
             try:
                 outcome = action()
             except InputError as error:
-                complaint = str(error)
+                complaint = f"I{error}"
+            except OutOfTimeError as error:
+                complaint = f"T{error.stage}"
         if sent := self.broadcast_bytes(complaint.encode(errors="backslashreplace")):
-            raise InputError(sent.decode())
+            raise (InputError if sent[:1] == b"I" else OutOfTimeError)(sent[1:].decode())
         return outcome
 
     def share_system(self, load: Callable[[], System]) -> System:

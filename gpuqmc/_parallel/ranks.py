@@ -43,7 +43,7 @@ class Ranks:
         return [numbers]
 
     def on_root(self, action: Callable[[], T]) -> T | None:
-        """Rank 0 acts. If it finds bad input, every rank raises its error."""
+        """Rank 0 acts. If it finds bad input or runs out of time, every rank raises its error."""
         return action()
 
     def share_system(self, load: Callable[[], System]) -> System:

@@ -2,6 +2,7 @@
 
 from time import perf_counter
 
+from gpuqmc._deadline import time_left, unlimited
 from gpuqmc._dynamics.exact import full_space
 from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import RunError
@@ -30,7 +31,7 @@ class Driver:
         try:
             with deferred_interrupts() as interrupt:
                 goal, started = Goal(run), perf_counter()
-                deadline = started + (run.settings.max_time or float("inf"))
+                deadline = started + min(run.settings.max_time or float("inf"), time_left())
                 self._next_save = started if run.settings.output else float("inf")
                 if saved:
                     self._note_saved(started)
@@ -70,7 +71,8 @@ class Driver:
     def _step(self) -> None:
         state, clock = self._run.first.state, self._clock
         steady, started = state.steady_from is not None, perf_counter()
-        self._run.advance()
+        with unlimited():
+            self._run.advance()
         seconds = perf_counter() - started
         clock.seconds += seconds
         # A step that sets up a rung or the subspaces does not count.

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuqmc._deadline import time_limit, unlimited
 from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import for_ladder
@@ -34,8 +35,8 @@ from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch
 from gpuqmc._selftest.comparison import require_agreement_on
-from gpuqmc._states.deadline import surveying_within
 from gpuqmc._states.spectrum import for_states
+from gpuqmc._states.threads import surveying_on
 from gpuqmc._tables.model import Model
 from gpuqmc._tables.ordering import occupations_of
 
@@ -182,15 +183,16 @@ def run_new(
     elif always_save:
         output = ranks.on_root(lambda: Output.numbered("run", inputs))
         settings = replace(settings, output=str(output.path) if output else "run.h5")
-    with holding(output):
+    with holding(output), time_limit(settings.max_time):
         if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
             choose_backend(settings, ranks)
-        with surveying_within(settings.max_time, settings.threads or ranks.threads()):
+        with surveying_on(settings.threads or ranks.threads()):
             system = ranks.share_system(
                 lambda: prepared(load(source, system_options), system_options, settings)
             )
-        run = build_as_chosen(choose_scheme(system, settings, ranks), ranks)
-        begin(run, aim)
+        with unlimited():
+            run = build_as_chosen(choose_scheme(system, settings, ranks), ranks)
+            begin(run, aim)
         return drive(run, Clock(), output, watch)
 
 
@@ -274,8 +276,8 @@ def run_stored(
     output = ranks.on_root(
         lambda: Output.new(output_name, overwrite=False) if output_name else Output.existing(path)
     )
-    with holding(output):
-        with RunFile.open(path) as file:
+    with holding(output), time_limit(Settings(max_time=options.get("max_time")).max_time):
+        with RunFile.open(path) as file, unlimited():
             stored = file.snapshot()
             settings = _resumed_settings(stored, path, options)
             settings = replace(settings, output=output_name or str(path))

@@ -285,7 +285,7 @@ class Chooser:
         lower_spins = self.with_one_spin_less(level) if outcome.is_sound else []
         doubt = doubt_about(level, outcome, request, lower_spins, is_divided)
         is_small = max(level.channel.dimensions) <= LARGEST_WHOLE
-        if math.isinf(doubt) and is_small and rounds is ROUNDS and not outcome.is_cut_short:
+        if math.isinf(doubt) and is_small and rounds is ROUNDS:
             return self.choose(is_divided, (LARGEST_WHOLE,))  # each rival in its whole space
         is_unknown = math.isinf(doubt) or not outcome.is_sound
         if is_unknown and outcome.is_sound and not request.multiplicity:

@@ -8,10 +8,10 @@ import scipy.sparse
 
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._hamiltonian.system import Determinant, Guess, System
-from gpuqmc._states.deadline import survey_threads
 from gpuqmc._states.pool import Occupations, irreps_of
 from gpuqmc._states.selected_ci import Expansion, SelectedCi
 from gpuqmc._states.space import dimensions, whole_space
+from gpuqmc._states.threads import survey_threads
 from gpuqmc._tables.eigenstates import connected_to, lowest_states
 from gpuqmc._tables.model import Determinants, Model
 from gpuqmc._tables.ordering import determinant_of, reordering_signs

@@ -99,8 +99,6 @@ def with_exact_term(system: System, term: Term) -> System:
 def notes_on(chosen: Level, outcome: Outcome, request: Request, undercut: float) -> list[str]:
     """`undercut` is by how much another state may be lower."""
     if math.isinf(undercut):
-        if outcome.is_cut_short:
-            return [note_on_unknown(request, "the time limit ended the survey")]
         return [note_on_unknown(request, "its low states need too many determinants to rank them")]
     notes, ours = [], describe(chosen, request)
     if request.linear is not None:

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc import _deadline as deadline
 from gpuqmc._backends.records import PEAKS, SUMS
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._tables.eigenstates import refine_states
 from gpuqmc._tables.model import Determinants, Model
 
+STAGE = "a selected CI"
 GROWTH = 4  # of the space, in each round
 CANDIDATES = 3  # that are weighed for each place
 # Energies here are multiples of the Hamiltonian's scale.
@@ -70,6 +72,7 @@ class SelectedCi:
     def solve(
         self, rows: Determinants, states: int = 1, guesses: NDArray[np.float64] | None = None
     ) -> Expansion:
+        deadline.check(STAGE)
         matrix = self.model.hamiltonian(rows)
         matrix.data /= self.scale
         if guesses is None or guesses.shape[1] < min(states, len(rows)):
@@ -138,6 +141,7 @@ class SelectedCi:
         context["batch.least_coupling"] = least
         capacity, words = 2**14 + max(64 * len(rows), expected), self.model.codec.spawn_words
         while True:
+            deadline.check(STAGE)
             records = backend.empty((capacity, words), np.uint64)
             context.update("spawns", records=records, capacity=capacity)
             context["totals"] = backend.zeros((1, len(SUMS + PEAKS)), np.int64)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from gpuqmc._states.deadline import Deadline
 from gpuqmc._states.levels import Level, Track
 from gpuqmc._states.linear import momentum_square
 
@@ -43,7 +42,6 @@ class Outcome:
     undecided: list[Level]  # of `inside`, those that may be the lowest
     lower: list[Level]  # of `outside`, those that are lower, or may be
     is_sound: bool  # False if the lowest state needs far more determinants than a survey has
-    is_cut_short: bool = False  # by the run's time limit
 
 
 def margin(one: Level, other: Level, safety: float = _SAFETIES[0]) -> float:
@@ -65,7 +63,7 @@ def survey(
     rounds: Sequence[int] = ROUNDS,
 ) -> Outcome:
     """`outside` may hold states of `inside` again, which `is_excluded` must then deny."""
-    deadline, scale = Deadline(), inside[0].channel.scale
+    scale = inside[0].channel.scale
     first = min((track.levels[0] for track in inside), key=lambda level: level.variational)
     ceiling = first.variational + FIRST_WINDOW * scale + abs(first.second_order) / 4
     live = {
@@ -81,8 +79,7 @@ def survey(
     for size, safety in zip(rounds, _SAFETIES, strict=False):
         for track, levels in live.items():
             if levels:
-                if not deadline.has_passed():
-                    track.refine(track.channel.affordable(size), levels[-1].state + 1)
+                track.refine(track.channel.affordable(size), levels[-1].state + 1)
                 new = [level for level in track.levels if level.variational < ceiling]
                 live[track] = new if track in inside else list(filter(is_excluded, new))
                 # The states that were let go keep their last energies.
@@ -95,7 +92,7 @@ def survey(
                 x for x in levels if abs(x.energy - best.energy) < margin(x, best, times)
             ]
         rivals = [level for levels in live.values() for level in levels if level is not best]
-        if deadline.was_met or (best.is_crude and not inside[0].can_be_whole):
+        if best.is_crude and not inside[0].can_be_whole:
             break
         is_mixed = best.spin_square is not None and best.multiplicity is None
         if not (best.is_crude or is_mixed) and all(are_partners(best, level) for level in rivals):
@@ -115,6 +112,5 @@ def survey(
             for level in gathered(outside)
             if level.energy < best.energy - DEGENERATE * scale and not are_partners(level, best)
         ],
-        not (best.is_crude or deadline.was_met),
-        deadline.was_met,
+        not best.is_crude,
     )

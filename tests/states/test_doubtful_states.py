@@ -8,10 +8,11 @@ import pytest
 from molecules import mean_field
 from pyscf import fci
 
-from gpuqmc import InputError
+import gpuqmc
+from gpuqmc import InputError, _deadline
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system
-from gpuqmc._states import deadline, levels
+from gpuqmc._states import levels, threads
 from gpuqmc._states.selected_ci import SelectedCi
 
 
@@ -113,19 +114,19 @@ def test_the_survey_of_a_long_ring_is_small(monkeypatch, repulsion):
 
 def test_a_time_limit_ends_the_survey(monkeypatch):
     model = models.active_space("O 0 0 0; O 0 0 1.2", "6-31g", 8, 10, spin=2)
-    with deadline.surveying_within(1e-9):
+    with _deadline.time_limit(1e-9):
+        monkeypatch.setattr(_deadline, "GRACE", math.inf)
         assert models.loaded(model).term.multiplicity == 3
-        monkeypatch.setattr(deadline, "GRACE", 0.0)
-        system = models.loaded(model)
-    assert is_unknown(system)
-    assert "time limit" in system.warnings[0]
+        monkeypatch.setattr(_deadline, "GRACE", 0.0)
+        with pytest.raises(gpuqmc.RunError, match="time limit was reached"):
+            models.loaded(model)
 
 
 def test_threads_leave_the_survey_its_bits(monkeypatch):
     model, counts = models.active_space("O 0 0 0; O 0 0 1.2", "6-31g", 8, 10, spin=2), set()
     alone, backend = models.loaded(model), levels.CpuBackend
     monkeypatch.setattr(levels, "CpuBackend", lambda count: counts.add(count) or backend(count))
-    with deadline.surveying_within(None, threads=3):
+    with threads.surveying_on(3):
         shared = models.loaded(model)
     assert counts == {3}
     assert (shared.reference, shared.term) == (alone.reference, alone.term)
