@@ -12,11 +12,20 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.symmetry import pyscf_labels
 from gpuqmc._hamiltonian.system import Integrals, System, check_orbital_count
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.fcidump.complex_orbitals import is_possible
+from gpuqmc._readers.fcidump import spin_orbitals
+from gpuqmc._readers.index_order import (
+    ROUNDING,
+    Order,
+    antisymmetrised,
+    are_equal,
+    is_of_real_orbitals,
+    order_of,
+    same_spin_repulsion,
+)
 from gpuqmc._states.assemble import assemble
 from gpuqmc._states.draft import Draft
 
-_ROUNDING = 1e-7
+_ANTISYMMETRISED = "eri is antisymmetrised, as <pq||rs>"
 
 
 def real_array(name: str, what: str, values: Any) -> NDArray[np.float64]:
@@ -31,11 +40,6 @@ def real_array(name: str, what: str, values: Any) -> NDArray[np.float64]:
     return np.asarray(array.real, dtype=float)
 
 
-def _equal(left: NDArray[np.float64], right: NDArray[np.float64]) -> bool:
-    # A slice at a time, since the difference of the whole would double the memory.
-    return all(np.abs(a - b).max() <= _ROUNDING for a, b in zip(left, right, strict=True))
-
-
 def is_fourfold(name: str, eri: NDArray[np.float64], norb: int) -> bool:
     """Whether (pq|rs) differs from (qp|rs). `eri` is whole, or a matrix over packed pairs."""
     pairs = norb * (norb + 1) // 2
@@ -43,14 +47,14 @@ def is_fourfold(name: str, eri: NDArray[np.float64], norb: int) -> bool:
         raise InputError(f"{name}: eri of shape {eri.shape} does not fit {norb} orbitals")
     full = eri.reshape((norb,) * 4) if eri.size == norb**4 else None
     square = eri.reshape((pairs, pairs) if full is None else (norb**2, norb**2))
-    if not _equal(square, square.T) or not (
-        full is None or _equal(full, full.transpose(1, 0, 3, 2))
+    if not are_equal(square, square.T) or not (
+        full is None or are_equal(full, full.transpose(1, 0, 3, 2))
     ):
         raise InputError(
             f"{name}: eri is not Hermitian, or is not in chemists' notation, "
-            "in which (pq|rs) = (rs|pq) = (qp|sr)"
+            "in which (pq|rs) = (rs|pq) = (qp|sr); a normal-ordered tensor lacks those too"
         )
-    return full is not None and not _equal(full, full.transpose(0, 1, 3, 2))
+    return full is not None and not are_equal(full, full.transpose(0, 1, 3, 2))
 
 
 def _pack(name: str, eri: NDArray[np.float64], norb: int) -> Integrals:
@@ -66,13 +70,17 @@ def _pack(name: str, eri: NDArray[np.float64], norb: int) -> Integrals:
     return integrals
 
 
-def integrals_from_arrays(name: str, h1: Any, eri: Any, norb: int, ecore: Any) -> Integrals:
-    """Restricted ones. `eri` has any packing."""
-    h1, constant = real_array(name, "h1", h1), real_array(name, "ecore", ecore)
+def _check_hermitian(name: str, h1: NDArray[np.float64], norb: int) -> None:
     if h1.shape != (norb, norb):
-        raise InputError(f"{name}: h1 of shape {h1.shape} does not fit {norb} restricted orbitals")
-    if not _equal(h1, h1.T):
+        raise InputError(f"{name}: h1 of shape {h1.shape} does not fit {norb} orbitals")
+    if not are_equal(h1, h1.T):
         raise InputError(f"{name}: h1 is not Hermitian")
+
+
+def integrals_from_arrays(name: str, h1: Any, eri: Any, norb: int, ecore: Any) -> Integrals:
+    """Restricted ones, known to be in chemists' order. `eri` has any packing."""
+    h1, constant = real_array(name, "h1", h1), real_array(name, "ecore", ecore)
+    _check_hermitian(name, h1, norb)
     if constant.size != 1:
         raise InputError(f"{name}: the constant energy must be one number")
     integrals = _pack(name, real_array(name, "eri", eri), norb)
@@ -80,18 +88,59 @@ def integrals_from_arrays(name: str, h1: Any, eri: Any, norb: int, ecore: Any) -
     return replace(integrals, constant=constant.item())
 
 
-def _unrestricted(name: str, h1: NDArray[np.float64], eri: Any, ecore: Any) -> Integrals:
-    """As PySCF has them: h1 of alpha and beta, and eri of aa, ab and bb."""
-    norb = h1.shape[-1]
+def _of_real_orbitals(block: NDArray[np.float64]) -> tuple[NDArray[np.float64], Order]:
+    """A block of unrestricted integrals. Its orbitals are real, so its symmetry shows its order."""
+    for order in Order:
+        if is_of_real_orbitals(reading := block.transpose(order.value)):
+            return reading, order
+    return block, Order.CHEMISTS
+
+
+def in_chemists_order(name: str, h1: Any, eri: Any) -> tuple[Any, Order]:
+    """(pq|rs), or its blocks aa, ab and bb if `h1` has two spins, and the order that it was in.
+
+    Packed integrals are in chemists' order by their nature, and come back as they are.
+    """
+    h1 = real_array(name, "h1", h1)
+    shape = h1.shape[-1:] * 4
+    if h1.ndim != 3:
+        if (eri := real_array(name, "eri", eri)).size != np.prod(shape) or h1.ndim != 2:
+            return eri, Order.CHEMISTS
+        if antisymmetrised(whole := eri.reshape(shape)) is not None:
+            raise InputError(f"{name}: {_ANTISYMMETRISED}; pass (pq|rs) over spatial orbitals")
+        order = order_of(name, whole, is_matrix=eri.ndim == 2)
+        return whole.transpose(order.value), order
     if len(h1) != 2 or not isinstance(eri, tuple | list | np.ndarray) or len(eri) != 3:
         raise InputError(f"{name}: give h1 for each spin with three blocks of eri: aa, ab and bb")
+    blocks, orders = [real_array(name, "eri", block) for block in eri], {Order.CHEMISTS}
+    for k, block in enumerate(blocks):
+        if block.size != np.prod(shape):
+            continue
+        if k != 1 and (tensor := antisymmetrised(block.reshape(shape))) is not None:
+            blocks[k] = same_spin_repulsion(_checked_sign(name, tensor))
+        else:
+            blocks[k], order = _of_real_orbitals(block.reshape(shape))
+            orders.add(order)
+    return blocks, max(orders, key=lambda order: order.value)
+
+
+def _checked_sign(name: str, tensor: NDArray[np.float64]) -> NDArray[np.float64]:
+    if np.einsum("pqpq", tensor) < 0:
+        raise InputError(
+            f"{name}: eri is antisymmetrised, but <pq||pq> is negative, as in OpenFermion's order, "
+            "which may hold a factor of 1/4 too; pass (pq|rs) over spatial orbitals"
+        )
+    return tensor
+
+
+def _unrestricted(name: str, h1: NDArray[np.float64], eri: Any, norb: int, ecore: Any) -> Integrals:
+    """As PySCF has them: h1 of alpha and beta, and eri of aa, ab and bb."""
     alpha, beta = (integrals_from_arrays(name, h1[s], eri[2 * s], norb, ecore) for s in range(2))
-    mixed, (_, p, q) = real_array(name, "eri", eri[1]), alpha.pair_members.T
+    mixed, (_, p, q) = eri[1], alpha.pair_members.T
     is_real = not alpha.fourfold and not beta.fourfold
     if mixed.size == norb**4:
-        full = mixed.reshape((norb,) * 4)
-        is_real &= _equal(full, full.swapaxes(0, 1)) and _equal(full, full.swapaxes(2, 3))
-        mixed = full[p, q][:, p, q]
+        is_real &= is_of_real_orbitals(mixed)
+        mixed = mixed[p, q][:, p, q]
     if not is_real or mixed.size != alpha.pairs**2:
         raise InputError(f"{name}: unrestricted eri must be those of {norb} real orbitals")
     lower = zip(mixed.reshape(alpha.pairs, -1).T, beta.rows(), strict=True)
@@ -99,6 +148,54 @@ def _unrestricted(name: str, h1: NDArray[np.float64], eri: Any, ecore: Any) -> I
     return Integrals(
         alpha.constant, np.array([alpha.one_body[0], beta.one_body[0]]), two_body, True
     )
+
+
+def _in_any_order(name: str, h1: Any, eri: Any, norb: int, ecore: Any) -> tuple[Integrals, Order]:
+    h1 = real_array(name, "h1", h1)
+    eri, order = in_chemists_order(name, h1, eri)
+    read = _unrestricted if h1.ndim == 3 else integrals_from_arrays
+    return read(name, h1, eri, norb, ecore), order
+
+
+def _on_order(name: str, order: Order) -> tuple[str, ...]:
+    note = f"{name}: eri is read in {order}, as its values show"
+    return () if order is Order.CHEMISTS else (note,)
+
+
+def _by_spin(name: str, h1: NDArray[np.float64], tensor: NDArray[np.float64]) -> tuple[Any, Any]:
+    """h and <pq||rs> over spin orbitals, as h and (pq|rs) over spatial ones."""
+    half = len(h1) // 2
+    orders = spin_orbitals.alternating(half), spin_orbitals.in_halves(half)
+    for alpha, beta in () if len(h1) % 2 else orders:
+        flips = [(alpha, alpha, alpha, beta), (alpha, alpha, beta, beta), (alpha, beta, beta, beta)]
+        parts = [h1[np.ix_(alpha, beta)], *(tensor[np.ix_(*flip)] for flip in flips)]
+        if all(np.abs(part).max() <= ROUNDING for part in parts):
+            break
+    else:
+        raise InputError(
+            f"{name}: {_ANTISYMMETRISED}, but not over alpha and beta orbitals that alternate or "
+            "stand in two halves; pass (pq|rs) over spatial orbitals"
+        )
+    ones = [h1[np.ix_(spin, spin)] for spin in (alpha, beta)]
+    same = [tensor[np.ix_(*[spin] * 4)] for spin in (alpha, beta)]
+    mixed = tensor[np.ix_(alpha, beta, alpha, beta)]
+    eri = mixed.transpose(Order.PHYSICISTS.value)
+    if are_equal(*ones) and all(are_equal(each, mixed - mixed.swapaxes(2, 3)) for each in same):
+        return ones[0], eri
+    return np.array(ones), [same_spin_repulsion(same[0]), eri, same_spin_repulsion(same[1])]
+
+
+def _read(name: str, h1: NDArray[np.float64], eri: Any, ecore: Any) -> tuple[Integrals, Order, str]:
+    """Also why the orbitals are known to be spin orbitals, if they are."""
+    if h1.ndim == 2 and (eri := real_array(name, "eri", eri)).size == len(h1) ** 4:
+        tensor = antisymmetrised(eri.reshape((len(h1),) * 4))
+        if tensor is not None:
+            _check_hermitian(name, h1, len(h1))
+            is_fourfold(name, tensor, len(h1))
+            h1, eri = _by_spin(name, h1, _checked_sign(name, tensor))
+            read = _unrestricted if h1.ndim == 3 else integrals_from_arrays
+            return read(name, h1, eri, h1.shape[-1], ecore), Order.CHEMISTS, _ANTISYMMETRISED
+    return *_in_any_order(name, h1, eri, h1.shape[-1], ecore), ""
 
 
 def read_arrays(arrays: Sequence[Any], options: SystemOptions) -> Draft:
@@ -112,17 +209,12 @@ def read_arrays(arrays: Sequence[Any], options: SystemOptions) -> Draft:
         raise InputError(f"{name}: h1 comes first and is a matrix, not of shape {h1.shape}")
     if options.electrons is None and options.reference is None:
         raise InputError(f"{name}: set 'electrons', which integrals do not tell")
-    norb, notes = h1.shape[-1], []
-    check_orbital_count(name, norb - (options.frozen or 0))
-    if h1.ndim == 3:
-        return Draft(name, _unrestricted(name, h1, eri, constant), None, None)
-    integrals = integrals_from_arrays(name, h1, eri, norb, constant)
-    if integrals.fourfold and not is_possible(integrals):
-        notes.append(
-            f"{name}: eri is taken as (pq|rs), but no repulsion has (pq|pq) above (pq|qp); if it "
-            "is the physicists' <pq|rs>, pass eri.transpose(0, 2, 1, 3)"
-        )
-    return Draft(name, integrals, None, None, warnings=tuple(notes))
+    check_orbital_count(name, h1.shape[-1] - (options.frozen or 0))
+    integrals, order, sign = _read(name, h1, eri, constant)
+    notes = _on_order(name, order)
+    if sign:
+        notes += (f"{name}: its {h1.shape[-1]} orbitals are taken as spin orbitals, since {sign}",)
+    return Draft(name, integrals, None, None, warnings=notes)
 
 
 def draft_from_arrays(
@@ -134,9 +226,12 @@ def draft_from_arrays(
     ecore: float,
     orbsym: Any = None,
 ) -> Draft:
-    """`eri` has any packing; `nelec` is a total or (alpha, beta); irreps are PySCF's ids."""
+    """`nelec` is a total or (alpha, beta); irreps are PySCF's ids.
+
+    `eri` has any packing or order. Unrestricted integrals are (h_a, h_b) and (aa, ab, bb).
+    """
     check_orbital_count(name, norb)
-    integrals = integrals_from_arrays(name, h1, eri, norb, ecore)
+    integrals, order = _in_any_order(name, h1, eri, norb, ecore)
     counts = np.ravel(nelec)
     if counts.dtype.kind not in "iu" or len(counts) not in (1, 2):
         raise InputError(f"{name}: nelec must be a count, or alpha and beta counts, not {nelec!r}")
@@ -145,7 +240,8 @@ def draft_from_arrays(
     if orbsym is not None and len(orbsym):
         ids = np.array([orbsym, orbsym])
         labellings = pyscf_labels(ids) if ids.shape == (2, norb) and ids.dtype.kind in "iu" else ()
-    return Draft(name, integrals, int(counts.sum()), spin, labellings)
+    notes = _on_order(name, order)
+    return Draft(name, integrals, int(counts.sum()), spin, labellings, warnings=notes)
 
 
 def irrep_number(name: str, wfnsym: Any) -> int | None:

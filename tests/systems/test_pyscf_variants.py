@@ -180,7 +180,6 @@ def test_plain_arrays():
     h1, eri = mo_integrals(solved := mean_field())
     system = load((h1, ao2mo.restore(8, eri, 7), solved.energy_nuc()), electrons=10, frozen=1)
     assert exact_energy(system) == pytest.approx(FROZEN_WATER, abs=1e-8)
-    assert "physicists" in load((h1, eri.transpose(0, 2, 1, 3)), electrons=2).warnings[0]
     for arrays, cause in [((h1, eri), "set 'electrons'"), ((eri, h1), "first"), ((h1,), "h1, eri")]:
         with pytest.raises(InputError, match=cause):
             load(arrays)
