@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from pyscf import scf, symm
 from pyscf.mcscf.casci import CASBase
-from pyscf.tools.fcidump import ORBSYM_MAP
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.mean_field import is_stationary
@@ -19,6 +18,7 @@ from gpuqmc._readers.cas_hamiltonian import own_integrals, own_method
 from gpuqmc._readers.cas_state import cas_state
 from gpuqmc._readers.chemical_core import core_orbitals
 from gpuqmc._readers.frontier import frozen_count, lowest_orbitals, split_shells
+from gpuqmc._readers.point_groups import point_group
 from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._readers.pyscf_orbitals import check_kind, filling_of, has_failed, orthonormal_orbitals
 from gpuqmc._readers.source import Source
@@ -27,10 +27,9 @@ from gpuqmc._readers.transform import (
     describe_molecule,
     rotation_generators,
 )
-from gpuqmc._readers.trexio.basis import orbitals_in_space
+from gpuqmc._readers.trexio_basis import orbitals_in_space
 from gpuqmc._stages import announce
 from gpuqmc._states.draft import Draft
-from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
 
 def _name(source: Any) -> str:
@@ -39,14 +38,6 @@ def _name(source: Any) -> str:
     counts = {element: elements.count(element) for element in sorted(elements)}
     formula = "".join(f"{element}{n if n > 1 else ''}" for element, n in counts.items())
     return f"{formula or 'model'} {type(source).__name__.replace('SymAdapted', '')}"
-
-
-def point_group(group: str) -> tuple[NDArray[np.uint8], tuple[str, ...]]:
-    """PySCF's irrep id -> FCIDUMP number - 1, and the names in the second order."""
-    group = ABELIAN_SUBGROUP.get(group, group)
-    numbers = np.array(ORBSYM_MAP[group], dtype=np.uint8) - 1
-    ids = symm.param.IRREP_ID_TABLE[group]
-    return numbers, tuple(sorted(ids, key=lambda name: numbers[ids[name]]))
 
 
 def _labels(mol: Any, active: Sequence[Matrix]) -> NDArray[np.uint8]:

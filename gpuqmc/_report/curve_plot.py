@@ -3,21 +3,18 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from gpuqmc._options.units import PER_HARTREE
+from gpuqmc._report.place import Place
 from gpuqmc._report.plots import Picture, set_title
-
-if TYPE_CHECKING:
-    from gpuqmc._report.curve_result import Place
-    from gpuqmc._report.result import Result
+from gpuqmc._report.result import Result
 
 
 def curve_figure(
-    name: str, coordinate: str, points: Sequence[tuple["Place", "Result"]], accuracy: float | None
+    name: str, coordinate: str, points: Sequence[tuple[Place, Result]], accuracy: float | None
 ) -> Figure:
     """A bound is too small to see beside a bond's energy, so it has a panel of its own."""
     figure = Picture(figsize=(7, 5.5), layout="constrained")

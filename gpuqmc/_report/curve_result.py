@@ -4,7 +4,6 @@ import csv
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,24 +12,12 @@ import numpy as np
 from gpuqmc._errors import InputError, printable
 from gpuqmc._options.units import PER_HARTREE
 from gpuqmc._report.formats import finite, html_table, resume_command, with_error
+from gpuqmc._report.place import Place
 from gpuqmc._report.reaction_result import status_of
 from gpuqmc._report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass
-class Place:
-    """What is known of a frame besides its result."""
-
-    frame: int  # from 1
-    coordinate: float
-    comment: str = ""
-    overlap: float | None = None  # of its state with that of the frame before
-    leading_weight: float | None = None
-    changes: list[str] = field(default_factory=list)
-    failure: str | None = None  # why it has no run
 
 
 def _cell(value: Any) -> Any:

@@ -4,16 +4,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from gpuqmc._errors import InputError, printable
 from gpuqmc._options.units import PER_HARTREE, unit_named
 from gpuqmc._report.comparable import check_comparable
 from gpuqmc._report.formats import finite, html_table, with_error
 from gpuqmc._statistics.sums import uncertainty_of_sum
-
-if TYPE_CHECKING:
-    from gpuqmc._report.result import Result
 
 # The units that are printed, with the decimals of an exact value.
 SHOWN = (("mHa", 4), ("eV", 6), ("kcal/mol", 4), ("kJ/mol", 4))
@@ -25,19 +22,39 @@ class Energy(NamedTuple):
     uncertainty: float | None
 
 
+class Measured(Protocol):
+    """What a sum reads of a `Result`, which is itself `Summable`."""
+
+    energy: float
+    error: float
+    uncertainty: float | None
+    state_digest: str
+    warnings: list[str]
+
+    @property
+    def provenance(self) -> dict[str, Any]: ...
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+    def _in_brief(self) -> str: ...
+
+
+R = TypeVar("R", bound=Measured)
+
+
 @dataclass(frozen=True)
-class Term:
+class Term(Generic[R]):
     name: str
     weight: float
-    result: "Result | None"  # None until its run has begun
+    result: R | None  # None until its run has begun
 
 
-class Summable:
+class Summable(Generic[R]):
     """What adds, subtracts and scales into a `Difference`, and prints as a table."""
 
     __array_ufunc__ = None  # so that a NumPy number leaves the product to us
 
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[Term[R]]:
         raise NotImplementedError
 
     def _table(self) -> list[tuple[str, str]]:
@@ -49,22 +66,22 @@ class Summable:
     def _repr_html_(self) -> str:
         return html_table(self._table())
 
-    def __add__(self, other: "Summable") -> "Difference":
+    def __add__(self, other: "Summable[R]") -> "Difference[R]":
         if not isinstance(other, Summable):
             return NotImplemented
         return Difference(self._terms() + other._terms())
 
-    def __radd__(self, other: int) -> "Difference":
+    def __radd__(self, other: int) -> "Difference[R]":
         """`sum` starts from 0."""
         return 1 * self if isinstance(other, int) and other == 0 else NotImplemented
 
-    def __sub__(self, other: "Summable") -> "Difference":
+    def __sub__(self, other: "Summable[R]") -> "Difference[R]":
         return self + -other if isinstance(other, Summable) else NotImplemented
 
-    def __neg__(self) -> "Difference":
+    def __neg__(self) -> "Difference[R]":
         return -1 * self
 
-    def __mul__(self, factor: float) -> "Difference":
+    def __mul__(self, factor: float) -> "Difference[R]":
         if not isinstance(factor, Real):
             return NotImplemented
         if not math.isfinite(factor):
@@ -73,13 +90,13 @@ class Summable:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> "Difference":
+    def __truediv__(self, divisor: float) -> "Difference[R]":
         return self * (1 / float(divisor)) if isinstance(divisor, Real) else NotImplemented
 
 
-def _merged(terms: Iterable[Term]) -> list[Term]:
+def _merged(terms: Iterable[Term[R]]) -> list[Term[R]]:
     """The noise of one run does not average out against itself."""
-    merged: dict[Any, Term] = {}
+    merged: dict[Any, Term[R]] = {}
     for place, term in enumerate(terms):
         key = (term.result.state_digest, term.result.energy) if term.result else place
         if known := merged.get(key):
@@ -88,7 +105,7 @@ def _merged(terms: Iterable[Term]) -> list[Term]:
     return [term for term in merged.values() if term.weight]
 
 
-class Difference(Summable):
+class Difference(Summable[R]):
     """A weighted sum of results, such as `triplet - singlet` or `2 * atom - molecule`.
 
     Results in other bases, or with other frozen shells, are refused with an `InputError`.
@@ -102,9 +119,9 @@ class Difference(Summable):
         warnings: What does not balance, and the warnings of the terms.
     """
 
-    def __init__(self, terms: Iterable[Term]) -> None:
+    def __init__(self, terms: Iterable[Term[R]]) -> None:
         self._listed = _merged(terms)
-        self.terms: list[tuple[float, Result]] = [
+        self.terms: list[tuple[float, R]] = [
             (term.weight, term.result) for term in self._listed if term.result
         ]
         self.energy: float = math.nan
@@ -126,7 +143,7 @@ class Difference(Summable):
             for warning in term.result.warnings if term.result else ():
                 self.warnings.append(f"{term.name}: {warning.removeprefix(f'{term.name}: ')}")
 
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[Term[R]]:
         return self._listed
 
     def in_unit(self, unit: str) -> Energy:

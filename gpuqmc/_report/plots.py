@@ -4,7 +4,7 @@ import io
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,15 +15,34 @@ from gpuqmc._errors import InputError, printable
 from gpuqmc._options.settings import METHODS
 from gpuqmc._report.accuracy import millihartree
 from gpuqmc._report.formats import with_error
-from gpuqmc._runs.snapshot import LEADING
+from gpuqmc._runs.snapshot import LEADING, Snapshot
 from gpuqmc._statistics.bound import Bound
 from gpuqmc._statistics.estimate import Estimate
 from gpuqmc._statistics.linked_rung import LinkedRung
 
-if TYPE_CHECKING:
-    from gpuqmc._report.result import Result
-
 POINTS = 500  # of a trace
+
+
+class Drawn(Protocol):
+    """What a picture reads of a `Result`, which draws itself by this module."""
+
+    energy: float
+    error: float
+    uncertainty: float | None
+    excitation_energy: float
+    excitation_error: float
+    ccsd_t_energy: float | None
+    multiplicity: int | None
+    irrep: str | int | None
+    status: str
+    history: np.ndarray
+    _snapshot: Snapshot
+    _estimate: Estimate
+
+    @property
+    def states(self) -> Sequence["Drawn"]: ...
+
+    def leading_determinants(self, count: int) -> Sequence[tuple[Any, Any, float]]: ...
 
 
 class Picture(Figure):
@@ -64,7 +83,7 @@ def _energies(history: np.ndarray) -> np.ndarray:
     return _binned(history, "numerator") / np.where(denominator == 0, np.nan, denominator)
 
 
-def _energy(axes: Axes, result: "Result") -> None:
+def _energy(axes: Axes, result: Drawn) -> None:
     """The trace is of the projected energy. The line is the result, which may be corrected."""
     history, sampled = result.history, result._estimate.rows["step"]
     steps, energies = _binned(history, "step"), _energies(history)
@@ -163,7 +182,7 @@ def _acceptance(axes: Axes, counts: Sequence[int]) -> None:
     )
 
 
-def _states(traces: Axes, levels: Axes, states: Sequence["Result"]) -> None:
+def _states(traces: Axes, levels: Axes, states: Sequence[Drawn]) -> None:
     for number, state in enumerate(states):
         traces.plot(_binned(state.history, "step"), _energies(state.history), linewidth=0.8)
         gap, error = state.excitation_energy, state.excitation_error
@@ -177,7 +196,7 @@ def _states(traces: Axes, levels: Axes, states: Sequence["Result"]) -> None:
     levels.margins(y=0.18)
 
 
-def _exact_figure(result: "Result") -> Figure:
+def _exact_figure(result: Drawn) -> Figure:
     """An exact solution has no steps to draw, so its leading determinants stand in."""
     figure = Picture(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
@@ -191,7 +210,7 @@ def _exact_figure(result: "Result") -> Figure:
     return figure
 
 
-def run_figure(result: "Result") -> Figure:
+def run_figure(result: Drawn) -> Figure:
     """One state in full, and then all of them, if there are several."""
     states, snapshot, estimate = result.states, result._snapshot, result._estimate
     if result.status == "exact":

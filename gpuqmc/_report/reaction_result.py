@@ -1,19 +1,17 @@
 """What a reaction gives back."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gpuqmc._report.accuracy import millihartree
 from gpuqmc._report.difference import Difference, Term
 from gpuqmc._report.formats import resume_command
-
-if TYPE_CHECKING:
-    from gpuqmc._report.result import Result
+from gpuqmc._report.result import Result
 
 STOPPED = ("interrupted", "out of time", "running")
 
 
-def status_of(results: Iterable["Result | None"]) -> str:
+def status_of(results: Iterable[Result | None]) -> str:
     """Of several runs. One that has not begun is None."""
     statuses = [result.status if result else "not begun" for result in results]
     for status in (*STOPPED, "not begun", "out of memory", "gave up"):
@@ -22,7 +20,7 @@ def status_of(results: Iterable["Result | None"]) -> str:
     return "finished"
 
 
-class Reaction(Difference):
+class Reaction(Difference[Result]):
     """A `Difference` that was run to an accuracy as a whole. Made by `reaction`.
 
     Attributes:
@@ -32,7 +30,9 @@ class Reaction(Difference):
         status: `finished`, `unfinished`, or the status of a run that stopped short.
     """
 
-    def __init__(self, terms: Sequence[Term], accuracy: float | None, output: str | None) -> None:
+    def __init__(
+        self, terms: Sequence[Term[Result]], accuracy: float | None, output: str | None
+    ) -> None:
         super().__init__(terms)
         self._output = output
         self.species: dict[str, Result] = {t.name: t.result for t in terms if t.result}

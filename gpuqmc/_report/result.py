@@ -74,7 +74,7 @@ def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
     return doubts
 
 
-class Result(Summable):
+class Result(Summable["Result"]):
     """An energy in hartree, and how it came about. Made by `run`, `resume` and `analyse`.
 
     It is that of the lowest state. `states` has one for each, in order of energy. Results add,
@@ -180,7 +180,7 @@ class Result(Summable):
         """What was computed, how, on what and when. What is not known is None."""
         return provenance_of(self._run)
 
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[Term["Result"]]:
         return [Term(self._facts.system, 1.0, self)]
 
     def _sibling(self, root: int) -> "Result":

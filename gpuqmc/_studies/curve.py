@@ -22,7 +22,8 @@ from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._readers.text import read_small_text
 from gpuqmc._readers.xyz import parse_geometry
 from gpuqmc._report.comparable import check_comparable
-from gpuqmc._report.curve_result import Curve, Place
+from gpuqmc._report.curve_result import Curve
+from gpuqmc._report.place import Place
 from gpuqmc._report.reaction_result import STOPPED
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session

@@ -13,7 +13,7 @@ from gpuqmc._hamiltonian.system import Determinant, Guess, System, Term
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.frames import Frame
 from gpuqmc._readers.load import load_system
-from gpuqmc._report.curve_result import Place
+from gpuqmc._report.place import Place
 from gpuqmc._scf.hartree_fock import stable_hartree_fock
 from gpuqmc._states.linear import linear_irrep, momentum_square
 from gpuqmc._studies.overlap import Matrix, carrier, least_kept, orbital_overlap, state_overlap

@@ -9,7 +9,7 @@ from input_oracles import exact_energy, load, mean_field, mo_integrals
 from pyscf import fci, mcscf, scf
 
 from gpuqmc._errors import InputError
-from gpuqmc._readers.trexio.basis import orbitals_in_space
+from gpuqmc._readers.trexio_basis import orbitals_in_space
 
 trexio = pytest.importorskip("trexio")
 

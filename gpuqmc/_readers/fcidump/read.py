@@ -77,7 +77,7 @@ def _irrep_names(header: Header) -> tuple[str, ...]:
     group = " ".join(header.words.get("PNTGRP", [])).strip("'\" ").capitalize()
     if not group:
         return ()
-    from gpuqmc._readers.pyscf_objects import ORBSYM_MAP, point_group
+    from gpuqmc._readers.point_groups import ORBSYM_MAP, point_group
 
     names = point_group(group)[1] if group in ORBSYM_MAP else ()
     labels = header.integers("ORBSYM") or [0]

@@ -14,9 +14,9 @@ from gpuqmc._hamiltonian.system import MAX_ORBITALS, Determinant, check_orbital_
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.provenance import origin_of_file
 from gpuqmc._readers.source import Source
-from gpuqmc._readers.trexio.basis import FIELDS, plain_values, pyscf_molecule
 from gpuqmc._readers.trexio.integrals import CHOLESKY, ERI, Indices, read_integrals
 from gpuqmc._readers.trexio.library import TrexioFile, opened
+from gpuqmc._readers.trexio_basis import FIELDS, plain_values, pyscf_molecule
 from gpuqmc._states.draft import Draft
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
@@ -74,7 +74,7 @@ def _labelled(file: TrexioFile, draft: Draft, active: Indices) -> Draft:
     """With the labels of mo_symmetry, if they are the names of a known group's irreps."""
     if "mo_symmetry" not in file or "nucleus_point_group" not in file:
         return draft
-    from gpuqmc._readers.pyscf_objects import ORBSYM_MAP, point_group
+    from gpuqmc._readers.point_groups import ORBSYM_MAP, point_group
 
     group = file["nucleus_point_group"].strip().capitalize()
     names = point_group(group)[1] if ABELIAN_SUBGROUP.get(group, group) in ORBSYM_MAP else ()
