@@ -41,17 +41,24 @@ def usable_cores(root: Path = Path("/")) -> int:
     return cores
 
 
+def _cached_bytes(group: Path) -> int:
+    """Of files, which the kernel gives up before it kills a process.
+
+    A group's usage includes the groups below it. In version 1, only its `total_` counts do.
+    """
+    words = _words(group / "memory.stat")
+    counts = dict(zip(words[::2], words[1::2], strict=False))
+    names = ("inactive_file", "active_file")
+    return sum(int(counts.get(f"total_{name}", counts.get(name, 0))) for name in names)
+
+
 def free_bytes(root: Path = Path("/")) -> int:
     free = [psutil.virtual_memory().available]
     for group in _control_groups("memory", root):
         limit = _numbers(group / "memory.max", group / "memory.limit_in_bytes")
         used = _numbers(group / "memory.current", group / "memory.usage_in_bytes")
         if limit and used:
-            # The kernel gives up cached files before it kills a process.
-            words = _words(group / "memory.stat")
-            statistics = dict(zip(words[::2], words[1::2], strict=False))
-            cached = sum(int(statistics.get(name, 0)) for name in ("inactive_file", "active_file"))
-            free.append(limit[0] - used[0] + cached)
+            free.append(limit[0] - used[0] + _cached_bytes(group))
     usage = psutil.Process().memory_info()
     for kind, taken in (
         (resource.RLIMIT_AS, usage.vms),
