@@ -100,9 +100,11 @@ def _solver(system: System, scale: float, orbitals: list[Tensor]) -> Any:
     filled = 1.0 * (np.arange(n) < np.array([[alpha], [beta]]))
     if alpha == beta and not integrals.unrestricted:
         mean_field = scf.hf.RHF(mol).set(mo_coeff=orbitals[0], mo_occ=2 * filled[0])
-        # The restricted (T) then skips what the irreps forbid.
-        mol.symmetry, mol.irrep_id = True, np.unique(system.irreps[0])
-        mol.symm_orb = [np.eye(n)[:, system.irreps[0] == irrep] for irrep in mol.irrep_id]
+        # The restricted (T) then skips what the irreps forbid. It would also skip filled orbitals
+        # whose label is above every product of two of them, unless one has the label 0.
+        labels = system.irreps[0] ^ system.irreps[0, 0]
+        mol.symmetry, mol.irrep_id = True, np.unique(labels)
+        mol.symm_orb = [np.eye(n)[:, labels == irrep] for irrep in mol.irrep_id]
     else:
         mean_field = scf.uhf.UHF(mol).set(mo_coeff=np.array(orbitals), mo_occ=filled)
     mean_field.get_hcore = lambda *_: one_body
