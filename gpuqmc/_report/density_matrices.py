@@ -21,7 +21,7 @@ DEBYE = 2.541746473  # in one atomic unit
 DIPOLE_MEMORY = 1.25
 
 
-def _antisymmetrised(gamma: Matrix) -> Matrix:
+def antisymmetrised(gamma: Matrix) -> Matrix:
     """The four equivalent elements, from any one of them."""
     gamma = gamma + gamma.transpose(2, 3, 0, 1)
     return gamma - gamma.transpose(0, 3, 2, 1)
@@ -110,7 +110,7 @@ class DensityMatrices:
             gamma = self._stored["two_body"][block][np.ix_(*[self._place] * 4)] / self._norm
             gamma = (gamma + gamma.transpose(1, 0, 3, 2)) / 2
             if s == t:
-                gamma = _antisymmetrised(gamma + np.multiply.outer(v[s], d[s] + v[s] / 2))
+                gamma = antisymmetrised(gamma + np.multiply.outer(v[s], d[s] + v[s] / 2))
             else:
                 gamma += np.multiply.outer(v[s], d[t] + v[t]) + np.multiply.outer(d[s], v[t])
             blocks.append(rotated(gamma, self._rotation))

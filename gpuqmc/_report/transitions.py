@@ -22,13 +22,20 @@ class Transition:
         self._norms = np.sqrt(np.abs(math.prod(norms)))
 
     @property
+    def rdm1s(self) -> Matrix:
+        """[spin, p, q] = <bra|q+ p|ket>."""
+        place, sums = np.argsort(self._run.density["order"]), self._stored["one_body"]
+        if self._run.facts.parity:  # spin pairs sample one partner each
+            sums = (sums + sums[::-1]) / 2
+        matrices = sums[:, place][:, :, place] / self._norms.sum()
+        return matrices.swapaxes(1, 2) if self._is_upward else matrices
+
+    @property
     def rdm1(self) -> Matrix:
-        """[p, q] = <bra|q+ p|ket>, summed over spin."""
+        """Summed over spin."""
         if self._run.facts.unrestricted:
             raise InputError("a transition density matrix needs restricted orbitals")
-        place = np.argsort(self._run.density["order"])
-        matrix = self._stored["one_body"].sum(axis=0)[place][:, place] / self._norms.sum()
-        return matrix.T if self._is_upward else matrix
+        return self.rdm1s.sum(axis=0)
 
     def oscillator_strength(self, gap: float, gap_error: float) -> tuple[float, float]:
         """f = 2/3 (E_n - E_0) |<0|r|n>|^2, and its error bar."""

@@ -176,8 +176,8 @@ def _frozen(system: System, request: Request, count: int) -> tuple[System, Reque
     )
 
 
-def assemble(draft: Draft, options: SystemOptions) -> System:
-    """`options.frozen` is for orbitals that the draft still has."""
+def posed(draft: Draft, options: SystemOptions) -> tuple[System, Request]:
+    """Before any survey, so the reference is only provisional."""
     name, integrals = draft.name, draft.integrals
     check_orbital_count(name, integrals.orbitals - (options.frozen or 0))
     electrons = choose_electrons(
@@ -209,11 +209,15 @@ def assemble(draft: Draft, options: SystemOptions) -> System:
 
     request = replace(request, linear=linear)
     system = replace(system, reference=request.starts[0], rotations=rotations)
-    if options.frozen:
-        system, request = _frozen(system, request, options.frozen)
+    return _frozen(system, request, options.frozen) if options.frozen else (system, request)
+
+
+def assemble(draft: Draft, options: SystemOptions) -> System:
+    """`options.frozen` is for orbitals that the draft still has."""
+    system, request = posed(draft, options)
     system = choose_state(system, request)
-    is_files_spin = draft.spin in (None, electrons[0] - electrons[1])
-    if draft.irrep_is_doubtful and labelled and is_files_spin and request.irrep is None:
+    is_files_spin = draft.spin in (None, request.electrons[0] - request.electrons[1])
+    if draft.irrep_is_doubtful and request.labelled and is_files_spin and request.irrep is None:
         note = (
             f"{draft.irrep_doubt}, so the lowest is taken, in irrep "
             f"{system.irrep + 1}; set 'irrep' to 1 if the first was meant"
