@@ -1,6 +1,8 @@
 """The functions of the package."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -8,11 +10,12 @@ from typing import Any
 
 from gpuqmc._backends.codec import Codec
 from gpuqmc._dynamics.exact import full_space, in_core
-from gpuqmc._errors import InputError
+from gpuqmc._errors import InputError, naming_memory
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall
 from gpuqmc._options.option import takes
 from gpuqmc._parallel.launch import find_ranks
+from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.loading import loads_shown
 from gpuqmc._report.progress import watch_for
@@ -22,11 +25,20 @@ from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import memory, session
 from gpuqmc._runs import scan as scans
 from gpuqmc._runs.cost import expected_cost
+from gpuqmc._runs.interrupts import interruptible
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
 from gpuqmc._studies.folder import kind_of
 from gpuqmc._studies.reaction import run_reaction
 from gpuqmc._studies.stored import read_study, resume_study
 from gpuqmc._tables.generator import generator_kind
+
+
+@contextmanager
+def _calling(progress: bool) -> Iterator[Ranks]:
+    """What surrounds every call that computes."""
+    ranks = find_ranks()
+    with interruptible(), ranks.failing_together(), naming_memory(), loads_shown(progress):
+        yield ranks
 
 
 @takes(RunCall)
@@ -37,8 +49,7 @@ def run(system: Any, *, progress: bool = True, **options: Any) -> Result:
     benzene), the arrays (h1, eri) or a PySCF object.
     Nothing is saved unless `output` names a run file.
     """
-    ranks = find_ranks()
-    with ranks.failing_together(), loads_shown(progress):
+    with _calling(progress) as ranks:
         return Result(session.run_new(system, options, ranks, watch_for(progress)))
 
 
@@ -49,8 +60,8 @@ def resume(path: str | os.PathLike[str], *, progress: bool = True, **options: An
 
     Given the folder of a reaction or a curve, it goes on with that, and returns it.
     """
-    ranks, path = find_ranks(), Path(path).expanduser()
-    with ranks.failing_together(), loads_shown(progress):
+    path = Path(path).expanduser()
+    with _calling(progress) as ranks:
         if kind := kind_of(path):
             return resume_study(path, kind, options, ranks, progress)
         return Result(session.run_stored(path, options, ranks, watch_for(progress)))
@@ -74,8 +85,7 @@ def reaction(system: Any, *, progress: bool = True, **options: Any) -> Reaction:
     a `system`, a `weight`, perhaps a `name`, and its own options. The options here hold for all.
     With `output`, a folder, the same call resumes the reaction.
     """
-    ranks = find_ranks()
-    with ranks.failing_together(), loads_shown(progress):
+    with _calling(progress) as ranks:
         return run_reaction(system, options, ranks, progress)
 
 
@@ -89,8 +99,7 @@ def curve(system: Any, *, progress: bool = True, **options: Any) -> Curve:
     """
     from gpuqmc._studies.curve import run_curve  # PySCF is slow to import
 
-    ranks = find_ranks()
-    with ranks.failing_together(), loads_shown(progress):
+    with _calling(progress) as ranks:
         return run_curve(system, options, ranks, progress)
 
 
@@ -103,10 +112,10 @@ def scan(system: Any, *, progress: bool = True, **options: Any) -> Scan:
     """
     tolerance = ScanCall(system, tolerance=options.pop("tolerance", None)).tolerance
     source, system_options, all_series = scans.all_series(system, options)
-    ranks, name = find_ranks(), all_series[0][0].output
-    if name is None and ranks.size > 1:
-        raise InputError("a scan on several ranks needs an output folder that all can read")
-    with ranks.failing_together(), loads_shown(progress), TemporaryDirectory() as scratch:
+    name = all_series[0][0].output
+    with _calling(progress) as ranks, TemporaryDirectory() as scratch:
+        if name is None and ranks.size > 1:
+            raise InputError("a scan on several ranks needs an output folder that all can read")
         loaded = session.shared_system(source, system_options, ranks)
         folder = Path(name or scratch).expanduser()
         try:
@@ -114,20 +123,15 @@ def scan(system: Any, *, progress: bool = True, **options: Any) -> Scan:
         except OSError as error:
             raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
         rungs = []
-        for rung in (
-            r
-            for steps in all_series
-            for r in scans.run_series(loaded, steps, folder, ranks, watch_for(progress))
-        ):
+        for rung in scans.run_all(loaded, all_series, folder, ranks, watch_for(progress)):
             rungs.append(
                 rung if name else replace(rung, settings=replace(rung.settings, output=None))
             )
-            if rung.facts.status not in scans.ENDED:
-                break
     return Scan(rungs, tolerance)
 
 
 @takes(InfoCall)
+@naming_memory()
 def info(system: Any, **options: Any) -> dict[str, Any]:
     """The sizes, reference and memory of the run that `run` would make of the same arguments.
 

@@ -1,5 +1,8 @@
 """The errors a user can meet. Each message names its cause."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A file, option or object that gpuqmc cannot use. The command exits with 2."""
@@ -21,6 +24,14 @@ class OutOfTimeError(RunError):
             f"the time limit was reached before there was a run to save ({self.stage}): "
             "allow more time"
         )
+
+
+@contextmanager
+def naming_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:
+        raise RunError(f"memory ran out{f' ({error})' if str(error) else ''}") from None
 
 
 def printable(text: str) -> str:

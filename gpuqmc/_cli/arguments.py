@@ -128,9 +128,14 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     analyse.add_argument(
         "--trexio", metavar="FILE", help="write it and any density matrices to a new TREXIO file"
     )
-    command("plot", "draw a run, scan or curve", file="a run file, or a folder").add_argument(
+    plot = command("plot", "draw a run, scan or curve", file="a run file, or a folder")
+    plot.add_argument(
         "--output", metavar="FILE", help="the picture: .png, .pdf or .svg (default: beside it)"
     )
+    for exporter in (analyse, plot):
+        exporter.add_argument(
+            "--overwrite", action="store_true", help="replace a file that gpuqmc did not write"
+        )
     command("scan", "run a series of populations", system=SYSTEM).add_options(
         ScanCall,
         without=["overwrite", "accuracy", "states"],

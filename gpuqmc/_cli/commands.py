@@ -1,18 +1,14 @@
 """The commands. Each returns what `--json` prints, and the same for a reader."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
-
-import h5py
 
 from gpuqmc import _api
 from gpuqmc._errors import InputError
 from gpuqmc._options.calls import ScanCall
 from gpuqmc._parallel.launch import find_ranks
-from gpuqmc._readers.text import open_text
 from gpuqmc._report.accuracy import millihartree
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.formats import duration
@@ -33,20 +29,6 @@ Outcome = tuple[dict[str, Any], str]
 
 def _reported(result: Result | Scan | Reaction | Curve) -> Outcome:
     return result.to_dict(), repr(result)
-
-
-def _spare(output: str) -> str:
-    """An export may replace an earlier one, but no run file and no input."""
-    if not (path := Path(output).expanduser()).is_file():
-        return output
-    if h5py.is_hdf5(path):
-        raise InputError(f"that would overwrite {output}, which may be a run file")
-    is_input = bool({".xyz", ".toml"} & {suffix.lower() for suffix in path.suffixes})
-    with suppress(InputError), open_text(path) as (text, _):
-        is_input |= "&FCI" in text.read(2000).upper()
-    if is_input or path.name == "fort.55":
-        raise InputError(f"that would overwrite {output}, which may be an input")
-    return output
 
 
 def _stored(folder: Path) -> Scan | Reaction | Curve:
@@ -84,26 +66,27 @@ def resume(file: str, **options: Any) -> Outcome:
 
 
 def analyse(
-    file: str, csv: str | None = None, wave_function: str | None = None, trexio: str | None = None
+    file: str,
+    csv: str | None = None,
+    wave_function: str | None = None,
+    trexio: str | None = None,
+    overwrite: bool = False,
 ) -> Outcome:
     if Path(file).is_dir():
         found = _stored(Path(file))
         if csv and isinstance(found, Curve) and not (wave_function or trexio):
-            found.to_csv(_spare(csv))
+            found.to_csv(csv, overwrite)
         elif csv or wave_function or trexio:
             flag = "--wave-function" if wave_function else "--trexio" if trexio else "--csv"
             raise InputError(f"{file} is a folder: {flag} needs one of its run files")
         return _reported(found)
     result = _api.analyse(file)
     if csv:
-        try:
-            result.to_csv(_spare(csv))
-        except OSError as error:
-            raise InputError(f"cannot write {csv}: {error.strerror}") from None
+        result.to_csv(csv, overwrite)
     if wave_function:
-        result.wave_function().save(_spare(wave_function))
+        result.wave_function().save(wave_function, overwrite)
     if trexio:
-        result.to_trexio(trexio)
+        result.to_trexio(trexio, overwrite=overwrite)
     return _reported(result)
 
 
@@ -142,14 +125,14 @@ def scan(system: str, output: str = "scan", **options: Any) -> Outcome:
     return found.to_dict(), repr(found)
 
 
-def plot(file: str, output: str | None = None) -> Outcome:
+def plot(file: str, output: str | None = None, overwrite: bool = False) -> Outcome:
     path = Path(file)
     subject = _stored(path) if path.is_dir() else _api.analyse(path)
     if isinstance(subject, Reaction):
         raise InputError(f"{file} is a reaction, which has no picture: plot one of its run files")
     name = "curve.png" if isinstance(subject, Curve) else "scan.png"
     output = output or str(path / name if path.is_dir() else path.with_suffix(".png"))
-    subject.plot(_spare(output))
+    subject.plot(output, overwrite)
     return {"output": output}, f"Wrote {output}"
 
 

@@ -6,9 +6,10 @@ import sys
 
 from gpuqmc._cli.arguments import parse
 from gpuqmc._cli.commands import COMMANDS
-from gpuqmc._errors import InputError, RunError, printable
+from gpuqmc._errors import InputError, RunError, naming_memory, printable
 from gpuqmc._parallel.launch import launched_rank
 from gpuqmc._report.loading import loads_shown
+from gpuqmc._runs.interrupts import interruptible
 
 
 def _print_result(text: str) -> None:
@@ -24,12 +25,14 @@ def _print_result(text: str) -> None:
 def run_command(words: list[str]) -> int:
     speaks = launched_rank() == 0
     try:
-        arguments = parse(words)
-        command, as_json = COMMANDS[arguments.pop("command")], arguments.pop("json")
-        with loads_shown(speaks):
-            summary, text = command(**{k: v for k, v in arguments.items() if v is not None})
-        if speaks:
-            _print_result(json.dumps(summary, allow_nan=False) if as_json else printable(text))
+        # The process ends here anyway, and a run that SIGTERM has stopped and saved is a success.
+        with interruptible(passes_on=False), naming_memory():
+            arguments = parse(words)
+            command, as_json = COMMANDS[arguments.pop("command")], arguments.pop("json")
+            with loads_shown(speaks):
+                summary, text = command(**{k: v for k, v in arguments.items() if v is not None})
+            if speaks:
+                _print_result(json.dumps(summary, allow_nan=False) if as_json else printable(text))
     except (InputError, RunError) as error:
         if speaks:
             print(f"gpuqmc: error: {printable(str(error))}", file=sys.stderr)

@@ -1,23 +1,28 @@
 """What a curve gives back."""
 
-import csv
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpuqmc._errors import InputError, printable
 from gpuqmc._options.units import PER_HARTREE
+from gpuqmc._report.exports import write_table
 from gpuqmc._report.formats import finite, html_table, resume_command, with_error
+from gpuqmc._report.picture_file import saved
 from gpuqmc._report.place import Place
 from gpuqmc._report.reaction_result import status_of
 from gpuqmc._report.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+COLUMNS = (
+    *("frame", "coordinate", "state", "energy", "error", "uncertainty", "converged"),
+    *("multiplicity", "irrep", "overlap", "leading_weight", "changes", "comment"),
+)
 
 
 def _cell(value: Any) -> Any:
@@ -109,10 +114,11 @@ class Curve:
             ],
         }
 
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Writes one row for each state of each point, in hartree."""
-        header = "frame coordinate state energy error uncertainty converged multiplicity irrep "
-        header += "overlap leading_weight changes comment"
+    def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Writes one row for each state of each point, in hartree.
+
+        Replacing a file that is not such a table needs `overwrite`.
+        """
         rows = [
             [
                 *(place.frame, place.coordinate, number, finite(state.energy), finite(state.error)),
@@ -122,20 +128,19 @@ class Curve:
             for place, result in self._begun
             for number, state in enumerate(result.states)
         ]
-        try:
-            with Path(path).expanduser().open("w", newline="", encoding="utf-8") as file:
-                csv.writer(file).writerows([header.split(), *(map(_cell, row) for row in rows)])
-        except OSError as error:
-            raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
+        write_table(path, COLUMNS, (map(_cell, row) for row in rows), overwrite)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """The energy along the path, and below it each point's bound. Saved, if given a path."""
-        from gpuqmc._report import curve_plot, plots  # Matplotlib is slow to import
+    def plot(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> "Figure":
+        """The energy along the path, and below it each point's bound.
+
+        Returns the figure, and saves it as `Result.plot` does.
+        """
+        from gpuqmc._report import curve_plot  # Matplotlib is slow to import
 
         if not np.isfinite(self.energies).any():
             raise InputError("there is nothing to plot: no point has an energy yet")
         figure = curve_plot.curve_figure(self._name, self.coordinate, self._begun, self._accuracy)
-        return plots.saved(figure, path)
+        return saved(figure, path, overwrite)
 
     def _table(self) -> list[list[str]]:
         lowest = min(filter(math.isfinite, self.energies), default=0.0)

@@ -2,7 +2,6 @@
 
 import io
 import math
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
@@ -51,15 +50,6 @@ class Picture(Figure):
         image = io.BytesIO()
         self.savefig(image, format="png")
         return image.getvalue()
-
-
-def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
-    if path is not None:
-        try:
-            figure.savefig(path, dpi=130)
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot write {os.fspath(path)}: {error}") from None
-    return figure
 
 
 def set_title(figure: Figure, text: str) -> None:

@@ -1,12 +1,10 @@
 """What a run gives back."""
 
-import csv
 import math
 import os
 import warnings
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +15,9 @@ from gpuqmc._options.units import PER_HARTREE
 from gpuqmc._report.accuracy import millihartree, rung_summary, shortfall
 from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated, sampled
 from gpuqmc._report.difference import Summable, Term
+from gpuqmc._report.exports import write_table
 from gpuqmc._report.formats import duration, finite, resume_command, with_error
+from gpuqmc._report.picture_file import saved
 from gpuqmc._report.transitions import Transition
 from gpuqmc._report.trexio_file import write_trexio
 from gpuqmc._report.wave_function import WaveFunction, mean_determinants
@@ -260,21 +260,19 @@ class Result(Summable["Result"]):
             note = f"this run holds only {found:,} leading determinants: {_MORE_DETERMINANTS}"
             warnings.warn(note, stacklevel=3)
 
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Writes the history, one row a step."""
-        with Path(path).open("w", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(self.history.dtype.names or ())
-            writer.writerows(self.history.tolist())
+    def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Writes the history, one row a step. Replacing any other file needs `overwrite`."""
+        write_table(path, self.history.dtype.names or (), self.history.tolist(), overwrite)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> "Figure":
         """Energy, population, reblocking or the ladder, and p_acc, and any other states.
 
-        Saved too, if given a path.
+        Returns the figure, and saves it if given a path. Replacing a file that is not one of our
+        pictures needs `overwrite`.
         """
         from gpuqmc._report import plots  # Matplotlib is slow to import
 
-        return plots.saved(plots.run_figure(self), path)
+        return saved(plots.run_figure(self), path, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpuqmc._errors import printable
 from gpuqmc._report.formats import html_table, with_error
+from gpuqmc._report.picture_file import saved
 from gpuqmc._report.result import Result
 from gpuqmc._runs.scan import ENDED
 from gpuqmc._runs.snapshot import Snapshot
@@ -51,8 +52,8 @@ class Scan:
         """Whether the last two rungs, and their joint error bar, are within the tolerance."""
         return {series: self._verdict(series)[0] for series in self.results}
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Energy against walkers. Saved too, if a path is given."""
+    def plot(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> "Figure":
+        """Energy against walkers. Returns the figure, and saves it as `Result.plot` does."""
         from gpuqmc._report import plots
 
         curves = {
@@ -61,7 +62,7 @@ class Scan:
             ]
             for series, rungs in self.results.items()
         }
-        return plots.saved(plots.scan_figure(curves), path)
+        return saved(plots.scan_figure(curves), path, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

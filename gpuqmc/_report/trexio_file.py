@@ -13,6 +13,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.orbitals import Orbitals
 from gpuqmc._readers.trexio.library import TrexioFile, opened
 from gpuqmc._report.density_matrices import DensityMatrices
+from gpuqmc._report.exports import require_replaceable
 from gpuqmc._report.wave_function import WaveFunction
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._versions import versions
@@ -111,7 +112,8 @@ def write_trexio(
     """The file appears whole or not at all."""
     path, stored = Path(path).expanduser(), snapshot.mean_weights
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} exists, and may be the run's input: choose another name")
+        raise InputError(f"{path} exists: choose another name, or ask to overwrite it")
+    require_replaceable(path, lambda _: False, overwrite)
     if "frozen" not in stored:
         note = "this run file holds no basis or core, so only its active space is written"
         warnings.warn(note, stacklevel=3)

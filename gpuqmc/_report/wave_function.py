@@ -2,13 +2,16 @@
 
 import math
 import os
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields
 from pathlib import Path
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._errors import InputError
+from gpuqmc._report.exports import exporting
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._tables.ordering import reordering_signs
 
@@ -60,14 +63,18 @@ class WaveFunction:
             addresses += np.array(ways)[occupied]
         return addresses
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes its attributes for `numpy.load`."""
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Writes its attributes for `numpy.load`. Replacing any other file needs `overwrite`."""
         arrays = {name: value for name, value in vars(self).items() if value is not None}
-        try:
-            with Path(path).expanduser().open("wb") as file:
-                np.savez_compressed(file, **arrays)
-        except OSError as error:
-            raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
+        with exporting(path, _is_saved, overwrite) as file:
+            np.savez_compressed(file, **arrays)
+
+
+def _is_saved(path: Path) -> bool:
+    with suppress(BadZipFile), ZipFile(path) as file:
+        names = [f"{field.name}.npy" for field in fields(WaveFunction)]
+        return file.namelist() in (names, names[:-1])
+    return False
 
 
 def mean_determinants(

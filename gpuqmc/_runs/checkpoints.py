@@ -73,6 +73,11 @@ class Output:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file, so it cannot be a run file")
         output = cls(path)
+        if output._is_obstructed():
+            raise InputError(
+                f"{output._partial} is not a checkpoint, and saving {path} would replace it: "
+                "move it, or choose another output"
+            )
         if not output._claim():
             raise InputError(f"another run is writing to {path}")
         return output
@@ -82,7 +87,8 @@ class Output:
         """The first of stem.h5, stem-2.h5 and so on that is free."""
         for number in count(1):
             output = cls(Path(f"{stem}-{number}.h5" if number > 1 else f"{stem}.h5"))
-            if not (output.path.exists() or output._among(inputs)) and output._claim():
+            is_taken = output.path.exists() or output._among(inputs) or output._is_obstructed()
+            if not is_taken and output._claim():
                 if not output.path.exists():
                     break
                 output.release()
@@ -95,6 +101,12 @@ class Output:
                 if given.samefile(ours):
                     return given
         return None
+
+    def _is_obstructed(self) -> bool:
+        """A checkpoint that a kill cut short begins as HDF5 does, or is blank there."""
+        with suppress(OSError), self._partial.open("rb") as file:
+            return not b"\x89HDF\r\n\x1a\n".startswith(file.read(8).rstrip(b"\0"))
+        return False
 
     def _claim(self) -> bool:
         """The kernel drops the lock if we are killed, so none is ever stale."""
@@ -119,7 +131,8 @@ class Output:
     def release(self) -> None:
         if self._lock is not None:
             with suppress(OSError):
-                self._lock_path.unlink()
+                if not os.fstat(self._lock).st_size:  # else it is someone else's file
+                    self._lock_path.unlink()
             os.close(self._lock)
             self._lock = None
 

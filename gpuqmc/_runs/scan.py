@@ -88,3 +88,20 @@ def run_series(
             snapshot = session.run_stored(below, launch | goal, ranks, named, output_name=str(path))
         yield snapshot
         below = path
+
+
+def run_all(
+    system: System, all_series: list[list[Settings]], folder: Path, ranks: Ranks, watch: Watch
+) -> list[Snapshot]:
+    """Up to the first rung that stops short. An interrupt costs none that has ended."""
+    rungs: list[Snapshot] = []
+    try:
+        for series in all_series:
+            for rung in run_series(system, series, folder, ranks, watch):
+                rungs.append(rung)
+                if rung.facts.status not in ENDED:
+                    return rungs
+    except KeyboardInterrupt:
+        if ranks.size > 1 or not rungs:
+            raise
+    return rungs

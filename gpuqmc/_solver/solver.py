@@ -24,6 +24,7 @@ from gpuqmc._report.formats import with_error
 from gpuqmc._report.progress import watch_for
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
+from gpuqmc._runs.interrupts import interruptible
 from gpuqmc._solver.ci_vector import CiVector, StoredVector
 from gpuqmc._solver.sequence import Sample, solve, turn_to
 from gpuqmc._states.assemble import assemble
@@ -237,9 +238,10 @@ class FCIQMCSolver:
         system = session.prepared(system, options, settings)
         seed, again = (settings.seed + self._runs) % 2**64, settings.overwrite or self._runs > 0
         settings = replace(settings, seed=seed, overwrite=again)
-        snapshot, walkers = solve(system, settings, start, watch_for(self._progress))
+        with interruptible() as interrupt:
+            snapshot, walkers = solve(system, settings, start, watch_for(self._progress))
         self._runs += 1
-        if snapshot.facts.status == "interrupted":
+        if interrupt.is_set():
             raise KeyboardInterrupt
         turn = turn_to(system, draft.linear_irrep)
         vectors = [CiVector(snapshot, root, turn) for root in range(settings.states)]

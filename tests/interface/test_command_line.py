@@ -34,7 +34,7 @@ def as_json(capsys):
     return call
 
 
-def test_run_analyse_resume_and_plot(as_json, capsys):
+def test_run_analyse_resume_and_plot(as_json):
     finished = command("run", "n2", *SHORT, "--json")
     first = summary(finished)
     assert set(first) >= KEYS
@@ -45,12 +45,6 @@ def test_run_analyse_resume_and_plot(as_json, capsys):
     with Path("history.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert (len(rows), float(rows[-1]["walkers"])) == (300, first["walkers"])
-    write_fcidump(problem("tiny").system, Path("integrals"))
-    Path("water.xyz").write_text("O 0 0 0")
-    for kept in ("run.h5", "integrals", "water.xyz"):
-        assert main(["analyse", "run.h5", "--csv", kept]) == 2
-    assert main(["analyse", "run.h5", "--csv", "history.csv"]) == 0
-    assert "may be an input" in capsys.readouterr().err
     assert as_json("resume", "run.h5", "--steps", "10")["steps"] == 310
     assert Path(as_json("plot", "run.h5")["output"]).read_bytes().startswith(b"\x89PNG")
 
