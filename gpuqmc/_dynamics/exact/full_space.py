@@ -76,8 +76,13 @@ def solve(run: Run, stop: Callable[[], bool] = lambda: False) -> bool:
     """
     from gpuqmc._states.full_ci import lowest_root  # PySCF is slow to import
 
+    found = lowest_root(run.system, _first_vector(run), stop) if run.ranks.rank == 0 else None
+    return adopt(run, found)
+
+
+def adopt(run: Run, found: "Solution | None") -> bool:
+    """Rank 0's solution, or the PySCF solver's. Returns whether it is finished."""
     simulation, model, ranks, state = run.first, run.model, run.ranks, run.first.state
-    found = lowest_root(run.system, _first_vector(run), stop) if ranks.rank == 0 else None
     keys, vector = np.zeros((0, model.codec.key_words), np.uint64), np.zeros(0)
     report = b""
     if found:
