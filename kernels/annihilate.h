@@ -5,21 +5,27 @@
 
 namespace gpuqmc {
 
-// The first spawn onto a determinant sums them all. Unequal keys may share a hash.
+// Whether a spawn is the first onto its determinant. Unequal keys may share a hash.
 template <class Codec>
-KERNEL_FN void annihilate(const Context& c, i64 place) {
-  const auto at = [&](i64 k) -> const Spawn<Codec>& {
-    return spawn_at<Codec>(c.spawns.records, k);
-  };
-  const auto& spawn = at(place);
-  c.spawns.newborn[place] = 0;
-  for (i64 k = place - 1; k >= 0 && at(k).hash == spawn.hash; --k)
-    if (at(k).key == spawn.key) return;
+KERNEL_FN bool is_first_onto(const Spawn<Codec>* spawns, i64 place) {
+  for (i64 k = place - 1; k >= 0 && spawns[k].hash == spawns[place].hash; --k)
+    if (spawns[k].key == spawns[place].key) return false;
+  return true;
+}
 
+// Of the spawns from `begin` that fall on the determinant of `first`, up to `end` at most.
+template <class Codec>
+KERNEL_FN i64 sum_onto(const Spawn<Codec>* spawns, i64 first, i64 begin, i64 end) {
   i64 sum = 0;
-  for (i64 k = place; k < c.spawns.count && at(k).hash == spawn.hash; ++k)
-    if (at(k).key == spawn.key) add_to(sum, to_fixed(at(k).amplitude));
+  for (i64 k = begin; k < end && spawns[k].hash == spawns[first].hash; ++k)
+    if (spawns[k].key == spawns[first].key) add_to(sum, to_fixed(spawns[k].amplitude));
+  return sum;
+}
 
+// Gives a determinant the sum of its spawns, of which the first is at `place`.
+template <class Codec>
+KERNEL_FN void deliver(const Context& c, i64 place, i64 sum) {
+  const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
   if (sum == 0) return;
   const i64 row = find<Codec>(c.walkers.index, spawn.hash, spawn.key);
   if (row >= 0) {
@@ -40,6 +46,14 @@ KERNEL_FN void annihilate(const Context& c, i64 place) {
     const Random random = draw(c.step.round_seed, c.step.number, spawn.hash, 0);
     c.spawns.newborn[place] = round_stochastically(weight, least, random.x);
   }
+}
+
+template <class Codec>
+KERNEL_FN void annihilate(const Context& c, i64 place) {
+  const auto* spawns = &spawn_at<Codec>(c.spawns.records, 0);
+  c.spawns.newborn[place] = 0;
+  if (is_first_onto(spawns, place))
+    deliver<Codec>(c, place, sum_onto(spawns, place, place, c.spawns.count));
 }
 
 // Outside the core, |N_i| < 1 becomes 0 or 1, or the same for the linked shift's least weight.

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "counts.h"
-#include "scan.h"
+#include "crowds.h"
 
 namespace gpuqmc::device {
 
@@ -33,10 +33,12 @@ template <class Codec>
 KERNEL_FN void receive(const Context& c, float* gains, Group* groups, u8* followers) {
   Context aside = c;
   aside.walkers.weights = gains;
+  const auto* spawns = &spawn_at<Codec>(c.spawns.records, 0);
   for_each_item(c.spawns.count, [&](i64 k) {
-    annihilate<Codec>(aside, k);
+    c.spawns.newborn[k] = 0;
+    if (is_first_onto(spawns, k)) deliver<Codec>(aside, k, shared_sum<Codec>(c, k));
     if (c.spawns.newborn[k] == 0) return;
-    const i64 row = rows_before(c.walkers.index, spawn_at<Codec>(c.spawns.records, k).hash);
+    const i64 row = rows_before(c.walkers.index, spawns[k].hash);
     followers[k] = u8(row % kWarp);
     atomicMax(&groups[row / kWarp].begin_complement, ~u32(k));
     atomicMax(&groups[row / kWarp].end, u32(k) + 1);
@@ -44,12 +46,20 @@ KERNEL_FN void receive(const Context& c, float* gains, Group* groups, u8* follow
 }
 
 // Calls visit(spawn, newborns) for each 32 of a group's spawns, with the lanes that have a newborn.
-template <class Visit>
+// It leaps over a large crowd, of which only the first can be one.
+template <class Codec, class Visit>
 KERNEL_FN void for_each_litter(const Context& c, const Group& group, Visit visit) {
+  constexpr u32 kStretch = 16 * kWarp;  // over fewer, the search would cost more than the walk
+  const auto* spawns = &spawn_at<Codec>(c.spawns.records, 0);
   UNROLL(1)
-  for (u32 first = group.begin(); first < group.end; first += kWarp) {
-    const u32 k = first + lane();
-    visit(k, lanes_where(k < group.end && c.spawns.newborn[k] != 0));
+  for (u32 first = group.begin(); first < group.end;) {
+    UNROLL(1)
+    for (const u32 stop = smaller(first + kStretch, group.end); first < stop; first += kWarp) {
+      const u32 k = first + lane();
+      visit(k, lanes_where(k < group.end && c.spawns.newborn[k] != 0));
+    }
+    if (is_crowd(spawns, first - 1, group.end, kStretch))
+      first = u32(end_of_crowd(spawns, first - 1, group.end));
   }
 }
 
@@ -83,8 +93,8 @@ KERNEL_FN void settle(const Context& c, bool is_void, float* gains, Group* group
                                     settle_row<Codec>(c, row, is_void, gains, totals));
     Group& group = groups[number];
     int size = __popc(staying);
-    for_each_litter(c, {group.begin_complement, group.end},
-                    [&](u32, u32 newborns) { size += __popc(newborns); });
+    for_each_litter<Codec>(c, {group.begin_complement, group.end},
+                           [&](u32, u32 newborns) { size += __popc(newborns); });
     if (lane() == 0) group.staying = staying;
     return size;
   });
@@ -128,7 +138,7 @@ KERNEL_FN void move(const Context& c, const Group* groups, const u8* followers, 
     const Group group = groups[number];
     const i64 start = sums.before(number);
     u32 born = 0, born_before_us = 0;
-    for_each_litter(c, group, [&](u32 k, u32 newborns) {
+    for_each_litter<Codec>(c, group, [&](u32 k, u32 newborns) {
       int follower = 0;
       if (newborns >> lane() & 1) {
         follower = followers[k];

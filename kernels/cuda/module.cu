@@ -54,6 +54,7 @@ SORT(sum_bins)
 SORT(fill_bins)
 SORT(order_bins)
 
+GLOBAL gpuqmc_sum_crowds(CONTEXT, i64) { sum_crowds<Codec>(with_counts(given)); }
 GLOBAL gpuqmc_receive(CONTEXT, i64, float* gains, Group* groups, u8* followers) {
   receive<Codec>(with_counts(given), gains, groups, followers);
 }

@@ -18,12 +18,13 @@ void sort_part(const Record* from, Record* to, i64 count, u64 spread, std::vecto
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
   for (i64 k = 0; k < count; ++k) to[starts[bin(from[k])]++] = from[k];
 
-  // Two popular targets in one bin would make the insertion sort quadratic.
+  // Two popular targets in one bin would make the insertion sort quadratic. One is in order.
   constexpr i64 kCrowded = 64;
+  const auto by_hash = [](const Record& x, const Record& y) { return x.hash < y.hash; };
   if (fullest > kCrowded)
     for (i64 b = 0, begin = 0; b < count; begin = starts[b++])
-      if (starts[b] - begin > kCrowded)
-        std::sort(to + begin, to + starts[b], [](auto& x, auto& y) { return x.hash < y.hash; });
+      if (starts[b] - begin > kCrowded && !std::is_sorted(to + begin, to + starts[b], by_hash))
+        std::sort(to + begin, to + starts[b], by_hash);
   for (i64 k = 1; k < count; ++k) {
     if (to[k - 1].hash <= to[k].hash) continue;
     const Record record = to[k];

@@ -215,7 +215,7 @@ def test_only_the_totals_cross_in_a_step(gpu):
     crossing = {name: gpu.counts[name] for name in ("uploads", "downloads", "waits")}
     assert crossing == {"uploads": 0, "downloads": 1, "waits": 1}
     assert gpu.counts["downloaded_bytes"] == 8 * len(Totals._fields)
-    assert (gpu.launches.total(), gpu.counts["fills"], gpu.counts["device_copies"]) == (19, 2, 0)
+    assert (gpu.launches.total(), gpu.counts["fills"], gpu.counts["device_copies"]) == (20, 2, 0)
 
 
 def test_no_more_than_the_core_and_the_links_cross_in_a_linked_step(gpu):

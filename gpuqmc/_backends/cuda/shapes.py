@@ -71,8 +71,8 @@ class Shapes:
         kernels/cuda/merge.h."""
         context, launch, spawns = self._context, self._launch, self._record.spawns.count
         groups = _groups(self._record.walkers.index.count, "determinants")
-        threads = groups * WARP
-        self._fit_sums(groups)
+        threads, of_spawns = groups * WARP, _groups(self._most_spawns(), "spawns in a step")
+        self._fit_sums(max(groups, of_spawns))
         gains = self._buffer("gains", threads, np.float32)
         by_group = self._buffer("groups", 4 * groups, np.uint32)
         followers = self._buffer("followers", self._most_spawns(), np.uint8)
@@ -83,6 +83,7 @@ class Shapes:
 
         by_group.fill(0)
         if spawns:
+            launch("sum_crowds", context, 0, threads=of_spawns * WARP)
             launch("receive", context, spawns, gains, by_group, followers)
         launch("settle", context, 0, gains, by_group, threads=threads)
         self.spare.move_through(move, most_rows)

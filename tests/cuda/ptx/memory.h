@@ -101,7 +101,12 @@ void atomic(Warp& warp, const Instruction& in) {
   for_each_lane(warp.active, [&](int lane) {
     T& value = *reinterpret_cast<T*>(places[lane]);
     before[lane] = value;
-    value = rule(value, T(warp.read(in.operands[2])[lane]));
+    const auto operand = [&](int k) { return T(warp.read(in.operands[k])[lane]); };
+    if constexpr (requires { rule(value, value); }) {
+      value = rule(value, operand(2));
+    } else {
+      value = rule(value, operand(2), operand(3));
+    }
   });
   warp.write(in.operands[1], before);
 }
@@ -131,6 +136,8 @@ inline void define_memory(Operations& all) {
   constexpr auto peak = [](auto a, auto b) { return a > b ? a : b; };
   all["atom.add.u32"] = atomic<u32, sum>, all["atom.add.u64"] = atomic<u64, sum>;
   all["atom.max.u32"] = atomic<u32, peak>, all["atom.max.s64"] = atomic<s64, peak>;
+  all["atom.cas.b32"] =
+      atomic<u32, [](u32 old, u32 if_so, u32 to) { return old == if_so ? to : old; }>;
   all["atom.inc.u32"] = [](Warp& warp, const Instruction& in) {
     atomic<u32, [](u32 ticket, u32 last) { return ticket >= last ? 0 : ticket + 1; }>(warp, in);
     warp.block->watchman.take_ticket();
