@@ -9,7 +9,6 @@ new folder for a new rule. Fix the rule on the first half, and then run the seco
 import argparse
 import json
 import math
-import os
 import statistics
 from contextlib import nullcontext
 from functools import cache
@@ -18,8 +17,8 @@ from typing import Any
 
 from calibration_set import FAMILIES, Problem
 
-from gpuqmc._dynamics.exact.full_space import LADDER_ONLY
 from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.outline import Outline
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.arrays import draft_from_arrays
@@ -75,7 +74,7 @@ def runs_of(name: str, build: Any, arguments: argparse.Namespace) -> list[Record
             exact, heard = json.loads(known.read_text()), Statements()
             accuracy = min(max(arguments.accuracy * unit, 1e-5), 1.0)  # the option's range
             options = {"accuracy": accuracy, "max_time": arguments.seconds, "seed": seed}
-            options["threads"] = arguments.threads
+            options |= {"threads": arguments.threads, "_plan": Outline(full_space=False)}
             snapshot = run_new(system(), options, Ranks(), lambda *_, h=heard: nullcontext(h))
             heard.note(result := Result(snapshot))
             record = {
@@ -135,7 +134,6 @@ def main() -> None:
     arguments.exact_folder = arguments.exact_folder or arguments.folder
     for folder in arguments.folder, arguments.exact_folder:
         folder.mkdir(parents=True, exist_ok=True)
-    os.environ[LADDER_ONLY] = "1"
 
     found: dict[str, list[Record]] = {}
     for family, systems in half.items():

@@ -26,8 +26,9 @@ from gpuqmc._backends.columns import row_columns
 from gpuqmc._dynamics.control.linked_core import TRIAL_FACTOR
 from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SIZE, LARGEST_CORE, MOST_GROWTH
 from gpuqmc._dynamics.state import Scheme
-from gpuqmc._runs import cost, memory, session
+from gpuqmc._runs import memory, session
 from gpuqmc._runs.driver import CHECKPOINT_SECONDS, CHECKPOINT_SHARE
+from gpuqmc._runs.plan import make_plan
 from gpuqmc._selftest.model import Card
 
 RECORDS = Path(__file__).with_suffix(".json")
@@ -48,8 +49,8 @@ class Forecast:
         self.source = str(MOLECULES[name].written(path)) if name in MOLECULES else name
         self.options = {"accuracy": ACCURACIES[name], "backend": "cpu", "threads": 1}
         source, options, self.settings = session.read_request(self.source, self.options)
-        system = session.prepared(session.load_system(source, options), options, self.settings)
-        expected = cost.expected_cost(system, self.settings)
+        plan = make_plan(session.load_system(source, options), options, self.settings)
+        system, expected = plan.system, plan.forecast()
         assert expected is not None
         self.system, self.cost = system, expected
         self.core = min(expected.size, LARGEST_CORE)

@@ -25,6 +25,7 @@ from gpuqmc._dynamics.run import Run
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
 from gpuqmc._runs.moving import copy_into
+from gpuqmc._runs.plan import Plan
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._selftest import report
 from gpuqmc._selftest.trace import items_of, wrapped
@@ -114,7 +115,9 @@ def of_stored_run(path: Path, steps: int) -> dict[str, Any]:
     with RunFile.open(path) as file:
         stored = file.snapshot()
         settings = replace(stored.settings, backend="cpu", threads=1)
-        run = session.build(file.system(), settings, Ranks(), stored.state.scheme, file.guide())
+        run = session.build(
+            Plan(file.system(), settings, stored.state.scheme, file.guide()), Ranks()
+        )
         file.restore(run, stored)
     return {path.stem: counted(run, steps)}
 

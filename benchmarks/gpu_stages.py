@@ -13,12 +13,14 @@ import numpy as np
 from gpu_counts import on_device
 
 from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.control.linked_core import LinkedCore
 from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SIZE
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
+from gpuqmc._runs.plan import guided, make_plan
 from gpuqmc._selftest.trace import wrapped
 from gpuqmc._tables.model import Model
 
@@ -65,11 +67,11 @@ def _start_up_seconds() -> float:
 def _first_rung(clock: HostClock, source: str, options: dict[str, Any]) -> Run:
     source, of_system, settings = session.read_request(source, options)
     system = clock.time("load", session.load_system, source, of_system)
-    system = clock.time("survey", session.prepared, system, of_system, settings)
-    choice = clock.time("CCSD(T)", session.choose_scheme, system, settings, Ranks())
-    model = clock.time("tables", Model, choice.system, clock.backend, settings.generator)
-    run = Run(model, choice.settings, Ranks(), choice.scheme, choice.guide)
-    clock.time("tables", session.begin, run)
+    plan = clock.time("survey", make_plan, system, of_system, settings)
+    plan = clock.time("CCSD(T)", guided, plan, Ranks())
+    model = clock.time("tables", Model, plan.system, clock.backend, settings.generator)
+    run = Run(model, plan.settings, Ranks(), plan.scheme, plan.guide)
+    clock.time("tables", starts.start, run)
     return run
 
 

@@ -15,9 +15,11 @@ from turns import Runner
 
 from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.ladder.rungs import MOST_GROWTH
+from gpuqmc._options.outline import Outline
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.load import load_system
 from gpuqmc._runs import session
+from gpuqmc._runs.plan import Plan, make_plan
 from gpuqmc._statistics.bound import Rung
 from gpuqmc._statistics.reblocking import reblock
 
@@ -35,7 +37,7 @@ def step_for_ever(fcidump: str, tau: str, walkers: str) -> None:
     """Our side of `throughput`."""
     options = {"walkers": int(walkers), "tau": float(tau), "core_size": 0, "trial_size": 1}
     _, of_system, settings = session.read_request(fcidump, options | ONE_CORE)
-    run = session.build(load_system(fcidump, of_system), settings, Ranks())
+    run = session.build(Plan.plain(load_system(fcidump, of_system), settings), Ranks())
     starts.start(run)
     while True:
         run.advance()
@@ -85,10 +87,10 @@ def neci_noise(neci: Path, folder: Path, steps: int) -> tuple[Job, Trace]:
 def sample_rung(fcidump: Path, seed: int) -> tuple[Rung, float]:
     """A rung with about 1e5 walkers in its two replicas, and the seconds of its sample."""
     _, of_system, settings = session.read_request(
-        fcidump, {"seed": seed, "accuracy": 1e-5} | ONE_CORE
+        fcidump, {"seed": seed, "accuracy": 1e-5, "_plan": Outline(linked=False)} | ONE_CORE
     )
-    system = session.prepared(load_system(fcidump, of_system), of_system, settings)
-    run = session.build(system, settings, Ranks())
+    plan = make_plan(load_system(fcidump, of_system), of_system, settings)
+    run = session.build(plan, Ranks())
     starts.on_first_rung(run, RUNG_SIZE // MOST_GROWTH)
     climb, seconds = run.ladders[0].rungs.climb, 0.0
     while len(climb.rungs) < 2:

@@ -20,6 +20,7 @@ from gpuqmc._dynamics import starts
 from gpuqmc._hamiltonian.system import Integrals, System
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._runs import bench, session
+from gpuqmc._runs.plan import Plan
 from gpuqmc._runs.run_file import RunFile
 
 COST = "ns_per_walker_step"
@@ -42,9 +43,8 @@ def measure(path: Path, threads: int, steps: int) -> None:
     ranks = find_ranks()
     with RunFile.open(path) as file:
         stored = file.snapshot()
-        run = session.build(
-            file.system(), replace(stored.settings, threads=threads, backend="cpu"), ranks
-        )
+        settings = replace(stored.settings, threads=threads, backend="cpu")
+        run = session.build(Plan.plain(file.system(), settings), ranks)
         before = psutil.Process().memory_info().rss
         # The paper's time step, at which there is one attempt for each walker.
         stored.state.time_step.tune(replace(stored.settings, tau=0.001))
@@ -115,7 +115,7 @@ def pairs(_: Path) -> Iterator[str]:
         options = {"walkers": 1e5, "threads": 1, "backend": "cpu", "spin_pairs": paired}
         source, of_system, settings = session.read_request("n2", options)
         system = session.shared_system(source, of_system, find_ranks())
-        runs.append(session.build(system, settings, find_ranks()))
+        runs.append(session.build(Plan.plain(system, settings), find_ranks()))
         starts.on_reference(runs[-1], share=100)
         bench.settle(runs[-1])
         bench.time_steps(runs[-1], 75)  # to a steady state

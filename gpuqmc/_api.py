@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from gpuqmc._backends.codec import Codec
-from gpuqmc._dynamics.exact import full_space, in_core
+from gpuqmc._dynamics.exact import in_core
 from gpuqmc._errors import InputError, naming_memory
 from gpuqmc._hamiltonian.notation import format_reference
 from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall
@@ -24,8 +24,8 @@ from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
 from gpuqmc._runs import memory, session
 from gpuqmc._runs import scan as scans
-from gpuqmc._runs.cost import expected_cost
 from gpuqmc._runs.interrupts import interruptible
+from gpuqmc._runs.plan import make_plan
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
 from gpuqmc._studies.folder import kind_of
 from gpuqmc._studies.reaction import run_reaction
@@ -150,10 +150,12 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
     ranks = find_ranks()
     with ranks.failing_together():
         loaded = session.shared_system(source, system_options, ranks)
-    integrals = loaded.integrals
-    on_host = memory.plan(loaded, settings, "cpu", ranks.size).total + integrals.two_body.nbytes
-    is_exact = in_core.fits_in_core(loaded, settings) or full_space.is_quicker(loaded, settings)
-    cost = None if is_exact else expected_cost(loaded, settings)
+    plan = make_plan(loaded, system_options, settings)
+    on_host, on_gpu = (
+        memory.plan(plan.system, plan.settings, device, ranks.size, plan.scheme).total
+        for device in ("cpu", "cuda")
+    )
+    cost = plan.forecast()
     return {
         "system": loaded.name,
         "orbitals": loaded.orbitals,
@@ -165,10 +167,10 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
         "key_bits": 64 * Codec.narrowest(loaded.orbitals, loaded.electrons).key_words,
         "generator": generator_kind(loaded, settings.generator),
         "accuracy": settings.accuracy,
-        "exact": is_exact,
+        "exact": bool(plan.scheme.exact),
         "forecast": cost and asdict(cost),
         "walkers": settings.walkers,
-        "memory_bytes": on_host,
-        "gpu_memory_bytes": memory.plan(loaded, settings, "cuda", ranks.size).total,
+        "memory_bytes": on_host + loaded.integrals.two_body.nbytes,
+        "gpu_memory_bytes": on_gpu,
         "warnings": list(loaded.warnings),
     }

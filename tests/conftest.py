@@ -3,7 +3,6 @@ import os
 import pytest
 
 from gpuqmc import InputError
-from gpuqmc._dynamics.exact.full_space import LADDER_ONLY
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs.choose_backend import choose_backend
@@ -15,14 +14,6 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         if "GPUQMC_CACHE" not in os.environ:
             patch.setenv("GPUQMC_CACHE", str(tmp_path_factory.mktemp("cache")))
-        yield
-
-
-@pytest.fixture(scope="session", autouse=True)
-def ladder_only():
-    """The ladder is tested on spaces that a user's run would solve exactly."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(LADDER_ONLY, "1")
         yield
 
 

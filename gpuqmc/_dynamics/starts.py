@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuqmc._dynamics.control.linked_population import LinkedPopulation
 from gpuqmc._dynamics.control.orthogonaliser import likeness
-from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.first_states import first_states
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.step.subspaces import Subspaces, subspace_sizes
@@ -21,7 +21,9 @@ LEAST_CORE_EACH = 2
 
 def start(run: Run, aim: int = 0) -> None:
     """`aim` is the size of rung that a similar system has needed, if one is known."""
-    if full_space.is_quicker(run.system, run.settings):
+    if run.scheme.exact == "in-core":
+        in_core.solve_exactly(run)
+    elif run.scheme.exact:
         on_reference(run)  # the driver then solves the whole space, within the time limit
     elif run.ladders:
         on_first_rung(run)
@@ -66,7 +68,7 @@ def on_first_rung(run: Run, size: int | None = None) -> None:
     _set_time_step(run)
     for ladder in run.ladders:
         ladder.rungs.require_reachable()
-        ladder.rungs.build_first(size)
+        ladder.rungs.build_first(size or run.scheme.first_size)
         doubt, own = run.system.term.doubt, ladder.simulation.state.term
         if own and math.isfinite(doubt):  # one of several, whose rivals are not the lowest one's
             doubt = own.doubt

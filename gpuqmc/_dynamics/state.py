@@ -18,13 +18,21 @@ class Scheme:
     shift: str  # of `SHIFT_KINDS`
     replicas: int  # of each state
     rungs: str | None = None  # "residual" or "linked", on a ladder
-    reason: str = ""  # for that kind of rungs
+    reason: str = ""  # for its route
+    exact: str | None = None  # "in-core" or "full-space", where H is diagonalised
+    first_size: int | None = None  # of a ladder's first rung, if not the usual one
 
     @classmethod
     def of(cls, settings: Settings) -> "Scheme":
-        if settings.accuracy:
-            return cls("following-offset", 2, "residual")
-        return cls(settings.method, 2 if settings.density_matrices else 1)
+        if not settings.accuracy:
+            return cls(settings.method, 2 if settings.density_matrices else 1)
+        if settings.method == "linked":
+            return cls("linked", 1, "linked")
+        return cls("following-offset", 2, "residual")
+
+    @property
+    def ladder_name(self) -> str:
+        return "linked shift" if self.rungs == "linked" else "adaptive shift with a selected core"
 
 
 @dataclass

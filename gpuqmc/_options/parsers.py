@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpuqmc._errors import InputError
+from gpuqmc._options import outline
 
 Parser = Callable[[str, Any], Any]
 
@@ -122,5 +123,5 @@ def each(parse_one: Parser) -> Parser:
 def refuse_unknown(options: Mapping[str, Any], known: Iterable[str]) -> None:
     known = list(known)
     for name in options:
-        if name not in known:
+        if name not in known and name != outline.KEYWORD:
             raise InputError(f"unknown option '{name}': {suggestion(name, known)}")

@@ -7,6 +7,7 @@ from typing import Any
 
 from gpuqmc._errors import InputError
 from gpuqmc._options.option import Option, Options
+from gpuqmc._options.outline import Outline
 from gpuqmc._options.parsers import choice, count, duration, number, path, switch
 from gpuqmc._options.units import positive_energy
 
@@ -125,6 +126,7 @@ class RunOptions(ResumableSettings):
 @dataclass(kw_only=True)
 class Settings(RunOptions):
     work_limit: float | None = None  # walker-steps, for a run that was given no end
+    _plan: Outline | None = None  # it is not stored
 
     @classmethod
     def of_run(cls, given: Mapping[str, Any]) -> "Settings":

@@ -1,13 +1,16 @@
 """What is said of a run to a set accuracy."""
 
+import math
 import shlex
 from typing import Any
 
 from gpuqmc._report.formats import duration
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.bound import Bound
-from gpuqmc._statistics.linked_rung import LinkedRung
+from gpuqmc._statistics.convergence import growth_to
 
+ERROR_BARS = 2  # in a bound
+LEAST_FACTOR = 1.5  # one more rung, or a longer sample
 _STOPS = {
     "interrupted": "it was interrupted",
     "out of time": "it reached its time limit",
@@ -38,12 +41,9 @@ def rung_summary(bound: Bound) -> dict[str, Any]:
 
 def work_factor(bound: Bound, accuracy: float) -> float:
     """About how many times the work so far will have been done by the end."""
-    rung = bound.rung
-    if isinstance(rung, LinkedRung):  # its bias falls as the work's cube root, and its noise faster
-        factor = max((bound.bias / (0.85 * accuracy)) ** 3, (4 * rung.error / accuracy) ** 1.4)
-    else:  # both fall about as the root
-        factor = ((bound.uncertainty or bound.bias + 2 * rung.error) / accuracy) ** 2
-    return max(factor, 1.5)
+    noise = ERROR_BARS * bound.rung.error
+    rest = math.sqrt(max((bound.uncertainty or 0.0) ** 2 - noise**2, 0.0))
+    return max(growth_to(max(bound.bias, rest), noise, accuracy), LEAST_FACTOR)
 
 
 def shortfall(snapshot: Snapshot, bound: Bound | None) -> str:

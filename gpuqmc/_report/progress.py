@@ -22,8 +22,8 @@ from gpuqmc._report.accuracy import millihartree, work_factor
 from gpuqmc._report.forecast import Forecast
 from gpuqmc._report.formats import duration, with_error
 from gpuqmc._report.loading import LINE_SECONDS
-from gpuqmc._runs.cost import expected_cost
 from gpuqmc._runs.goal import Goal
+from gpuqmc._runs.plan import Plan
 from gpuqmc._runs.watcher import Place, Watch, Watcher, unwatched
 from gpuqmc._statistics.estimate import Estimate, estimate
 
@@ -98,11 +98,10 @@ class _Lines(Watcher):
         self.say(f"Backend: {run.model.backend.description}{ranks}")
         scheme = run.first.state.scheme
         if scheme.reason:
-            kind = "linked shift" if scheme.shift == "linked" else "adaptive shift, selected core"
-            self.say(f"Ladder: {kind}, as {scheme.reason}")
+            self.say(f"Ladder: {scheme.ladder_name}, as {scheme.reason}")
         if (ccsd_t := run.first.state.ccsd_t) is not None:
             self.say(f"CCSD(T): {ccsd_t:.5f}")
-        if scheme.rungs == "linked" and (cost := expected_cost(system, run.settings)):
+        if cost := Plan.of(run).forecast():
             self.say(f"Forecast: very roughly {duration(cost.core_seconds)} of one CPU core")
         for warning in system.warnings:
             self.say(f"Warning: {warning}")

@@ -389,8 +389,7 @@ class Result(Summable["Result"]):
         ]
         if not state.climb:
             return ", ".join([settings.method, *parts])
-        is_linked, reason = settings.method == "linked", state.scheme.reason
-        name = "linked shift" if is_linked else f"{settings.method} with a selected core"
+        name, reason = state.scheme.ladder_name, state.scheme.reason
         parts.append(f"rungs measured: {len(state.climb.rungs)}")
         return f"{name}{f', as {reason}' * bool(reason)}; {', '.join(parts)}"
 

@@ -3,17 +3,19 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 from gpuqmc._backends.base import Kernel
 from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.control.schedules import OneState
-from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import InputError
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._readers.load import load_system
 from gpuqmc._runs import session
+from gpuqmc._runs.plan import shared_plan
 
 SETTLING_TIME = 0.4  # imaginary time after growth, in which non-initiators are renewed
 WALKER_STEPS = 2e7  # that are timed by default
@@ -97,12 +99,15 @@ def settle(run: Run) -> float:
 
 def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
     source, system_options, settings = session.at_set_population(source, options)
-    system = session.shared_system(source, system_options, ranks)
-    if in_core.fits_in_core(system, settings):
+    plan = shared_plan(
+        partial(load_system, source, system_options), system_options, settings, ranks
+    )
+    system = plan.system
+    if plan.scheme.exact:
         raise InputError(f"{system.name} fits in the core, and takes no steps: set --core-size 0")
     started = perf_counter()
-    run = session.build(system, settings, ranks)
-    if settings.method == "linked":  # it starts with its subspaces
+    run = session.build(plan, ranks)
+    if plan.is_guided:  # it starts with its subspaces
         setup = perf_counter() - started
         starts.start(run)
         subspaces = perf_counter() - started - setup

@@ -3,12 +3,10 @@
 Its constants describe the molecules of docs/accuracy.md, on one core of the machine named there.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuqmc._dynamics.guides.linked_choice import objection
 from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SIZE, LARGEST_CORE
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._hamiltonian.mean_field import fock_matrix
@@ -16,10 +14,8 @@ from gpuqmc._hamiltonian.scale import energy_scale, excitations
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs import memory
-from gpuqmc._statistics.linked_bound import STUDENT
+from gpuqmc._statistics.convergence import growth_to, prior
 
-BIAS = 0.013  # beside the correlation energy times the doubles' weight
-NOISE = 0.05  # of a rung, beside the correlation energy over the root of the size
 STEPS = 45  # of the last rung, with the share of those below it
 WALKER_SECONDS, COUPLING_SECONDS = 7e-7, 2e-9  # of one walker's step; for each scaled |H_ij|
 CCSD_T_SECONDS = 3e-10  # for each o^3 v^4
@@ -36,12 +32,9 @@ class Cost:
     couplings: float  # in its core
 
 
-def expected_cost(system: System, settings: Settings) -> Cost | None:
-    """None for a run that is not expected to take the linked ladder."""
-    if not settings.accuracy or settings.states > 1 or settings.density_matrices:
-        return None
-    if objection(system):
-        return None
+def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
+    """None if no excitation is coupled to the reference."""
+    assert settings.accuracy is not None
     integrals, scale = replace(system.integrals, spin_penalty=0.0), energy_scale(system)
     sums = np.zeros(4)
     fock = fock_matrix(integrals, system.reference)
@@ -55,20 +48,14 @@ def expected_cost(system: System, settings: Settings) -> Cost | None:
     doubles = total * total / weight  # that count
 
     size = 2.0 * FIRST_SIZE
-    while True:
-        reach = size / doubles
-        bias = BIAS * weight / (reach**0.2 * (1 + reach) ** 0.35)
-        noise = NOISE / (reach**0.2 * math.sqrt(size))
-        if correlation * math.hypot(bias, STUDENT * noise) <= settings.accuracy:
-            break
-        size *= 1.2
+    size *= growth_to(*prior(size, correlation, weight, doubles), settings.accuracy)
     if len(set(system.electrons)) > 1:  # with no spin pairs, the same reach takes twice the rows
         size *= 2
     walkers, core = size * max(coupling / scale, 10) / 3, int(min(size, LARGEST_CORE))
     filled = sum(system.electrons) / 2
     seconds = STEPS * walkers * (WALKER_SECONDS + COUPLING_SECONDS * coupling / scale)
     seconds += 1 + CCSD_T_SECONDS * filled**3 * (system.orbitals - filled) ** 4
-    scheme = Scheme("linked", 1, "linked")
+    scheme = Scheme.of(settings)
     fixed = memory.plan(system, settings, scheme=scheme).fixed_bytes + integrals.two_body.nbytes
     couplings = COUPLINGS * core**1.5 / 2
     of_rung = memory.rung_bytes(system, scheme, walkers, core, couplings)

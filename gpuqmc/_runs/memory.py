@@ -66,7 +66,7 @@ def plan(
     replicas, dimension = settings.states * scheme.replicas, in_core.dimension(system)
 
     fixed = WORKING_SPACE + (1 + system.integrals.unrestricted) * 4 * n * n * (2 * n + 1)
-    if in_core.fits_in_core(system, settings):
+    if scheme.exact == "in-core":
         fixed += int(20 * dimension * min(dimension, _connections(system)))
     else:
         if generator_kind(system, settings.generator) == "heat-bath":
@@ -97,7 +97,7 @@ def plan(
     if device == "cuda":  # at the least it moves one column at a time, and it sorts in bins
         row, spawn = row + max(sizes) + 6, spawn + 35
         fixed += system.integrals.two_body.nbytes
-        if not in_core.fits_in_core(system, settings):  # walkers spawn, however small the space
+        if not scheme.exact:  # walkers spawn, however small the space
             spawning_rows = math.ceil(determinants / ranks)
     newborns = spawning_rows * spawns  # that the list has room for
     held_rows = rows + newborns if scheme.shift == "linked" else max(rows, newborns)

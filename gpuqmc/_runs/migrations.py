@@ -6,7 +6,7 @@ from typing import Any
 
 from gpuqmc._statistics.linked_rung import LinkedRung
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Record = dict[str, Any]
 SMALL_GAP, USUAL_OVERRATING = 0.3, 1.25  # hartree; and that of stretched bonds and chains
 LARGEST_CORE, KNOWN_SECTORS = 100_000, 256  # of spin pairs and symmetry, with room to spare
@@ -14,12 +14,22 @@ LARGEST_CORE, KNOWN_SECTORS = 100_000, 256  # of spin pairs and symmetry, with r
 
 def upgraded(record: Record, version: int) -> Record:
     """The record of one state. Format 1 only lacks fields that have defaults."""
-    return _from_format_2(record) if version <= 2 else record
+    record = _from_format_2(record) if version <= 2 else record
+    return _from_format_3(record) if version <= 3 else record
 
 
 def stored_group(group: str, version: int) -> str:
     """Where a file of this format has the arrays of a part."""
     return "ladder" if group == "residual" and version <= 2 else group
+
+
+def _from_format_3(record: Record) -> Record:
+    """It left the exact route to be told from a ladder that had no rung."""
+    state = record["state"]
+    has_no_rung = state["scheme"].get("rungs") and not state.get("climb")
+    if has_no_rung or state.get("exact_energy") is not None:  # once solved, the routes are alike
+        state["scheme"]["exact"] = "full-space"
+    return record
 
 
 def _from_format_2(record: Record) -> Record:

@@ -13,20 +13,18 @@ import h5py
 from gpuqmc._backends.base import Backend
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.device import sees_a_gpu
-from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import run_file
 from gpuqmc._runs.choose_backend import choose_backend
 from gpuqmc._runs.goal import Goal, work_of_a_walker
+from gpuqmc._runs.plan import Plan
 from gpuqmc._runs.snapshot import Clock, take_snapshot
 from gpuqmc._runs.watcher import Watcher
 
-Build = Callable[[System, Settings, Ranks, Scheme, Guide | None], Run]
+Build = Callable[[Plan, Ranks], Run]
 
 # For each CPU thread. A rung of MANY walkers takes about as long as the kernels do to compile.
 # With FEW, a step takes about as long as a GPU's launches. Between them, LONG walker-steps decide.
@@ -91,7 +89,7 @@ class Mover(Watcher):
         """Whatever goes wrong on the GPU, the CPU still has the run."""
         on_gpu = replace(run.settings, backend="cuda")
         try:
-            moved = self._build(run.system, on_gpu, run.ranks, run.scheme, run.first.guide)
+            moved = self._build(replace(Plan.of(run), settings=on_gpu), run.ranks)
             copy_into(moved, run)
         except (InputError, RuntimeError, MemoryError) as error:  # CuPy's own, too
             cause = str(error) or "its memory ran out"

@@ -24,6 +24,7 @@ from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.storage import read_system, write_system
 from gpuqmc._hamiltonian.system import System, Term
+from gpuqmc._options import outline
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs.migrations import FORMAT_VERSION, linked_rung_from, stored_group, upgraded
 from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
@@ -66,6 +67,7 @@ def _write_state(file: h5py.Group | None, run: Run, number: int, snapshot: Snaps
     if file is not None:
         parts = ("settings", "state", "clock", "facts")
         record = {name: asdict(getattr(snapshot, name)) for name in parts}
+        del record["settings"][outline.KEYWORD]
         text = json.dumps(record | {"versions": versions(), "reported": list(snapshot.arrays)})
         _put(file, "record", np.frombuffer(text.encode(), np.uint8))
         subspaces = run.states[number].subspaces

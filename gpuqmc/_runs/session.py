@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,6 @@ import numpy as np
 
 from gpuqmc._deadline import time_limit, unlimited
 from gpuqmc._dynamics import starts
-from gpuqmc._dynamics.exact import full_space, in_core
-from gpuqmc._dynamics.first_states import for_ladder
-from gpuqmc._dynamics.guides.guide import Guide
-from gpuqmc._dynamics.guides.linked_choice import required_guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import InputError, RunError
@@ -27,15 +24,14 @@ from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.choose_backend import choose_backend
-from gpuqmc._runs.choose_scheme import Choice, choose_scheme
 from gpuqmc._runs.driver import Driver
 from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.moving import Mover, first_backend
+from gpuqmc._runs.plan import Plan, guided, ladder_plan, shared_plan
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch
 from gpuqmc._selftest.comparison import require_agreement_on
-from gpuqmc._states.spectrum import for_states
 from gpuqmc._states.threads import surveying_on
 from gpuqmc._tables.model import Model
 from gpuqmc._tables.ordering import occupations_of
@@ -102,49 +98,21 @@ def at_set_population(
     return source, system_options, replace(settings, accuracy=None, work_limit=None)
 
 
-def prepared(system: System, options: SystemOptions, settings: Settings) -> System:
-    """As a new run solves it."""
-    if settings.states > 1:
-        any_spin = options.spin is not None and options.multiplicity is None
-        system = for_states(system, settings.states, any_spin, options.spin_pairs)
-        climbs = settings.accuracy and not in_core.fits_in_core(system, settings)
-        return for_ladder(system, pairs=False) if climbs else system
-    climbs = settings.accuracy and not in_core.fits_in_core(system, settings)
-    if climbs and full_space.is_quicker(system, settings):
-        return full_space.prepared(system, options.spin_pairs)
-    return for_ladder(system, pairs=options.spin_pairs is not False) if climbs else system
-
-
-def build(
-    system: System,
-    settings: Settings,
-    ranks: Ranks,
-    scheme: Scheme | None = None,
-    guide: Guide | None = None,
-    stored_walkers: float = 0,
-) -> Run:
+def build(plan: Plan, ranks: Ranks, stored_walkers: float = 0) -> Run:
     """A run with room for its walkers, and none yet."""
-    backend, scheme = first_backend(settings, ranks, stored_walkers), scheme or Scheme.of(settings)
-    plan = require_fit(system, settings, scheme, backend, ranks)
-    require_agreement_on(system, settings, backend)
-    if scheme.shift == "linked" and not guide and not in_core.fits_in_core(system, settings):
-        guide = required_guide(system, ranks)  # only now, so that a run too large waits for no CCSD
-    run = Run(Model(system, backend, settings.generator), settings, ranks, scheme, guide)
+    backend = first_backend(plan.settings, ranks, stored_walkers)
+    if not plan.scheme.rungs:  # so that a population that is too large waits for no CCSD
+        require_fit(plan.system, plan.settings, plan.scheme, backend, ranks)
+    plan = guided(plan, ranks)
+    system, settings, scheme = plan.system, plan.settings, plan.scheme
+    room = require_fit(system, settings, scheme, backend, ranks)
+    if not scheme.exact:
+        require_agreement_on(system, settings, backend)
+    run = Run(Model(system, backend, settings.generator), settings, ranks, scheme, plan.guide)
     for each in run.states:
         for replica in each.replicas:
-            replica.walkers.reserve(plan.rows)
+            replica.walkers.reserve(room.rows)
     return run
-
-
-def build_as_chosen(choice: Choice, ranks: Ranks) -> Run:
-    return build(choice.system, choice.settings, ranks, choice.scheme, choice.guide)
-
-
-def begin(run: Run, aim: int = 0) -> None:
-    if in_core.fits_in_core(run.system, run.settings):
-        in_core.solve_exactly(run)
-    else:
-        starts.start(run, aim)
 
 
 def drive(
@@ -187,12 +155,11 @@ def run_new(
         if settings.backend == "cuda":  # a missing GPU is reported before a long SCF
             choose_backend(settings, ranks)
         with surveying_on(settings.threads or ranks.threads()):
-            system = ranks.share_system(
-                lambda: prepared(load(source, system_options), system_options, settings)
-            )
+            loaded = partial(load, source, system_options)
+            plan = shared_plan(loaded, system_options, settings, ranks)
         with unlimited():
-            run = build_as_chosen(choose_scheme(system, settings, ranks), ranks)
-            begin(run, aim)
+            run = build(plan, ranks)
+            starts.start(run, aim)
         return drive(run, Clock(), output, watch)
 
 
@@ -243,22 +210,26 @@ def _surveyed(system: System, stored: Snapshot) -> System:
 
 
 def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ranks) -> Run:
-    system, state = file.system(), stored.state
-    scheme = state.scheme
+    state = stored.state
+    plan = Plan(file.system(), settings, state.scheme, file.guide())
     if not settings.accuracy:
         if stored.settings.accuracy:  # it leaves its ladder
-            scheme = Scheme.of(settings)
-    elif state.climb and not scheme.reason:  # it began before there was a choice of ladders
-        is_done = state.climb.meets(settings.accuracy, settings.target_error)
-        choice = None if is_done else choose_scheme(_surveyed(system, stored), settings, ranks)
-        if choice and choice.guide:
-            run = build_as_chosen(choice, ranks)
-            run.first.state = replace(state, scheme=choice.scheme)
+            exact = state.scheme.exact if state.exact_energy is not None else None
+            plan = replace(plan, scheme=replace(Scheme.of(settings), exact=exact))
+    elif (
+        state.climb
+        and not state.scheme.reason  # it began before there was a choice of ladders
+        and not state.climb.meets(settings.accuracy, settings.target_error)
+    ):
+        best = guided(ladder_plan(_surveyed(plan.system, stored), settings), ranks)
+        if best.guide:
+            run = build(best, ranks)
+            run.first.state = replace(state, scheme=best.scheme)
             run.first.samplers["."].restore(stored.arrays["."])
             starts.on_first_rung(run)
             return run
-        scheme = choice.scheme if choice else scheme
-    run = build(system, settings, ranks, scheme, file.guide(), sum(state.populations))
+        plan = replace(plan, scheme=best.scheme)
+    run = build(plan, ranks, sum(state.populations))
     file.restore(run, stored)
     return run
 

@@ -13,7 +13,6 @@ from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
 from gpuqmc._dynamics import starts
-from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import required_guide
@@ -21,6 +20,7 @@ from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.system import Integrals, System
+from gpuqmc._options.outline import Outline
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
@@ -84,10 +84,9 @@ class Case:
     def _empty_run(self, backend: Backend, ranks: Ranks) -> Run:
         settings = self.settings
         model = Model(self.system(), backend, settings.generator, self.codec)
-        if settings.method != "linked":
-            return Run(model, settings, ranks)
-        scheme = Scheme("linked", 1, "linked") if settings.accuracy else None
-        return Run(model, settings, ranks, scheme, self._guide(model, ranks))
+        guide = self._guide(model, ranks) if settings.method == "linked" else None
+        scheme = replace(Scheme.of(settings), first_size=(settings._plan or Outline()).first_size)
+        return Run(model, settings, ranks, scheme, guide)
 
     def run(self, backend: Backend, ranks: Ranks) -> Run:
         run = self._empty_run(backend, ranks)
@@ -188,8 +187,8 @@ def require_agreement(gpu: CudaBackend) -> None:
 
 def require_agreement_on(system: System, settings: Settings, backend: Backend) -> None:
     """The kernels are compiled anew for each size of system, so a few steps of each are compared
-    too. A space that is solved exactly takes none."""
-    if not isinstance(backend, CudaBackend) or in_core.fits_in_core(system, settings):
+    too."""
+    if not isinstance(backend, CudaBackend):
         return
     codec = replace(Codec.narrowest(system.orbitals, system.electrons), parity=system.parity)
     generator, method = generator_kind(system, settings.generator), settings.method

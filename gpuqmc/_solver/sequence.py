@@ -8,16 +8,14 @@ import numpy as np
 from scipy.linalg import expm
 
 from gpuqmc._dynamics import starts
-from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.warm_start import WarmStart, resembles
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess, Integrals, System
-from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._report.density_matrices import Matrix
 from gpuqmc._runs import session
 from gpuqmc._runs.checkpoints import Output
-from gpuqmc._runs.choose_scheme import choose_scheme
+from gpuqmc._runs.plan import Plan
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch
 from gpuqmc._solver.ci_vector import CiVector
@@ -73,25 +71,24 @@ class Sample:
 
 
 def solve(
-    system: System, settings: Settings, start: WarmStart | Guess | None, watch: Watch
+    plan: Plan, start: WarmStart | Guess | None, watch: Watch
 ) -> tuple[Snapshot, WarmStart | None]:
     """One run, from the last one's walkers or a stored wave function if they suit it."""
     ranks = find_ranks()
     if ranks.size > 1:
         raise InputError("FCIQMCSolver runs in one process, as PySCF does")
-    is_plain = settings.states == 1 and not settings.accuracy and settings.method != "linked"
-    is_plain &= not in_core.fits_in_core(system, settings)
+    system, settings, is_plain = plan.system, plan.settings, plan.grows_freely
     walkers = start if is_plain and isinstance(start, WarmStart) and start.suits(system) else None
     if walkers:
         system = replace(system, reference=walkers.first_reference)
     output = Output.new(settings.output, settings.overwrite) if settings.output else None
     with session.holding(output):
-        run = session.build_as_chosen(choose_scheme(system, settings, ranks), ranks)
+        run = session.build(replace(plan, system=system), ranks)
         if walkers:
             walkers.fill(run)
         elif is_plain and isinstance(start, Guess) and resembles(start, system):
             starts.on_reference(run, guess=start)
         else:
-            session.begin(run)
+            starts.start(run)
         snapshot = session.drive(run, Clock(), output, watch)
     return snapshot, WarmStart.of(run) if is_plain else None

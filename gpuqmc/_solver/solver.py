@@ -25,6 +25,7 @@ from gpuqmc._report.progress import watch_for
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
 from gpuqmc._runs.interrupts import interruptible
+from gpuqmc._runs.plan import make_plan
 from gpuqmc._solver.ci_vector import CiVector, StoredVector
 from gpuqmc._solver.sequence import Sample, solve, turn_to
 from gpuqmc._states.assemble import assemble
@@ -235,15 +236,15 @@ class FCIQMCSolver:
         system = assemble(draft, options)
         if system.term.irrep is not None and system.term.fixes == "nothing":
             system = replace(system, term=replace(system.term, fixes="irrep"))  # as PySCF's roots
-        system = session.prepared(system, options, settings)
         seed, again = (settings.seed + self._runs) % 2**64, settings.overwrite or self._runs > 0
         settings = replace(settings, seed=seed, overwrite=again)
+        plan = make_plan(system, options, settings)
         with interruptible() as interrupt:
-            snapshot, walkers = solve(system, settings, start, watch_for(self._progress))
+            snapshot, walkers = solve(plan, start, watch_for(self._progress))
         self._runs += 1
         if interrupt.is_set():
             raise KeyboardInterrupt
-        turn = turn_to(system, draft.linear_irrep)
+        turn = turn_to(plan.system, draft.linear_irrep)
         vectors = [CiVector(snapshot, root, turn) for root in range(settings.states)]
         self._report(vectors, log)
         first = vectors[0]  # which has converged only if all have

@@ -15,6 +15,7 @@ import numpy as np
 
 from gpuqmc._errors import InputError, RunError, printable
 from gpuqmc._hamiltonian.system import System
+from gpuqmc._options import outline
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.progress import watch_for
@@ -26,7 +27,7 @@ from gpuqmc._runs.description import describe
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
 
 KINDS, FORMAT = ("reaction", "curve"), 1
-LAUNCH = ("backend", "threads", "checkpoint_seconds")
+LAUNCH = ("backend", "threads", "checkpoint_seconds", outline.KEYWORD)
 OF_THE_WHOLE = ("accuracy", "max_time", "output", "overwrite")
 _MAY_DIFFER = (*LAUNCH, *OF_THE_WHOLE, "generator")
 

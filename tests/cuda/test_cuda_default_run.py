@@ -8,11 +8,11 @@ import pytest
 from cuda_cases import planting
 from emulation import emulated_gpu
 from molecules import random_problem
+from plans import small_rungs
 
 import gpuqmc
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
-from gpuqmc._dynamics.guides import linked_choice
 from gpuqmc._dynamics.ladder import linked_rungs, rungs
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
@@ -23,15 +23,14 @@ from gpuqmc._selftest.comparison import LADDER, WholeRun
 from gpuqmc._selftest.speed import time_both
 from gpuqmc._states.spin_pairs import with_pairs_if_possible
 
-OPTIONS = {"threads": 1, "progress": False}
+OPTIONS = {"threads": 1, "progress": False, **small_rungs(20)}
 
 
 @pytest.fixture(autouse=True)
 def short_rungs(monkeypatch):
-    for name, value in {"FIRST_SIZE": 20, "SETTLING_TIME": 0.2, "SAMPLING_TIME": 1.0}.items():
+    for name, value in {"SETTLING_TIME": 0.2, "SAMPLING_TIME": 1.0}.items():
         monkeypatch.setattr(rungs, name, value)
-    for name, value in {"FIRST_SIZE": 20, "FIRST_SETTLING_STEPS": 12}.items():
-        monkeypatch.setattr(linked_rungs, name, value)
+    monkeypatch.setattr(linked_rungs, "FIRST_SETTLING_STEPS", 12)
     monkeypatch.setattr(comparison, "_require", lambda *_: None)  # test_cuda_choice.py has those
 
 
@@ -55,15 +54,16 @@ def test_a_whole_default_run_has_the_bits_of_the_cpu(gpu):
 
 
 @pytest.mark.slow
-def test_so_has_one_whose_reference_does_not_dominate(gpu, monkeypatch):
-    monkeypatch.setattr(linked_choice, "LARGEST_AMPLITUDE", 0.0)
-    cpu, cuda = (gpuqmc.run(system(), backend=b, **OPTIONS).to_dict() for b in ("cpu", "cuda"))
+def test_so_has_one_whose_reference_does_not_dominate(gpu):
+    options = OPTIONS | small_rungs(20, linked=False)
+    cpu, cuda = (gpuqmc.run(system(), backend=b, **options).to_dict() for b in ("cpu", "cuda"))
     assert cuda["method"] == "adaptive-shift" and cuda["converged"] and len(cuda["rungs"]) >= 2
     assert cuda["backend"] == "cuda" and outcome(cuda) == outcome(cpu)
 
 
 def test_the_selftest_makes_the_run_that_a_user_would():
     whole = selftest.CASES[0]
+    whole = replace(whole, settings=replace(whole.settings, **small_rungs(20)))
     prepared = with_pairs_if_possible(system())
     run = replace(whole, codec=LADDER.codec, given=prepared).run(CpuBackend(1), Ranks())
     assert run.first.replicas[0].digests()[0] == on_cpu().to_dict()["state_digest"]
@@ -71,7 +71,7 @@ def test_the_selftest_makes_the_run_that_a_user_would():
 
 def test_each_kernel_of_a_default_run_is_timed_beside_the_model(gpu, monkeypatch):
     monkeypatch.setattr(linked_rungs, "FIRST_SETTLING_STEPS", 4)
-    settings = replace(selftest.TIMED[0].settings, work_limit=1)
+    settings = replace(selftest.TIMED[0].settings, work_limit=1, **small_rungs(20))
     timing = time_both(
         CudaBackend(), WholeRun(LADDER.codec, settings, with_pairs_if_possible(system())), 2
     )

@@ -6,8 +6,6 @@ import nbclient
 import nbformat
 import pytest
 
-from gpuqmc._dynamics.exact.full_space import LADDER_ONLY
-
 FOLDER = Path(__file__).parents[2] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 # Run as a last cell, with the notebook's own variables.
@@ -35,7 +33,6 @@ def has_picture(notebook):
 @pytest.mark.notebook
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
-    monkeypatch.delenv(LADDER_ONLY)  # as its reader has it
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(CHECKS.get(path.stem, "")))
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)

@@ -9,15 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from gpuqmc._dynamics.exact.full_space import LADDER_ONLY
-
 TUTORIAL = Path(__file__).parents[2] / "docs" / "tutorial.md"
 
 
 @pytest.mark.slow
 def test_the_tutorial(in_tmp, monkeypatch):
     pytest.importorskip("pyscf.cas_ac0")
-    monkeypatch.delenv(LADDER_ONLY)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     text, names = TUTORIAL.read_text(), {}
     for language, block in re.findall(r"```(sh|python)\n(.*?)```", text, re.S):

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import gpuqmc
-from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.ladder import rungs, state_rungs
+from gpuqmc._options.outline import Outline
 from gpuqmc._parallel.launch import launched_rank
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
@@ -18,6 +18,7 @@ LAUNCH = {"threads": 1, "progress": False, "backend": "cpu"}
 OPTIONS = {"states": 2, "walkers": 300, "core_size": 12, "core_delay": 3, "tau": 0.1}
 OPTIONS |= {"density_matrices": True, "determinants": 40}
 LADDER = {"states": 2, "accuracy": 1e-5, "density_matrices": True}
+LADDER |= {"_plan": Outline(in_core=False, first_size=15)}
 
 
 def outcome(result):
@@ -28,9 +29,7 @@ def outcome(result):
 def begin(fcidump, folder, patch, more=0):
     """At a set population, and on a ladder whose rungs are made small and short."""
     found = [gpuqmc.run(fcidump, steps=90 + more, output=f"{folder}/0.h5", **OPTIONS, **LAUNCH)]
-    patch.setattr(in_core, "fits_in_core", lambda *_: False)
-    for name, value in {"FIRST_SIZE": 15, "DENSITY_STEPS": 40}.items():
-        patch.setattr(rungs, name, value)
+    patch.setattr(rungs, "DENSITY_STEPS", 40)
     patch.setattr(rungs.ResidualRungs, "has_settled", lambda *_: True)
     # One of two stops in a row then falls between the two uses of a core's product.
     patch.setattr(state_rungs, "reuse_of_core_product", lambda *_: 2)

@@ -13,10 +13,10 @@ import jobs
 import psutil
 import pytest
 from molecules import command, random_problem, summary
+from plans import SELECTED_LADDER
 
 import gpuqmc
 from gpuqmc._readers.load import write_fcidump
-from gpuqmc._runs import choose_scheme
 
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 pytestmark = [
@@ -58,11 +58,10 @@ def test_the_same_bits(fcidump, alone, ranks):
 
 
 @pytest.mark.slow
-def test_a_selected_ladder_has_the_same_bits_on_any_ranks(monkeypatch):
+def test_a_selected_ladder_has_the_same_bits_on_any_ranks():
     """Through a checkpoint of three ranks, resumed on two."""
-    monkeypatch.setattr(choose_scheme, "guide_for_ladder", lambda *_: "it is declined")
     system = replace(random_problem(10, (3, 3), 0.05).system, parity=1)
-    options = {"accuracy": 1e-5, "threads": 1, "progress": False}
+    options = {"accuracy": 1e-5, "threads": 1, "progress": False, **SELECTED_LADDER}
     whole = gpuqmc.run(system, steps=301, **options)
     assert (whole.to_dict()["method"], len(whole.to_dict()["rungs"])) == ("adaptive-shift", 2)
     gpuqmc.run(system, steps=1, output="run.h5", **options)

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 import pytest
 from molecules import RECIPES, mean_field
+from plans import small_rungs
 from pyscf import mcscf
-from small_rungs import use_small_rungs
 
 import gpuqmc
 from gpuqmc._dynamics.step import time_step
@@ -57,15 +57,15 @@ def test_at_a_set_population():
 @pytest.mark.slow
 @pytest.mark.parametrize("case", [("ammonia", 8, 6), ("amidogen", 8, 5)])
 def test_on_a_ladder_whose_sample_is_as_short_as_a_large_molecules(monkeypatch, case):
-    use_small_rungs(monkeypatch)
     monkeypatch.setattr(time_step, "LONGEST_STEP", 0.006)
-    assert_errors_match_scatter(*solved(*case), accuracy=5e-3)
+    assert_errors_match_scatter(*solved(*case), accuracy=5e-3, **small_rungs())
 
 
-def test_a_ladder_says_how_they_moved_from_the_rung_below(monkeypatch, tmp_path):
-    use_small_rungs(monkeypatch)
+def test_a_ladder_says_how_they_moved_from_the_rung_below(tmp_path):
     path = tmp_path / "run.h5"
-    below = gpuqmc.run(solved("amidogen", 8, 5)[0], accuracy=5e-3, output=path, **QUIET)
+    below = gpuqmc.run(
+        solved("amidogen", 8, 5)[0], accuracy=5e-3, output=path, **small_rungs(), **QUIET
+    )
     result = gpuqmc.resume(path, accuracy=0.99 * below.uncertainty, threads=1, progress=False)
     assert len(result.to_dict()["rungs"]) == len(below.to_dict()["rungs"]) + 1
     listed = json.loads(json.dumps(result.to_dict(), allow_nan=False))["density_matrices"]

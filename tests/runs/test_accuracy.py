@@ -7,15 +7,16 @@ from itertools import product
 import numpy as np
 import pytest
 from molecules import WATER, command, mean_field, summary
+from plans import LADDER, SELECTED_LADDER
 from pyscf import mcscf
 
 import gpuqmc
 from gpuqmc._options import settings
 from gpuqmc._report import accuracy
-from gpuqmc._runs import choose_scheme, goal, memory
+from gpuqmc._runs import goal, memory
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
-QUIET = {"progress": False, "threads": 1}
+QUIET = {"progress": False, "threads": 1, **LADDER}
 # Atoms, spin, group, and the active orbitals and electrons: 3e4 to 8e4 determinants.
 CASES = {
     "water": (WATER, 0, "C2v", 12, 8),
@@ -31,16 +32,18 @@ def solved(name):
 
 
 @pytest.fixture(params=["linked", "adaptive-shift"])
-def ladder(request, monkeypatch):
+def ladder(request):
     """The shift of the ladder that water takes."""
-    if request.param != "linked":
-        monkeypatch.setattr(choose_scheme, "guide_for_ladder", lambda *_: "it is declined")
     return request.param
+
+
+def on(ladder):
+    return QUIET | (LADDER if ladder == "linked" else SELECTED_LADDER)
 
 
 @cache
 def bare_run(ladder):
-    result = gpuqmc.run(solved("water"), **QUIET)
+    result = gpuqmc.run(solved("water"), **on(ladder))
     assert result.to_dict()["method"] == ladder
     return result
 
@@ -58,7 +61,7 @@ def whole(ladder):
 def test_the_energy_is_within_its_bound(backend, name, ladder):
     """Stretched N2 is offered the linked ladder, and declines it."""
     result, exact = (
-        gpuqmc.run(solved(name), accuracy=5e-4, backend=backend.name, **QUIET),
+        gpuqmc.run(solved(name), accuracy=5e-4, backend=backend.name, **on(ladder)),
         solved(name).e_tot,
     )
     assert (result.status, result.converged, result.warnings) == ("finished", True, [])
@@ -96,9 +99,9 @@ def test_a_set_population_has_no_bound_and_an_exact_run_needs_none():
     assert (exact.status, exact.uncertainty, exact.converged) == ("exact", 0, True)
 
 
-def test_it_resumes_from_any_phase_to_the_same_bits(whole):
+def test_it_resumes_from_any_phase_to_the_same_bits(whole, ladder):
     stops = np.linspace(0, whole.steps, 9).astype(int)[1:-1]
-    gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, output="run.h5", **QUIET)
+    gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, output="run.h5", **on(ladder))
     for steps in np.diff([1, *stops]):
         part = gpuqmc.resume("run.h5", steps=steps, threads=2, progress=False)
         assert not part.converged and "Not converged to 1 mHa" in part.warnings[-1]
@@ -116,7 +119,7 @@ def test_it_resumes_from_any_phase_to_the_same_bits(whole):
 
 def test_resuming_with_walkers_leaves_the_ladder(ladder):
     before, after = (30, 40) if ladder == "linked" else (150, 900)  # its steps are long
-    first = gpuqmc.run(solved("water"), accuracy=1e-3, steps=before, output="run.h5", **QUIET)
+    first = gpuqmc.run(solved("water"), accuracy=1e-3, steps=before, output="run.h5", **on(ladder))
     fixed = gpuqmc.resume("run.h5", walkers=2e4, steps=after, **QUIET)
     assert (fixed.steps, fixed.converged, fixed.uncertainty) == (first.steps + after, None, None)
     assert fixed.to_dict()["method"] == ladder
@@ -132,12 +135,12 @@ def limit_work(monkeypatch, whole, share):
 
 
 @pytest.mark.parametrize("status", ["gave up", "out of memory"])
-def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, monkeypatch):
+def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, ladder, monkeypatch):
     if status == "gave up":
         limit_work(monkeypatch, whole, share=0.6)
     else:
         monkeypatch.setattr(memory, "rung_bytes", lambda *_: 2**60)
-    result = gpuqmc.run(solved("water"), **QUIET)
+    result = gpuqmc.run(solved("water"), **on(ladder))
     assert (result.status, result.converged, result.uncertainty) == (status, False, None)
     assert "The rest would take" in result.warnings[-1]
     assert ("two replicas" in result.warnings[-1]) == (result.to_dict()["method"] != "linked")
@@ -158,11 +161,11 @@ def test_work_on_an_unfinished_rung_counts_as_done(monkeypatch):
     assert forecast_of_the_whole(65) == pytest.approx(forecast_of_the_whole(50))
 
 
-def test_a_bare_run_goes_further_on_more_threads_and_names_its_sequel(whole, monkeypatch, in_tmp):
+def test_a_bare_run_goes_further_on_more_threads_and_names_its_sequel(whole, ladder, monkeypatch):
     limit_work(monkeypatch, whole, share=0.6)
-    short = gpuqmc.run(solved("water"), output="a run.h5", **QUIET)
+    short = gpuqmc.run(solved("water"), output="a run.h5", **on(ladder))
     assert "`gpuqmc resume 'a run.h5' --accuracy 0.001` goes on" in short.warnings[-1]
-    assert gpuqmc.run(solved("water"), progress=False, threads=4).converged
+    assert gpuqmc.run(solved("water"), **on(ladder) | {"threads": 4}).converged
 
 
 @pytest.mark.slow
@@ -193,13 +196,13 @@ def test_n2_with_no_options():
 
 
 def test_spin_pairs_can_be_declined(ladder):
-    result = gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, spin_pairs=False, **QUIET)
+    result = gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, spin_pairs=False, **on(ladder))
     assert not result.to_dict()["spin_pairs"] and result.to_dict()["method"] == ladder
 
 
 def test_the_solver_takes_an_accuracy():
     cas = mcscf.CASCI(mean_field(WATER, 0, "C2v"), 12, 8)
-    cas.fcisolver = gpuqmc.FCIQMCSolver(accuracy=1e-3, threads=1)
+    cas.fcisolver = gpuqmc.FCIQMCSolver(accuracy=1e-3, threads=1, **LADDER)
     cas.run()
     assert cas.converged
     assert abs(cas.e_tot - solved("water").e_tot) <= cas.fcisolver.result.uncertainty <= 1e-3

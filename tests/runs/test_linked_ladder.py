@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from molecules import WATER, mean_field
+from plans import small_rungs
 from pyscf import ao2mo, cc, mcscf, scf
 from pyscf.tools import fcidump
 from scipy.linalg import block_diag, expm
-from small_rungs import use_small_rungs
 
 import gpuqmc
 from gpuqmc._options.system import SystemOptions
@@ -17,7 +17,7 @@ from gpuqmc._readers.load import load_system
 from gpuqmc._tables import ccsd
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
-QUIET = {"progress": False, "threads": 1}
+QUIET = {"progress": False, "threads": 1, **small_rungs()}
 # Atoms, spin, and the active orbitals and electrons.
 CASES = {
     "water": (WATER, 0, 10, 8),
@@ -26,12 +26,6 @@ CASES = {
     "singlet CH2": ("C 0 0 0; H 0 0.87 0.69; H 0 -0.87 0.69", 0, 12, 6),
     "BeH2, all electrons": ("Be 0 0 0; H 0 0.3 1.3; H 0 0.3 -1.3", 0, 11, 6),
 }
-
-
-@pytest.fixture(autouse=True)
-def small_rungs(monkeypatch):
-    """So that most of the space is outside the core."""
-    use_small_rungs(monkeypatch)
 
 
 @cache

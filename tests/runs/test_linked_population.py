@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from molecules import WATER, mean_field, problem
+from plans import small_rungs
 from pyscf import fci, mcscf
-from small_rungs import use_small_rungs
 
 import gpuqmc
 from gpuqmc._parallel.ranks import Ranks
@@ -17,18 +17,13 @@ from gpuqmc._runs.bench import bench
 pytestmark = pytest.mark.usefixtures("in_tmp")
 QUIET = {"progress": False, "threads": 1}
 SMALL = {"method": "linked", "walkers": 3000, "core_size": 60}
+SMALL_LADDER = {"accuracy": 2e-4, **small_rungs(60)}
 SIGMAS = 4
 
 
 @pytest.fixture(scope="module")
 def water():
     return problem("water")
-
-
-@pytest.fixture
-def small_ladder(monkeypatch):
-    use_small_rungs(monkeypatch, 60)
-    return {"accuracy": 2e-4}
 
 
 def assert_near(result, exact, bias=2e-4):
@@ -59,8 +54,8 @@ def test_a_run_is_saved_plotted_and_exported(water):
 
 
 @pytest.mark.parametrize("ladder", [False, True], ids=["set population", "ladder"])
-def test_the_same_bits_on_any_threads_and_from_any_step(water, ladder, request):
-    options = request.getfixturevalue("small_ladder") if ladder else SMALL
+def test_the_same_bits_on_any_threads_and_from_any_step(water, ladder):
+    options = SMALL_LADDER if ladder else SMALL
     whole = gpuqmc.run(water.system, steps=80, **options, **QUIET)
     assert whole.to_dict()["method"] == "linked"
     gpuqmc.run(water.system, steps=1, output="run.h5", **options, **QUIET)
@@ -76,8 +71,8 @@ def test_the_same_bits_on_any_threads_and_from_any_step(water, ladder, request):
 
 @pytest.mark.parametrize("change", [{"walkers": 5000}, {"tau": 0.2}], ids=["walkers", "tau"])
 @pytest.mark.parametrize("ladder", [False, True], ids=["set population", "ladder"])
-def test_it_resumes_with_more_walkers_or_another_step(water, ladder, change, request):
-    options = request.getfixturevalue("small_ladder") if ladder else SMALL
+def test_it_resumes_with_more_walkers_or_another_step(water, ladder, change):
+    options = SMALL_LADDER if ladder else SMALL
     first = gpuqmc.run(water.system, steps=60, output="run.h5", **options, **QUIET)
     Path("copy.h5").write_bytes(Path("run.h5").read_bytes())
     result = gpuqmc.resume("run.h5", steps=100, **change, **QUIET)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from molecules import WATER, mean_field, problem, random_problem
-from small_rungs import use_small_rungs
+from plans import small_rungs
 
 import gpuqmc
 from gpuqmc import InputError
@@ -96,10 +96,11 @@ def test_matrices_outlast_a_new_population_until_it_has_its_own():
     np.testing.assert_array_equal(renewed, matrices(whole))
 
 
-def test_a_ladder_keeps_its_matrices_and_its_walkers(monkeypatch):
-    use_small_rungs(monkeypatch)
+def test_a_ladder_keeps_its_matrices_and_its_walkers():
     system = problem("water").system
-    first = gpuqmc.run(system, accuracy=5e-3, density_matrices=True, output="run.h5", **QUIET)
+    first = gpuqmc.run(
+        system, accuracy=5e-3, density_matrices=True, output="run.h5", **QUIET, **small_rungs()
+    )
     assert first.status == "finished"
     with pytest.raises(InputError, match=rf"has {round(first.walkers):,} walkers: a run can grow"):
         gpuqmc.resume("run.h5", walkers=10, steps=300)

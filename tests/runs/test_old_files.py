@@ -40,7 +40,7 @@ def assert_goes_on(old, resumed, method=None):
     for name in ("seed", "spin_pairs"):
         assert resumed.to_dict()[name] == old.to_dict()[name]
     with h5py.File("old.h5") as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
     assert gpuqmc.analyse("old.h5").energy == resumed.energy
 
 

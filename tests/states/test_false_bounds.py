@@ -5,6 +5,7 @@ from dataclasses import replace
 import models
 import numpy as np
 import pytest
+from plans import small_rungs
 from pyscf.data.nist import BOHR
 
 import gpuqmc
@@ -19,13 +20,14 @@ from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
 from gpuqmc._runs.goal import Goal
+from gpuqmc._runs.plan import Plan
 from gpuqmc._runs.snapshot import Clock, take_snapshot
 from gpuqmc._statistics.bound import Rung
 
 
 def started(system, accuracy, size=None):
     settings = Settings(accuracy=accuracy, threads=1, backend="cpu")
-    run = session.build(for_ladder(system, pairs=True), settings, Ranks())
+    run = session.build(Plan.plain(for_ladder(system, pairs=True), settings), Ranks())
     starts.on_first_rung(run, size)
     return run
 
@@ -107,11 +109,10 @@ def test_the_energy_of_the_core_is_that_of_its_matrix():
 
 
 def test_a_sample_that_is_taken_again_counts_until_then_and_resumes(in_tmp, monkeypatch):
-    monkeypatch.setattr(in_core, "fits_in_core", lambda *_: False)
-    monkeypatch.setattr(rungs, "FIRST_SIZE", 30)
     monkeypatch.setattr(Rung, "began_too_early", lambda rung, _: rung.first_step < 40)
     system = models.loaded(models.chain(6))
     options = {"accuracy": 1e-4, "progress": False, "threads": 1, "backend": "cpu"}
+    options |= small_rungs(30)
     whole = gpuqmc.run(system, steps=220, **options)
     (early,) = gpuqmc.run(system, steps=90, output="run.h5", **options).to_dict()["rungs"]
     resumed = gpuqmc.resume("run.h5", steps=130, **options)

@@ -11,22 +11,18 @@ from molecules import mean_field
 from pyscf import fci, mcscf, scf
 
 import gpuqmc
-from gpuqmc._dynamics.exact import full_space, in_core
+from gpuqmc._dynamics.exact import full_space
 from gpuqmc._hamiltonian.system import Integrals, System, Term
+from gpuqmc._options.outline import Outline
 from gpuqmc._options.settings import Settings
 
 QUIET = {"progress": False, "threads": 1}
+WHOLE = {"accuracy": 1e-3, "_plan": Outline(in_core=False)}  # however small the space
 pytestmark = pytest.mark.usefixtures("in_tmp")
 
 
-@pytest.fixture(autouse=True)
-def small_spaces_count_as_large(monkeypatch):
-    monkeypatch.delenv(full_space.LADDER_ONLY)
-    monkeypatch.setattr(in_core, "LARGEST_DEFAULT_CORE", 0)
-
-
 def solved(source, **options):
-    result = gpuqmc.run(source, accuracy=1e-3, **QUIET, **options)
+    result = gpuqmc.run(source, **WHOLE, **QUIET, **options)
     assert (result.status, result.converged, result.uncertainty) == ("exact", True, 0)
     return result
 
@@ -39,7 +35,7 @@ def test_a_lattice_that_the_survey_cannot_rank():
     assert (result.multiplicity, result.warnings) == (1, [])
 
 
-@pytest.mark.parametrize("options", [{"accuracy": 1e-3}, {"core_size": 400}])
+@pytest.mark.parametrize("options", [WHOLE, {"core_size": 400}])
 def test_an_exact_result_plots_its_leading_determinants(options):
     lattice = models.hubbard(6, 4.0)
     gpuqmc.run(models.loaded(lattice), output="run.h5", **options, **QUIET)
@@ -100,7 +96,7 @@ def test_unrestricted_orbitals():
 def test_a_time_limit_stops_it_with_no_bound_and_a_resumed_run_ends_it():
     chain = models.chain(6)
     system = models.loaded(chain)
-    stopped = gpuqmc.run(system, accuracy=1e-3, max_time=1e-9, output="run.h5", **QUIET)
+    stopped = gpuqmc.run(system, max_time=1e-9, output="run.h5", **WHOLE, **QUIET)
     assert (stopped.status, stopped.converged, stopped.uncertainty) == ("out of time", False, None)
     result = gpuqmc.resume("run.h5", **QUIET)
     assert (result.status, result.warnings) == ("exact", [])

@@ -6,21 +6,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from molecules import WATER, mean_field, problem, roots
+from plans import small_rungs
 from pyscf import fci, lib, mcscf
-from small_rungs import use_small_rungs
 
 import gpuqmc
 from gpuqmc._dynamics.ladder import state_rungs, state_sectors
 from gpuqmc._readers.load import write_fcidump
 
-QUIET = {"threads": 1, "progress": False}
+QUIET = {"threads": 1, "progress": False, **small_rungs()}
 EV = 27.211386
 
 
 @pytest.fixture(scope="module", autouse=True)
-def small_rungs():
-    with pytest.MonkeyPatch.context() as patch, lib.with_omp_threads(1):
-        use_small_rungs(patch)
+def one_thread():
+    with lib.with_omp_threads(1):
         yield
 
 
@@ -135,7 +134,7 @@ def casci(symmetry, solver, count):
 
 
 def test_the_solvers_roots_in_symmetries_that_have_no_label():
-    ours = casci(False, gpuqmc.FCIQMCSolver(accuracy=1e-3, multiplicity=1, threads=1), 3).run()
+    ours = casci(False, gpuqmc.FCIQMCSolver(accuracy=1e-3, multiplicity=1, **QUIET), 3).run()
     exact = casci(False, fci.direct_spin0.FCI().set(pspace_size=1300), 4).run()
     assert ours.converged
     assert_bounded(ours.ci, exact.e_tot, 1e-3)
@@ -148,15 +147,15 @@ def test_the_solvers_roots_in_symmetries_that_have_no_label():
 
 
 @pytest.mark.slow
-def test_a_state_average(monkeypatch):
-    use_small_rungs(monkeypatch, first_size=8)  # of the 57 spin pairs
+def test_a_state_average():
+    plan = small_rungs(8)  # of the 57 spin pairs
 
     def averaged(solver):
         cas = mcscf.CASSCF(mean_field("C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42"), 6, 6)
         cas.fcisolver = solver or cas.fcisolver
         return cas.fix_spin_(ss=0, shift=0.5).state_average_([0.5, 0.5]).run()
 
-    ours, exact = averaged(gpuqmc.FCIQMCSolver(accuracy=5e-4, threads=1)), averaged(None)
+    ours, exact = averaged(gpuqmc.FCIQMCSolver(accuracy=5e-4, threads=1, **plan)), averaged(None)
     print("mHa from PySCF:", 1e3 * np.subtract(ours.e_states, exact.e_states))
     assert ours.converged and ours.ci[1].status == "finished"
     np.testing.assert_allclose(ours.e_states, exact.e_states, rtol=0, atol=5e-4)

@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 from fci_oracle import fci_energy, xyz
 from molecules import mean_field
+from plans import NEVER_EXACT, small_rungs
 from pyscf import fci
 from pyscf.tools import fcidump
 from scipy.spatial.transform import Rotation
-from small_rungs import use_small_rungs
 
 import gpuqmc
 from gpuqmc._cli.main import main
@@ -42,7 +42,7 @@ def bent(centre, length, degrees, turn=(0, 0, 0), other=None):
     return f"{centre} 0 0 0; " + "; ".join("H {:.8f} {:.8f} {:.8f}".format(*h) for h in hydrogens)
 
 
-def test_the_points_keep_their_bounds_and_the_curve_resumes(capsys, never_exact):
+def test_the_points_keep_their_bounds_and_the_curve_resumes(capsys):
     def as_json(*words):
         assert main([*words, "--json"]) == 0
         return json.loads(capsys.readouterr().out)
@@ -50,10 +50,10 @@ def test_the_points_keep_their_bounds_and_the_curve_resumes(capsys, never_exact)
     frames = diatomic("F", "H", 0.9, 1.3, 1.4, 1.5, 1.6)
     Path("hf.xyz").write_text(xyz(*frames, comment="=1+1"))
     Path("hf.toml").write_text('system = "hf.xyz"\nbasis = "6-31g"\nfrozen = 1\nthreads = 1')
-    words = "curve", "hf.toml", "--accuracy", "1kcal/mol"
-    stopped = as_json(*words, "--max-time", "1e-3")
+    options = {"accuracy": "1kcal/mol", "output": "hf-curve", **NEVER_EXACT}
+    stopped = gpuqmc.curve("hf.toml", max_time=1e-3, **options).to_dict()
     assert (stopped["status"], len(stopped["points"])) == ("out of time", 1)
-    found = as_json("resume", "hf-curve")
+    found = gpuqmc.resume("hf-curve", **NEVER_EXACT).to_dict()
     assert found["converged"] and found["coordinate"] == "F1-H2 / angstrom"
     assert all(point["rungs"] for point in found["points"])
     *others, worst = sorted(
@@ -90,11 +90,10 @@ def test_a_rung_leaps_to_its_neighbours_size_only_if_it_agrees(aim, least_growth
 
 def test_a_point_leaves_out_rungs_that_its_neighbour_found_needless(monkeypatch):
     """Rungs this small are all noise, and would agree to a leap only by chance."""
-    use_small_rungs(monkeypatch, first_size=40)
     monkeypatch.setattr("gpuqmc._dynamics.ladder.linked_rungs.MOST_GROWTH", 2)  # for rungs to spare
     monkeypatch.setattr(Rungs, "leap", lambda self, _: self.aim * (self.aim > 2 * self.climb.size))
     frames = diatomic("F", "H", 0.9, 0.95)
-    options = {"basis": "6-31g", "frozen": 1, "accuracy": 2e-4, **QUIET}
+    options = {"basis": "6-31g", "frozen": 1, "accuracy": 2e-4, **QUIET, **small_rungs(40)}
     whole = gpuqmc.curve(xyz(*frames), **options)
     sizes = ([rung["core_size"] for rung in point.to_dict()["rungs"]] for point in whole.points)
     first, second = (max(above / below for below, above in pairwise(each)) for each in sizes)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from fci_oracle import fci_energy, xyz
+from plans import NEVER_EXACT
 
 import gpuqmc
 from gpuqmc._cli.main import main
@@ -42,18 +43,19 @@ def write_gap(text=GAP):
     Path("gap.toml").write_text(text)
 
 
-def test_methylenes_gap_is_within_its_bound_and_resumes(capsys, never_exact):
+def test_methylenes_gap_is_within_its_bound_and_resumes(capsys):
     def as_json(*words):
         assert main([*words, "--json"]) == 0
         return json.loads(capsys.readouterr().out)
 
     write_gap()
     exact = fci_energy(SINGLET, "6-31g", 0, 1) - fci_energy(TRIPLET, "6-31g", 2, 1)
-    stopped = as_json("reaction", "gap.toml", "--max-time", "1e-3")
+    options = {"output": "gap-reaction", **NEVER_EXACT}
+    stopped = gpuqmc.reaction("gap.toml", max_time=1e-3, **options).to_dict()
     assert (stopped["status"], stopped["converged"]) == ("out of time", False)
     assert stopped["energy"] is None  # one species alone is no answer
 
-    loose = as_json("reaction", "gap.toml")
+    loose = gpuqmc.reaction("gap.toml", **options).to_dict()
     assert loose["converged"] and all(term["rungs"] for term in loose["terms"])
     assert abs(loose["energy"] - exact) < loose["uncertainty"] <= 0.3 / 627.5
     assert as_json("analyse", "gap-reaction") == loose
@@ -71,11 +73,14 @@ def test_methylenes_gap_is_within_its_bound_and_resumes(capsys, never_exact):
 
 
 @pytest.mark.slow
-def test_a_stop_leaves_no_trace_in_the_answer(never_exact):
+def test_a_stop_leaves_no_trace_in_the_answer():
     write_gap()
-    whole = gpuqmc.reaction("gap.toml", progress=False)
-    gpuqmc.reaction("gap.toml", output="gap", max_time=0.05, progress=False)
-    assert gpuqmc.reaction("gap.toml", output="gap", progress=False).energy == whole.energy
+    whole = gpuqmc.reaction("gap.toml", progress=False, **NEVER_EXACT)
+    gpuqmc.reaction("gap.toml", output="gap", max_time=0.05, progress=False, **NEVER_EXACT)
+    assert (
+        gpuqmc.reaction("gap.toml", output="gap", progress=False, **NEVER_EXACT).energy
+        == whole.energy
+    )
 
 
 def test_a_list_in_python_and_what_its_folder_accepts():

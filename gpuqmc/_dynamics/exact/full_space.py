@@ -1,7 +1,6 @@
 """A run to an accuracy diagonalises H in the whole space, where that is quicker than a ladder."""
 
 import json
-import os
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
@@ -26,8 +25,6 @@ if TYPE_CHECKING:
 
 Vector = NDArray[np.float64]
 
-# For tests and benchmarks of the ladder: any value keeps a run off this route.
-LADDER_ONLY = "_GPUQMC_LADDER_ONLY"
 # Modelled seconds: a ladder's for one reference and 1e-3 of the scale, and the most to spend here.
 _LADDER, _LONGEST = 15.0, 3600.0
 _BLOCK = 1 << 18  # determinants that are converted at once
@@ -38,12 +35,7 @@ _STOPPED = "The exact diagonalisation has not ended"
 
 def is_quicker(system: System, settings: Settings) -> bool:
     """By a model, and not a clock, so that a run takes the same route on every machine."""
-    if (
-        not settings.accuracy
-        or settings.steps
-        or settings.states > 1
-        or os.environ.get(LADDER_ONLY)
-    ):
+    if not settings.accuracy or settings.steps or settings.states > 1:
         return False
     seconds = modelled_seconds(system, settings.density_matrices)
     if seconds > _LONGEST:
@@ -65,8 +57,7 @@ def prepared(system: System, pairs: bool | None) -> System:
 
 
 def is_pending(run: Run) -> bool:
-    state = run.first.state
-    return bool(run.ladders) and state.climb is None and state.exact_energy is None
+    return bool(run.scheme.exact) and run.first.state.exact_energy is None
 
 
 def solve(run: Run, stop: Callable[[], bool] = lambda: False) -> bool:

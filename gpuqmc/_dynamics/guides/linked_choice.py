@@ -68,7 +68,7 @@ def objection(system: System) -> str | None:
 
 def guide_for_ladder(system: System, ranks: Ranks) -> Guide | str:
     """A guide on which the linked ladder's bound has its ground, or why there is none."""
-    found = objection(system) or amplitudes_of(system, ranks)
+    found = amplitudes_of(system, ranks)
     if isinstance(found, str):
         return found
     energy, with_triples = found.energies

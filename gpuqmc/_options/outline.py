@@ -1,0 +1,15 @@
+"""What tests and benchmarks may fix of a run's plan. It is no option of a user's."""
+
+from dataclasses import dataclass
+
+KEYWORD = "_plan"  # by which any call that takes options takes one
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The routes that are open. The selected ladder always is."""
+
+    in_core: bool = True
+    full_space: bool = True
+    linked: bool = True
+    first_size: int | None = None  # of a ladder's first rung

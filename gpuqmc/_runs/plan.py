@@ -1,0 +1,126 @@
+"""The route of a run, decided once. `run`, `info`, the solver and the forecast all read it."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+
+from gpuqmc._dynamics.exact import full_space, in_core
+from gpuqmc._dynamics.first_states import SPIN_PENALTY, for_ladder
+from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.guides.linked_choice import guide_for_ladder, objection, required_guide
+from gpuqmc._dynamics.run import Run
+from gpuqmc._dynamics.state import Scheme
+from gpuqmc._hamiltonian.scale import energy_scale
+from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.outline import Outline
+from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
+from gpuqmc._options.system import SystemOptions
+from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._runs.cost import Cost, linked_ladder_cost
+from gpuqmc._states.spectrum import for_states
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    system: System  # in the form that its route solves
+    settings: Settings  # with the method that an accuracy has chosen
+    scheme: Scheme
+    guide: Guide | None = None  # it is slow to find, so a plan has none until it is `guided`
+
+    @classmethod
+    def plain(cls, system: System, settings: Settings) -> "Plan":
+        """Walkers, just as the settings say."""
+        return cls(system, settings, Scheme.of(settings))
+
+    @classmethod
+    def of(cls, run: Run) -> "Plan":
+        return cls(run.system, run.settings, run.scheme, run.first.guide)
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether its walkers start from a guide, and are steered by it."""
+        return self.scheme.shift == "linked" and not self.scheme.exact
+
+    @property
+    def grows_freely(self) -> bool:
+        """Whether its walkers grow from the reference, so that other first walkers would do."""
+        scheme = self.scheme
+        return self.settings.states == 1 and not (scheme.exact or scheme.rungs or self.is_guided)
+
+    def forecast(self) -> Cost | None:
+        """Only a guided ladder has one before it starts."""
+        is_known = self.is_guided and self.scheme.rungs
+        return linked_ladder_cost(self.system, self.settings) if is_known else None
+
+    def on_selected_ladder(self, reason: str) -> "Plan":
+        """For a linked ladder that cannot be had, or has failed."""
+        settings = replace(self.settings, method=None, initiator_threshold=None)
+        return Plan(self.system, settings, _ladder_scheme(settings, reason))
+
+
+def _ladder_scheme(settings: Settings, reason: str) -> Scheme:
+    first_size = (settings._plan or Outline()).first_size
+    return replace(Scheme.of(settings), reason=reason, first_size=first_size)
+
+
+def ladder_plan(system: System, settings: Settings) -> Plan:
+    """The linked ladder, unless something speaks against it before any CCSD."""
+    if settings.states > 1:
+        reason: str | None = "there are several states"
+    elif settings.density_matrices:
+        reason = "density matrices need two replicas"
+    elif not (settings._plan or Outline()).linked:
+        reason = "the plan says so"
+    else:
+        reason = objection(system)
+    if reason:
+        return Plan.plain(system, settings).on_selected_ladder(reason)
+    settings = replace(settings, method="linked", initiator_threshold=LINKED_THRESHOLD)
+    return Plan(system, settings, _ladder_scheme(settings, "the reference dominates"))
+
+
+def _exact_plan(system: System, settings: Settings, kind: str) -> Plan:
+    return Plan(system, settings, replace(Scheme.of(settings), exact=kind))
+
+
+def make_plan(system: System, options: SystemOptions, settings: Settings) -> Plan:
+    """For a system as it was loaded."""
+    outline, pairs = settings._plan or Outline(), options.spin_pairs
+    if settings.states > 1:
+        any_spin = options.spin is not None and options.multiplicity is None
+        system = for_states(system, settings.states, any_spin, pairs)
+    if outline.in_core and in_core.fits_in_core(system, settings):
+        return _exact_plan(system, settings, "in-core")
+    if not settings.accuracy:
+        return Plan.plain(system, settings)
+    if outline.full_space and full_space.is_quicker(system, settings):
+        return _exact_plan(full_space.prepared(system, pairs), settings, "full-space")
+    on_pairs = settings.states == 1 and pairs is not False
+    return ladder_plan(for_ladder(system, on_pairs), settings)
+
+
+def shared_plan(
+    load: Callable[[], System], options: SystemOptions, settings: Settings, ranks: Ranks
+) -> Plan:
+    """Rank 0 loads the system and makes the plan."""
+    plan = ranks.on_root(lambda: make_plan(load(), options, settings))
+    system = ranks.share_system(lambda: plan.system)  # type: ignore[union-attr]
+    chosen = plan and [asdict(plan.scheme), plan.settings.method, plan.settings.initiator_threshold]
+    scheme, method, threshold = json.loads(ranks.broadcast_bytes(json.dumps(chosen).encode()))
+    settings = replace(settings, method=method, initiator_threshold=threshold)
+    return Plan(system, settings, Scheme(**scheme))
+
+
+def guided(plan: Plan, ranks: Ranks) -> Plan:
+    """With the guide that it needs. A ladder that can have none becomes the selected one."""
+    if plan.guide or not plan.is_guided:
+        return plan
+    system = plan.system
+    if not plan.scheme.rungs:
+        return replace(plan, guide=required_guide(system, ranks))
+    if isinstance(found := guide_for_ladder(system, ranks), str):
+        return plan.on_selected_ladder(found)
+    # Higher spins are far above a reference that dominates, so the ladder's penalty is not needed.
+    if 0 < system.integrals.spin_penalty < 1.01 * SPIN_PENALTY * energy_scale(system):
+        system = system.with_spin_penalty(0.0)
+    return replace(plan, system=system, guide=found)
