@@ -1,5 +1,6 @@
 """The one place that tells formats apart: by their content, and by name only if that fails."""
 
+import os
 import re
 from enum import Enum, auto
 from pathlib import Path
@@ -8,13 +9,17 @@ import h5py
 
 from gpuqmc._errors import InputError
 from gpuqmc._readers.fcidump import fort55, header
+from gpuqmc._readers.other_programs import refuse_other_programs
 from gpuqmc._readers.text import open_text, plain
 
 HDF5_ERRORS = OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError
 _ATOM = re.compile(
-    r"[ \t]*(?:@?[a-z][\w():-]{0,10}|\d{1,3})(?:[ \t,;]+[-+]?[.\d][-+.\ded]*){3}(?![^\s,;#!])", re.I
+    r"""[ \t]*"?(?:@?[a-z][\w():-]{0,10}(?:=[^)]*\))?|\d{1,3})"""
+    r"""(?:[ \t,;"]+[-+]?[.\d][-+.\ded]*(?:,\d+)??){3}(?![^\s,;#!"])""",
+    re.I,
 )
-_RECORD = re.compile(r"\s*[-+\d]*\.\S*(?:[\s,]+\d+){4}\s*")
+_EXTENDED_XYZ = re.compile(r"\s*+\d++[ \t]*+\n[^\n]*?\bProperties=")
+_INLINE_Z_MATRIX = re.compile(r"\s*[a-z]{1,2}\s*;\s*[a-z]{1,2}\s", re.I)
 
 
 class Format(Enum):
@@ -57,9 +62,21 @@ def _of_text(path: Path) -> Format:
     if fort55.HEADER.match(text):
         return Format.FORT55
     lines = [line[:200] for line in text.split("\n", 100)[:100] if line.strip()]
-    if any(map(_ATOM.match, lines[:4])) and not any(map(_RECORD.fullmatch, lines)):
+    if any(map(header.BARE_RECORD.fullmatch, lines)):
+        return Format.FCIDUMP  # whose reader asks for the header
+    first = [line for line in lines if line.lstrip()[0] not in "#!"][:4]
+    if any(map(_ATOM.match, first)) or _EXTENDED_XYZ.match(text):
         return Format.GEOMETRY
+    refuse_other_programs(str(path), text)
     return _by_name(path)  # so that the likelier reader says what is wrong
+
+
+def is_geometry_text(source: str) -> bool:
+    """Whether a string holds atoms, and is no file's name."""
+    if "\n" in source:
+        return True
+    is_like = _ATOM.match(source[:200]) or _INLINE_Z_MATRIX.match(source)
+    return bool(is_like) and not os.path.exists(source)  # noqa: PTH110 (never raises)
 
 
 def format_of(path: Path) -> Format:

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpuqmc._errors import InputError
+from gpuqmc._readers.other_programs import refuse_other_programs
 from gpuqmc._readers.text import plain
 
 # From a name and a molecule to its mean field, and whether that is stable.
 Scf = Callable[[str, Any], tuple[Any, bool]]
 
-_COUNT = re.compile(r"\s*([0-9]{1,9})(?: +atoms?)?\s*(?:[#!].*)?", re.I)
+COUNT = re.compile(r"\s*+([0-9]{1,9})(?: +atoms?)?[\s,;]*+(?:[#!].*)?", re.I)
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Frame:
     name: str
     text: str
     solve: Scf | None = None  # in place of an SCF from the usual first guess
+    first_line: int = 1  # of its file
 
 
 def split_frames(name: str, text: str) -> list[Frame]:
@@ -30,14 +32,15 @@ def split_frames(name: str, text: str) -> list[Frame]:
     starts: list[int] = []
     for number, line in enumerate(lines):
         is_comment = bool(starts) and number == starts[-1] + 1  # which may be a number too
-        if _COUNT.fullmatch(line) and not is_comment:
+        if COUNT.fullmatch(line) and not is_comment:
             starts.append(number)
     if not starts:
+        refuse_other_programs(name, text)
         raise InputError(
             f"{name}: it has no frames; each is the number of atoms, a comment, and the atoms"
         )
     starts[0] = 0
     return [
-        Frame(f"{name}, frame {k}", "\n" * start + "\n".join(lines[start:end]) + "\n")
+        Frame(f"{name}, frame {k}", "\n".join(lines[start:end]) + "\n", first_line=start + 1)
         for k, (start, end) in enumerate(zip(starts, [*starts[1:], len(lines)], strict=True), 1)
     ]

@@ -11,7 +11,7 @@ from gpuqmc._readers.frontier import frozen_count
 from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._readers.pyscf_objects import read_pyscf
 from gpuqmc._readers.source import Source
-from gpuqmc._readers.xyz import Geometry, comment_warnings, parse_geometry
+from gpuqmc._readers.xyz import Geometry, read_geometry, spin_warnings
 from gpuqmc._scf.hartree_fock import stable_hartree_fock
 from gpuqmc._scf.molecule import build_molecule
 
@@ -31,7 +31,7 @@ def _in_scf_orbitals(
         )
     mean_field, is_stable = (frame.solve or stable_hartree_fock)(name, mol)
     source = read_pyscf(mean_field, options.frozen, name, active=options.active)
-    notes = [*geometry.warnings, *comment_warnings(name, geometry.comment, options, mol.spin)]
+    notes = [*geometry.warnings, *spin_warnings(name, geometry, options, mol.spin)]
     if not is_stable:
         notes.append(f"{name}: no stable SCF solution was found, so its orbitals may be poor")
     warnings = (*notes, *source.draft.warnings)
@@ -41,7 +41,7 @@ def _in_scf_orbitals(
 
 def load_geometry(frame: Frame, options: SystemOptions) -> System:
     options.refuse(("electrons",), "a geometry; set 'charge'")
-    geometry = parse_geometry(frame.name, frame.text, options.unit or "angstrom")
+    geometry, options = read_geometry(frame, options)
     spin = options.spin
     if options.multiplicity and options.reference is None and not spin:
         spin = options.multiplicity - 1  # the state's own orbitals, even for a triplet of M_s = 0

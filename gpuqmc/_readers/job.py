@@ -11,6 +11,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._options.calls import RunCall
 from gpuqmc._options.parsers import suggestion
 from gpuqmc._readers.builtin import built_in_name
+from gpuqmc._readers.formats import is_geometry_text
 from gpuqmc._readers.text import excerpt, fault, plain, read_small_text
 
 _PARSERS = {name: option.parse for name, option in RunCall.definitions().items()}
@@ -106,8 +107,8 @@ def _beside(job: Path, name: str) -> str:
 def _source(job: Path, value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"the system must be a file name, a built-in name or atoms, not {value!r}")
-    if "\n" in value.strip() or re.match(r"\s*\w{1,3}([\s,]+[-+.\d][-+.\deE]*){3}\s*(;|$)", value):
-        return value.replace(";", "\n") + "\n"
+    if is_geometry_text(value.strip()):
+        return value + "\n"
     return built_in_name(value, job.parent) or _beside(job, value.strip())
 
 

@@ -18,7 +18,7 @@ from gpuqmc._readers.builtin import BUILT_IN, built_in_name, load_built_in
 from gpuqmc._readers.fcidump.fort55 import read_fort55
 from gpuqmc._readers.fcidump.read import read_fcidump
 from gpuqmc._readers.fcidump.write import write_fcidump
-from gpuqmc._readers.formats import Format, format_of
+from gpuqmc._readers.formats import Format, format_of, is_geometry_text
 from gpuqmc._readers.frames import Frame
 from gpuqmc._readers.h5fcidump import read_h5fcidump
 from gpuqmc._readers.provenance import origin_of_file
@@ -60,7 +60,7 @@ def _load(source: Any, options: SystemOptions) -> System:
     if isinstance(source, Frame):
         return _load_geometry(source, options)
     if isinstance(source, str):
-        if "\n" in source:
+        if is_geometry_text(source):
             return _load_geometry(Frame("geometry", source), options)
         if name := built_in_name(source, Path()):
             return load_built_in(name, options)

@@ -1,9 +1,9 @@
 """The one place where a user's file becomes text, however it was compressed or encoded."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import math
 import os
@@ -17,12 +17,6 @@ from typing import Any, TextIO
 from gpuqmc._errors import InputError
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
-_MARKS = {  # UTF-32 first, since its mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # What pasting from a PDF or a web page leaves among numbers, and the DOS end-of-file mark.
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2011", "-")
@@ -69,17 +63,6 @@ def real_number(word: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if start[1:4:2] == b"\0\0" and start[0]:
-        return "utf-16-le"
-    if start[0:4:2] == b"\0\0" and start[1]:
-        return "utf-16-be"
-    return "utf-8-sig"
-
-
 def _refuse_binary(path: Path, start: bytes, encoding: str) -> None:
     for mark, kind in _BINARY_KINDS.items():
         if re.match(mark, start):
@@ -104,7 +87,7 @@ def open_text(path: Path) -> Iterator[tuple[TextIO, Callable[[], float | None]]]
                 if stream.peek(8).startswith(magic):
                     stream = stack.enter_context(module.open(stream))
             start = stream.peek(512)[:512]
-            encoding = _encoding(start[:4])
+            encoding = json.detect_encoding(start)  # UTF-8, -16 or -32, with or without a mark
             _refuse_binary(path, start, encoding)
             text = stack.enter_context(io.TextIOWrapper(stream, encoding, errors="replace"))
             yield text, lambda: file.tell() / size if size else None

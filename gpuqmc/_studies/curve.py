@@ -71,7 +71,7 @@ def _frames(source: Any) -> tuple[str, list[Any]]:
 def _geometry(frame: Any, unit: str) -> tuple[Sequence[Atom], str]:
     """Its atoms, if it names any, and its comment."""
     if isinstance(frame, Frame):
-        found = parse_geometry(frame.name, frame.text, unit)
+        found = parse_geometry(frame.name, frame.text, unit, frame.first_line)
         return found.atoms, found.comment.strip()
     return origin_of_molecule(frame.mol).atoms if hasattr(frame, "mol") else (), ""
 

@@ -40,6 +40,20 @@ GEOMETRIES = {
     "QM9": "3\ngdb 3\t799.6\t437.9\t\n"
     + ATOMS.replace("\n", "\t-0.59\n").replace("0.1173", "1.173*^-1").replace("0.0", "0")
     + "1671.4\t3803.6\t3907.7\nO\tO\nInChI=1S/H2O/h1H2\tInChI=1S/H2O/h1H2\n",
+    "forces after": "3\n\n" + ATOMS.replace("\n", " 0.1 0 0.2\n").replace("0.0", "0"),
+    "labels after": "3\n\n" + ATOMS.replace("\n", " qm\n").replace("0.0", "0"),
+    "semicolons": ATOMS.replace("\n", "; ", 1),
+    "counted semicolons": "3\nwater; bent\n" + ATOMS.replace("\n", ";"),
+    "Gaussian's labels": XYZ.replace("O ", "O(Iso=18) ").replace("H ", "H(iso=2, Fragment=2) "),
+    "box in the comment": "3\n20 20 20 90 90 90\n" + ATOMS,
+    "three lengths and a step": "3\n20 20.0 20.0 5\n" + ATOMS,
+    "columns in another order": "3\nProperties=id:I:1:species:S:1:pos:R:3\n"
+    + re.sub("(?m)^(?=.)", "7 ", ATOMS),
+    "ORCA's end of a frame": XYZ + ">\n",
+    **{
+        f"open box, {pbc}": XYZ.replace("water", f'Lattice="9 0 0 0 9 0 0 0 9" pbc={pbc} e=1')
+        for pbc in ("[F, F, F]", "{F F F}", "'False False False'", "F", '"0 0 0"')
+    },
     "double spaced": XYZ.replace("\n", "\n\n"),
     "fenced": f"```xyz\n{XYZ}```\n",
     "UTF-16": XYZ.encode("utf-16"),
@@ -65,7 +79,8 @@ def test_spellings_of_a_geometry(tmp_path, form):
         (XYZ.replace("3", "4", 1), "line 1: it announces 4 atoms, but 3"),
         ("2\n" + ATOMS, "line 1: it announces 2 atoms, but 3"),
         (XYZ + "Oo 1 2 3\n", "line 1: it announces 3 atoms, but 4"),
-        (XYZ + "1\nneon\nNe 0 0 0\n", "line 1: it announces 3 atoms, but 6"),
+        (XYZ + "1\nneon\nNe 0 0 0\n", "line 6: a second geometry"),
+        (f"{XYZ}>\n{XYZ}", "line 7: a second geometry .* 'curve'"),
         (XYZ + XYZ, "line 6: a second geometry"),
         (XYZ.replace("O ", "Oo "), "line 3: 'Oo' is not an element"),
         (XYZ.replace(" 0.1173", ""), "line 3: .* is not an element and its x, y and z"),
@@ -74,7 +89,21 @@ def test_spellings_of_a_geometry(tmp_path, form):
         (XYZ.replace("-0.7572", "- 0.7572"), "line 5: "),
         (XYZ.replace("0.7572", "0. 7572", 1), "line 4: .* columns"),
         (XYZ.replace("-0.7572", "0.7572"), "line 5: .* at the place of the one on line 4"),
-        (re.sub("([OH]) ", r"\1 0 ", XYZ), "line 3: four numbers"),
+        (re.sub("([OH]) ", r"\1 0 ", XYZ), "line 3: .* may be a flag"),
+        (re.sub(r"(\.\d+)", r"\1 1", XYZ), "line 3: .* flags in MOPAC's columns"),
+        ("O 0 0 0 0.0 0.0 0.0\nH 1 0 0 0.96 0.0 0.0\n", "line 1: .* internal coordinates"),
+        ("O 0 0.0 0 0.0 0 0.0\nH 1 0.96 0 0.0 0 0.0\n", "line 1: .* an atom's number"),
+        ("O 15.995 0.0 0.0 0.0\nH 1.008 0.0 0.0 1.0\n", "line 1: .* its mass"),
+        ("O 8.0 0.0 0.0 0.0 16.0\nH 1.0 0.0 0.0 1.0 1.0\n", "line 1: .* its nuclear charge"),
+        ("I 25.0 0.0 0.0 0.0\nH 1.0 0.0 0.0 1.6\n", "line 1: .* outside a core"),
+        (ATOMS.replace("\n", ", "), "line 1: it has several atoms"),
+        (ATOMS.replace("\n", "; 5\n"), "line 1: '5' is not an element"),
+        ("0 1\n" + ATOMS, "line 1: .* a charge and a multiplicity"),
+        (XYZ.replace("O ", "O(Znuc=7.5) "), "line 3: .* is not an element"),
+        ("3\n20 20 20 90 90 90\n" + ATOMS[17:], "announces 3 atoms, but 2"),
+        (XYZ.replace("water", "Properties=pos:R:3:Z:I:1:f:R:3"), "4 columns, .* name 7"),
+        (XYZ.replace("water", "# Step: 0 forces{atomic_unit}"), "holds forces"),
+        (XYZ.replace("water", 'Lattice="5 0 0 0 5 0 0 0 5" pbc=[F, F, T]'), "periodic"),
         (XYZ.replace("water", 'Lattice="5 0 0 0 5 0 0 0 5"'), "periodic"),
     ],
 )
@@ -122,31 +151,105 @@ def test_one_electron():
     assert reference_energy(system) == pytest.approx(-0.499278, abs=1e-6)
 
 
-def test_a_comment_that_the_options_do_not_follow():
-    text = f"2\ncharge=1, in bohr\nHe 0 0 0\nH 0 0 {0.77 / BOHR}\n"
-    assert len(load(text, basis="sto-3g").warnings) == 2
-    assert not load(text, basis="sto-3g", charge=1, unit="bohr").warnings
+CATION = "He 0.0 0.0 0.0{}\nH 0.0 0.0 0.77{}\n"
+COLUMN = "Properties=species:S:1:pos:R:3:initial_charges:R:1"
 
 
 @pytest.mark.parametrize(
-    ("comment", "option"),
+    "text",
     [
-        ('Properties=species:S:1:pos:R:3 total_charge=1 pbc="F F F"', "charge"),
-        ('{"Charge": -1.0}', "charge"),
-        ("NetCharge +1", "charge"),
-        ("the cation", "charge"),
-        ("spin_multiplicity=3", "spin"),
-        ("charge=0 spin=3", "spin"),
-        ("a triplet", "spin"),
-        ("total_charge=0.0 spin=1 Properties=species:S:1:pos:R:3:charge:R:1", None),
-        ("energy=-1.1 after optimisation and classification", None),
+        f"2\n{COLUMN}\n" + CATION.format(" 0.334", " 0.667"),
+        f"2\n{COLUMN} total_charge=1\n" + CATION.format(" 0.0", " 0.0"),
+        '2\n{"Charge": 1.0}\n' + CATION.format("", ""),
     ],
 )
-def test_what_a_comment_may_say(comment, option):
+def test_a_stated_charge_is_heeded_unless_the_option_is_set(text):
+    system = load(text, basis="sto-3g")
+    expected = mean_field(CATION.format("", ""), charge=1).e_tot
+    assert reference_energy(system) == pytest.approx(expected, abs=1e-8)
+    assert "+1" in system.warnings[0]
+    assert load(text, basis="sto-3g", charge=0).electrons == (2, 1)
+
+
+@pytest.mark.parametrize("unit", [None, "bohr"])
+@pytest.mark.parametrize(
+    ("comment", "length"),
+    [
+        ("# CELL(abcABC): 9 9 9 90 90 90 positions{atomic_unit} cell{angstrom}", BOHR),
+        ("# CELL(abcABC): 9 9 9 90 90 90 positions{angstrom} cell{atomic_unit}", 1),
+        ("# x_centroid{nanometer}", 10),
+        ("energy=-1.1 units=Bohr", BOHR),
+    ],
+)
+def test_a_stated_unit_is_heeded(comment, length, unit):
+    system = load(f"2\n{comment}\nH 0 0 0\nH 0 0 {0.74 / length}\n", basis="sto-3g", unit=unit)
+    expected = mean_field("H 0 0 0; H 0 0 0.74").e_tot
+    assert reference_energy(system) == pytest.approx(expected, abs=1e-8)
+    assert not system.warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "option"),
+    [
+        ("2\nNetCharge +1\n{}", "charge"),
+        ("2\nthe cation\n{}", "charge"),
+        ("2\n1 2\n{}", "charge"),
+        ("2\ncharge=0.5\n{}", "charge"),
+        ("2\nH2, in bohr\n{}", "unit"),
+        ("2\ncoordinates (a.u.)\n{}", "unit"),
+        ("2\n# CELL(abcABC): 9 9 9 90 90 90\n{}", "unit"),
+        ("# in atomic units\n{}", "unit"),
+        ("2\n\n{}units bohr\n", "unit"),
+    ],
+)
+def test_a_hint_is_refused_until_the_option_settles_it(text, option):
+    text = text.format("H 0 0 0\nH 0 0 1\n")
+    with pytest.raises(InputError, match=f"option '{option}'"):
+        load(text, basis="sto-3g")
+    settled = load(text, basis="sto-3g", **{option: {"charge": 0, "unit": "angstrom"}[option]})
+    assert settled.electrons == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("comment", "warns"),
+    [
+        ("spin_multiplicity=3", True),
+        ("charge=0 spin=3", True),
+        ("a triplet", True),
+        ("total_charge=0.0 spin=1 Properties=species:S:1:pos:R:3:charge:R:1", False),
+        ("energy=-1.1 after optimisation and classification", False),
+        ("E = -1.1 a.u., gradient 1e-5 Eh/bohr", False),
+    ],
+)
+def test_a_comment_that_names_another_spin(comment, warns):
     warnings = load(f"2\n{comment}\nH 0 0 0\nH 0 0 1\n", basis="sto-3g").warnings
-    assert [re.search("option '(.*)'", warning)[1] for warning in warnings] == [option] * bool(
-        option
-    )
+    assert ["option 'spin'" in warning for warning in warnings] == [True] * warns
+
+
+def test_atoms_on_one_line_are_no_file_name():
+    atoms = "H 0 0 0; H 0 0 0.74"
+    expected = mean_field(atoms).e_tot
+    assert reference_energy(load(atoms, basis="sto-3g")) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("O\nH 1 0.96\nH 1 0.96 2 104.5\n", "a Z-matrix"),
+        ("3\nwater\nO1\nH2 O1 r\nH3 O1 r H2 a\n\nr=0.96\na=104.5\n", "a Z-matrix"),
+        ("0 1\nO; H 1 0.96; H 1 0.96 2 104.5", "a Z-matrix"),
+        (f"%mem=1GB\n#p hf/sto-3g\n\nwater\n\n0 1\n{ATOMS}\n", "Gaussian's input"),
+        (f"# hf/sto-3g\n\nwater\n\n0,1\n{ATOMS}\n", "Gaussian's input"),
+        (f"! HF STO-3G\n* xyz 0 1\n{ATOMS}*\n", "ORCA's input"),
+        (f"$molecule\n0 1\n{ATOMS}$end\n", "Q-Chem's input"),
+        ("$coord\n0.0 0.0 0.0 h\n0.0 0.0 1.4 h\n$end\n", "Turbomole's"),
+        ("HETATM    1  O   HOH     1       0.000   0.000   0.117\n", "a PDB file"),
+    ],
+)
+@pytest.mark.parametrize("name", ["input", "input.xyz"])
+def test_another_programs_file_is_named(tmp_path, name, text, kind):
+    with pytest.raises(InputError, match=f"it is {kind}"):
+        load(saved(tmp_path, text, name), basis="sto-3g")
 
 
 def test_text_after_the_atoms_is_not_dropped_in_silence():

@@ -11,6 +11,11 @@ from gpuqmc._readers.text import excerpt, fault, plain
 MAX_LENGTH = 200_000  # characters; far more than the labels of 512 spin orbitals take
 _MAX_REPEAT = 10_000
 START = re.compile(r"^[^!#\n]*?[&$][ \t]*FCI\w*", re.I | re.M)
+# With its value first, or last as some programs have it.
+BARE_RECORD = re.compile(
+    r"\s*+(?:(?:\([^()]*+\)|[-+\d]*+\.[^\s,]*+)(?:[\s,]++\d++){4}"
+    r"|(?:[1-9]\d*+[\s,]++){4}[-+\d]*+\.\S*+|(?:0[\s,]++){4}[-+\d]*+\.\S*+)\s*+"
+)
 _TOKEN = re.compile(
     r"""[\s,;]+ | [!#][^\n]*
       | (?P<end> [&$][ \t]*END\b | [&$/] )
@@ -67,6 +72,11 @@ def read_header(path: Path, stream: TextIO) -> tuple[Header, str, int]:
     if not start:
         found = f"it starts with {excerpt(text[:200])}" if text.strip() else "it is empty"
         advice = "; the name of a job file must end in .toml" * ("=" in text[:2000])
+        if any(BARE_RECORD.fullmatch(line[:200]) for line in text.split("\n", 100)[:100]):
+            advice = (
+                ". It has integrals, but no header: put one like '&FCI NORB=6,NELEC=4,MS2=0 /' "
+                "above records 'value i j k l', in chemists' order and with orbitals from 1"
+            )
         raise InputError(
             f"{path}: not an FCIDUMP, which starts with &FCI, nor a fort.55 or a geometry "
             f"({found}){advice}"
