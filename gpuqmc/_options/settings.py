@@ -16,7 +16,7 @@ LINKED_THRESHOLD = 20.0  # n_a: above any one spawn of its long step
 MAX_CORE_SIZE = 100_000
 MAX_TRIAL_SIZE = 100_000
 MAX_STATES = 32
-# An accuracy chooses these. A run that sets none, and no end, has the default accuracy.
+# An accuracy chooses these. A run that sets none of them has the default accuracy.
 METHOD_OPTIONS = (
     *("walkers", "tau", "method", "initiator_threshold", "core_size", "trial_size", "core_delay"),
     *("shift_offset", "unit_weights"),
@@ -33,8 +33,8 @@ class ResumableSettings(Options):
         None,
         positive_energy,
         "distance from FCI to reach: in the Hamiltonian's unit (hartree), or such as 1kcal/mol or "
-        "0.02eV; it chooses the method and walkers (default 1e-3, if nothing else sets the method "
-        "or length)",
+        "0.02eV; it chooses the method and walkers (default 1e-3, unless walkers or "
+        "another option of the method is set)",
     )
 
     # These decide the trajectory. A count is a float to type checkers, so that it may be 1e6.
@@ -49,10 +49,14 @@ class ResumableSettings(Options):
 
     # These decide where it ends.
     steps: Option[float, int | None] = Option(
-        None, count(1, 2**32 - 1), "steps to take, growth included"
+        None,
+        count(1, 2**32 - 1),
+        "steps to take, growth included; a run to an accuracy may end sooner",
     )
     target_error: Option[float | str, float | None] = Option(
-        None, positive_energy, "stop at this error bar (default 5e-4 without --steps)"
+        None,
+        positive_energy,
+        "error bar to reach (default 5e-4 at a set population without --steps)",
     )
     max_time: Option[float | str, float | None] = Option(
         None, duration(positive), "stop and save after this long: seconds, 90m, 1h or 01:30:00"
@@ -141,9 +145,8 @@ class Settings(RunOptions):
                 )
             if given.get("initiator_threshold") is None:
                 given = {**given, "initiator_threshold": LINKED_THRESHOLD}
-        if cls(states=given.get("states")).states > 1:  # they have no default accuracy
+        if chosen or given.get("accuracy") is not None:
             return cls(**given)
-        ends = ("accuracy", "steps", "target_error", "density_matrices")
-        if chosen or any(given.get(name) for name in ends):
-            return cls(**given)
-        return cls(**{**given, "accuracy": DEFAULT_ACCURACY}, work_limit=DEFAULT_WORK)
+        has_end = given.get("steps") or given.get("target_error")
+        work_limit = None if has_end else DEFAULT_WORK
+        return cls(**{**given, "accuracy": DEFAULT_ACCURACY}, work_limit=work_limit)

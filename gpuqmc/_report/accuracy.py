@@ -6,7 +6,7 @@ from typing import Any
 
 from gpuqmc._report.formats import duration
 from gpuqmc._runs.snapshot import Snapshot
-from gpuqmc._statistics.bound import Bound
+from gpuqmc._statistics.bound import Bound, Rung
 from gpuqmc._statistics.convergence import growth_to
 
 ERROR_BARS = 2  # in a bound
@@ -15,7 +15,7 @@ _STOPS = {
     "interrupted": "it was interrupted",
     "out of time": "it reached its time limit",
     "running": "this is a checkpoint",
-    "gave up": "a run with no options stops here",
+    "gave up": "a run that was given no accuracy stops here",
     "out of memory": "its next rung would not fit in memory",
     "finished": "it has taken its steps",
 }
@@ -23,6 +23,11 @@ _STOPS = {
 
 def millihartree(energy: float) -> str:
     return f"{1e3 * energy:.2g} mHa"
+
+
+def pt2_energy_of(bound: Bound) -> float | None:
+    """Only the selected ladder measures a second order."""
+    return bound.rung.pt2_energy if isinstance(bound.rung, Rung) else None
 
 
 def rung_summary(bound: Bound) -> dict[str, Any]:
@@ -35,7 +40,7 @@ def rung_summary(bound: Bound) -> dict[str, Any]:
         "uncertainty": bound.uncertainty,
         "projected_energy": rung.projected,
         "variational_energy": rung.variational,
-        "pt2_energy": rung.pt2_energy,
+        "pt2_energy": pt2_energy_of(bound),
     }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from gpuqmc._errors import InputError
 from gpuqmc._options.parsers import count as whole_number
 from gpuqmc._options.units import PER_HARTREE
-from gpuqmc._report.accuracy import millihartree, rung_summary, shortfall
+from gpuqmc._report.accuracy import millihartree, pt2_energy_of, rung_summary, shortfall
 from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated, sampled
 from gpuqmc._report.difference import Summable, Term
 from gpuqmc._report.exports import write_table
@@ -124,11 +124,11 @@ class Result(Summable["Result"]):
             terms = (1, self.error, ours or 0.0), (-1, its_error, its or 0.0)
             self.excitation_uncertainty = PER_HARTREE["eV"] * uncertainty_of_sum(terms) * bool(root)
         self.converged: bool | None = exact is not None if snapshot.settings.accuracy else None
-        self.pt2_energy: float | None = exact if snapshot.settings.accuracy else None
+        self.pt2_energy: float | None = None
         self._bound = _bound_of(snapshot)
         if self._bound and (accuracy := snapshot.settings.accuracy):
             rung, climbs = self._bound.rung, (part.state.climb for part in parts)
-            self.pt2_energy = rung.pt2_energy
+            self.pt2_energy = pt2_energy_of(self._bound)
             self.converged = all(climb and climb.meets(accuracy, None) for climb in climbs)
             sample = snapshot.history[rung.first_step - 1 : rung.last_step]
             self._estimate = Estimate(

@@ -88,8 +88,9 @@ def at_set_population(
     source: Any, options: Mapping[str, Any]
 ) -> tuple[Any, SystemOptions, Settings]:
     """As `read_request`, for a scan or a benchmark."""
-    source, system_options, settings = read_request(source, options)
-    if settings.accuracy and not settings.work_limit:
+    source, given = with_job(source, options)
+    source, system_options, settings = read_request(source, given)
+    if "accuracy" in given:
         raise InputError("accuracy applies to a run, which then chooses its own populations")
     if settings.states > 1:
         raise InputError(

@@ -83,10 +83,6 @@ class LinkedRung:
         return self.projected - share * self.perturbative + overrated
 
     @property
-    def pt2_energy(self) -> float:
-        return self.energy
-
-    @property
     def bias(self) -> float:
         """A bound on the systematic error, from this rung alone."""
         share = DOUBLES_DOUBT + FAILURE_DOUBT * self.beyond_ccsd_t

@@ -124,7 +124,7 @@ def run_reaction(
     whole = Settings.of_run({"output": default_output} | common)
     # Species that set their own populations leave no accuracy to reach.
     has_default = all(session.read_request(None, s.options)[2].work_limit for s in listed)
-    accuracy = whole.accuracy if has_default or not whole.work_limit else None
+    accuracy = whole.accuracy if has_default or common.get("accuracy") else None
     members = [_member(species, accuracy) for species in listed]
     index = {
         "accuracy": accuracy,

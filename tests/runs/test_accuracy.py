@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 import pytest
-from molecules import WATER, command, mean_field, summary
-from plans import LADDER, SELECTED_LADDER
+from molecules import WATER, command, mean_field, problem, summary
+from plans import LADDER, SELECTED_LADDER, small_rungs
 from pyscf import mcscf
 
 import gpuqmc
@@ -66,11 +66,11 @@ def test_the_energy_is_within_its_bound(backend, name, ladder):
     )
     assert (result.status, result.converged, result.warnings) == ("finished", True, [])
     assert abs(result.energy - exact) <= result.uncertainty <= 5e-4
-    assert abs(result.pt2_energy - exact) < 5e-4
     assert result.to_dict()["spin_pairs"] == (name != "NH2")
     first = result._run.state.climb.rungs[0]
     is_linked = result.to_dict()["method"] == "linked"
     assert is_linked == (ladder == "linked" and name != "stretched N2")
+    assert result.pt2_energy is None if is_linked else abs(result.pt2_energy - exact) < 5e-4
     noise = 0 if is_linked else np.hypot(first.projected_error, first.correction_error)
     assert first.variational > exact - 3 * noise
 
@@ -79,6 +79,18 @@ def test_a_run_with_no_options_goes_to_a_millihartree(whole):
     assert (whole.to_dict()["accuracy"], whole.converged) == (1e-3, True)
     assert "of FCI (95%, bias included): converged" in repr(whole)
     assert any("uncertainty" in str(a.get_legend_handles_labels()) for a in whole.plot().axes)
+
+
+@pytest.mark.parametrize(
+    "options", [{"states": 2}, {"density_matrices": True}, {"steps": 500}, {"target_error": 5e-5}]
+)
+def test_only_a_population_takes_the_default_accuracy_away(options):
+    water = problem("water")
+    result = gpuqmc.run(water.system, **options, **QUIET | small_rungs())
+    assert (result.to_dict()["accuracy"], result.converged) == (1e-3, True)
+    assert abs(result.energy - water.energy) <= result.uncertainty <= 1e-3
+    assert result.error <= options.get("target_error", 1e-3)
+    assert gpuqmc.info(water.system, walkers=1e5, **options)["accuracy"] is None
 
 
 def test_the_plot_has_one_replicas_walkers_on_the_reference():
