@@ -17,13 +17,13 @@ SYSTEM = (
 # The options as the help lists them, with their placeholders.
 GROUPS = {
     "most runs need only these": {
-        "accuracy": "ENERGY", "tolerance": "ENERGY", "basis": "NAME", "frozen": "N|auto",
+        "accuracy": "ENERGY", "tolerance": "ENERGY", "basis": "NAME|FILE", "frozen": "N|auto",
         "active": "ELECTRONS,ORBITALS", "max_time": "TIME", "output": "PATH",
     },
     "the molecule and its state": {
         "charge": "N", "unit": "UNIT", "multiplicity": "M", "irrep": "IRREP", "states": "N",
         "spin": "MS2", "electrons": "N", "reference": "ORBITALS", "spin_pairs": "",
-        "density_matrices": "",
+        "density_matrices": "", "relativistic": "x2c|none", "cartesian": "",
     },
     "the paper's method, at a set population": {
         "walkers": "N", "method": "NAME", "initiator_threshold": "WALKERS", "tau": "STEP",

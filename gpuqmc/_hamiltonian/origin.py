@@ -5,6 +5,7 @@ from typing import Any
 
 Atom = tuple[str, tuple[float, float, float]]
 GHOST = "GHOST-"  # before an element: its basis functions, without nucleus or electrons
+CUSTOM = "custom"  # a core Hamiltonian with terms of the user's own, such as a field
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,6 @@ class Origin:
     active: tuple[int, int] | None = None  # electrons and orbitals, if empty ones were left out
     sha256: str | None = None  # of an integral file, as it is on disk
     options: tuple[tuple[str, Any], ...] = ()  # those of the system that the user set
+    # "nonrelativistic" or "x2c", with any variant in brackets; or CUSTOM.
+    hamiltonian: str | None = None
+    potentials: tuple[tuple[str, str], ...] = ()  # by element: a digest of its core potential

@@ -1,5 +1,6 @@
 """The options that say which system to solve."""
 
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,35 +10,13 @@ import numpy as np
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import MAX_ORBITALS, Determinant
+from gpuqmc._options.basis import Basis, parse_basis
 from gpuqmc._options.option import Option, Options
 from gpuqmc._options.parsers import choice, count, switch
 
-# One basis for all atoms, or (element, basis) pairs.
-Basis = str | tuple[tuple[str, str], ...]
-
-GEOMETRY_OPTIONS = ("basis", "charge", "unit")
+GEOMETRY_OPTIONS = ("basis", "cartesian", "relativistic", "charge", "unit")
 _LARGEST = 16 * MAX_ORBITALS  # frozen orbitals are numbered too
 _orbital = count(1, _LARGEST)
-
-
-def _basis(name: str, value: Any) -> Basis:
-    """Names only. PySCF would evaluate text that looks like a basis file."""
-
-    def checked(word: Any) -> str:
-        if not isinstance(word, str) or not re.fullmatch(r"\w[\w ()*+,@-]*", word.strip()):
-            raise InputError(f"{name} must be the name of a basis, such as cc-pvdz, not {word!r}")
-        return word.strip()
-
-    if isinstance(value, str) and re.search("[:=]", value):
-        entries = re.split(r"[,; ]+(?=[A-Za-z]+\s*[:=])", value.strip())
-        value = tuple(tuple(re.split("[:=]", entry)) for entry in entries)
-    if isinstance(value, dict):
-        value = tuple(value.items())
-    if not isinstance(value, tuple):
-        return checked(value)
-    if not value or any(not isinstance(entry, tuple) or len(entry) != 2 for entry in value):
-        raise InputError(f"write a {name} for each element as O:cc-pvtz,H:cc-pvdz")
-    return tuple((str(element).strip().capitalize(), checked(word)) for element, word in value)
 
 
 def _irrep(name: str, value: Any) -> int | str:
@@ -50,6 +29,12 @@ def _unit(name: str, value: Any) -> str:
     word = str(value).strip().lower()
     spellings = {"a": "angstrom", "å": "angstrom", "ang": "angstrom", "au": "bohr", "a.u.": "bohr"}
     return str(choice("angstrom", "bohr")(name, spellings.get(word, word.removesuffix("s"))))
+
+
+def _relativistic(name: str, value: Any) -> str:
+    word = re.sub("[-_ ]", "", str(value).lower())
+    is_x2c = word in ("x2c1e", "sfx2c", "sfx2c1e")
+    return str(choice("x2c", "none")(name, "x2c" if is_x2c else value))
 
 
 def _is_list(value: Any) -> bool:
@@ -140,8 +125,18 @@ class SpinOptions(Options):
 class SystemOptions(SpinOptions):
     """None leaves the choice to the source. Orbitals count from 1, and frozen ones count too."""
 
-    basis: Option[str | Mapping[str, str], Basis | None] = Option(
-        None, _basis, "basis of a geometry: cc-pvdz, or O:6-31g,H:sto-3g"
+    basis: Option[str | os.PathLike[str] | Mapping[str, str], Basis | None] = Option(
+        None,
+        parse_basis,
+        "basis of a geometry: cc-pvdz, a file in NWChem's format, or O:6-31g,H:sto-3g",
+    )
+    cartesian: Option[bool, bool | None] = Option(
+        None, switch, "Cartesian basis functions: six for a d shell, and ten for an f shell"
+    )
+    relativistic: Option[str, str | None] = Option(
+        None,
+        _relativistic,
+        "Hamiltonian of a geometry: x2c (spin-free) or none (default: what the basis is made for)",
     )
     charge: Option[int, int | None] = Option(
         None, count(-100, 100), "charge of a geometry (default 0)"

@@ -7,13 +7,14 @@ from pathlib import Path
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.origin import Atom, Origin
 from gpuqmc._hamiltonian.system import System
-from gpuqmc._options.system import GEOMETRY_OPTIONS, Basis, SystemOptions
+from gpuqmc._options.basis import Basis
+from gpuqmc._options.system import GEOMETRY_OPTIONS, SystemOptions
 from gpuqmc._readers.cache import cached_system
 from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._readers.source import Source
 from gpuqmc._states.assemble import redraft
 
-_REVISION = 3  # of how they are computed; a new one retires the cached files
+_REVISION = 4  # of how they are computed; a new one retires the cached files
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,16 @@ def _compute(name: str, recipe: Recipe, active: tuple[int, int] | None = None) -
     from gpuqmc._readers.pyscf_objects import read_pyscf
     from gpuqmc._scf.casscf import natural_casscf
     from gpuqmc._scf.hartree_fock import hartree_fock
-    from gpuqmc._scf.molecule import build_molecule
+    from gpuqmc._scf.molecule import bases_of, build_molecule
 
-    mol = build_molecule(name, recipe.atoms(), recipe.basis, recipe.unit, 0, 0)
+    atoms = recipe.atoms()
+    mol = build_molecule(name, atoms, bases_of(name, atoms, recipe.basis), recipe.unit, 0, 0)
     source = hartree_fock(name, mol)
     if recipe.casscf:
         source = natural_casscf(source, *recipe.casscf)
     read = read_pyscf(source, recipe.frozen, name, active=active)
-    return replace(read, origin=origin_of_molecule(mol, recipe.basis)).assembled(SystemOptions())
+    origin = replace(origin_of_molecule(mol, recipe.basis), hamiltonian=read.origin.hamiltonian)
+    return replace(read, origin=origin).assembled(SystemOptions())
 
 
 def built_in_name(word: str, folder: Path) -> str | None:

@@ -8,21 +8,18 @@ from gpuqmc._hamiltonian.system import MAX_ORBITALS, System
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.frames import Frame
 from gpuqmc._readers.frontier import frozen_count
-from gpuqmc._readers.provenance import origin_of_molecule
+from gpuqmc._readers.molecule import read_molecule
 from gpuqmc._readers.pyscf_objects import read_pyscf
 from gpuqmc._readers.source import Source
 from gpuqmc._readers.xyz import Geometry, read_geometry, spin_warnings
 from gpuqmc._scf.hartree_fock import stable_hartree_fock
-from gpuqmc._scf.molecule import build_molecule
 
 
 def _in_scf_orbitals(
     frame: Frame, geometry: Geometry, options: SystemOptions, spin: int | None
 ) -> Source:
     name, unit = frame.name, options.unit or "angstrom"
-    if options.basis is None:
-        raise InputError(f"{name}: a geometry needs the option 'basis', such as cc-pvdz")
-    mol = build_molecule(name, geometry.atoms, options.basis, unit, options.charge or 0, spin)
+    mol, origin, notes = read_molecule(name, geometry.atoms, unit, options, spin)
     frozen = frozen_count(name, mol, mol.nelec, options.frozen, options.active)  # before a long SCF
     if not options.active and mol.nao - frozen > MAX_ORBITALS:
         raise InputError(
@@ -31,12 +28,13 @@ def _in_scf_orbitals(
         )
     mean_field, is_stable = (frame.solve or stable_hartree_fock)(name, mol)
     source = read_pyscf(mean_field, options.frozen, name, active=options.active)
-    notes = [*geometry.warnings, *spin_warnings(name, geometry, options, mol.spin)]
+    notes += [*geometry.warnings, *spin_warnings(name, geometry, options, mol.spin)]
     if not is_stable:
         notes.append(f"{name}: no stable SCF solution was found, so its orbitals may be poor")
     warnings = (*notes, *source.draft.warnings)
     draft = replace(source.draft, occupation_fixes="nothing", is_linear=True, warnings=warnings)
-    return replace(source, draft=draft, origin=origin_of_molecule(mol, options.basis))
+    origin = replace(origin, hamiltonian=source.origin.hamiltonian)
+    return replace(source, draft=draft, origin=origin)
 
 
 def load_geometry(frame: Frame, options: SystemOptions) -> System:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuqmc._errors import InputError
+from gpuqmc._options.basis import with_paths
 from gpuqmc._options.calls import RunCall
 from gpuqmc._options.parsers import suggestion
 from gpuqmc._readers.builtin import built_in_name
@@ -22,6 +23,8 @@ _NOT_BY_SPELLING = {
     "mult": "did you mean 'multiplicity'?",
     "hphf": "did you mean 'spin_pairs'?",
     "ms2": "did you mean 'spin'?",
+    "x2c": 'write relativistic = "x2c"',
+    "ecp": "a basis brings its own core potential, by its name or in its file",
     "nelec": "did you mean 'electrons'?",
     "isym": "did you mean 'irrep'?",
     "symmetry": "the point group is found from the system; 'irrep' chooses the state",
@@ -131,6 +134,8 @@ def options_in(path: Path, text: str, table: dict[str, Any]) -> dict[str, Any]:
             if name in options:
                 raise InputError(f"the option '{name}' is set twice")
             value = _source(path, value) if name == "system" else _PARSERS[name](name, value)
+            if name == "basis":
+                value = with_paths(value, lambda word: _beside(path, word))
             options[name] = _beside(path, value) if name == "output" else value
         except InputError as error:
             raise fault(path, _line_of(text, keys), str(error)) from None

@@ -19,7 +19,7 @@ from gpuqmc._readers.cas_state import cas_state
 from gpuqmc._readers.chemical_core import core_orbitals
 from gpuqmc._readers.frontier import frozen_count, lowest_orbitals, split_shells
 from gpuqmc._readers.point_groups import point_group
-from gpuqmc._readers.provenance import origin_of_molecule
+from gpuqmc._readers.provenance import hamiltonian_of, origin_of_molecule
 from gpuqmc._readers.pyscf_orbitals import check_kind, filling_of, has_failed, orthonormal_orbitals
 from gpuqmc._readers.source import Source
 from gpuqmc._readers.transform import (
@@ -28,6 +28,7 @@ from gpuqmc._readers.transform import (
     rotation_generators,
 )
 from gpuqmc._readers.trexio_basis import orbitals_in_space
+from gpuqmc._scf.basis_sets import is_relativistic_name
 from gpuqmc._stages import announce
 from gpuqmc._states.draft import Draft
 
@@ -84,6 +85,13 @@ def _source(
         integrals = replace(integrals, constant=integrals.constant + madelung)
         if madelung:
             notes.append(f"{name}: the energy includes {madelung:.8f}, for exxdiv='ewald'")
+    origin = replace(origin_of_molecule(mol), hamiltonian=hamiltonian_of(source))
+    relativistic = [word for _, word in origin.basis if is_relativistic_name(word.split(" (")[0])]
+    if relativistic and origin.hamiltonian == "nonrelativistic":
+        notes.append(
+            f"{name}: {relativistic[0]} is contracted for a relativistic Hamiltonian, but this one "
+            "is not; use the mean field's x2c()"
+        )
     symmetric = not is_periodic(mol) and mol.symmetry and mol.symm_orb is not None
     draft = Draft(
         name,
@@ -98,7 +106,6 @@ def _source(
         rotations=rotation_generators(mol, active[0]) if len(orbitals) == 1 else None,
         warnings=tuple(notes),
     )
-    origin = origin_of_molecule(mol)
     if origin.atoms:  # a molecule from a molden file has lost its charge
         origin = replace(origin, charge=int(mol.atom_charges().sum()) - total)
     return Source(draft, origin, orbitals_in_space(mol, orbitals), has_frozen=True)

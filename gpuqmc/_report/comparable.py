@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import Any
 
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.origin import GHOST
+from gpuqmc._hamiltonian.origin import CUSTOM, GHOST
 
 Provenance = Mapping[str, Any]
 Terms = Sequence[tuple[float, Provenance]]
@@ -36,6 +36,28 @@ def _nuclei(each: Provenance) -> list[str]:
     return [atom[0] for atom in each["geometry"] if not atom[0].startswith(GHOST)]
 
 
+def _potentials(element: str, *both: Provenance) -> list[str]:
+    """Their digests. A result that does not tell its Hamiltonian may not tell these either."""
+    if not all(each.get("hamiltonian") for each in both):
+        return []
+    return [(each["potentials"] or {}).get(element, "none") for each in both]
+
+
+def _compare_hamiltonians(terms: Terms) -> list[str]:
+    """A custom one may be meant to differ, as with a finite field."""
+    systems = {each.get("hamiltonian"): each["system"] for _, each in terms}
+    systems.pop(None, None)
+    listed = ", and ".join(
+        f"{kind.replace('x2c', 'X2C')} in {system}" for kind, system in systems.items()
+    )
+    if len(systems.keys() - {CUSTOM}) > 1:
+        raise InputError(
+            f"the Hamiltonians do not match: it is {listed}. Give each the same 'relativistic'. "
+            f"{_ON_PURPOSE}"
+        )
+    return [f"The Hamiltonians differ: it is {listed}."] * (len(systems) > 1)
+
+
 def _refuse_other_bases(terms: Terms) -> None:
     for (_, one), (_, other) in combinations(terms, 2):
         for element in sorted((one["basis"] or {}).keys() & (other["basis"] or {}).keys()):
@@ -49,6 +71,12 @@ def _refuse_other_bases(terms: Terms) -> None:
                     cause = (
                         f"the core potentials do not match: that of {element} replaces {ours} "
                         f"electrons in {one['system']}"
+                    )
+                elif (digests := _potentials(element, one, other)) and digests[0] != digests[1]:
+                    ours, theirs = digests
+                    cause = (
+                        f"the core potentials do not match: that of {element} is {ours} in "
+                        f"{one['system']}"
                     )
             if cause:
                 raise InputError(f"{cause}, and {theirs} in {other['system']}. {_ON_PURPOSE}")
@@ -101,6 +129,7 @@ def _doubts_of_integrals(terms: Terms) -> list[str]:
 def check_comparable(terms: Terms) -> list[str]:
     """Refuses energies of different models. Returns warnings on what does not balance."""
     _refuse_other_bases(terms)
+    doubts = _compare_hamiltonians(terms)
     if all(each["geometry"] for _, each in terms):
-        return _doubts_of_molecules(terms)
-    return _doubts_of_integrals(terms)
+        return doubts + _doubts_of_molecules(terms)
+    return doubts + _doubts_of_integrals(terms)

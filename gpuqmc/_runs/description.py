@@ -23,6 +23,8 @@ def describe(system: System) -> dict[str, Any]:
         "sha256": origin.sha256,
         "basis": basis or None,
         "ecp": dict(origin.ecp) or None,
+        "potentials": dict(origin.potentials) or None,
+        "hamiltonian": origin.hamiltonian,
         "charge": origin.charge,
         "frozen": len(system.frozen[0]),
         "active": origin.active,

@@ -8,7 +8,7 @@ from gpuqmc._runs.snapshot import Snapshot
 # An old run file lacks some.
 _KEYS = (
     *("system", "geometry", "sha256", "basis", "ecp", "charge", "frozen", "active"),
-    *("electrons", "orbitals", "options", "versions", "saved"),
+    *("potentials", "hamiltonian", "electrons", "orbitals", "options", "versions", "saved"),
 )
 
 

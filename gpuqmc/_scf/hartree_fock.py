@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf import scf
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
@@ -32,7 +31,7 @@ def _announce_cycle(variables: dict[str, Any]) -> None:
 
 def _first_order(mol: Any, density: Matrix | None = None) -> Any:
     """RHF, or ROHF for an open shell. It may not have converged."""
-    mean_field = scf.RHF(mol).set(conv_tol=1e-11, max_cycle=100, chkfile=None)
+    mean_field = mol.mean_field().set(conv_tol=1e-11, max_cycle=100, chkfile=None)
     mean_field.callback = _announce_cycle
     announce(f"integrals over {mol.nao} basis functions")
     # Left to itself, PySCF would store them or not by the memory that happens to be in use. Each

@@ -1,33 +1,70 @@
-"""PySCF's molecule, from atoms and the name of a basis."""
+"""PySCF's molecule, from atoms and their bases."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from pyscf import gto
+from pyscf import gto, scf
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.origin import GHOST, Atom
-from gpuqmc._options.system import Basis
-from gpuqmc._scf.basis_sets import core_potential, load_shells
+from gpuqmc._options.basis import Basis
+from gpuqmc._scf.basis_sets import ElementBasis, check_core, named_basis
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
 
-def build_molecule(
-    name: str, atoms: Sequence[Atom], basis: Basis, unit: str, charge: int, spin: int | None
-) -> Any:
-    """PySCF gets numbers and loaded shells, because it evaluates some of the text it is given."""
-    mol = gto.Mole(atom=list(atoms), unit=unit, charge=charge, spin=None, verbose=0)
-    mol.basis, mol.ecp = {}, {}
+class Mole(gto.Mole):
+    """It names its Hamiltonian too, so that every SCF of it has the same."""
+
+    _keys = frozenset({"is_x2c"})
+    is_x2c = False
+
+    def mean_field(self) -> Any:
+        """RHF, or ROHF for an open shell."""
+        return scf.RHF(self).sfx2c1e() if self.is_x2c else scf.RHF(self)
+
+
+def bases_of(
+    name: str,
+    atoms: Sequence[Atom],
+    basis: Basis,
+    find: Callable[[str, str], ElementBasis] = named_basis,
+) -> dict[str, ElementBasis]:
+    """By symbol. `find` takes a word of the option, and an element."""
     words = {"Default": basis} if isinstance(basis, str) else dict(basis)
+    bases = {}
     for symbol in dict(atoms):
         element = symbol.removeprefix(GHOST)
         word = words.get(element, words.get("Default"))
         if word is None:
             raise InputError(f"{name}: no basis is given for {element}")
-        shells = mol.basis[symbol] = load_shells(word, element)
-        if symbol == element and (potential := core_potential(word, element, shells)):
-            mol.ecp[element] = potential
+        bases[symbol] = find(word, element)
+    return bases
+
+
+def build_molecule(
+    name: str,
+    atoms: Sequence[Atom],
+    bases: Mapping[str, ElementBasis],
+    unit: str,
+    charge: int,
+    spin: int | None,
+    is_cartesian: bool = False,
+    is_x2c: bool = False,
+) -> Any:
+    """PySCF gets numbers and loaded shells, because it evaluates some of the text it is given."""
+    mol = Mole(atom=list(atoms), unit=unit, charge=charge, spin=None, cart=is_cartesian, verbose=0)
+    mol.is_x2c = is_x2c
+    mol.basis, mol.ecp = {symbol: basis.shells for symbol, basis in bases.items()}, {}
+    for element, basis in bases.items():
+        if not element.startswith(GHOST):
+            check_core(basis, element)
+            mol.ecp |= {element: basis.potential} if basis.potential else {}
+    if is_x2c and mol.ecp:
+        raise InputError(
+            f"{name}: X2C needs all electrons, but {min(mol.ecp)} has a core potential, which "
+            "holds its relativity already; choose other bases, or set 'relativistic' to none"
+        )
     in_cores = sum(mol.ecp[element][0] for element, _ in atoms if element in mol.ecp)
     electrons = sum(gto.charge(element) for element, _ in atoms) - in_cores - charge
     if electrons < 1:

@@ -16,6 +16,7 @@ import numpy as np
 from gpuqmc._errors import InputError, RunError, printable
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options import outline
+from gpuqmc._options.basis import parse_basis, with_paths
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.progress import watch_for
@@ -74,11 +75,16 @@ def stored_result(path: Path, file: str | None, is_kept: bool = True) -> Result 
 def repeatable(source: Any, options: Mapping[str, Any]) -> dict[str, Any] | None:
     """A call as JSON, to be made again from any directory. None if it holds a PySCF object."""
 
+    def with_basis(given: Mapping[str, Any]) -> Mapping[str, Any]:
+        if given.get("basis") is None:
+            return given
+        return {**given, "basis": with_paths(parse_basis("basis", given["basis"]), anchored)}
+
     def anchored(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [anchored(each) for each in value]
         if isinstance(value, Mapping):
-            return {**value, "system": anchored(value.get("system"))}
+            return {**with_basis(value), "system": anchored(value.get("system"))}
         is_name = isinstance(value, str | os.PathLike)
         name = os.path.expanduser(value) if is_name else ""  # noqa: PTH111 (never raises)
         return str(Path(name).absolute()) if os.path.isfile(name) else value  # noqa: PTH113
@@ -86,7 +92,9 @@ def repeatable(source: Any, options: Mapping[str, Any]) -> dict[str, Any] | None
     forgotten = (*LAUNCH, "max_time", "output", "overwrite")
     kept = {k: v for k, v in options.items() if k not in forgotten and v is not None}
     try:
-        return dict(json.loads(json.dumps({"source": anchored(source), "options": kept})))
+        return dict(
+            json.loads(json.dumps({"source": anchored(source), "options": with_basis(kept)}))
+        )
     except TypeError:
         return None
 

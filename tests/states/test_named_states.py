@@ -16,7 +16,7 @@ from gpuqmc._hamiltonian.system import Term
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system
 from gpuqmc._scf import hartree_fock
-from gpuqmc._scf.molecule import build_molecule
+from gpuqmc._scf.molecule import bases_of, build_molecule
 
 DATA = Path(__file__).parents[1] / "data"
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
@@ -126,7 +126,7 @@ def test_a_triplet_below_the_scf_determinant_is_announced():
     "atoms", [[("Li", (0, 0, 0)), ("F", (0, 0, 6))], [("N", (0, 0, 0)), ("N", (0, 0, 2.5))]]
 )
 def test_the_scf_is_stable(atoms):
-    mol = build_molecule("", atoms, "sto-3g", "angstrom", 0, 0)
+    mol = build_molecule("", atoms, bases_of("", atoms, "sto-3g"), "angstrom", 0, 0)
     if atoms[0][0] == "N":  # its first solution falls only by breaking the symmetry
         mol.build(symmetry=False)
     field, is_stable = hartree_fock.stable_hartree_fock("", mol)
