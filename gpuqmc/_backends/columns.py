@@ -9,6 +9,17 @@ import numpy as np
 from gpuqmc._backends.codec import Codec
 
 
+class Extent(NamedTuple):
+    """Of an array that is yet to be allocated."""
+
+    shape: tuple[int, ...]
+    dtype: type
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+
 class Column(NamedTuple):
     path: str  # in a context
     dtype: type
@@ -18,10 +29,6 @@ class Column(NamedTuple):
     @property
     def name(self) -> str:
         return self.path.rpartition(".")[2]
-
-    @property
-    def row_bytes(self) -> int:
-        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
 TALLIES = Column("walkers.tallies", np.int64, (2,))

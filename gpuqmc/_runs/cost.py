@@ -19,7 +19,6 @@ from gpuqmc._statistics.convergence import growth_to, prior
 STEPS = 45  # of the last rung, with the share of those below it
 WALKER_SECONDS, COUPLING_SECONDS = 7e-7, 2e-9  # of one walker's step; for each scaled |H_ij|
 CCSD_T_SECONDS = 3e-10  # for each o^3 v^4
-COUPLINGS = 12  # in each row of the core, for the root of its size
 
 
 @dataclass(frozen=True)
@@ -57,6 +56,6 @@ def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
     seconds += 1 + CCSD_T_SECONDS * filled**3 * (system.orbitals - filled) ** 4
     scheme = Scheme.of(settings)
     fixed = memory.plan(system, settings, scheme=scheme).fixed_bytes + integrals.two_body.nbytes
-    couplings = COUPLINGS * core**1.5 / 2
+    couplings = memory.linked_couplings(core)
     of_rung = memory.rung_bytes(system, scheme, walkers, core, couplings)
     return Cost(seconds, walkers, fixed + of_rung, size, STEPS, couplings)

@@ -7,14 +7,15 @@ import numpy as np
 
 from gpuqmc._backends.base import Backend
 from gpuqmc._backends.codec import Codec
-from gpuqmc._backends.columns import row_columns, spawn_columns
+from gpuqmc._backends.columns import Column, row_columns
+from gpuqmc._dynamics.control.linked_population import core_sizes
 from gpuqmc._dynamics.estimators.residual import BYTES_PER_BIN, bins_for
 from gpuqmc._dynamics.exact import in_core
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.step.room import MOST_RANKS_SHARING_FILTERS, Room
 from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
 from gpuqmc._dynamics.step.subspaces import memo_slots, subspace_sizes
-from gpuqmc._dynamics.step.walkers import MOST_RANKS_SHARING_FILTERS
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
@@ -30,6 +31,7 @@ DETERMINANTS_PER_WALKER = 1.15
 SPAWNS_PER_DETERMINANT = {"cpu": 0.1, "cuda": 0.4}
 # The linked shift's rows are heavier as n_a is larger, and its long step bears most of them anew.
 LINKED_DETERMINANTS, LINKED_SPAWNS = 0.4, 1.6  # for each walker at a large n_a; for each of those
+COUPLINGS = 6  # in each row of a linked core, for the root of its size
 WORKING_SPACE = 100 * 2**20
 
 
@@ -38,7 +40,7 @@ class Plan:
     """For one rank."""
 
     fixed_bytes: int  # tables, core and density matrices, but not the integrals
-    rows: int  # for each replica
+    rows: int  # that each replica's list is given room for
     walker_bytes: int
 
     @property
@@ -54,6 +56,42 @@ def _connections(system: System) -> float:
     )
 
 
+def linked_couplings(core: int) -> float:
+    return COUPLINGS * core**1.5
+
+
+def _codec(system: System) -> Codec:
+    return Codec.narrowest(system.orbitals, system.electrons)
+
+
+def _columns(system: System, scheme: Scheme) -> list[Column]:
+    return row_columns(_codec(system).key_words, SHIFT_KINDS[scheme.shift].columns)
+
+
+def _room(system: System, settings: Settings, scheme: Scheme, device: str, ranks: int) -> Room:
+    """For the determinants and spawns that are expected of one replica on one rank."""
+    unfiltered = settings.method == "full" or ranks > MOST_RANKS_SHARING_FILTERS
+    each, spawns = DETERMINANTS_PER_WALKER, 1.0 if unfiltered else SPAWNS_PER_DETERMINANT[device]
+    if scheme.shift == "linked":
+        each = min(LINKED_DETERMINANTS + 1 / max(settings.initiator_threshold, 1), each)
+        spawns = LINKED_SPAWNS
+    spawning = determinants = min(settings.walkers * each, in_core.dimension(system))
+    if device == "cuda" and not scheme.exact:  # walkers spawn, however small the space
+        spawning = settings.walkers * each
+    return Room.for_step(math.ceil(determinants / ranks), math.ceil(spawning * spawns / ranks))
+
+
+def _room_bytes(room: Room, system: System, scheme: Scheme, device: str, ranks: int) -> int:
+    return room.bytes(_codec(system), _columns(system, scheme), ranks, on_gpu=device == "cuda")
+
+
+def _core_bytes(system: System, scheme: Scheme, core: int, couplings: float) -> int:
+    """With its index, as they are built, and the memo of its trial function."""
+    of_index = 2 * core * residues_each(system.electrons) * RESIDUE_BYTES
+    each = 8 if scheme.shift == "linked" else 16
+    return int(each * couplings + of_index + memo_slots(core) * 32)
+
+
 def plan(
     system: System,
     settings: Settings,
@@ -62,7 +100,7 @@ def plan(
     scheme: Scheme | None = None,
 ) -> Plan:
     scheme = scheme or Scheme.of(settings)
-    n, codec = system.orbitals, Codec.narrowest(system.orbitals, system.electrons)
+    n, codec = system.orbitals, _codec(system)
     replicas, dimension = settings.states * scheme.replicas, in_core.dimension(system)
 
     fixed = WORKING_SPACE + (1 + system.integrals.unrestricted) * 4 * n * n * (2 * n + 1)
@@ -74,34 +112,23 @@ def plan(
             if scheme.shift == "linked":
                 lengths = refill_lengths(system)
                 fixed += int(lengths.sum()) * ALIAS.itemsize + lengths.size * ROW.itemsize
-        # In a core of doubles, about one pair in five is coupled.
-        core = subspace_sizes(settings)[0]
-        fixed += int(16 * core * min(core / 5, _connections(system)) / ranks)
+        if scheme.shift == "linked" and not scheme.rungs:
+            core = min(core_sizes(settings)[0], dimension)
+            fixed += _core_bytes(system, scheme, core, linked_couplings(core) / ranks)
+        else:  # in a core of doubles, about one pair in five is coupled
+            core = subspace_sizes(settings)[0]
+            fixed += int(16 * core * min(core / 5, _connections(system)) / ranks)
     fixed += settings.states * memo_slots(subspace_sizes(settings)[1]) * 8 * (codec.key_words + 2)
     if settings.density_matrices:
         # The sums, their copy for a checkpoint, the result, and a ladder's last sample.
         fixed += settings.states * (3 + bool(scheme.rungs)) * 3 * 8 * n**4
 
-    sizes = [c.row_bytes for c in row_columns(codec.key_words, SHIFT_KINDS[scheme.shift].columns)]
-    unfiltered = settings.method == "full" or ranks > MOST_RANKS_SHARING_FILTERS
-    spawns = 1.0 if unfiltered else SPAWNS_PER_DETERMINANT[device]
-    each = DETERMINANTS_PER_WALKER
     if scheme.shift == "linked":
-        each = min(LINKED_DETERMINANTS + 1 / max(settings.initiator_threshold, 1), each)
-        spawns, fixed = LINKED_SPAWNS, fixed + table_bytes(system)
-    row, spawn = sum(sizes) + 5.0, 1.25 * sum(c.row_bytes for c in spawn_columns(codec))
-    if 1 < ranks <= MOST_RANKS_SHARING_FILTERS:
-        row += ranks
-    determinants = settings.walkers * each
-    rows = spawning_rows = math.ceil(min(determinants, dimension) / ranks)
-    if device == "cuda":  # at the least it moves one column at a time, and it sorts in bins
-        row, spawn = row + max(sizes) + 6, spawn + 35
+        fixed += table_bytes(system)
+    if device == "cuda":
         fixed += system.integrals.two_body.nbytes
-        if not scheme.exact:  # walkers spawn, however small the space
-            spawning_rows = math.ceil(determinants / ranks)
-    newborns = spawning_rows * spawns  # that the list has room for
-    held_rows = rows + newborns if scheme.shift == "linked" else max(rows, newborns)
-    return Plan(fixed, rows, int(replicas * (held_rows * row + newborns * spawn)))
+    room = _room(system, settings, scheme, device, ranks)
+    return Plan(fixed, room.rows, replicas * _room_bytes(room, system, scheme, device, ranks))
 
 
 def rung_bytes(
@@ -118,17 +145,11 @@ def rung_bytes(
     settings = Settings(walkers=min(max(round(walkers), 10), 10**11), core_size=0)
     if is_linked := scheme.shift == "linked":
         settings = replace(settings, initiator_threshold=LINKED_THRESHOLD)
-    with_copy = replace(scheme, replicas=scheme.replicas + (not is_linked))
-    of_walkers = plan(system, settings, device, ranks, with_copy).walker_bytes
-    of_index = 2 * core * residues_each(system.electrons) * RESIDUE_BYTES
+    room = _room(system, settings, scheme, device, ranks).grown()
+    lists = scheme.replicas + (not is_linked)  # the selected ladder keeps a copy
+    of_walkers = lists * _room_bytes(room, system, scheme, device, ranks)
     of_bins = 0 if is_linked else 2 * BYTES_PER_BIN * bins_for(walkers)
-    return int(
-        of_walkers
-        + (8 if is_linked else 16) * couplings
-        + of_index
-        + memo_slots(core) * 32
-        + of_bins
-    )
+    return of_walkers + _core_bytes(system, scheme, core, couplings) + of_bins
 
 
 def _free_bytes(backend: Backend, ranks: Ranks) -> int:
@@ -139,13 +160,20 @@ def _free_bytes(backend: Backend, ranks: Ranks) -> int:
 
 
 def next_rung_fits(run: Run) -> bool:
-    """A core's couplings grow about as its size to the power 1.5."""
-    first, needed, ranks = run.first.replicas[0], 0, run.ranks
-    held = max(ranks.gather_numbers([first.context["core.columns"].shape[0]]))[0]
+    """A core's couplings grow about as its size to the power 1.5. The new lists and spawn buffers
+    take the place of the old."""
+    system, scheme, ranks, backend = run.system, run.scheme, run.ranks, run.model.backend
+    first, needed = run.first.replicas[0], 0
+    rooms = [Room(r.walkers.capacity, r.spawns.capacity) for s in run.states for r in s.replicas]
+    # Without a GPU's spare memory, which counts as free already.
+    ours = sum(_room_bytes(room, system, scheme, "cpu", ranks.size) for room in rooms)
+    held, reused = zip(
+        *ranks.gather_numbers([first.context["core.columns"].shape[0], ours]), strict=True
+    )
     for walkers, core in (ladder.rungs.next_demand() for ladder in run.ladders):
-        couplings, device = held * (core / first.core_size) ** 1.5, run.model.backend.name
-        needed += rung_bytes(run.system, run.scheme, walkers, core, couplings, device, ranks.size)
-    return needed <= _free_bytes(run.model.backend, run.ranks)
+        couplings = max(held) * (core / first.core_size) ** 1.5
+        needed += rung_bytes(system, scheme, walkers, core, couplings, backend.name, ranks.size)
+    return needed <= min(reused) + _free_bytes(backend, ranks)
 
 
 def gigabytes(size: float) -> str:

@@ -10,6 +10,9 @@ from importlib.metadata import files
 from pathlib import Path
 
 from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._backends.cuda.backend import CudaBackend
+from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._selftest.comparison import FIRST_USE, Case
 
 NARROW = FIRST_USE.codec
@@ -23,6 +26,10 @@ def case(codec: Codec = NARROW, **changes) -> Case:
     generator = "compact" if codec is RANK else "heat-bath"
     changes = {"density_matrices": False, "generator": generator, "walkers": 400} | changes
     return Case(codec, replace(FIRST_USE.settings, **changes))
+
+
+def on_both(calculation: Case):
+    return (calculation.run(b, Ranks()).first.replicas[0] for b in (CpuBackend(1), CudaBackend()))
 
 
 def planting(kernel: str, right: str, wrong: str):

@@ -4,7 +4,7 @@ import json
 import sys
 
 import pytest
-from cuda_cases import RANK, case, planting, run_python
+from cuda_cases import case, planting, run_python
 from emulation import emulated_gpu
 
 from gpuqmc._backends.cuda import device
@@ -13,7 +13,6 @@ from gpuqmc._backends.cuda.shapes import Shapes
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._runs import memory
 from gpuqmc._runs.choose_backend import choose_backend
 from gpuqmc._selftest import comparison
 from gpuqmc._selftest import report as selftest
@@ -108,21 +107,6 @@ sys.exit(main(["run", "n2", "--backend", "cuda", "--output", {str(tmp_path / "ru
 def test_ranks_take_the_gpus_in_turn():
     with emulated_gpu(devices=4):
         assert [CudaBackend(rank).device.number for rank in (0, 3, 5)] == [0, 3, 1]
-
-
-def test_a_full_device_raises_memory_error(gpu):
-    replica = case().run(CudaBackend(), Ranks()).first.replicas[0]
-    gpu.capacity = gpu.memory.in_use
-    with pytest.raises(MemoryError):
-        replica.spawns.reserve(10**5)
-
-
-@pytest.mark.parametrize("walkers", [10**6, 10**9])
-def test_the_plan_has_room_for_the_spawns_of_n2(walkers):
-    """0.37 for each walker, of 93 bytes and 24 to sort, even once the space is full."""
-    system, settings = case(RANK).system(), Settings(walkers=walkers)
-    plan = memory.plan(system, settings, "cuda")
-    assert plan.walker_bytes > plan.rows * (60 + 16) + 0.37 * walkers * 1.25 * (93 + 24)
 
 
 def test_the_selftest_ends_with_the_speed_of_both(gpu, monkeypatch, tmp_path):

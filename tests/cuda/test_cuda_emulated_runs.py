@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cuda_cases import CODECS, NARROW, RANK, V100, WIDE, Nvrtc12, case, run_python
+from cuda_cases import CODECS, NARROW, RANK, V100, WIDE, Nvrtc12, case, on_both, run_python
 from emulation import emulated_gpu
 from molecules import random_problem
 
@@ -32,10 +32,6 @@ OPTIONS = {"walkers": 200, "core_size": 20, "core_delay": 3, "tau": 0.1, "progre
 
 def slow(*values):
     return [pytest.param(value, marks=pytest.mark.slow) for value in values]
-
-
-def on_both(calculation):
-    return (calculation.run(b, Ranks()).first.replicas[0] for b in (CpuBackend(1), CudaBackend()))
 
 
 def on_two_ranks(script: str):
@@ -229,29 +225,6 @@ def test_no_more_than_the_core_and_the_links_cross_in_a_linked_step(gpu):
     assert gpu.counts["uploaded_bytes"] == sum(
         context[f"links.{t}"].nbytes for t in ("shifts", "scores")
     )
-
-
-@pytest.mark.parametrize(("room", "taken"), [(200, 60 + 60), (170, 60 + 16)])
-def test_the_merge_makes_a_second_copy_of_the_list_only_in_ample_room(gpu, room, taken):
-    (cpu, cuda), rows = on_both(case()), 500_000
-    before = gpu.memory.in_use
-    gpu.capacity = before + room * rows
-    cuda.walkers.reserve(rows)
-    for number in (10, 11):
-        assert cuda.step(number, 0.01, 0.0) == cpu.step(number, 0.01, 0.0)
-    assert (gpu.memory.peak - before) / rows == pytest.approx(taken, abs=1)
-    assert cuda.digests() == cpu.digests()
-
-
-def test_the_second_copy_is_given_up_when_memory_is_needed(gpu):
-    cpu, cuda = on_both(case())
-    cuda.walkers.reserve(200_000)
-    assert cuda.step(10, 0.01, 0.0) == cpu.step(10, 0.01, 0.0)
-    gpu.capacity, backend = gpu.memory.in_use, cuda.model.backend
-    assert backend.free_bytes() == 60 * 200_000
-    taken = backend.empty(40 * 200_000, np.uint8)
-    assert cuda.step(11, 0.01, 0.0) == cpu.step(11, 0.01, 0.0)
-    assert cuda.digests() == cpu.digests() and backend.free_bytes() < taken.nbytes
 
 
 @pytest.mark.parametrize(("first", "then"), [("cpu", "cuda"), ("cuda", "cpu")])

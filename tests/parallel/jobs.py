@@ -38,11 +38,11 @@ def run_all(fcidump, names=JOBS):
 
 def in_pieces(fcidump):
     """As for messages past 2 GB, and for hundreds of ranks, which share no filter."""
-    from gpuqmc._dynamics.step import walkers
+    from gpuqmc._dynamics.step import room
     from gpuqmc._parallel.mpi import MpiRanks
 
     MpiRanks.__init__.__defaults__ = (200,)
-    walkers.MOST_RANKS_SHARING_FILTERS = 1
+    room.MOST_RANKS_SHARING_FILTERS = 1
     return run_all(fcidump, ["adaptive-shift"])["adaptive-shift"]
 
 

@@ -1,5 +1,7 @@
 """Memory from CuPy, and kernels from NVRTC."""
 
+import gc
+from contextlib import nullcontext
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -8,10 +10,15 @@ from numpy.typing import DTypeLike
 
 from gpuqmc._backends.base import ON_DEVICE, Array, Backend, Context, Kernel
 from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.columns import Extent
 from gpuqmc._backends.cuda.device import Device
 from gpuqmc._backends.cuda.launcher import Launcher
 from gpuqmc._backends.cuda.shapes import Shapes
 from gpuqmc._backends.cuda.spare import Spare
+
+# CuPy's pool splits a cached block for a smaller array, and cannot free it while a part is in use.
+# A column that has been outgrown would stay for good, so larger arrays go round the pool.
+LARGEST_POOLED = 2**20
 
 
 class CudaBackend(Backend):
@@ -30,14 +37,24 @@ class CudaBackend(Backend):
         self._shapes: WeakValueDictionary[int, Shapes] = WeakValueDictionary()
 
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
-        lengths = tuple(np.atleast_1d(shape).tolist())
+        extent = Extent(tuple(np.atleast_1d(shape).tolist()), np.dtype(dtype).type)
+        try:
+            return self._allocate(extent)
+        except MemoryError:
+            for shapes in self._shapes.values():
+                shapes.spare.give_up()
+            gc.collect()  # an earlier run may hold its arrays in a cycle
+            self._empty_pool()
+            return self._allocate(extent)
+
+    def _allocate(self, extent: Extent) -> Array:
+        is_pooled = extent.nbytes <= LARGEST_POOLED
+        with self._checked(), nullcontext() if is_pooled else self._cupy.cuda.using_allocator(None):
+            return self._cupy.empty(*extent)
+
+    def _empty_pool(self) -> None:
         with self._checked():
-            try:
-                return self._cupy.empty(lengths, dtype)
-            except MemoryError:  # a second copy of a list only saves time
-                for shapes in self._shapes.values():
-                    shapes.spare.give_up_copy()
-                return self._cupy.empty(lengths, dtype)
+            self._cupy.get_default_memory_pool().free_all_blocks()
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
         with self._checked():
@@ -104,9 +121,10 @@ class CudaBackend(Backend):
         return self.download(places).tolist()
 
     def sort(self, hashes: Array) -> None:
-        self.empty(hashes.shape, hashes.dtype)  # makes room in the pool for Thrust's second copy
+        self.empty(hashes.shape, hashes.dtype)  # makes room for Thrust's second copy
         with self._checked():
             hashes.sort()
+        self._empty_pool()  # of that copy, before anything splits it
 
     def synchronise(self) -> None:
         with self._checked():
@@ -116,9 +134,8 @@ class CudaBackend(Backend):
         return self._unused_bytes() + sum(s.spare.copy_bytes() for s in self._shapes.values())
 
     def _unused_bytes(self) -> int:
-        """Left in CuPy's pool, a list's old columns would be split and never freed."""
+        self._empty_pool()
         with self._checked():
-            self._cupy.get_default_memory_pool().free_all_blocks()
             return int(self._cupy.cuda.runtime.memGetInfo()[0])
 
     def staging(self, array: Array) -> np.ndarray:

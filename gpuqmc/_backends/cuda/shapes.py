@@ -2,12 +2,10 @@
 
 from functools import cached_property
 
-import numpy as np
-from numpy.typing import DTypeLike
-
-from gpuqmc._backends.base import ON_DEVICE, Array, Context
+from gpuqmc._backends.base import ON_DEVICE, Context
 from gpuqmc._backends.cuda.launcher import WARP, Launcher
 from gpuqmc._backends.cuda.spare import Spare
+from gpuqmc._backends.cuda.workspace import Workspace, groups_for
 from gpuqmc._errors import RunError
 
 MOST_ITEMS = 2**31 - 1  # kernels number rows and spawns in 32 bits
@@ -15,10 +13,9 @@ WHOLE_DEVICE = 2**62  # threads
 
 
 def _groups(items: int, kind: str) -> int:
-    """Of 32, with room for one item more."""
     if items > MOST_ITEMS:
         raise RunError(f"{items:,} {kind} are too many for one GPU: use more GPUs")
-    return items // WARP + 1
+    return groups_for(items)
 
 
 class Shapes:
@@ -31,8 +28,7 @@ class Shapes:
 
     def __init__(self, launch: Launcher, context: Context, spare: Spare) -> None:
         self._launch, self._context, self._record = launch, context, context.record
-        self._buffers: dict[str, Array] = {}
-        self.spare = spare
+        self._workspace, self.spare = Workspace(context), spare
 
     def spawn(self, rows: int) -> None:
         tallies = self._record.walkers.tallies and not self._record.step.from_core
@@ -57,9 +53,7 @@ class Shapes:
     def sort(self, spread: int) -> None:
         """See kernels/cuda/sort.h."""
         context, groups = self._context, _groups(self._most_spawns(), "spawns in a step")
-        self._fit_sums(groups)
-        bins = self._buffer("bins", 2 * groups * WARP, np.uint32)
-        binned = self._buffer("binned", 2 * groups * WARP, np.uint64)
+        bins, binned = map(self._workspace.fitted().get, ("bins", "binned"))
         for name in ("count_bins", "sum_bins", "fill_bins", "order_bins"):
             self._launch(name, context, spread, bins, binned, threads=groups * WARP)
         context.update(
@@ -72,10 +66,8 @@ class Shapes:
         context, launch, spawns = self._context, self._launch, self._record.spawns.count
         groups = _groups(self._record.walkers.index.count, "determinants")
         threads, of_spawns = groups * WARP, _groups(self._most_spawns(), "spawns in a step")
-        self._fit_sums(max(groups, of_spawns))
-        gains = self._buffer("gains", threads, np.float32)
-        by_group = self._buffer("groups", 4 * groups, np.uint32)
-        followers = self._buffer("followers", self._most_spawns(), np.uint8)
+        work = self._workspace.fitted()
+        gains, by_group, followers = work["gains"], work["groups"][:groups], work["followers"]
         self.spare.fit()
 
         def move(to: Context) -> None:
@@ -103,23 +95,12 @@ class Shapes:
     def _over_attempts(self, name: str, rows: int, *more: int, shared_bytes: int = 0) -> None:
         """Only the device knows how many attempts there are. Its warps take equal shares."""
         context, launch, groups = self._context, self._launch, _groups(rows, "determinants")
-        self._fit_sums(groups)
+        self._workspace.fitted()
         launch("count_attempts", context, rows, threads=groups * WARP)
         launch(name, context, rows, *more, threads=WHOLE_DEVICE, shared_bytes=shared_bytes, waves=1)
-
-    def _fit_sums(self, groups: int) -> None:
-        """For kernels/cuda/scan.h."""
-        self._context["offsets"] = self._buffer("offsets", 2 + 2 * groups, np.int64)
 
     @cached_property
     def _pair_bytes(self) -> int:
         """Of the pair energies, or 0 if they don't fit in shared memory."""
         size = int(self._context["hamiltonian.pair_energies"].nbytes)
         return size if size <= self._launch.spare_shared_bytes("spawn") else 0
-
-    def _buffer(self, name: str, count: int, dtype: DTypeLike) -> Array:
-        """It starts as zeros. Kernels that need those put them back."""
-        if name not in self._buffers or self._buffers[name].shape[0] < count:
-            self._buffers.pop(name, None)
-            self._buffers[name] = self._context.backend.zeros(count + count // 8 + 256, dtype)
-        return self._buffers[name][:count]

@@ -21,16 +21,16 @@ class Spare:
     def copy_bytes(self) -> int:
         return sum(self._copy[path].nbytes for path in self._paths) if self._copy else 0
 
-    def give_up_copy(self) -> None:
-        if self._copy:
-            self._copy, self._rows = None, 0
+    def give_up(self) -> None:
+        """It holds nothing between merges. A column that grows takes the spare one's room."""
+        self._copy, self._column, self._rows = None, None, 0
 
     def fit(self) -> None:
         """To the list's capacity."""
         context, empty = self._context, self._context.backend.empty
         if self._rows == (rows := context["walkers.weights"].shape[0]):
             return
-        self._copy = self._column = None
+        self.give_up()
         self._paths = [path for path in ROW_PATHS if context[path] is not None]
         sizes = [context[path].nbytes for path in self._paths]
         if self._unused_bytes() >= 2 * sum(sizes):

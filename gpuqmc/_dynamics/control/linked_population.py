@@ -11,12 +11,19 @@ from gpuqmc._dynamics.control.shift import projected_shift
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS
 from gpuqmc._dynamics.step.totals import Totals
-from gpuqmc._options.settings import MAX_CORE_SIZE
+from gpuqmc._options.settings import MAX_CORE_SIZE, Settings
 
 SETTLING_STEPS = 30
 FEWEST_ROWS = 20
 FOR_EACH_ROW = 50, 10  # walkers. The smaller core is tried first, as ranking rows takes memory
 LEAST_WEIGHT = 1.2  # walkers on the core's last row: with fewer, its noise would fill the list
+
+
+def core_sizes(settings: Settings) -> list[int]:
+    """Those that are tried, in turn."""
+    if settings.core_size is not None:
+        return [max(settings.core_size, 1)]
+    return [min(max(settings.walkers // n, FEWEST_ROWS), MAX_CORE_SIZE) for n in FOR_EACH_ROW]
 
 
 class ScalingHold(Hold):
@@ -49,8 +56,7 @@ class LinkedPopulation(Schedule):
     def fill(self) -> None:
         """With the largest core that the population can hold up."""
         settings, state = self.simulation.settings, self.simulation.state
-        sizes = [min(max(settings.walkers // n, FEWEST_ROWS), MAX_CORE_SIZE) for n in FOR_EACH_ROW]
-        for tried in sizes if settings.core_size is None else [max(settings.core_size, 1)]:
+        for tried in core_sizes(settings):
             rows, values = self._core.ranked(tried)
             each = self._core.walkers_for(values)
             held = np.flatnonzero(settings.walkers * np.abs(values) >= LEAST_WEIGHT * each)

@@ -45,7 +45,7 @@ class Replica(Population):
         self._apply_initiator_rule()
 
         spawns.sort_received()
-        walkers.reserve(walkers.count + spawns.count)
+        walkers.make_room(spawns.capacity)
         walkers.reindex(self._renew())
         kernels.overlap(self.trial_size)
         return self.counter.of_all_ranks()

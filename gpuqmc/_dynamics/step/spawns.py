@@ -4,9 +4,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from gpuqmc._backends.base import ON_DEVICE, Context, Kernel
+from gpuqmc._backends.base import ON_DEVICE, Array, Context, Kernel
 from gpuqmc._backends.codec import Codec
-from gpuqmc._backends.columns import SPAWN_HEAD, spawn_columns
+from gpuqmc._backends.columns import SPAWN_HEAD
+from gpuqmc._dynamics.step import room
 from gpuqmc._dynamics.step.totals import Counter
 from gpuqmc._parallel.ranks import Ranks
 
@@ -21,26 +22,30 @@ class Spawns:
         counter: Counter,
     ) -> None:
         self._context, self._backend, self._ranks = context, context.backend, ranks
-        self._counter, self._columns = counter, spawn_columns(codec)
+        self._counter, self._codec = counter, codec
         self._hash_word = SPAWN_HEAD.index(("hash", "u8"))
         self._record, self._step = context.record.spawns, context.record.step
         self._kernels = kernels
         self._sent: list[int] = []
         self._received: list[int] = []
+        self._answers: Array = None  # from the owners. It changes places with `refused`
         self.count = self.capacity = 0
         self.reserve(1024)
 
     def reserve(self, count: int, keep: int = 0) -> None:
         if count <= self.capacity:
             return
-        capacity, context = count + count // 4, self._context
+        capacity, context = room.spawn_capacity(count), self._context
+        extents = room.spawn_extents(self._codec, capacity)
         kept = context["spawns.records"][:keep] if keep else None
-        for column in self._columns:
-            context[column.path] = None
-        for column in self._columns:
-            context[column.path] = self._backend.empty((capacity, *column.shape), column.dtype)
+        for path in extents:
+            context[path] = None
+        for path, extent in extents.items():
+            context[path] = self._backend.empty(*extent)
             if kept is not None:  # the records come first
-                context[column.path][:keep], kept = kept, None
+                context[path][:keep], kept = kept, None
+        if self._ranks.size > 1:
+            self._answers = self._backend.empty(*extents["spawns.refused"])
         self.capacity = context["spawns.capacity"] = capacity
 
     def collect(self, kernel: Kernel, rows: int, core_rows: int) -> None:
@@ -93,12 +98,9 @@ class Spawns:
         if self._ranks.size == 1:
             retract(self.count)
             return
-        verdicts, answers = (
-            self._context["spawns.refused"],
-            self._backend.empty(self.capacity, "u1"),
-        )
-        self._ranks.swap(self._backend, verdicts, self._received, answers, self._sent)
-        self._context["spawns.refused"] = answers
+        verdicts = self._context["spawns.refused"]
+        self._ranks.swap(self._backend, verdicts, self._received, self._answers, self._sent)
+        self._context["spawns.refused"], self._answers = self._answers, verdicts
         self._turn_to(self._sent)
         retract(self.count)
         self._turn_to(self._received)

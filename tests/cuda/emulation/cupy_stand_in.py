@@ -1,6 +1,8 @@
 """Stands in for `cupy`: only what the backend may use, and no more lenient than the real one."""
 
 import math
+import weakref
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +10,7 @@ from cuda.bindings import nvrtc
 
 from emulation.gpu import STREAM, Gpu
 from emulation.memory import Allocation
+from emulation.pool import DeviceFull
 
 
 class OutOfMemoryError(MemoryError):
@@ -15,7 +18,9 @@ class OutOfMemoryError(MemoryError):
 
 
 class CUDARuntimeError(RuntimeError):
-    status = 719  # a launch has failed
+    def __init__(self, message: str, status: int = 719) -> None:  # a launch has failed
+        super().__init__(message)
+        self.status = status
 
 
 class CompileException(Exception):
@@ -26,6 +31,23 @@ def _work(gpu: Gpu, **counts: int) -> None:
     if gpu.fault:
         raise CUDARuntimeError(gpu.fault)
     gpu.counts.update(counts)
+
+
+def _allocate(gpu: Gpu, size: int) -> Allocation:
+    """From the pool, or by cudaMalloc. Each has an error of its own."""
+    try:
+        if gpu.is_pooling and size:
+            free = gpu.pool.returned.append, gpu.pool.take(size)
+        else:
+            gpu.claim(size)
+            free = gpu.release, size
+    except DeviceFull:
+        if gpu.is_pooling:
+            raise OutOfMemoryError(size) from None
+        raise CUDARuntimeError("cudaErrorMemoryAllocation: out of memory", status=2) from None
+    allocation = gpu.memory.allocate(size)
+    weakref.finalize(allocation, *free).atexit = False
+    return allocation
 
 
 class DeviceArray:
@@ -70,6 +92,7 @@ class DeviceArray:
     def sort(self):
         assert self.ndim == 1 and self.flags.c_contiguous
         _work(self._gpu, sorted_bytes=self.nbytes)
+        _allocate(self._gpu, self.nbytes)  # Thrust's second copy, which it frees at once
         self._view.sort()
 
     def get(self, *, out):
@@ -91,11 +114,17 @@ class DeviceArray:
 def cupy_for(gpu: Gpu) -> SimpleNamespace:
     def empty(shape, dtype):
         assert all(type(length) is int for length in shape)
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if gpu.memory.in_use + size > gpu.capacity:
-            raise OutOfMemoryError(size)
-        allocation = gpu.memory.allocate(size)
+        allocation = _allocate(gpu, math.prod(shape) * np.dtype(dtype).itemsize)
         return DeviceArray(gpu, allocation, allocation.data.view(dtype).reshape(shape))
+
+    @contextmanager
+    def using_allocator(allocator):
+        assert allocator is None  # which means no pool
+        before, gpu.is_pooling = gpu.is_pooling, False
+        try:
+            yield
+        finally:
+            gpu.is_pooling = before
 
     def searchsorted(a, v):
         assert a.dtype == v.dtype
@@ -115,15 +144,16 @@ def cupy_for(gpu: Gpu) -> SimpleNamespace:
 
     runtime = SimpleNamespace(
         runtimeGetVersion=lambda: gpu.runtime_version or 1000 * nvrtc.nvrtcVersion()[1],
-        memGetInfo=lambda: (gpu.capacity - gpu.memory.in_use, gpu.capacity),
+        memGetInfo=lambda: (gpu.capacity - gpu.taken, gpu.capacity),
     )
     return SimpleNamespace(
         __version__="emulated",
         empty=empty,
         searchsorted=searchsorted,
-        get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=lambda: None),
+        get_default_memory_pool=lambda: SimpleNamespace(free_all_blocks=gpu.pool.free_all_blocks),
         cuda=SimpleNamespace(
             Device=select,
+            using_allocator=using_allocator,
             get_current_stream=lambda: SimpleNamespace(ptr=STREAM, synchronize=synchronize),
             alloc_pinned_memory=lambda size: bytearray(2 ** size.bit_length()),
             runtime=runtime,

@@ -11,6 +11,7 @@ from ptx import assembler
 from ptx.executor import Executor, Fault
 
 from emulation.memory import Memory
+from emulation.pool import DeviceFull, Pool
 from gpuqmc._backends.cuda.cache import cache_directory
 from gpuqmc._backends.cuda.compiler import PREFIX, Resources, resources
 
@@ -50,6 +51,7 @@ class Gpu:
     memory: Memory = field(default_factory=Memory)
     counts: Counter[str] = field(default_factory=Counter)
     launches: Counter[str] = field(default_factory=Counter)
+    is_pooling: bool = True  # whether CuPy takes its memory from its pool
     current: int | None = None  # the device whose context is current
     fault: str = ""  # as on a GPU, the next call finds it, and so does every later one
 
@@ -57,6 +59,16 @@ class Gpu:
         self.executor = Executor(self.memory.bytes, self.memory.allocated, self.memory.history)
         self.executor.first_address = self.memory.first_address
         self.functions: dict[str, Function] = {}  # of the last module
+        self.pool, self.taken, self.most_taken = Pool(self), 0, 0  # the bytes that cudaMalloc gave
+
+    def claim(self, size: int) -> None:
+        if self.taken + size > self.capacity:
+            raise DeviceFull
+        self.taken += size
+        self.most_taken = max(self.most_taken, self.taken)
+
+    def release(self, size: int) -> None:
+        self.taken -= size
 
     def load(self, cubin: bytes) -> dict[str, Function]:
         ptx, log = _compiled(cubin)

@@ -28,7 +28,6 @@ class Memory:
         """No address is used twice, so that a use after free is seen."""
         self.bytes, self.allocated = _pages(addresses), _pages(addresses)
         self.history = _pages(HISTORY_BYTES * addresses) if finds_races else None
-        self.in_use = self.peak = 0
         self._next = ALIGNMENT
         locked = _pages(addresses)
         self._locked, self.first_address = locked.base, locked.ctypes.data
@@ -42,8 +41,6 @@ class Memory:
         self.allocated[start : start + size] = 1
         allocation = Allocation(self.bytes[start : start + size])
         allocation.data.fill(0xA5)  # not zeros, which a kernel might rely on
-        self.in_use += size
-        self.peak = max(self.peak, self.in_use)
         weakref.finalize(allocation, self._free, start, size).atexit = False
         return allocation
 
@@ -51,5 +48,4 @@ class Memory:
         return self.first_address + view.ctypes.data - self.bytes.ctypes.data
 
     def _free(self, start: int, size: int) -> None:
-        self.in_use -= size
         self.allocated[start : start + size] = 0
