@@ -12,7 +12,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.symmetry import pyscf_labels
 from gpuqmc._hamiltonian.system import Integrals, System, check_orbital_count
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.fcidump import spin_orbitals
+from gpuqmc._readers.fcidump import non_collinear, spin_orbitals
 from gpuqmc._readers.index_order import (
     ROUNDING,
     Order,
@@ -25,6 +25,7 @@ from gpuqmc._readers.index_order import (
 from gpuqmc._states.assemble import assemble
 from gpuqmc._states.draft import Draft
 
+_IF_SPATIAL = "pass them for each spin, as ((h1, h1), (eri, eri, eri))"
 _ANTISYMMETRISED = "eri is antisymmetrised, as <pq||rs>"
 
 
@@ -164,9 +165,7 @@ def _on_order(name: str, order: Order) -> tuple[str, ...]:
 
 def _by_spin(name: str, h1: NDArray[np.float64], tensor: NDArray[np.float64]) -> tuple[Any, Any]:
     """h and <pq||rs> over spin orbitals, as h and (pq|rs) over spatial ones."""
-    half = len(h1) // 2
-    orders = spin_orbitals.alternating(half), spin_orbitals.in_halves(half)
-    for alpha, beta in () if len(h1) % 2 else orders:
+    for alpha, beta in spin_orbitals.usual_orders(len(h1)):
         flips = [(alpha, alpha, alpha, beta), (alpha, alpha, beta, beta), (alpha, beta, beta, beta)]
         parts = [h1[np.ix_(alpha, beta)], *(tensor[np.ix_(*flip)] for flip in flips)]
         if all(np.abs(part).max() <= ROUNDING for part in parts):
@@ -198,6 +197,30 @@ def _read(name: str, h1: NDArray[np.float64], eri: Any, ecore: Any) -> tuple[Int
     return *_in_any_order(name, h1, eri, h1.shape[-1], ecore), ""
 
 
+def _as_spin_orbitals(
+    name: str, integrals: Integrals, order: Order, electrons: int, options: SystemOptions
+) -> tuple[Integrals, int | None, str | None]:
+    """The integrals by spin if they are over spin orbitals, any spin that this sets, and a note."""
+    if integrals.unrestricted:
+        return integrals, None, None
+    found = spin_orbitals.parted(name, integrals, electrons, _IF_SPATIAL)
+    if found and order is Order.OPENFERMION:
+        raise InputError(
+            f"{name}: eri is over spin orbitals and in {order}, where it may or may not hold a "
+            "factor of 1/2; pass OpenFermion's one_body_integrals and two_body_integrals"
+        )
+    if not found:
+        note = non_collinear.one_spin_note(name, integrals, electrons, options, _IF_SPATIAL)
+        return integrals, electrons if note else None, note
+    p, q = np.triu_indices(integrals.orbitals, 1)
+    has_exchange = np.abs(integrals.eri(0, p, q, 0, q, p)).max() > ROUNDING
+    if not has_exchange and np.abs(integrals.eri(0, p, p, 0, p, p)).max() > ROUNDING:
+        # A model with two orbitals on each site is the same array.
+        return integrals, None, "its orbitals are read as spatial ones, but may be spin orbitals"
+    note = f"its orbitals are taken as spin orbitals, since {found[2]}; if not, {_IF_SPATIAL}"
+    return found[0], None, note
+
+
 def read_arrays(arrays: Sequence[Any], options: SystemOptions) -> Draft:
     """The user's (h1, eri), or (h1, eri, constant)."""
     name = "arrays"
@@ -211,10 +234,14 @@ def read_arrays(arrays: Sequence[Any], options: SystemOptions) -> Draft:
         raise InputError(f"{name}: set 'electrons', which integrals do not tell")
     check_orbital_count(name, h1.shape[-1] - (options.frozen or 0))
     integrals, order, sign = _read(name, h1, eri, constant)
-    notes = _on_order(name, order)
+    electrons = options.electrons or sum(map(len, options.reference or ()))
+    notes, spin = _on_order(name, order), None
     if sign:
         notes += (f"{name}: its {h1.shape[-1]} orbitals are taken as spin orbitals, since {sign}",)
-    return Draft(name, integrals, None, None, warnings=notes)
+    elif not non_collinear.has_one_spin(options, electrons):
+        integrals, spin, note = _as_spin_orbitals(name, integrals, order, electrons, options)
+        notes += (f"{name}: {note}",) if note else ()
+    return Draft(name, integrals, None, spin, warnings=notes)
 
 
 def draft_from_arrays(
@@ -236,6 +263,9 @@ def draft_from_arrays(
     if counts.dtype.kind not in "iu" or len(counts) not in (1, 2):
         raise InputError(f"{name}: nelec must be a count, or alpha and beta counts, not {nelec!r}")
     spin = int(counts[0]) - int(counts[1]) if len(counts) == 2 else None
+    is_foreign = order is not Order.CHEMISTS and spin != counts.sum()
+    if is_foreign and spin_orbitals.plain_order(integrals) is not None:
+        raise InputError(f"{name}: eri is over spin orbitals, in {order}; pass spatial (pq|rs)")
     labellings = None
     if orbsym is not None and len(orbsym):
         ids = np.array([orbsym, orbsym])

@@ -72,7 +72,7 @@ def _coulomb_leads(eri: Array) -> bool:
     return bool((coulomb >= np.maximum(abs(exchange), abs(hopping)) - 10 * ROUNDING).all())
 
 
-def _is_repulsion(eri: Array) -> bool:
+def is_repulsion(eri: Array) -> bool:
     """|(pq|pq)| <= (pq|qp) <= (pp|qq) <= sqrt((pp|pp) (qq|qq)), with some exchange."""
     coulomb, exchange, hopping = _of_pairs(eri)
     slack, own = _SLACK * coulomb.max(), np.sqrt(coulomb.diagonal().clip(0))
@@ -94,7 +94,7 @@ def _is_electron_gas(eri: Array) -> bool:
     )
 
 
-def _joins_three_orbitals(eri: Array) -> bool:
+def joins_three_orbitals(eri: Array) -> bool:
     """A model on sites has only integrals of one or two."""
     for p, block in enumerate(eri):
         indices = np.sort(np.insert(np.argwhere(np.abs(block) > ROUNDING), 0, p, axis=1))
@@ -111,7 +111,7 @@ def _is_contact_in_another_order(eri: Array) -> bool:
         is_conserved.any()
         and (exchange > ROUNDING).all()
         and np.allclose(hopping[~is_conserved], exchange[~is_conserved])
-        and _joins_three_orbitals(eri)
+        and joins_three_orbitals(eri)
     )
 
 
@@ -126,9 +126,9 @@ def order_of(name: str, eri: Array, is_matrix: bool = False) -> Order:
         return Order.PHYSICISTS if _is_contact_in_another_order(eri) else Order.CHEMISTS
     readings = {order: eri.transpose(order.value) for order in _OTHERS}
     for order, reading in readings.items():
-        if _is_repulsion(reading):
+        if is_repulsion(reading):
             return order
-    if not _is_electron_gas(eri) and _joins_three_orbitals(eri):
+    if not _is_electron_gas(eri) and joins_three_orbitals(eri):
         for order, reading in readings.items():
             if _is_electron_gas(reading):
                 return order

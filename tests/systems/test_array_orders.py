@@ -140,6 +140,18 @@ def test_antisymmetrised_spin_orbitals(method, order, layout):
     assert "antisymmetrised" in system.warnings[0]
 
 
+@pytest.mark.parametrize("layout", [(0, 1, 2, 3), (0, 2, 1, 3)])
+def test_spin_orbitals_that_are_not_antisymmetrised(layout):
+    solved = mean_field(H3, spin=1)
+    h1, eri = over_spin_orbitals(solved, [0, 3, 1, 4, 2, 5])
+    system = load((h1, eri.transpose(layout), solved.energy_nuc()), electrons=3)
+    assert exact_energy(system) == pytest.approx(fci.FCI(solved).kernel()[0], abs=1e-8)
+    with pytest.raises(InputError, match="factor of 1/2"):
+        load((h1, eri.transpose(0, 2, 3, 1) / 2), electrons=3)
+    with pytest.raises(InputError, match="over spin orbitals"):
+        gpuqmc.FCIQMCSolver().kernel(h1, eri.transpose(0, 2, 1, 3), 6, 3)
+
+
 def test_antisymmetrised_arrays_that_cannot_be_read():
     h1, eri = over_spin_orbitals(mean_field(H4), list(range(8)))
     with pytest.raises(InputError, match="negative"):

@@ -107,6 +107,25 @@ def test_a_model_needs_no_constant(tmp_path, step):
     assert "no constant" in system.warnings[0]
 
 
+def test_a_file_that_ends_with_its_orbital_energies_needs_none(tmp_path):
+    solved = mean_field(BERYLLIUM)
+    levels = [(level, p, 0, 0, 0) for p, level in enumerate(solved.mo_energy, 1)]
+    records = records_of(*mo_integrals(solved)) + levels
+    system = load(saved(tmp_path, fcidump_text("NORB=5 NELEC=4", records)))
+    assert exact_energy(system) == pytest.approx(BERYLLIUM_FCI, abs=1e-8)
+    assert "no constant" in system.warnings[0]
+
+
+@pytest.mark.parametrize("atoms", [BERYLLIUM, "Li 0 0 0; H 0 0 1.6", "H 0 0 0; H 0 0 0.74"])
+def test_uhf_is_set_for_a_closed_shells_spatial_orbitals(tmp_path, atoms):
+    solved = mean_field(atoms)
+    records = records_of(*mo_integrals(solved), solved.energy_nuc())
+    header = f"NORB={solved.mol.nao} NELEC={solved.mol.nelectron} MS2=0 UHF=TRUE"
+    system = load(saved(tmp_path, fcidump_text(header, records)))
+    assert exact_energy(system) == pytest.approx(fci.FCI(solved).kernel()[0], abs=1e-8)
+    assert "spatial" in system.warnings[0]
+
+
 def test_a_model_in_plane_waves_needs_none_either(tmp_path):
     h1, eri = plane_wave_ring(4)
     records = [(eri[tuple(i)], *(i + 1)) for i in np.argwhere(eri)] + one_body_records(h1)

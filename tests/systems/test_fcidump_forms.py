@@ -30,6 +30,7 @@ from input_oracles import (
 from pyscf import fci, scf
 from pyscf.tools import fcidump
 
+from gpuqmc._readers.fcidump import header as header_reader
 from gpuqmc._readers.fcidump import records as record_reader
 from gpuqmc._readers.load import write_fcidump
 
@@ -169,6 +170,12 @@ SPELLINGS = {
     "record on the header's line": with_header("&FCI NORB=7,NELEC=10 /"),
     "D exponents": in_records(r"^ *(\S+)", lambda m: f"{float(m[1]):.16E}".replace("E", "D")),
     "exponent without a letter": lambda text: text + "0.25-101 7 1 0 0\n",
+    "Fortran's complex": in_records(r"^ *(\S+)", r" ( \1,-0.000E+000)"),
+    "Python's complex": in_records(r"^ *(\S+)", r"(\1+1e-17j)"),
+    "two columns": in_records(r"^ *(\S+)", r"\1 0.0"),
+    "declared complex": lambda text: text.replace("ISYM", "COMPLEX=.TRUE. ISYM"),
+    "wrapped": in_records(r" +(\d)$", r"\n \1"),
+    "wrapped complex": in_records(r"^ *(\S+)(.*) (\d)$", r" (\1,\n 0.0)\2\n \3"),
     "fenced": lambda text: f"```\n{text}```\n",
     "tabs": in_records(" +", "\t"),
     "commas": in_records(r"(\d) +", r"\1, "),
@@ -208,6 +215,17 @@ def test_records_across_many_batches(tmp_path, monkeypatch):
         load(saved(tmp_path, text + "0.5 1 1 1 1\n"))
 
 
+@pytest.mark.parametrize("batch", [7, 64])
+def test_wrapped_records_across_batches(tmp_path, monkeypatch, batch):
+    monkeypatch.setattr(record_reader, "BATCH_CHARACTERS", batch)
+    monkeypatch.setattr(header_reader, "MAX_LENGTH", 100)
+    water = mean_field(symmetry=True)
+    text = SPELLINGS["wrapped complex"](pyscf_fcidump_text(water))
+    assert reference_energy(load(saved(tmp_path, text))) == pytest.approx(water.e_tot, abs=1e-10)
+    with pytest.raises(ValueError, match=f"line {len(text.splitlines()) + 1}:"):
+        load(saved(tmp_path, text + "0.5 1 1 1 1\n"))
+
+
 def test_pyscf_reads_what_we_write(tmp_path):
     water = mean_field(symmetry=True)
     write_fcidump(load(water), tmp_path / "FCIDUMP")
@@ -241,3 +259,5 @@ def test_one_listed_zero_marks_complex_orbitals(tmp_path):
     records = [*two_body_records(eri, EIGHTFOLD[:4]), *one_body_records(h1), ZERO]
     text = fcidump_text("NORB=5 NELEC=2", [(0.0, 2, 1, 2, 1), *records])
     assert_restricted(load(saved(tmp_path, text)), h1, eri, 0.0)
+    in_complex_form = SPELLINGS["Fortran's complex"](fcidump_text("NORB=5 NELEC=2", records))
+    assert_restricted(load(saved(tmp_path, in_complex_form)), h1, eri, 0.0)

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from functools import cache
 from pathlib import Path
 
 import h5py
@@ -14,11 +15,11 @@ from input_oracles import (
     mean_field,
     mo_integrals,
     one_body_records,
-    reference_energy,
     saved,
     two_body_records,
 )
 from pyscf import ao2mo, fci, mcscf, scf
+from pyscf.tools import fcidump
 from scipy.linalg import block_diag
 from scipy.stats import ortho_group
 
@@ -99,7 +100,7 @@ def spin_orbital_file(folder, solved, alpha, beta, header="", coupling=0.0):
     h1 = sum(part.T @ solved.get_hcore() @ part for part in (alpha, beta))
     flips = coupling * alpha.T @ mol.intor("int1e_cg_irxp")[1] @ beta
     records = [*two_body_records(eri), *one_body_records(h1 + flips + flips.T)]
-    header = f"NORB={size} NELEC={mol.nelectron} {header}"
+    header = f"NORB={size},NELEC={mol.nelectron},{header}"
     return saved(folder, fcidump_text(header, [*records, (mol.energy_nuc(), 0, 0, 0, 0)]))
 
 
@@ -144,13 +145,59 @@ def test_turned_spin_orbitals_of_an_unrestricted_active_space(tmp_path):
     assert exact_energy(system) == pytest.approx(mcscf.UCASCI(solved, 4, 3).kernel()[0], abs=1e-8)
 
 
-def test_an_active_space_of_non_collinear_orbitals(tmp_path):
+@cache
+def non_collinear():
     solved = mean_field("H 0 0 0; H 0 0 1.6; H 0 1.39 0.8", "6-31g", spin=1)
     start = np.random.default_rng(0).normal(size=(12, 12))
-    general = scf.GHF(solved.mol).run(0.05 * (start + start.T), conv_tol=1e-10)
-    path = spin_orbital_file(tmp_path, solved, *np.split(general.mo_coeff[:, :6], 2))
-    assert "set 'spin' to 3" in load(path).warnings[0]
-    assert reference_energy(load(path, spin=3)) == pytest.approx(general.e_tot, abs=1e-8)
+    return solved, scf.GHF(solved.mol).run(0.05 * (start + start.T), conv_tol=1e-10).mo_coeff
+
+
+def with_one_spin(path):
+    """PySCF's FCI, with at most one electron in each orbital."""
+    read = fcidump.read(str(path), verbose=False)
+    arrays = read["H1"], read["H2"], read["ECORE"]
+    return arrays, fci.direct_spin1.kernel(*arrays[:2], read["NORB"], (3, 0))[0] + read["ECORE"]
+
+
+@pytest.mark.parametrize("header", ["MS2=1", "MS2=1 UHF=T"])
+@pytest.mark.parametrize("mixing", [np.eye(8)[::-1], turn("all", 8), turn("all", 9)])
+def test_an_active_space_of_non_collinear_orbitals(tmp_path, mixing, header):
+    solved, orbitals = non_collinear()
+    parts = np.split(orbitals[:, : len(mixing)] @ mixing, 2)
+    arrays, expected = with_one_spin(spin_orbital_file(tmp_path, solved, *parts, "MS2=1"))
+    path = spin_orbital_file(tmp_path, solved, *parts, header)
+    for system in (load(path), load(arrays, electrons=3)):
+        assert exact_energy(system) == pytest.approx(expected, abs=1e-8)
+        assert "conserve no spin" in system.warnings[0]
+    with pytest.raises(InputError, match="set 'spin' to 3"):
+        load(path, multiplicity=2)
+
+
+@pytest.mark.parametrize("kept", [[0, 1, 2, 3], [4, 0, 3, 1, 2], [5, 4, 3, 2, 1, 0]])
+def test_a_small_one_is_refused_until_its_spin_is_set(tmp_path, kept):
+    solved, orbitals = non_collinear()
+    path = spin_orbital_file(tmp_path, solved, *np.split(orbitals[:, kept], 2), "MS2=1")
+    with pytest.raises(InputError, match="set 'spin' to 3"):
+        load(path)
+    assert exact_energy(load(path, spin=3)) == pytest.approx(with_one_spin(path)[1], abs=1e-8)
+
+
+def test_a_quartets_orbitals_may_serve_a_doublet(tmp_path):
+    """They obey Brillouin's theorem for one spin, as a GHF's do."""
+    solved = mean_field(H3, "6-31g", scf.UHF, spin=3)
+    path = spin_orbital_file(tmp_path, solved, solved.mo_coeff[0], np.zeros((6, 6)), "MS2=1")
+    assert load(path).electrons == (2, 1)
+
+
+@pytest.mark.parametrize("respaced", [False, True])
+def test_pyscfs_isym_with_labels_from_one(tmp_path, respaced):
+    solved = mean_field("N 0 0 0; H 0 0.80 0.63; H 0 -0.80 0.63", spin=1, symmetry=True)
+    fcidump.from_scf(solved, str(path := tmp_path / "FCIDUMP"), molpro_orbsym=True)
+    if respaced:
+        path.write_text(re.sub(" +", "\t", path.read_text()))
+    system = load(path)
+    assert exact_energy(system) == pytest.approx(fci.FCI(solved).kernel()[0], abs=1e-8)
+    assert "ISYM=1" in system.warnings[0]
 
 
 def test_spin_orbit_coupling_is_refused(tmp_path):

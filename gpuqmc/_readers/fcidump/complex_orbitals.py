@@ -13,9 +13,16 @@ from gpuqmc._readers.fcidump.layouts import AGREEMENT, Collector
 
 
 def may_be_complex(collector: Collector) -> bool:
-    """Every pair lists (pq|qp), and some but not all list (pq|pq) beside it."""
+    """Every pair lists (pq|qp), but not all list (pq|pq) beside it.
+
+    Real orbitals may be listed so too, unless some do, or the values are written as complex ones.
+    """
     exchange, hopping = collector.exchange, collector.hopping
-    return bool(hopping.any() and (exchange >= hopping).all() and (exchange > hopping).any())
+    return bool(
+        (hopping.any() or collector.has_complex_form)
+        and (exchange >= hopping).all()
+        and (exchange > hopping).any()
+    )
 
 
 def _exchange_and_hopping(integrals: Integrals) -> tuple[NDArray, NDArray]:

@@ -68,7 +68,8 @@ class Collector:
         self.integrals = Integrals.zeros(orbitals, unrestricted, layout.fourfold)
         self.constant: float | None = None
         self.zero_records = 0  # those with four zero indices
-        self.ends_with_constant = False
+        self.ends_with_constant = self.has_complex_form = False
+        self.last_levels = 0  # how many orbital energies follow the last integral
         self.has_one_body = self.two_body_follows = False  # the second: after a one-body record
         self.mentioned = np.zeros(norb * (1 + (layout.spins is Spins.ABOVE_NORB)) + 1, dtype=bool)
         # [p, q] with p > q: is (pq|qp) listed, and is (pq|pq)? Complex orbitals tell them apart.
@@ -86,6 +87,11 @@ class Collector:
         one, two, zero = used == 2, used == 4, used == 0  # the rest are orbital energies
         self.mentioned[records.indices[:, one | two]] = True
         self.ends_with_constant = bool(zero[-1])
+        self.has_complex_form |= records.has_complex_form
+        others = np.flatnonzero(used != 1)
+        self.last_levels = (
+            len(used) - 1 - others[-1] if len(others) else self.last_levels + len(used)
+        )
         after_one_body = self.has_one_body | np.logical_or.accumulate(one)
         self.two_body_follows |= bool((two & after_one_body).any())
         self.has_one_body = bool(after_one_body[-1])
@@ -98,7 +104,10 @@ class Collector:
             else:
                 spin, orbital = np.divmod(orbital, self.integrals.orbitals)
             flips = (one | two) & ((spin[0] != spin[1]) | (spin[2] != spin[3]))
-            cause = "changes a spin: with UHF=.TRUE., odd indices are alpha and even ones beta"
+            cause = (
+                "changes a spin: with UHF=.TRUE., odd indices are alpha and even ones beta; if the "
+                "orbitals are spatial, set UHF=.FALSE."
+            )
             records.refuse(flips & (np.abs(records.values) > AGREEMENT), cause, LayoutError)
             left, right, one, two = spin[0], spin[2], one & ~flips, two & ~flips
         elif self.layout.spins is Spins.BLOCKS:
@@ -190,7 +199,8 @@ class Collector:
         """The sign, if there is one, that the file was cut at the end of a line."""
         if self.layout.spins is Spins.BLOCKS and self.zero_records < _BLOCKS:
             return f"it ends in block {self.zero_records + 1} of the {_BLOCKS} that IUHF=1 needs"
-        if self.constant is None and not self._is_whole_model():
+        ends_with_levels = self.last_levels >= self.norb  # which follow all the integrals
+        if self.constant is None and not (ends_with_levels or self._is_whole_model()):
             return "it has no constant energy (if there is none, add the line '0.0 0 0 0 0')"
         listed = self._listed_one_body()
         if not listed.any():

@@ -21,13 +21,13 @@ _FREE, _FOR_EACH_PAIR, _FOR_EACH_INTEGRAL = 2_000_000, 100, 3000
 
 _COMPLEX = "(ij|kl) and (ji|kl) differ, so the orbitals are taken to be complex"
 _NO_CONSTANT = (
-    "it has no constant energy, so that is taken as 0. A model may have none, but check that the "
-    "file is not cut off; the line '0.0 0 0 0 0' ends this warning"
+    "it has no constant energy, so that is taken as 0. A model or a solid may have none, but check "
+    "that the file is not cut off; the line '0.0 0 0 0 0' ends this warning"
 )
 
 UNDECLARED = {
     Spins.RESTRICTED: "its orbitals are read as spatial ones, though it sets UHF, as trexio_tools "
-    "does for ROHF",
+    "and JDFTx do",
     Spins.HALVES: "read as unrestricted, with the alpha orbitals in the first half",
     Spins.ABOVE_NORB: "read as unrestricted, with the beta orbitals above NORB",
     Spins.BLOCKS: "read as unrestricted, in spin blocks as with IUHF=1",
@@ -52,7 +52,6 @@ class Pass:
     pending: str
     line: int
     read_header: HeaderReader
-    is_open_shell: bool
     without_trailer: Callable[[str], str] | None = None
 
     def collect(self, layout: Layout) -> Collector:
@@ -100,7 +99,7 @@ def _reread(first: Pass, layout: Layout, *notes: str) -> Reading | None:
         # Any records fit spatial orbitals, even those of spin orbitals with a fault among them.
         if (
             UNDECLARED[Spins.RESTRICTED] not in notes
-            or (first.is_open_shell and collector.has_dense_exchange())
+            or collector.has_dense_exchange()
             or spin_orbitals.parted(str(first.path), reading[0], 1)
         ):
             return reading

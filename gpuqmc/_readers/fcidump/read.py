@@ -10,7 +10,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.symmetry import Irreps, pyscf_labels
 from gpuqmc._hamiltonian.system import Determinant, check_orbital_count
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.fcidump import spin_orbitals
+from gpuqmc._readers.fcidump import non_collinear, spin_orbitals
 from gpuqmc._readers.fcidump.header import Header, read_header
 from gpuqmc._readers.fcidump.layouts import Layout, Spins
 from gpuqmc._readers.fcidump.passes import UNDECLARED, HeaderReader, Pass, read_integrals
@@ -23,7 +23,6 @@ _UNKNOWN_LZ = -20  # marks an orbital whose Lz is not known
 _REFUSED = {
     "ST": "similarity-transformed integrals are not Hermitian, and are not supported",
     "TREL": "relativistic integrals are complex, and are not supported",
-    "COMPLEX": "complex integrals are not supported",
 }
 
 
@@ -124,28 +123,28 @@ def read_listed_integrals(
         layout = _declared_layout(header, norb)
         _check_sizes(header, norb, layout, spin, options)
         trim = partial(without_trailer, header) if without_trailer else None
-        first = Pass(
-            path, norb, stream, share_read, pending, line, read_header, is_open_shell, trim
-        )
+        first = Pass(path, norb, stream, share_read, pending, line, read_header, trim)
         integrals, layout, notes = read_integrals(first, layout)
 
     order = _where_spins_stand(layout.spins, integrals.orbitals)
+    total = options.electrons or electrons or 1
+    if_spatial = spin_orbitals.IN_THE_HEADER
     may_have_spins = "UHF" not in header.words or header.flag("UHF")
-    if may_have_spins and (found := spin_orbitals.parted(str(path), integrals, electrons or 1)):
+    if may_have_spins and (found := spin_orbitals.parted(str(path), integrals, total)):
         integrals, order, sign = found
         notes = [note for note in notes if note != UNDECLARED[Spins.RESTRICTED]]
         notes.append(
             f"its {norb} orbitals are taken to be spin orbitals, since {sign}; if they are "
-            "spatial, set UHF=.FALSE. in the header"
+            f"spatial, {if_spatial}"
         )
+    elif may_have_spins and not non_collinear.has_one_spin(options, total, spin):
+        is_declared = header.flag("UHF") or header.words.get("IGENERAL") == ["1"]
+        arguments = str(path), integrals, total, options, if_spatial, is_declared
+        if note := non_collinear.one_spin_note(*arguments):
+            notes = [*(note for note in notes if note != UNDECLARED[Spins.RESTRICTED]), note]
+            electrons, spin, on_spin = total, total, ""
     if (options.spin, options.multiplicity, options.reference) == (None, None, None):
         notes.append(on_spin)
-        may_be_ghf = may_have_spins and len(order[0]) == norb and spin != electrons
-        if may_be_ghf and spin_orbitals.solve_a_ghf(integrals, electrons or 0):
-            notes.append(
-                f"its orbitals are read as spatial ones, but the first {electrons} solve a GHF; "
-                f"if they are spin orbitals, set 'spin' to {electrons}"
-            )
     labellings, names = _labellings(header, order, norb), _irrep_names(header)
     if names and labellings:
         labellings = labellings[:1]  # the names hold only for labels from 1

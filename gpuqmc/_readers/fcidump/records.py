@@ -19,6 +19,17 @@ _MAX_LINE = 10_000
 _MAX_TRAILER = 50_000
 _RECORD = np.dtype([("value", "f8"), ("indices", "i4", 4)])
 _FORTRAN_TO_C = str.maketrans("Dd,", "ee ")
+_IMAGINARY_NOISE = 1e-8
+_NUMBER = r"[-+]?+[\d.]++(?:[edq][-+]?+\d++)?+"
+# Fortran's (re,im), which may be wrapped; Python's re+imj; and two columns.
+_COMPLEX = re.compile(
+    rf"^[ \t]*+(?:\(\s*+({_NUMBER})\s*+,\s*+([^\s()]++)\s*+\)"
+    rf"|\(?({_NUMBER})({_NUMBER})[ij]\)?"
+    rf"|({_NUMBER})[ \t,]++(?=[-+\d]*+\.)({_NUMBER})(?=(?:[\s,]++\d++){{4}}[ \t,]*+$))",
+    re.I | re.M,
+)
+_WRAPPED = re.compile(r"^[ \t]*+[-+\d]*+\.[^\s,]*+(?:[\s,]++\d++){4}[ \t,]*+$", re.M)
+_RECORD_START = re.compile(r"^[ \t]*+(?:\(|[-+\d]*+\.[^)\n]*+$)", re.M)
 
 
 class LayoutError(InputError):
@@ -38,6 +49,7 @@ class Records:
     lines: list[str]
     values: NDArray[np.float64]
     indices: NDArray[np.integer]  # [ijkl, record], as in the file: from 1, and 0 for none
+    has_complex_form: bool = False  # its values were written with imaginary parts, all zero
 
     def quote(self, record: int) -> str:
         if not self.lines:  # of a binary file
@@ -56,7 +68,7 @@ class Records:
 
 def _why_unreadable(words: list[str], last: bool) -> str:
     if re.search(r"\(|[\d.][ij]$", words[0]):
-        return "is a complex integral, and only real ones are supported"
+        return "is a complex integral with an imaginary part, and only real ones are supported"
     if len(words) == 6 and real_number(words[1]) is not None and "." in words[1]:
         return "has two values: complex integrals are not supported"
     if len(words) < 5 and last:
@@ -81,6 +93,50 @@ def _parse_slowly(path: Path, first_line: int, lines: list[str], final: bool) ->
     return np.array(table, dtype=_RECORD)
 
 
+def _on_one_line(record: re.Match[str], words: str) -> str:
+    """Followed by as many line ends as it had, so that the later lines keep their numbers."""
+    return words + "\n" * record[0].count("\n")
+
+
+def _real_part(value: re.Match[str]) -> str:
+    real, imaginary = filter(None, value.groups())
+    size = real_number(imaginary)
+    is_real = size is not None and abs(size) <= _IMAGINARY_NOISE
+    return _on_one_line(value, real) if is_real else value[0]
+
+
+def _parse_quickly(text: str) -> NDArray[np.void] | None:
+    if any(character in text for character in "Dd,"):
+        text = text.translate(_FORTRAN_TO_C)
+    try:
+        # The added record spares a warning when the batch holds nothing but commas.
+        # NumPy before 2.3 reads the index 1.5 as 1, and only warns.
+        with warnings.catch_warnings(action="error", category=DeprecationWarning):
+            return np.loadtxt([*text.split("\n"), "0 0 0 0 0"], _RECORD, comments=None, ndmin=1)[
+                :-1
+            ]
+    except (ValueError, DeprecationWarning):
+        return None
+
+
+def _parse(path: Path, line: int, text: str, final: bool) -> Records:
+    complex_values = 0
+    if (table := _parse_quickly(text)) is None:
+        text, complex_values = _COMPLEX.subn(_real_part, text)
+        table = _parse_quickly(text)
+    if table is None:
+        text = _WRAPPED.sub(lambda record: _on_one_line(record, " ".join(record[0].split())), text)
+        table = _parse_quickly(text)
+    lines = text.split("\n")
+    if table is None:
+        table = _parse_slowly(path, line, lines, final)
+    values, indices = table["value"].copy(), table["indices"].T.copy()
+    records = Records(path, line, lines, values, indices, complex_values > 0)
+    records.refuse(~np.isfinite(values), "does not start with a finite number")
+    records.refuse(np.abs(values) > MAX_INTEGRAL, "is too large for an integral")
+    return records
+
+
 def read_records(
     path: Path,
     stream: TextIO,
@@ -102,21 +158,10 @@ def read_records(
         pending = stream.read(_MAX_TRAILER if without_trailer else 1)
         if without_trailer and len(pending) < _MAX_TRAILER:
             text, pending = without_trailer(text + plain(pending)), ""
-        lines = text.split("\n")
-        if not text.isspace():
-            respell = any(character in text for character in "Dd,")
-            try:
-                quick = text.translate(_FORTRAN_TO_C).split("\n") if respell else lines
-                # The added record spares a warning when the batch holds nothing but commas.
-                # NumPy before 2.3 reads the index 1.5 as 1, and only warns.
-                with warnings.catch_warnings(action="error", category=DeprecationWarning):
-                    table = np.loadtxt([*quick, "0 0 0 0 0"], _RECORD, comments=None, ndmin=1)[:-1]
-            except (ValueError, DeprecationWarning):
-                table = _parse_slowly(path, line, lines, final=not pending)
-            records = Records(path, line, lines, table["value"].copy(), table["indices"].T.copy())
-            records.refuse(~np.isfinite(records.values), "does not start with a finite number")
-            records.refuse(np.abs(records.values) > MAX_INTEGRAL, "is too large for an integral")
-            if len(table):
-                yield records
-        line, characters = line + len(lines) - 1, characters + len(text)
+        # The last record may go on in the next batch.
+        if pending and (starts := list(_RECORD_START.finditer(text, max(len(text) - 500, 0)))):
+            text, pending = text[: starts[-1].start()], text[starts[-1].start() :] + pending
+        if text.strip() and len((records := _parse(path, line, text, not pending)).values):
+            yield records
+        line, characters = line + text.count("\n"), characters + len(text)
         after_batch(characters, line)

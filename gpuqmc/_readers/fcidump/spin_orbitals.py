@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.mean_field import fock_matrix
 from gpuqmc._hamiltonian.system import Integrals, triangle
 from gpuqmc._readers.fcidump import spin_axes
 from gpuqmc._readers.fcidump.layouts import AGREEMENT
 
 Order = NDArray[np.int64]  # [spin, p] -> the index in the file, from 0
 
+IN_THE_HEADER = "set UHF=.FALSE. in the header"
 _LEAST_COINCIDENCE = 0.95
 _SAME = 1e-10
 
@@ -29,6 +29,11 @@ def alternating(orbitals: int) -> Order:
 
 def in_halves(orbitals: int) -> Order:
     return np.arange(2 * orbitals).reshape(2, orbitals)
+
+
+def usual_orders(spin_orbitals: int) -> tuple[Order, ...]:
+    half, is_odd = divmod(spin_orbitals, 2)
+    return () if is_odd else (alternating(half), in_halves(half))
 
 
 def _never_mix(integrals: Integrals, order: Order, noise: float = AGREEMENT) -> bool:
@@ -48,6 +53,12 @@ def _coincide(integrals: Integrals, order: Order) -> bool:
     coulomb = integrals.eri(0, p, p, 0, q, q)
     (alpha, between), (_, beta) = ([coulomb[np.ix_(a, b)].sum() for b in order] for a in order)
     return bool(between > AGREEMENT and 2 * between >= _LEAST_COINCIDENCE * (alpha + beta))
+
+
+def plain_order(integrals: Integrals) -> Order | None:
+    """Where the two spins stand, if they alternate or are in two halves."""
+    orders = () if integrals.unrestricted else usual_orders(integrals.orbitals)
+    return next((o for o in orders if _coincide(integrals, o) and _never_mix(integrals, o)), None)
 
 
 def _is_listed_twice(field: NDArray[np.float64], order: Order) -> bool:
@@ -79,7 +90,9 @@ def _by_spin(integrals: Integrals, order: Order) -> Integrals:
     return replace(alpha, one_body=one_body[[0, 0]], two_body=alpha.two_body.copy())
 
 
-def _by_any_axis(name: str, integrals: Integrals, electrons: int) -> tuple[Integrals, Order] | None:
+def _by_any_axis(
+    name: str, integrals: Integrals, electrons: int, if_spatial: str
+) -> tuple[Integrals, Order] | None:
     fields = spin_axes.random_fields(integrals)
     if axes := spin_axes.find_axes(integrals, fields, electrons):
         from gpuqmc._hamiltonian.one_thread import one_thread
@@ -97,38 +110,25 @@ def _by_any_axis(name: str, integrals: Integrals, electrons: int) -> tuple[Integ
     if has_exchange and all(map(spin_axes.levels_are_paired, fields)):
         raise InputError(
             f"{name}: its orbitals seem to be spin orbitals whose spins cannot be parted, as with "
-            "spin-orbit coupling or distant fragments; if they are spatial, set UHF=.FALSE."
+            f"spin-orbit coupling or distant fragments; if they are spatial, {if_spatial}"
         )
     return None
 
 
-def parted(name: str, integrals: Integrals, electrons: int) -> tuple[Integrals, Order, str] | None:
+def parted(
+    name: str, integrals: Integrals, electrons: int, if_spatial: str = IN_THE_HEADER
+) -> tuple[Integrals, Order, str] | None:
     """If orbitals that were read as spatial ones are not: the integrals by spin, and the sign."""
     if integrals.unrestricted or integrals.orbitals % 2:
         return None
-    orders = alternating(integrals.orbitals // 2), in_halves(integrals.orbitals // 2)
-    for order in orders:
-        if _coincide(integrals, order) and _never_mix(integrals, order):
-            return _by_spin(integrals, order), order, "no integral mixes the alpha and beta ones"
+    if (order := plain_order(integrals)) is not None:
+        return _by_spin(integrals, order), order, "no integral mixes the alpha and beta ones"
     if integrals.fourfold or integrals.orbitals < 4:
         return None
     with threadpool_limits(1):
         field = spin_axes.coulomb_field(integrals, np.eye(integrals.orbitals))
-        for order in orders[::-1]:
+        for order in usual_orders(integrals.orbitals)[::-1]:
             if _is_listed_twice(field, order):
                 return _by_spin(integrals, order), order, "its two sets span one space"
-        found = _by_any_axis(name, integrals, electrons)
+        found = _by_any_axis(name, integrals, electrons, if_spatial)
     return found and (*found, "no integral mixes alpha and beta once they are turned in spin space")
-
-
-def solve_a_ghf(integrals: Integrals, electrons: int) -> bool:
-    """Whether the first orbitals, with one electron each, obey Brillouin's theorem.
-
-    It is the only sign of an active space of non-collinear orbitals, which conserves no spin.
-    """
-    if integrals.unrestricted or not 1 < electrons < integrals.orbitals:
-        return False
-    between = np.s_[0, :electrons, electrons:]
-    if np.abs(integrals.one_body[between]).max() < 1e-2:  # symmetry alone would see to it
-        return False
-    return bool(np.abs(fock_matrix(integrals, (tuple(range(electrons)), ()))[between]).max() < 1e-4)

@@ -15,6 +15,8 @@ _LONE_ISYM = re.compile(r"^[ \t]*ISYM=\d[ \t]*+\n\s*+&END", re.M | re.I)
 _SPACED_LABELS = re.compile(r"ORBSYM=(?:[ \t]+\d,)+[ \t]*\n", re.I)
 _VALUE = re.compile(r"^[ \t]*+-?(\d*\.\d+)(?:[ED][-+]\d+)?(?:[ \t]++\d++){4}[ \t]*$", re.M | re.I)
 _FIVE_COLUMNS = re.compile(r"\S *(?:    1){4} *\n")
+# PySCF ends its labels without a comma, whether they count from 0 or from 1.
+_PYSCF_HEADER = re.compile(r"ORBSYM\s*=[\d, \t]*\d\s+ISYM\s*=\s*1\s*,\s*&END", re.I)
 _SETTLES = "'irrep' settles it, counted from 1 as ORBSYM is"
 
 
@@ -49,7 +51,8 @@ def stated_irrep(header: Header, is_open_shell: bool, options: SystemOptions) ->
     if not 0 <= isym <= 8:
         return StatedIrrep(note=f"ISYM={isym} is no irrep of an abelian group, and is ignored")
     labels = header.integers("ORBSYM") or [1]
-    if min(labels) == 0 or max(labels) > 8:  # PySCF's; only a closed shell is sure to fit its 1
+    if min(labels) == 0 or max(labels) > 8 or _PYSCF_HEADER.search(header.text[:5000]):
+        # Only a closed shell is sure to fit PySCF's 1.
         doubt = "PySCF writes ISYM=1 for any state" if isym == 1 and is_open_shell else ""
         if isym:
             return StatedIrrep(isym - 1, doubt)
