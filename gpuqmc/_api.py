@@ -27,7 +27,7 @@ from gpuqmc._runs import scan as scans
 from gpuqmc._runs.interrupts import interruptible
 from gpuqmc._runs.plan import make_plan
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
-from gpuqmc._studies.folder import kind_of
+from gpuqmc._studies.index import kind_of
 from gpuqmc._studies.reaction import run_reaction
 from gpuqmc._studies.stored import read_study, resume_study
 from gpuqmc._tables.generator import generator_kind

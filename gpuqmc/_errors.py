@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file, option or object that gpuqmc cannot use. The command exits with 2."""
 
 
+class DamagedFileError(InputError):
+    """A run file whose bytes are not those that were written."""
+
+
 class RunError(RuntimeError):
     """A run that cannot go on. Its last checkpoint stays usable. The command exits with 1."""
 

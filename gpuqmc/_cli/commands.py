@@ -20,7 +20,7 @@ from gpuqmc._runs import bench as benchmark
 from gpuqmc._runs import session
 from gpuqmc._runs.memory import gigabytes
 from gpuqmc._runs.run_file import read_snapshot
-from gpuqmc._studies.folder import kind_of
+from gpuqmc._studies.index import kind_of
 from gpuqmc._studies.reaction import run_reaction
 from gpuqmc._studies.stored import read_study
 
@@ -34,10 +34,15 @@ def _reported(result: Result | Scan | Reaction | Curve) -> Outcome:
 def _stored(folder: Path) -> Scan | Reaction | Curve:
     if kind := kind_of(folder):
         return read_study(folder, kind)
-    found = Scan(map(read_snapshot, sorted(folder.glob("*.h5"))), ScanCall(None).tolerance)
-    if not found.results:
-        raise InputError(f"{folder} holds no run files")
-    return found
+    rungs, unread = [], []
+    for path in sorted(folder.glob("*.h5")):
+        try:
+            rungs.append(read_snapshot(path))
+        except InputError as error:
+            unread.append(str(error))
+    if not rungs:
+        raise InputError(": ".join([f"{folder} holds no run files", *unread[:1]]))
+    return Scan(rungs, ScanCall(None).tolerance, unread)
 
 
 def run(system: str, **options: Any) -> Outcome:

@@ -43,7 +43,8 @@ class Curve:
         energies: Of each point, in hartree.
         changes: (frame, text), wherever the state or the orbitals change character.
         converged: Whether every frame has reached the accuracy. None at a set population.
-        status: `finished`, `unfinished`, or the status of a run that stopped short.
+        status: `finished`, `unfinished`, `interrupted`, `out of time`, or the status of a run
+            that stopped short.
         warnings: Those of the points, and the frames that are missing.
     """
 
@@ -54,6 +55,7 @@ class Curve:
         frames: Sequence[tuple[Place, Result | None]],
         accuracy: float | None,
         output: str | None,
+        stop: str | None = None,
     ) -> None:
         self._name, self._accuracy, self._output = name, accuracy, output
         self._begun = [(place, result) for place, result in frames if result]
@@ -71,6 +73,8 @@ class Curve:
             self.converged = all(self._meets(result) for _, result in frames)
             if self.status == "finished" and not self.converged:
                 self.status = "unfinished"
+        if stop and self.status != "finished":
+            self.status = stop
         self.warnings: list[str] = self._warnings(frames)
         if len({point.multiplicity for point in self.points} - {None}) > 1:
             self.warnings.insert(0, "The points do not all have the same multiplicity.")
@@ -88,7 +92,8 @@ class Curve:
         """Each once, with the frames that it holds for."""
         where: dict[str, list[int]] = {}
         for place, result in frames:
-            said = [place.failure or "not begun."] if result is None else result.warnings
+            own = result.warnings if result else ["not begun."]
+            said = [place.failure] if place.failure else own
             prefix = f"{result.provenance['system']}: " if result else ""
             for warning in said:
                 where.setdefault(warning.removeprefix(prefix), []).append(place.frame)

@@ -47,6 +47,7 @@ class Term(Generic[R]):
     name: str
     weight: float
     result: R | None  # None until its run has begun
+    damage: str | None = None  # why its run cannot be read
 
 
 class Summable(Generic[R]):
@@ -128,7 +129,9 @@ class Difference(Summable[R]):
         self.error: float = math.nan
         self.uncertainty: float | None = None
         self.warnings: list[str] = [
-            f"{t.name} has not begun." for t in self._listed if not t.result
+            f"{t.name}: {t.damage}" if t.damage else f"{t.name} has not begun."
+            for t in self._listed
+            if not t.result
         ]
         if not self.warnings:
             self.warnings = check_comparable([(w, r.provenance) for w, r in self.terms])
@@ -189,7 +192,7 @@ class Difference(Summable[R]):
     def _rows(self) -> list[tuple[str, str]]:
         return [
             *(
-                (f"{t.weight:+g}", f"{t.name}: {t.result._in_brief() if t.result else 'not begun'}")
+                (f"{t.weight:+g}", f"{t.name}: {t.result._in_brief() if t.result else 'no result'}")
                 for t in self._listed
             ),
             ("Difference", self._energy_in_words()),

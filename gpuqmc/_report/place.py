@@ -13,4 +13,4 @@ class Place:
     overlap: float | None = None  # of its state with that of the frame before
     leading_weight: float | None = None
     changes: list[str] = field(default_factory=list)
-    failure: str | None = None  # why it has no run
+    failure: str | None = None  # why it has no run, or one that could not go on

@@ -27,11 +27,16 @@ class Reaction(Difference[Result]):
         species: The `Result` of each species that has begun, by name.
         accuracy: In hartree. None at a set population.
         converged: Whether the uncertainty is within the accuracy. None at a set population.
-        status: `finished`, `unfinished`, or the status of a run that stopped short.
+        status: `finished`, `unfinished`, `interrupted`, `out of time`, or the status of a run
+            that stopped short.
     """
 
     def __init__(
-        self, terms: Sequence[Term[Result]], accuracy: float | None, output: str | None
+        self,
+        terms: Sequence[Term[Result]],
+        accuracy: float | None,
+        output: str | None,
+        stop: str | None = None,
     ) -> None:
         super().__init__(terms)
         self._output = output
@@ -46,6 +51,8 @@ class Reaction(Difference[Result]):
             else:
                 self.status = "unfinished" if self.status == "finished" else self.status
                 self.warnings.insert(0, f"Not converged to {millihartree(accuracy)}.")
+        if stop and self.status != "finished":
+            self.status = stop
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -25,8 +25,10 @@ def _label(series: Series) -> str:
 class Scan:
     """Made by `scan`. `results[method, n_a][walkers]` is the `Result` of a rung."""
 
-    def __init__(self, rungs: Iterable[Snapshot], tolerance: float) -> None:
-        self.tolerance = tolerance
+    def __init__(
+        self, rungs: Iterable[Snapshot], tolerance: float, unread: Iterable[str] = ()
+    ) -> None:
+        self.tolerance, self._unread = tolerance, list(unread)
         self.results: dict[Series, dict[int, Result]] = {}
         for rung in rungs:
             series = rung.settings.method, rung.settings.initiator_threshold
@@ -75,7 +77,7 @@ class Scan:
             }
             for series, rungs in self.results.items()
         ]
-        return {"tolerance": self.tolerance, "ladders": listed}
+        return {"tolerance": self.tolerance, "ladders": listed, "warnings": self._unread}
 
     def _table(self) -> list[list[str]]:
         def cell(result: Result | None) -> str:
@@ -93,7 +95,8 @@ class Scan:
     def _remarks(self) -> list[list[str]]:
         remarks = [[_label(series), self._verdict(series)[1]] for series in self.results]
         warned = (w for rungs in self.results.values() for r in rungs.values() for w in r.warnings)
-        return remarks + [["*", warning] for warning in dict.fromkeys(warned)]
+        remarks += [["*", warning] for warning in dict.fromkeys(warned)]
+        return remarks + [["Left out", cause] for cause in self._unread]
 
     def __repr__(self) -> str:
         table = self._table()

@@ -38,6 +38,7 @@ class Goal:
         self.run, settings = run, run.settings
         self.last_step, self.target_error = settings.steps, settings.target_error
         self._first_step = run.first.state.step
+        self.is_paused = False  # by its watcher, for another run to take a turn
         if not (settings.steps or settings.target_error or settings.accuracy):
             self.last_step = run.first.state.growth_from + DEFAULT_PATIENCE
             self.target_error = DEFAULT_ERROR
@@ -45,6 +46,8 @@ class Goal:
     def reached(self) -> str | None:
         """The run's final status, or None to go on."""
         run, state = self.run, self.run.first.state
+        if self.is_paused:
+            return "running"
         if state.exact_energy is not None:
             return "exact"
         if self.last_step is not None and state.step >= self.last_step:

@@ -21,7 +21,7 @@ from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._dynamics.step.time_step import TimeStep
-from gpuqmc._errors import InputError
+from gpuqmc._errors import DamagedFileError, InputError
 from gpuqmc._hamiltonian.storage import read_system, write_system
 from gpuqmc._hamiltonian.system import System, Term
 from gpuqmc._options import outline
@@ -109,7 +109,7 @@ def _refusal(path: Path, error: Exception, verdict: str) -> InputError:
         return InputError(f"cannot read {path}: {os.strerror(error.errno)}")
     if "already open for write" in str(error):
         return InputError(f"cannot read {path}: another program has it open for writing")
-    return InputError(f"{path} is {verdict} ({error})")
+    return DamagedFileError(f"{path} is {verdict} ({error})")
 
 
 class RunFile:
@@ -146,6 +146,17 @@ class RunFile:
             raise
         except _UNREADABLE as error:
             raise _refusal(self.path, error, "damaged") from None
+
+    def verify(self) -> None:
+        """Reads all of it, so that every checksum is tested."""
+
+        def read(_name: str, item: h5py.Group | h5py.Dataset) -> None:
+            if isinstance(item, h5py.Dataset) and item.chunks:
+                for chunk in item.iter_chunks():
+                    item[chunk]
+
+        with self._reading():
+            self._file.visititems(read)
 
     def snapshot(self) -> Snapshot:
         with self._reading():

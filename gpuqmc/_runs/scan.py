@@ -13,6 +13,7 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
 from gpuqmc._runs.goal import DEFAULT_ERROR
+from gpuqmc._runs.reuse import is_damaged, is_same_problem, set_aside
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._runs.watcher import Watch
@@ -42,14 +43,17 @@ def all_series(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[
 def _stored_rung(path: Path, system: System, rung: Settings) -> Snapshot:
     with RunFile.open(path) as file:
         snapshot, stored = file.snapshot(), file.system()
-    energies = [s.integrals.diagonal_energy(s.reference) for s in (stored, system)]
-    sizes = [(s.orbitals, s.electrons, s.irrep) for s in (stored, system)]
-    if sizes[0] != sizes[1] or abs(energies[0] - energies[1]) > 1e-7:
+    if not is_same_problem(stored, system):
         raise InputError(f"{path} is a run of another system: choose another folder")
     for name in Settings.names():
         if name not in MAY_DIFFER and getattr(snapshot.settings, name) != getattr(rung, name):
             raise InputError(f"{path} was run with another {name}: choose another folder")
     return snapshot
+
+
+def _set_aside_if_damaged(path: Path) -> None:
+    if path.exists() and is_damaged(path):
+        set_aside(path)
 
 
 def _is_shorter(stored: Settings, last_step: int | None, target_error: float | None) -> bool:
@@ -70,6 +74,7 @@ def run_series(
         named = partial(watch, place=(number, len(series)))
         path = folder / f"{rung.method}-na{rung.initiator_threshold:g}-{rung.walkers}.h5"
         launch = {name: getattr(rung, name) for name in LAUNCH}
+        ranks.on_root(partial(_set_aside_if_damaged, path))
         if ranks.gather_numbers([path.exists()])[0][0]:
             snapshot = _stored_rung(path, system, rung)
             stored, state = snapshot.settings, snapshot.state

@@ -3,16 +3,16 @@
 import hashlib
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from itertools import count
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuqmc._errors import InputError
+from gpuqmc._errors import InputError, OutOfTimeError, RunError, naming_memory
 from gpuqmc._hamiltonian.origin import Atom
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
@@ -28,18 +28,12 @@ from gpuqmc._report.reaction_result import STOPPED
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
 from gpuqmc._runs.description import describe
+from gpuqmc._studies import old_defaults
 from gpuqmc._studies.coordinate import coordinate_of
-from gpuqmc._studies.folder import Folder, Member, reading_index, repeatable, stored_result
+from gpuqmc._studies.curve_folder import Listing, publish, read_curve
+from gpuqmc._studies.folder import Folder, Member
 from gpuqmc._studies.following import Follower
-
-
-def read_curve(path: Path, output: str | None) -> Curve:
-    with reading_index(path, "curve") as index:
-        frames = [
-            (Place(**each["place"]), stored_result(path, each["file"], bool(output)))
-            for each in index["frames"]
-        ]
-        return Curve(index["name"], index["coordinate"], frames, index["accuracy"], output)
+from gpuqmc._studies.index import repeatable
 
 
 def _as_frame(source: Any, number: int) -> Any:
@@ -77,67 +71,41 @@ def _geometry(frame: Any, unit: str) -> tuple[Sequence[Atom], str]:
 
 
 def _keys(geometries: Sequence[Sequence[Atom]]) -> list[str]:
-    keys: list[str] = []
+    keys, seen = [], Counter[str]()
     for atoms in geometries:
         digest = hashlib.sha256(repr(list(atoms)).encode()).hexdigest()[:16]
-        keys.append(f"{digest}-{sum(key.startswith(digest) for key in keys)}")
+        keys.append(f"{digest}-{seen[digest]}")
+        seen[digest] += 1
     return keys
 
 
-class _Path:
-    """Rank 0's part: it loads the frames in turn, and keeps the index true."""
+class _Loader:
+    """Rank 0's part: it loads the frames in turn."""
 
     def __init__(
-        self, folder: Folder, follower: Follower, heading: dict[str, Any], places: dict[str, Place]
+        self, folder: Folder, listing: Listing, follower: Follower, begin: Callable[[Member], None]
     ) -> None:
-        self._folder, self._follower, self._heading = folder, follower, heading
-        self._places, self._earlier = places, folder.earlier_index()
-        # A geometry keeps its run file when frames are added or removed around it.
-        self.files = {key: Path(file).name for key, file in self._earlier.get("files", {}).items()}
-        free = (name for k in count(1) if (name := f"point-{k}.h5") not in self.files.values())
-        for key in places:
-            self.files[key] = self.files.get(key) or next(free)
+        self._folder, self._listing, self._follower, self._begin = folder, listing, follower, begin
         self._model: dict[str, Any] = {}
-        self._known: set[str] = set()  # the frames whose files are known to be this curve's
 
-    def _begin(self, first: dict[str, Any]) -> None:
-        """Until it is their turn, the frames of an earlier call of the same kind stay listed."""
-        self._model = first | {"system": "the first frame"}
-        if self._folder.clear(self.files.values()):
-            return
-        if self._earlier.get("options") == first["options"]:
-            for entry in self._earlier["frames"]:
-                if entry["file"] and (place := self._places.get(entry["key"])):
-                    self._known.add(entry["key"])
-                    if place.frame > 1:
-                        for name in ("overlap", "leading_weight", "changes"):
-                            setattr(place, name, entry["place"][name])
-
-    def load(self, key: str, frame: Any, member: Member) -> None:
+    def load(self, key: str, frame: Any, place: Place, member: Member) -> None:
         """One frame that cannot be loaded does not cost the others."""
-        place = self._places[key]
-        place.changes = []
         try:
-            member.system = self._follower.load(frame, place)
-        except InputError as error:
-            if not self._model:
+            with self._folder.abandonable(), naming_memory():
+                member.system = self._follower.load(frame, place)
+        except (InputError, RunError) as error:
+            if not self._model or isinstance(error, OutOfTimeError):
                 raise
-            place.failure = f"not run: {error}"
-            self._known.discard(key)
+            place.changes, place.failure = [], f"not run: {error}"
+            self._listing.leave_out(key)
         else:
             if not self._model:
-                self._begin(describe(member.system))
+                self._begin(member)
+                self._model = describe(member.system) | {"system": "the first frame"}
             check_comparable([(1, describe(member.system)), (-1, self._model)])
-            self._folder.admit(member)
-            self._known.add(key)
+            self._listing.admit(key, member)
         for news in [*place.changes, *filter(None, [place.failure])]:
             self._folder.say(f"Frame {place.frame}: {news}")
-        frames = [
-            {"key": k, "file": self.files[k] if k in self._known else None, "place": asdict(each)}
-            for k, each in self._places.items()
-        ]
-        own = {"options": self._model["options"], "files": self.files, "frames": frames}
-        self._folder.write_index(self._heading | own)
 
 
 def _go_on(folder: Folder, member: Member, whole: Settings, heading: str) -> Result:
@@ -165,10 +133,18 @@ def _size_needed(point: Result, whole: Settings) -> int:
     return 0
 
 
-def _publish(curve: Curve, folder: Path) -> None:
-    curve.to_csv(folder / "curve.csv")
-    if np.isfinite(curve.energies).any():
-        curve.plot(folder / "curve.png")
+def _run_point(folder: Folder, member: Member, whole: Settings, place: Place, frames: int) -> int:
+    """Returns the next point's aim. A later point that fails does not cost the others."""
+    try:
+        point = _go_on(folder, member, whole, f"Frame {place.frame} of {frames}")
+    except (InputError, RunError) as error:
+        # One rank may fail alone, and the others then cannot go on.
+        if place.frame == 1 or folder.ranks.size > 1 or isinstance(error, OutOfTimeError):
+            raise
+        place.failure = f"failed: {error}"
+        folder.say(f"Frame {place.frame}: {place.failure}")
+        return member.aim
+    return _size_needed(point, whole)
 
 
 def run_curve(
@@ -180,6 +156,9 @@ def run_curve(
 ) -> Curve:
     source, options = session.with_job(given, given_options)
     _, system_options, whole = session.read_request(None, {"output": default_output} | options)
+    if is_old := old_defaults.has_old_defaults("curve", whole):
+        options = old_defaults.with_old_defaults(options)
+        *_, whole = session.read_request(None, {"output": default_output} | options)
     options = {k: v for k, v in options.items() if k not in ("output", "overwrite", "max_time")}
     name, frames = _frames(source)
     unit = system_options.unit or "angstrom"
@@ -187,30 +166,41 @@ def run_curve(
     for number, atoms in enumerate(geometries, 1):
         if sorted(e for e, _ in atoms) != sorted(e for e, _ in geometries[0]):
             raise InputError(f"{name}: frame {number} has other atoms than the first")
-    coordinate, values = coordinate_of(geometries, unit)
-    places = {key: Place(k + 1, values[k], comments[k]) for k, key in enumerate(_keys(geometries))}
+    places = {key: Place(k + 1, k + 1, comments[k]) for k, key in enumerate(_keys(geometries))}
     call = repeatable(given, given_options)
     heading = {
         "name": Path(name).name,
-        "coordinate": coordinate,
         "accuracy": whole.accuracy,
         "call": call,
+        old_defaults.KEY: is_old,
     }
     follower = Follower(system_options, whole.states == 1 and system_options.reference is None)
 
+    def begin(first: Member) -> None:
+        """After the first frame has loaded, which refuses a molecule that is too large."""
+        coordinate, values = coordinate_of(geometries, unit)
+        listing.begin(first, heading | {"coordinate": coordinate}, values)
+
     with Folder.open("curve", whole, ranks, progress) as folder:
-        path = _Path(folder, follower, heading, places)
+        listing = Listing(folder, places)
+        loader, aim = _Loader(folder, listing, follower, begin), 0
         folder.wait_for_all()
-        aim = 0
-        for frame, (key, place) in zip(frames, places.items(), strict=True):
-            member = Member(path.files[key], options, aim=aim)
-            ranks.on_root(partial(path.load, key, frame, member))
-            if not ranks.gather_numbers([place.failure is not None])[0][0]:
-                point = _go_on(folder, member, whole, f"Frame {place.frame} of {len(frames)}")
-                aim = _size_needed(point, whole)
-            if folder.has_stopped:
-                break
-        found = read_curve(folder.path, whole.output)
-    if whole.output:
-        ranks.on_root(partial(_publish, found, folder.path))
-    return found
+        with folder.until_stopped():
+            for frame, (key, place) in zip(frames, places.items(), strict=True):
+                member = Member(listing.files[key], options, aim=aim)
+                ranks.on_root(partial(loader.load, key, frame, place, member))
+                if not ranks.gather_numbers([place.failure is not None])[0][0]:
+                    aim = _run_point(folder, member, whole, place, len(frames))
+                if folder.has_stopped():
+                    break
+        ranks.on_root(listing.write)
+        # A geometry and the options fix a Hamiltonian. Any other source may have changed.
+        doubtful = [
+            key in listing.unchecked and not isinstance(frame, Frame)
+            for key, frame in zip(places, frames, strict=True)
+        ]
+        left_out = compress(places, ranks.broadcast(np.array(doubtful)))
+        found = read_curve(folder.path, whole.output, left_out)
+        if whole.output:
+            ranks.on_root(partial(publish, found, folder))
+        return found

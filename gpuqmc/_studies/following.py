@@ -201,7 +201,7 @@ class Follower:
 
     def load(self, source: Any, place: Place) -> System:
         """Notes in `place` how the frame differs from the last."""
-        last, self._solved = self._last, {}
+        last, self._solved, changes = self._last, {}, []
         if not self._follows:
             system, sketch = self._load(source)
         elif last is None:
@@ -211,11 +211,9 @@ class Follower:
             is_named = self._options.irrep is not None
             rival = None if own.name == sketch.name or is_named else own.name
             if rival and rival != self._rival:
-                place.changes.append(
-                    f"{rival} is as low or lower; the curve stays on {sketch.name}"
-                )
+                changes.append(f"{rival} is as low or lower; the curve stays on {sketch.name}")
             self._rival = rival
-        place.leading_weight = sketch.leading_weight
+        place.leading_weight, place.changes = sketch.leading_weight, changes
         if last is not None:
             place.overlap = last.overlap_with(sketch)
             place.changes += _changes(last, sketch, place.overlap)

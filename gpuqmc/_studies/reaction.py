@@ -1,6 +1,8 @@
 """Runs a weighted list of systems until their sum has an accuracy."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,13 @@ from gpuqmc._report.reaction_result import STOPPED, Reaction
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
 from gpuqmc._runs.description import describe
+from gpuqmc._runs.run_file import is_run_file
+from gpuqmc._studies import old_defaults
 from gpuqmc._studies.budget import Share, next_target
-from gpuqmc._studies.folder import Folder, Member, reading_index, repeatable, stored_result
+from gpuqmc._studies.folder import ADVICE, Folder, Member
+from gpuqmc._studies.index import reading_index, repeatable, stored_result
 from gpuqmc._studies.species import Species, read_species
+from gpuqmc._studies.turns import ahead_of, roughness
 
 TIGHTEST = 1e-5  # of the Hamiltonian's scale; the weights' rounding is not far below
 
@@ -25,10 +31,14 @@ TIGHTEST = 1e-5  # of the Hamiltonian's scale; the weights' rounding is not far 
 def read_reaction(path: Path, output: str | None) -> Reaction:
     with reading_index(path, "reaction") as index:
         terms = [
-            Term(each["name"], each["weight"], stored_result(path, each["file"], bool(output)))
+            Term(each["name"], each["weight"], *stored_result(path, each["file"], bool(output)))
             for each in index["species"]
         ]
-        return Reaction(terms, index["accuracy"], output)
+        return Reaction(terms, index["accuracy"], output, index.get("stop"))
+
+
+def _files_of(index: Mapping[str, Any]) -> list[str]:
+    return [each["file"] for each in index["species"]]
 
 
 def _member(species: Species, accuracy: float | None) -> Member:
@@ -50,16 +60,28 @@ def _load(folder: Folder, listed: Sequence[Species], members: Sequence[Member]) 
     for species, member in zip(listed, members, strict=True):
         _, options, _ = session.read_request(species.source, member.options)
         try:
-            member.system = load_system(species.source, options)
+            with folder.abandonable():
+                member.system = load_system(species.source, options)
         except InputError as error:
             cause = str(error).removeprefix(f"{species.name}: ")
             raise InputError(f"{species.name}: {cause}") from None
         terms.append((species.weight, describe(member.system) | {"system": species.name}))
     for warning in check_comparable(terms):
         folder.say(f"Warning: {warning}")
-    folder.clear(member.file for member in members)
+
+
+def _admit(folder: Folder, members: Sequence[Member], earlier: Sequence[str]) -> None:
+    """Species may be added to a folder's reaction, but none that has run may be dropped."""
+    files = [member.file for member in members]
+    for path in (folder.path / file for file in files if file not in earlier):
+        if path.exists() and not is_run_file(path):
+            raise InputError(f"{path} is not a run file: rename the species, or move that file")
+    if folder.overwrites:
+        folder.clear(files)
+    elif others := [f for f in earlier if f not in files and (folder.path / f).exists()]:
+        raise InputError(f"{folder.path} holds another reaction, with {others[0]}: {ADVICE}")
     for member in members:
-        folder.admit(member)
+        folder.admit(member, member.file in earlier)
 
 
 def _share(weight: float, result: Result, is_stuck: bool) -> Share:
@@ -70,47 +92,66 @@ def _share(weight: float, result: Result, is_stuck: bool) -> Share:
     return Share(weight, result.error, result.uncertainty, work, least)
 
 
-def _reach(
-    folder: Folder,
-    listed: Sequence[Species],
-    members: Sequence[Member],
-    accuracy: float,
-    earlier_accuracy: float,
-) -> None:
-    results, stuck = [folder.stored(member) for member in members], set()
+class _Runs:
+    """The species, and what each has reached."""
 
-    def run(k: int, target: float) -> None:
-        result = folder.run(members[k], target, f"{listed[k].name}, to {millihartree(target)}")
-        results[k] = result
-        if not result.converged:
-            stuck.add(k)
+    def __init__(
+        self, folder: Folder, listed: Sequence[Species], members: Sequence[Member]
+    ) -> None:
+        self._folder, self._listed, self._members = folder, listed, members
+        self._results = [folder.stored(member) for member in members]
+        self._stuck: set[int] = set()
 
-    # A run that was stopped goes on as it was, so the stop leaves no trace in the answer.
-    for k, result in enumerate(results):
-        if result and result.status in STOPPED and not folder.has_stopped:
-            run(k, result.provenance["options"]["accuracy"] * (accuracy / earlier_accuracy))
-    # No term may take more than the whole accuracy. That much tells what each one costs.
-    for k, species in enumerate(listed):
-        whole, result = accuracy / abs(species.weight), results[k]
-        is_enough = result and result.uncertainty is not None and result.uncertainty <= whole
-        if not (is_enough or k in stuck or folder.has_stopped):
-            run(k, whole)
-    while not folder.has_stopped:
-        shares = [
-            _share(species.weight, result, k in stuck)
-            for k, (species, result) in enumerate(zip(listed, results, strict=True))
-            if result and result.uncertainty is not None
-        ]
-        if len(shares) < len(listed) or not (step := next_target(shares, accuracy)):
-            return
-        run(*step)
+    def _run(self, k: int, target: float | None, rival: float = 0.0) -> bool:
+        """Whether it has ended. It pauses once it is well ahead of the `rival` roughness."""
+        heading = self._listed[k].name + (f", to {millihartree(target)}" if target else "")
+        result = self._folder.run(self._members[k], target, heading, ahead_of(rival))
+        self._results[k], has_ended = result, result.status not in STOPPED
+        if has_ended and not result.converged:
+            self._stuck.add(k)
+        return has_ended
 
+    def _in_turns(self, targets: dict[int, float | None]) -> None:
+        """The species that blurs the sum most goes on, until each has its target."""
 
-def _run_each(folder: Folder, listed: Sequence[Species], members: Sequence[Member]) -> None:
-    for species, member in zip(listed, members, strict=True):
-        result = folder.stored(member)
-        if (result is None or result.status in STOPPED) and not folder.has_stopped:
-            folder.run(member, None, species.name)
+        def blur(k: int) -> float:
+            result = self._results[k]
+            return abs(self._listed[k].weight) * (
+                roughness(result._snapshot.state) if result else math.inf
+            )
+
+        while targets:
+            k = max(targets, key=blur)
+            rival = max((blur(other) for other in targets if other != k), default=0.0)
+            if self._run(k, targets[k], rival / abs(self._listed[k].weight)):
+                del targets[k]
+            if self._folder.has_stopped():
+                return
+
+    def each_to_its_end(self) -> None:
+        results = enumerate(self._results)
+        self._in_turns({k: None for k, r in results if r is None or r.status in STOPPED})
+
+    def reach(self, accuracy: float, earlier_accuracy: float) -> None:
+        targets: dict[int, float | None] = {}
+        for k, (species, result) in enumerate(zip(self._listed, self._results, strict=True)):
+            # No term may take more than the whole accuracy. That much tells what each one costs.
+            whole = accuracy / abs(species.weight)
+            if result and result.status in STOPPED:  # it goes on as it was, and so to the same bits
+                had = result.provenance["options"]["accuracy"]
+                targets[k] = min(had * (accuracy / earlier_accuracy), whole)
+            elif result is None or result.uncertainty is None or result.uncertainty > whole:
+                targets[k] = whole
+        self._in_turns(targets)
+        while not self._folder.has_stopped():
+            shares = [
+                _share(self._listed[k].weight, result, k in self._stuck)
+                for k, result in enumerate(self._results)
+                if result and result.uncertainty is not None
+            ]
+            if len(shares) < len(self._listed) or not (step := next_target(shares, accuracy)):
+                return
+            self._run(*step)
 
 
 def run_reaction(
@@ -122,6 +163,8 @@ def run_reaction(
 ) -> Reaction:
     listed, common = read_species(source, options)
     whole = Settings.of_run({"output": default_output} | common)
+    if is_old := old_defaults.has_old_defaults("reaction", whole):
+        listed = [replace(s, options=old_defaults.with_old_defaults(s.options)) for s in listed]
     # Species that set their own populations leave no accuracy to reach.
     has_default = all(session.read_request(None, s.options)[2].work_limit for s in listed)
     accuracy = whole.accuracy if has_default or common.get("accuracy") else None
@@ -130,14 +173,20 @@ def run_reaction(
         "accuracy": accuracy,
         "species": [{"name": s.name, "weight": s.weight, "file": s.file} for s in listed],
         "call": repeatable(source, options),
+        old_defaults.KEY: is_old,
     }
     with Folder.open("reaction", whole, ranks, progress) as folder:
-        earlier = folder.earlier_index().get("accuracy")
+        earlier, files = folder.earlier_index(_files_of)
         folder.wait_for_all()
         ranks.on_root(lambda: _load(folder, listed, members))
+        ranks.on_root(lambda: _admit(folder, members, files))
         ranks.on_root(lambda: folder.write_index(index))
-        if accuracy:
-            _reach(folder, listed, members, accuracy, earlier or accuracy)
-        else:
-            _run_each(folder, listed, members)
+        with folder.until_stopped():
+            runs = _Runs(folder, listed, members)
+            if accuracy:
+                runs.reach(accuracy, earlier.get("accuracy") or accuracy)
+            else:
+                runs.each_to_its_end()
+        if folder.stop:
+            ranks.on_root(lambda: folder.write_index(index | {"stop": folder.stop}))
         return read_reaction(folder.path, whole.output)

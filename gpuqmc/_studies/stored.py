@@ -10,13 +10,12 @@ from gpuqmc._options.settings import ResumableSettings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.reaction_result import Reaction
-from gpuqmc._studies.folder import LAUNCH, reading_index
+from gpuqmc._studies.curve_folder import read_curve
+from gpuqmc._studies.index import LAUNCH, reading_index
 from gpuqmc._studies.reaction import read_reaction, run_reaction
 
 
 def read_study(path: Path, kind: str) -> Reaction | Curve:
-    from gpuqmc._studies.curve import read_curve  # PySCF is slow to import
-
     return (read_curve if kind == "curve" else read_reaction)(path, str(path))
 
 
@@ -24,7 +23,7 @@ def resume_study(
     path: Path, kind: str, options: Mapping[str, Any], ranks: Ranks, progress: bool
 ) -> Reaction | Curve:
     """Makes the folder's last call again."""
-    from gpuqmc._studies.curve import run_curve
+    from gpuqmc._studies.curve import run_curve  # PySCF is slow to import
 
     refuse_unknown(options, ResumableSettings.names())
     given = {name: value for name, value in options.items() if value is not None}
