@@ -14,13 +14,18 @@ class Orbitals:
     basis: dict[str, Any]  # nuclei, shells and core potentials: plain values by TREXIO's names
     # [one set or each spin, orbital, atomic orbital]: the frozen and active ones, in order.
     coefficients: NDArray[np.float64]
+    core_hamiltonian: NDArray[np.float64] | None = None  # [set, p, q], over those orbitals
 
     def arrays(self) -> dict[str, np.ndarray]:
         text = json.dumps(self.basis).encode()
-        return {"basis": np.frombuffer(text, np.uint8), "basis_coefficients": self.coefficients}
+        arrays = {"basis": np.frombuffer(text, np.uint8), "basis_coefficients": self.coefficients}
+        core = self.core_hamiltonian
+        return arrays if core is None else arrays | {"core_hamiltonian": core}
 
     @classmethod
     def among(cls, arrays: Mapping[str, Any]) -> "Orbitals | None":
         if "basis" not in arrays:
             return None
-        return cls(json.loads(arrays["basis"][()].tobytes()), arrays["basis_coefficients"][()])
+        core = arrays["core_hamiltonian"][()] if "core_hamiltonian" in arrays else None
+        basis = json.loads(arrays["basis"][()].tobytes())
+        return cls(basis, arrays["basis_coefficients"][()], core)

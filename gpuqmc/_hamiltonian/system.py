@@ -13,6 +13,7 @@ from gpuqmc._hamiltonian.orbitals import Orbitals
 from gpuqmc._hamiltonian.origin import Origin
 
 MAX_ORBITALS = 256
+MAX_BASIS_FUNCTIONS = 16 * MAX_ORBITALS  # from which an active space may be cut
 
 # The occupied alpha orbitals and the occupied beta orbitals, each ascending and counted from 0.
 Determinant = tuple[tuple[int, ...], tuple[int, ...]]
@@ -147,6 +148,11 @@ def check_orbital_count(name: str, orbitals: int) -> None:
         raise InputError(f"{name}: {orbitals} orbitals are more than the limit of {MAX_ORBITALS}")
     if orbitals < 1:
         raise InputError(f"{name}: no orbitals are left to correlate")
+
+
+def check_basis_size(name: str, count: int, what: str = "basis functions") -> None:
+    if count > MAX_BASIS_FUNCTIONS:
+        raise InputError(f"{name}: {count} {what} are more than the limit of {MAX_BASIS_FUNCTIONS}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from pyscf.mcscf.casci import CASBase
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.mean_field import is_stationary
 from gpuqmc._hamiltonian.one_thread import one_thread
+from gpuqmc._hamiltonian.orbitals import Orbitals
 from gpuqmc._hamiltonian.system import Determinant, Integrals, check_orbital_count
 from gpuqmc._readers.ao_integrals import Matrix, Repulsion, is_periodic
 from gpuqmc._readers.cas_hamiltonian import own_integrals, own_method
@@ -28,6 +29,7 @@ from gpuqmc._readers.transform import (
     rotation_generators,
 )
 from gpuqmc._readers.trexio_basis import orbitals_in_space
+from gpuqmc._readers.trexio_check import with_hamiltonian
 from gpuqmc._scf.basis_sets import is_relativistic_name
 from gpuqmc._stages import announce
 from gpuqmc._states.draft import Draft
@@ -62,6 +64,18 @@ def _integrals(
         raise InputError(f"{name}: a spin-dependent core Hamiltonian needs UHF orbitals")
     announce(f"transforming the integrals to {active[0].shape[1]} orbitals")
     return active_integrals(repulsion, hcore.real, source.energy_nuc(), core, active)
+
+
+def _in_space(
+    source: Any, orbitals: Sequence[Matrix], frozen: Determinant, integrals: Integrals
+) -> Orbitals | None:
+    if not (described := orbitals_in_space(source.mol, orbitals)):
+        return None
+    sets = np.array(orbitals)
+    core = sets.swapaxes(1, 2) @ np.real(source.get_hcore()) @ sets
+    alpha, beta = ((*string, min(set(range(len(core[0]))) - set(string))) for string in frozen)
+    energy = integrals.diagonal_energy(((0,), (0,)))
+    return with_hamiltonian(described, core, source.energy_nuc(), (alpha, beta), energy)
 
 
 def _source(
@@ -108,7 +122,7 @@ def _source(
     )
     if origin.atoms:  # a molecule from a molden file has lost its charge
         origin = replace(origin, charge=int(mol.atom_charges().sum()) - total)
-    return Source(draft, origin, orbitals_in_space(mol, orbitals), has_frozen=True)
+    return Source(draft, origin, _in_space(source, orbitals, frozen, integrals), has_frozen=True)
 
 
 def _doubts(name: str, mean_field: Any, integrals: Integrals, own: Determinant) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.orbitals import Orbitals
@@ -99,6 +100,8 @@ def _write_orbitals(file: TrexioFile, orbitals: Orbitals | None, numbering: _Num
         file["pbc_periodic"] = 0
         file["mo_type"] = "FCIQMC"
         file["mo_coefficient"] = np.concatenate(orbitals.coefficients)
+        if orbitals.core_hamiltonian is not None:
+            file["mo_1e_int_core_hamiltonian"] = block_diag(*orbitals.core_hamiltonian)
 
 
 def write_trexio(

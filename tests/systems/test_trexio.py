@@ -17,6 +17,10 @@ WATER_FCI, FROZEN_WATER = -75.01257824, -75.01250015
 H3 = "H 0 0 0; H 0 0 1.1; H 0 0.9 2.3"
 
 
+def with_x2c(mol):
+    return scf.RHF(mol).x2c()
+
+
 def written(path, fields, form=trexio.TREXIO_HDF5):
     """A field of three or four dimensions is sparse."""
     with trexio.File(str(path), "w", form) as file:
@@ -108,6 +112,46 @@ def test_a_basis_stands_in_for_integrals_that_are_incomplete(tmp_path):
     assert exact_energy(system) == pytest.approx(FROZEN_WATER, abs=1e-8)
     assert "PySCF computes" in system.warnings[0]
 
+    # An active space's own core Hamiltonian would count the core twice.
+    fields["mo_2e_int_eri"] = np.pad(fields["mo_2e_int_eri"][1:, 1:, 1:, 1:], (1, 0))
+    fields["mo_1e_int_core_hamiltonian"] = np.diag(solved.mo_energy)
+    for frozen in (1, "auto"):
+        with pytest.raises(InputError, match="active space"):
+            load(written(tmp_path / str(frozen), fields), frozen=frozen)
+
+
+@pytest.mark.parametrize("options", [{"frozen": 5}, {"frozen": "auto"}, {"active": (8, 5)}])
+@pytest.mark.parametrize("stored", ["ao", "mo", "mo and eri", "ao terms"])
+def test_a_core_hamiltonian_that_is_not_the_plain_one(tmp_path, stored, options):
+    solved = mean_field("Cl 0 0 0; H 0.3 0.4 1.17", method=with_x2c)
+    described, fields = orbitals_in_space(solved.mol, [solved.mo_coeff]), integral_fields(solved)
+    orbitals, h1 = described.coefficients[0], fields.pop("mo_1e_int_core_hamiltonian")
+    over_functions = np.linalg.inv(orbitals) @ h1 @ np.linalg.inv(orbitals).T
+    fields = described.basis | fields | {"mo_coefficient": orbitals}
+    fields |= {
+        "ao": {"ao_1e_int_core_hamiltonian": over_functions, "mo_2e_int_eri": None},
+        "mo": {"mo_1e_int_core_hamiltonian": h1, "mo_2e_int_eri": None},
+        "mo and eri": {"mo_1e_int_core_hamiltonian": h1},
+        "ao terms": dict.fromkeys(
+            ("ao_1e_int_kinetic", "ao_1e_int_potential_n_e"), over_functions / 2
+        ),
+    }[stored]
+    system = load(written(tmp_path / "hcl", fields), **options)
+    assert exact_energy(system) == pytest.approx(mcscf.CASCI(solved, 5, 8).kernel()[0], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "cause"),
+    [
+        ({"mo_num": 30_000}, "30000 orbitals .* limit"),
+        ({"mo_num": 2, "ao_num": 10**6}, "1000000 basis functions .* limit"),
+        ({"mo_num": 300, "ao_num": 300, "mo_coefficient": np.eye(300)}, "limit of 256"),
+    ],
+)
+def test_sizes_are_checked_before_any_work(tmp_path, sizes, cause):
+    with pytest.raises(InputError, match=cause):
+        load(written(tmp_path / "large", {"electron_up_num": 1, "electron_dn_num": 1} | sizes))
+
 
 def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     path = written(tmp_path / "water", integral_fields(mean_field()))
@@ -150,3 +194,4 @@ def test_orbitals_in_space_and_back(tmp_path, cart):
     fields["mo_coefficient"] = described.coefficients[0] / (2 * scales)
     system = load(written(tmp_path / "nah", basis | fields), active=(2, 5))
     assert exact_energy(system) == pytest.approx(mcscf.CASCI(solved, 5, 2).kernel()[0], abs=1e-8)
+    assert "holds no core Hamiltonian" in system.warnings[0]

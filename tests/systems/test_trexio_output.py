@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from input_oracles import exact_energy, load, mean_field, mo_integrals
-from pyscf import fci, scf
+from pyscf import fci, mcscf, qmmm, scf
 from pyscf.tools import fcidump
 
 import gpuqmc
@@ -67,3 +67,26 @@ def test_a_molecule_comes_with_its_orbitals(tmp_path, method):
     assert abs(np.vdot(vector, fci.FCI(solved).kernel()[1])) == pytest.approx(1, abs=1e-3)
     assert np.einsum("ppqq", two_body(file, "2e")) == pytest.approx(5 * 4, abs=1e-5)
     assert exact_energy(load(tmp_path / "state.h5")) == pytest.approx(result.energy, abs=1e-7)
+
+
+@pytest.mark.parametrize("method", [scf.RHF, scf.UHF])
+@pytest.mark.parametrize("term", ["x2c", "point charges"])
+def test_an_export_keeps_its_core_hamiltonian(tmp_path, term, method):
+    field = method(mean_field(LIH).mol)
+    field = field.x2c() if term == "x2c" else qmmm.mm_charge(field, [(0, 2.0, 1.0)], [0.5])
+    solved_and_written(tmp_path, field.run(conv_tol=1e-11), frozen=1)
+    expected = (mcscf.CASCI if method is scf.RHF else mcscf.UCASCI)(field, 5, 2).kernel()[0]
+    system = load(tmp_path / "state.h5")
+    assert exact_energy(system) == pytest.approx(expected, abs=1e-7)
+    assert "its own core Hamiltonian" in system.warnings[0]
+
+
+def test_an_export_shows_that_its_repulsion_was_another(tmp_path):
+    mol = mean_field(LIH).mol
+    solved_and_written(tmp_path, scf.RHF(mol).density_fit().run(), frozen=1)
+    (warning,) = load(tmp_path / "state.h5").warnings
+    assert "density fitting" in warning
+    (tmp_path := tmp_path / "screened").mkdir()
+    solved_and_written(tmp_path, scf.RHF(mol).run(_eri=0.8 * mol.intor("int2e", aosym="s8")))
+    with pytest.raises(gpuqmc.InputError, match="its Hamiltonian is not in the file"):
+        load(tmp_path / "state.h5")

@@ -45,7 +45,12 @@ def _add_cholesky(file: TrexioFile, integrals: Integrals, places: Indices, spins
     count = file[f"{CHOLESKY}_num"]
     if count > 10 * len(places) ** 2:
         raise InputError(f"{file.path}: {count} Cholesky vectors do not fit its orbitals")
-    vectors = np.zeros((integrals.pairs, count))
+    try:
+        vectors = np.zeros((integrals.pairs, count))
+    except MemoryError:
+        raise InputError(
+            f"{file.path}: its {count} Cholesky vectors do not fit in memory"
+        ) from None
     for values, indices in _checked(file, CHOLESKY, [len(places), len(places), count]):
         (p, q), (spin, other) = np.divmod(places[indices[:, :2].T], spins)
         kept = (p >= 0) & (q >= 0) & (spin == other)
@@ -69,6 +74,16 @@ def _check_repulsion(file: TrexioFile, integrals: Integrals) -> None:
             f"{file.path}: it has no two-electron integrals for {lacking.sum()} of its orbitals; "
             "those of an active space alone lack the energy of the core"
         )
+
+
+def is_of_an_active_space(file: TrexioFile, kept: Indices) -> bool:
+    """Whether it has two-electron integrals, but none for some of these orbitals."""
+    if ERI not in file:
+        return False
+    is_listed = np.zeros(file["mo_num"], bool)
+    for values, indices in _checked(file, ERI, [len(is_listed)] * 4):
+        is_listed[indices[values != 0]] = True
+    return not is_listed[kept].all()
 
 
 def read_integrals(file: TrexioFile, kept: Indices) -> Integrals:

@@ -10,17 +10,33 @@ from numpy.typing import NDArray
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.frozen import restrict
 from gpuqmc._hamiltonian.orbitals import Orbitals
-from gpuqmc._hamiltonian.system import MAX_ORBITALS, Determinant, check_orbital_count
+from gpuqmc._hamiltonian.system import Determinant, check_basis_size, check_orbital_count
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.provenance import origin_of_file
 from gpuqmc._readers.source import Source
-from gpuqmc._readers.trexio.integrals import CHOLESKY, ERI, Indices, read_integrals
+from gpuqmc._readers.trexio.hamiltonian import adopt_one_electron_terms, check_two_electron_terms
+from gpuqmc._readers.trexio.integrals import (
+    CHOLESKY,
+    ERI,
+    Indices,
+    is_of_an_active_space,
+    read_integrals,
+)
 from gpuqmc._readers.trexio.library import TrexioFile, opened
 from gpuqmc._readers.trexio_basis import FIELDS, plain_values, pyscf_molecule
+from gpuqmc._readers.trexio_check import with_hamiltonian
 from gpuqmc._states.draft import Draft
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
-_IMAGINARY = "mo_coefficient_im", "mo_1e_int_core_hamiltonian_im", "mo_1e_int_kinetic_im"
+_IMAGINARY = (
+    "mo_coefficient_im",
+    *(
+        f"{kind}_1e_int_{term}_im"
+        for kind in ("ao", "mo")
+        for term in ("core_hamiltonian", "kinetic")
+    ),
+)
+_SIZES = {"mo_num": "orbitals", "ao_num": "basis functions", "nucleus_num": "nuclei"}
 _FROZEN, _EMPTY = ("core", "inactive"), ("virtual", "deleted")
 
 
@@ -32,8 +48,7 @@ def _electrons(file: TrexioFile) -> tuple[int, int]:
 
 def _by_spin(file: TrexioFile) -> Indices:
     """[one set or each spin, p] -> the file's orbital."""
-    if not 0 < (total := file["mo_num"]) <= 16 * MAX_ORBITALS:
-        check_orbital_count(str(file.path), total)
+    total = file["mo_num"]
     is_beta = np.asarray(file.get("mo_spin", np.zeros(total))) != 0
     if not is_beta.any():
         return np.arange(total)[None]
@@ -112,7 +127,10 @@ def _from_integrals(file: TrexioFile, options: SystemOptions) -> Source:
     in_space = None
     is_molecule = str(file.get("basis_type")) in ("Gaussian", "Slater") and "cell_a" not in file
     if is_molecule and "mo_coefficient" in file:
+        first = (0,), (0,)
+        terms = integrals.one_body[: len(kept)], integrals.constant
         in_space = Orbitals(_basis(file), file["mo_coefficient"][kept])
+        in_space = with_hamiltonian(in_space, *terms, first, integrals.diagonal_energy(first))
     draft = _labelled(file, draft, np.take_along_axis(kept[[0, -1]], active, axis=1))
     return Source(draft, origin_of_file(file.path), in_space, kept.size < file["mo_num"])
 
@@ -126,6 +144,8 @@ def _from_orbitals(file: TrexioFile, options: SystemOptions) -> Source:
     if "mo_coefficient" not in file or file.get("pbc_periodic"):
         raise InputError(f"{name}: this TREXIO file has neither {ERI} nor a molecule's orbitals")
     kept, core = _chosen(file, options)
+    if not options.active and options.frozen != "auto":
+        check_orbital_count(name, kept.shape[1] - (options.frozen or len(core[0])))
     mol, change = pyscf_molecule(name, _basis(file), electrons)
     filled = _filling(file, kept, electrons)
     levels = np.asarray(file.get("mo_energy", np.zeros(file["mo_num"])), float)[kept]
@@ -144,29 +164,47 @@ def _from_orbitals(file: TrexioFile, options: SystemOptions) -> Source:
         field = scf.hf.RHF(mol).set(mo_coeff=orbitals[0], mo_energy=levels[0])
         field.mo_occ = 1.0 * filled.sum(axis=0)
     field.converged = True  # they need be no SCF's orbitals
+    notes = adopt_one_electron_terms(file, field, kept)
+    if {"get_hcore", "energy_nuc"} & set(vars(field)) and is_of_an_active_space(file, kept):
+        raise InputError(
+            f"{name}: its two-electron integrals are those of an active space, so its core "
+            "Hamiltonian, which is not the plain one, may hold the field of the other orbitals"
+        )
     source = read_pyscf(field, len(core[0]) or options.frozen, name, active=options.active)
+    warnings = (*notes, *check_two_electron_terms(file, field), *source.draft.warnings)
     return replace(
         source,
-        draft=replace(source.draft, occupation_fixes="nothing"),
+        draft=replace(source.draft, occupation_fixes="nothing", warnings=warnings),
         origin=replace(source.origin, sha256=origin_of_file(file.path).sha256),
         is_active_space=source.is_active_space or kept.size < file["mo_num"],
     )
 
 
+def _warned(source: Source, note: str) -> Source:
+    return replace(source, draft=replace(source.draft, warnings=(note, *source.draft.warnings)))
+
+
 def read_trexio(path: Path, options: SystemOptions) -> Source:
     with opened(path) as file:
+        for size, what in _SIZES.items():  # before any array of such a size is read
+            check_basis_size(str(path), file.get(size, 0), what)
         if any(np.any(file.get(name, 0)) for name in _IMAGINARY):
             raise InputError(f"{path}: complex orbitals and integrals are not supported")
         if file.get("pbc_k_point_num", 1) > 1:
             raise InputError(f"{path}: several k-points are not supported")
         if ERI not in file and CHOLESKY not in file:
             return _from_orbitals(file, options)
+        has_atoms = "mo_coefficient" in file and str(file.get("basis_type")).lower() == "gaussian"
+        if has_atoms and (options.active or options.frozen == "auto"):
+            note = f"{path}: for this choice of orbitals, PySCF computes the two-electron integrals"
+            return _warned(_from_orbitals(file, options), note)
         try:
             return _from_integrals(file, options)
         except InputError as error:  # such as those of an active space, without its core's energy
             with suppress(InputError):
-                source = _from_orbitals(file, options)
-                note = f"{error}. So PySCF computes the integrals, from the file's basis"
-                warnings = (note, *source.draft.warnings)
-                return replace(source, draft=replace(source.draft, warnings=warnings))
+                note = f"{error}. So PySCF computes the two-electron integrals, from its basis"
+                return _warned(
+                    _from_orbitals(file, options),
+                    note,
+                )
             raise
