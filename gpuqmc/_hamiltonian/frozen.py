@@ -31,8 +31,6 @@ def _deepest(system: System, count: int) -> Determinant:
         raise InputError(
             f"{system.name}: cannot freeze {count} orbitals; {most} are doubly occupied"
         )
-    if 2 * count == sum(system.electrons):
-        raise InputError(f"{system.name}: freezing {count} orbitals leaves no electrons")
     alpha, beta = (
         tuple(sorted(sorted(candidates[spin], key=levels[spin].__getitem__)[:count]))
         for spin in range(2)

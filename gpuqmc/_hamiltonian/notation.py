@@ -23,4 +23,4 @@ def format_reference(system: System, determinant: Sequence[Sequence[int]] | None
     for frozen, occupied in zip(system.frozen, determinant or system.reference, strict=True):
         active = np.delete(np.arange(system.orbitals + len(frozen)), frozen)
         strings.append(_ranges(int(p) + 1 for p in (*frozen, *active[list(occupied)])))
-    return strings[0] if strings[0] == strings[1] else "/".join(strings)
+    return (strings[0] or "none") if strings[0] == strings[1] else "/".join(strings)

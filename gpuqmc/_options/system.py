@@ -60,7 +60,7 @@ def _active(name: str, value: Any) -> tuple[int, int]:
         sizes = found.groups() if found else None
     if not _is_list(sizes) or len(sizes) != 2:
         raise InputError(f"write {name} as ELECTRONS,ORBITALS, such as 6,8, not {value!r:.60}")
-    electrons = count(1, _LARGEST)("the number of active electrons", sizes[0])
+    electrons = count(0, _LARGEST)("the number of active electrons", sizes[0])
     orbitals = count(1, MAX_ORBITALS)("the number of active orbitals", sizes[1])
     if electrons > 2 * orbitals:
         raise InputError(f"{name}: {electrons} electrons overfill {orbitals} orbitals")

@@ -81,7 +81,7 @@ def _ways_down(mean_field: Any) -> list[tuple[Matrix, Matrix]]:
         starts += [] if is_stable else [(turned, filling)]
     levels = np.asarray(mean_field.mo_energy)
     # An open shell's levels are a matter of convention, and need not be in order.
-    if not mean_field.mol.spin and (filling == 0).any():
+    if not mean_field.mol.spin and filling.any() and not filling.all():
         lowest_filled = np.sort(filling)[::-1][levels.argsort().argsort()]
         if levels[filling > 0].max() > levels[filling == 0].min() + 1e-6:
             starts.append((orbitals, lowest_filled))

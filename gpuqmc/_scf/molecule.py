@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from pyscf import gto, scf
 from pyscf.lib.exceptions import PointGroupSymmetryError
 
@@ -21,7 +22,10 @@ class Mole(gto.Mole):
 
     def mean_field(self) -> Any:
         """RHF, or ROHF for an open shell."""
-        return scf.RHF(self).sfx2c1e() if self.is_x2c else scf.RHF(self)
+        field = scf.RHF(self).sfx2c1e() if self.is_x2c else scf.RHF(self)
+        if not self.nelectron:  # PySCF would look for the highest occupied orbital
+            field.diis, field.get_occ = None, lambda levels, *_: np.zeros(len(levels))
+        return field
 
 
 def bases_of(
@@ -67,8 +71,10 @@ def build_molecule(
         )
     in_cores = sum(mol.ecp[element][0] for element, _ in atoms if element in mol.ecp)
     electrons = sum(gto.charge(element) for element, _ in atoms) - in_cores - charge
-    if electrons < 1:
-        raise InputError(f"{name}: a charge of {charge} leaves no electrons")
+    if electrons < 0:
+        raise InputError(
+            f"{name}: a charge of {charge} takes more than its {electrons + charge} electrons"
+        )
     mol.spin = electrons % 2 if spin is None else spin
     if abs(mol.spin) > electrons or (electrons - mol.spin) % 2:
         raise InputError(

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
-from gpuqmc._hamiltonian.system import System
-from gpuqmc._states.choice import CROWDED, STRENGTHS, Choice, Chooser
+from gpuqmc._hamiltonian.system import Guess, System
+from gpuqmc._states.choice import CROWDED, STRENGTHS, Choice, Chooser, term_for
 from gpuqmc._states.closed_shell import clear_closed_shell
 from gpuqmc._states.fragments import Fragments
 from gpuqmc._states.levels import ALWAYS_WHOLE, LARGEST_WHOLE, Level
@@ -87,8 +89,23 @@ def _choose_whole(system: System, request: Request) -> Choice:
     return Chooser(system, request, _scale(system, request)).choose()
 
 
+def _bare_core(system: System, request: Request) -> System:
+    """With no electron to correlate, as in H+ or a frozen Na+, there is one determinant."""
+    momentum = request.linear and request.linear.momentum
+    if request.irrep or momentum or (request.multiplicity or 1) > 1:
+        raise InputError(
+            f"{system.name}: no electron is correlated, so its one state is a totally symmetric "
+            "singlet"
+        )
+    guess = Guess(np.zeros((1, 2, system.orbitals), bool), np.ones(1))
+    term = term_for(system, request, 0, 1, None, 0.0)
+    return replace(system, reference=((), ()), term=term, guess=guess)
+
+
 def choose_state(system: System, request: Request) -> System:
     """The reference of `system` is only provisional."""
+    if not any(request.electrons):
+        return _bare_core(system, request)
     scale = _scale(system, request)
     if request.linear is not None:
         return _choose_linear(system, request, request.linear, scale)

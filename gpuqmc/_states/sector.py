@@ -86,10 +86,8 @@ def choose_electrons(
     elif spin is None or own not in (None, total):
         spin = total % 2
 
-    if total <= 2 * frozen:
-        raise InputError(
-            f"{where}: {total} electrons, {2 * frozen} frozen, leave none to correlate"
-        )
+    if total < 2 * frozen:
+        raise InputError(f"{where}: {total} electrons are fewer than the {2 * frozen} frozen ones")
     alpha, beta = (total + spin) // 2 - frozen, (total - spin) // 2 - frozen
     if (total + spin) % 2 or min(alpha, beta) < 0:
         less = f", {2 * frozen} of them frozen," if frozen else ""

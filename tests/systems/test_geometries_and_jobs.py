@@ -287,7 +287,7 @@ def test_a_ghost_atom_lends_its_basis(ghost):
         ({"basis": {"O": "sto-3g"}}, "no basis is given for H"),
         ({"basis": "aug-cc-pv5z"}, "limit of 256"),
         ({"basis": "sto-3g", "spin": 1}, "cannot have spin 1"),
-        ({"basis": "sto-3g", "charge": 10}, "no electrons"),
+        ({"basis": "sto-3g", "charge": 11}, "more than its 10 electrons"),
         ({"basis": "sto-3g", "electrons": 9}, "set 'charge'"),
     ],
 )

@@ -27,7 +27,7 @@ def dimension(system: System) -> int:
 
 def fits_in_core(system: System, settings: Settings) -> bool:
     limit = LARGEST_DEFAULT_CORE if settings.core_size is None else settings.core_size
-    return dimension(system) <= limit
+    return dimension(system) <= limit or not any(system.electrons)  # which no walker could move
 
 
 def all_occupations(system: System) -> NDArray[np.bool_]:

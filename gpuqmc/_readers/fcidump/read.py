@@ -99,7 +99,8 @@ def _check_sizes(
     where = f"{header.path}, line {header.lines['NORB']}"
     check_orbital_count(where, orbitals - (options.frozen or 0))
     where = f"{header.path}, line {header.lines.get('NELEC', header.lines['NORB'])}"
-    choose_electrons(where, norb, header.integer("NELEC"), spin, options)
+    if not any(choose_electrons(where, norb, header.integer("NELEC"), spin, options)):
+        raise InputError(f"{where}: NELEC is 0; correct it, or set 'electrons'")
 
 
 def read_listed_integrals(
