@@ -23,51 +23,43 @@ KERNEL_FN i64 sum_onto(const Spawn<Codec>* spawns, i64 first, i64 begin, i64 end
 }
 
 // Gives a determinant the sum of its spawns, of which the first is at `place`.
-template <class Codec>
-KERNEL_FN void deliver(const Context& c, i64 place, i64 sum) {
+template <class Codec, class Method>
+KERNEL_FN void deliver(Method method, const Context& c, i64 place, i64 sum) {
   const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
   if (sum == 0) return;
   const i64 row = find<Codec>(c.walkers.index, spawn.hash, spawn.key);
   if (row >= 0) {
-    float change = from_fixed(sum);
-    if (is_linked(c)) {
-      const Description description = c.walkers.descriptions[row];
-      change *= pace_of(c, in_hartree(c, description.energy), description.role);
-    }
-    c.walkers.weights[row] += change;
+    const Description& description = c.walkers.descriptions[row];
+    c.walkers.weights[row] +=
+        from_fixed(sum) * method.pace(c, description.energy, description.role);
   } else {
-    float weight = c.step.gain * from_fixed(sum), least = 1;
-    if (is_linked(c)) {
-      const auto bits = Codec::decode(c.space, spawn.key);
-      const i32 energy = excitation_energy(c, bits);
-      weight *= pace_of(c, in_hartree(c, energy), kDouble);
-      least = least_weight(c.step, energy, level_of(c.space, bits) <= 2);
-    }
     const Random random = draw(c.step.round_seed, c.step.number, spawn.hash, 0);
-    c.spawns.newborn[place] = round_stochastically(weight, least, random.x);
+    c.spawns.newborn[place] = method.newborn(c, spawn, c.step.gain * from_fixed(sum), random.x);
   }
 }
 
-template <class Codec>
-KERNEL_FN void annihilate(const Context& c, i64 place) {
+template <class Codec, class Method>
+KERNEL_FN void annihilate(Method method, const Context& c, i64 place) {
   const auto* spawns = &spawn_at<Codec>(c.spawns.records, 0);
   c.spawns.newborn[place] = 0;
   if (is_first_onto(spawns, place))
-    deliver<Codec>(c, place, sum_onto(spawns, place, place, c.spawns.count));
+    deliver<Codec>(method, c, place, sum_onto(spawns, place, place, c.spawns.count));
 }
 
-// Outside the core, |N_i| < 1 becomes 0 or 1, or the same for the linked shift's least weight.
-KERNEL_FN float settled_weight(const Step& step, float weight, i32 role, i32 energy, u32 random) {
-  const float least = least_weight(step, energy, role == kDouble);
+// Outside the core, a weight under the method's least becomes that or 0.
+template <class Method>
+KERNEL_FN float settled_weight(Method method, const Step& step, float weight, i32 role, i32 energy,
+                               u32 random) {
+  const float least = method.least_weight(step, energy, role);
   const float scaled = step.gain * weight, rounded = round_stochastically(scaled, least, random);
-  return role >= 0 ? scaled : rounded;
+  return is_in_core(role) ? scaled : rounded;
 }
 
 // A determinant that empties leaves the list, and its tallies with it.
-KERNEL_FN bool stays_listed(float weight, i32 role) { return (weight != 0) | (role >= 0); }
+KERNEL_FN bool stays_listed(float weight, i32 role) { return (weight != 0) | is_in_core(role); }
 
 // A slot of the memo. The same determinants are born again and again, and the search of a long
-// trial function is slow. A newborn's role is never 0, so that marks an empty slot.
+// trial function is slow. A role of 0 marks an empty slot, so a reference is never remembered.
 template <class Codec>
 struct Remembered {
   typename Codec::Key key;

@@ -1,7 +1,7 @@
 // The coefficient of any determinant in a coupled-cluster guess at the wave function,
 // Phi = (1 + T1 + T3) exp(T2) |0>. T3 is from second order, as in CCSD(T), and is never stored.
 //
-// The reference fills the lowest orbitals. Holes and particles are numbered apart, alpha first.
+// The reference's filled orbitals are numbered in order, alpha first, and so are its empty ones.
 #pragma once
 
 #include "random.h"
@@ -18,32 +18,36 @@ struct Excitor {
 KERNEL_FN int virtuals(const Space& space) { return 2 * orbitals(space) - electrons(space); }
 KERNEL_FN int pair_number(int low, int high) { return high * (high - 1) / 2 + low; }
 KERNEL_FN float alternating(int count) { return float(1 - 2 * (count & 1)); }
+KERNEL_FN u64 below_lowest(u64 bits) { return ~bits & (bits - 1); }
 KERNEL_FN u32 next_random(u32 random) { return random * 0x915F77F5u + 0x34636463u; }
 
-// Returns the sign between the excitor and the bit strings, or 0 above the highest level.
+// Returns the sign between the excitor and the bit strings, or 0 above the highest level. Each hole
+// passes the reference's electrons below it, and each particle the determinant's.
 template <int W>
-KERNEL_FN float excitor_of(const Space& space, Bits<W> bits, Excitor& x) {
-  int holes = 0, particles = 0, swaps = 0, of_alpha = 0;
+KERNEL_FN float excitor_of(const Space& space, const Bits<W>& reference, Bits<W> bits, Excitor& x) {
+  int holes = 0, particles = 0;
+  int filled = 0, held = 0;  // by the reference and by the determinant, in earlier words
+  int swaps = 0;
   for (int spin = 0; spin < 2; ++spin) {
-    const int filled = electrons(space, spin);
-    of_alpha = holes;
     ROLLED_ON_GPU
     for (int w = 0; w < W; ++w) {
-      const u64 lowest = lowest_bits(filled - 64 * w), word = bits.word[spin][w];
-      for (u64 rest = lowest & ~word; rest; rest &= rest - 1) {
-        const int p = 64 * w + lowest_bit(rest);
-        x.holes[smaller(holes++, kMostLevel - 1)] = p + spin * alphas(space);
-        // The hole's particle passes the electrons above it that stay, and those that have moved.
-        swaps += filled - 1 - p;
+      const u64 full = reference.word[spin][w], word = bits.word[spin][w];
+      for (u64 rest = full & ~word; rest; rest &= rest - 1) {
+        const int hole = filled + count_bits(full & below_lowest(rest));
+        x.holes[smaller(holes++, kMostLevel - 1)] = hole;
+        swaps += hole;
       }
-      for (u64 rest = word & ~lowest; rest; rest &= rest - 1)
+      for (u64 rest = word & ~full; rest; rest &= rest - 1) {
+        const u64 below = below_lowest(rest);
         x.particles[smaller(particles++, kMostLevel - 1)] =
-            64 * w + lowest_bit(rest) - filled + spin * (orbitals(space) - alphas(space));
+            spin * orbitals(space) + 64 * w - filled + count_bits(~full & below);
+        swaps += held + count_bits(word & below);
+      }
+      filled += count_bits(full), held += count_bits(word);
     }
   }
   x.level = holes;
-  if (holes > kMostLevel) return 0;
-  return alternating(swaps + pair_number(0, of_alpha) + pair_number(0, holes - of_alpha));
+  return holes > kMostLevel ? 0 : alternating(swaps);
 }
 
 // A pair's spin and irrep, above its place among the doubles.
@@ -182,7 +186,9 @@ struct Reduced {
 
 template <int W>
 KERNEL_FN void reduce(const Context& c, const Bits<W>& bits, u32 random, Reduced& r) {
-  r.factor = excitor_of(c.space, bits, r.x) * (has_partner(c.space, bits) ? 1.41421356f : 1.0f);
+  const auto& reference = *reinterpret_cast<const Bits<W>*>(c.cluster.reference);
+  r.factor =
+      excitor_of(c.space, reference, bits, r.x) * (has_partner(c.space, bits) ? 1.41421356f : 1.0f);
   int drawn = 0;
   for (; r.factor != 0 && r.x.level > 4; random = (random ^ random >> 15) * 0x2C1B3C6Du) {
     r.factor *= c.cluster.scale * draw_double(c, r.x, random);

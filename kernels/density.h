@@ -9,7 +9,7 @@
 // <other|a+ i|ours>, or with `one_body` null too, the overlap alone.
 #pragma once
 
-#include "spawn.h"
+#include "adaptive.h"
 
 namespace gpuqmc {
 
@@ -187,7 +187,8 @@ KERNEL_FN bool probe(const Context& c, i64 row, u32 attempt, const u8* occupied,
 }
 
 // N_i N'_j can be found from i or from j. Dividing by the sum of the two rates is unbiased, and
-// leaves the pair mostly to its heavier end. The step's effort must be 1.
+// leaves the pair mostly to its heavier end. Probes are counted as the adaptive step's attempts,
+// with an effort of 1.
 template <class Codec>
 KERNEL_FN void density_sampled(const Context& c, i64 place, Totals& totals) {
   const auto& spawn = spawn_at<Codec>(c.spawns.records, place);
@@ -201,7 +202,9 @@ KERNEL_FN void density_sampled(const Context& c, i64 place, Totals& totals) {
   auto from = to;
   from.excite(x.reversed());
   const float weight = c.density.other.weights[row];
-  const auto probes = [&](float of) { return float(i32(attempts_of(c.step, {of, -kMostLevel}))); };
+  const auto probes = [&](float of) {
+    return float(i32(attempts_of(Adaptive{}, c.step, {of, kMostLevel})));
+  };
   // A closed shell reaches a spin pair by two excitations, which share the term.
   const bool from_closed = is_closed(from), to_closed = is_closed(to);
   const float ways_out = parity(c.space) && from_closed && !to_closed ? 2.0f : 1.0f;

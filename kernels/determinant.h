@@ -114,16 +114,6 @@ KERNEL_FN u64 lowest_bits(int count) {
   return count <= 0 ? 0 : count >= 64 ? ~0ull : (1ull << count) - 1;
 }
 
-// The electrons above the vacuum, which fills the lowest orbitals.
-template <int W>
-KERNEL_FN int level_of(const Space& space, const Bits<W>& bits) {
-  int level = 0;
-  for (int spin = 0; spin < 2; ++spin)
-    for (int w = 0; w < W; ++w)
-      level += count_bits(bits.word[spin][w] & ~lowest_bits(electrons(space, spin) - 64 * w));
-  return level;
-}
-
 // Occupations are n_p = v_p + d_p, where the vacuum v fills the lowest orbitals. Calls
 // visit(spin, p, d_p) on the few orbitals where d_p is not 0.
 template <int W, class Visit>

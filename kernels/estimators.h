@@ -11,11 +11,7 @@ namespace gpuqmc {
 template <class Codec>
 KERNEL_FN Description bare_description(const Context& c, const typename Codec::Determinant& bits,
                                        i64 core_place) {
-  const auto& reference = bits_at<Codec>(c.trial.roster.bits, 0);
-  int level = excitation_level(reference, bits);
-  if (parity(c.space)) level = smaller(level, excitation_level(partner_of(reference), bits));
-  const i32 role = level ? -smaller(larger(level, 2), kMostLevel) : kReference;
-  return {excitation_energy(c, bits), 0, 0, core_place >= 0 ? i32(core_place) : role};
+  return {excitation_energy(c, bits), 0, 0, role_of(class_of(c, bits), core_place)};
 }
 
 // What one member of the trial function adds to them.

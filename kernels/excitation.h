@@ -53,7 +53,8 @@ KERNEL_FN int row_of(const Space& space, const Excitation& x) {
   return ((table_of(space, x.spin_i) * 2 + (x.spin_i ^ x.spin_j)) * n + x.i) * n + x.j;
 }
 
-// Among the orbitals that the reference fills.
+// Among the lowest orbitals, which the first reference fills. Refills change only the noise, so
+// they are right for any other too.
 struct Holes {
   int alpha, all;
 };

@@ -6,6 +6,7 @@
 #include "death.h"
 #include "density.h"
 #include "digest.h"
+#include "methods.h"
 #include "selection.h"
 #include "subspace.h"
 
@@ -16,8 +17,6 @@
   KERNEL(weigh_residual, 20)        \
   KERNEL(weigh_parents, 100)        \
   KERNEL(cluster_coefficients, 200) \
-  KERNEL(die, 3)                    \
-  KERNEL(annihilate, 20)            \
   KERNEL(select, 2)                 \
   KERNEL(encode, 50)                \
   KERNEL(decode, 50)                \
@@ -33,10 +32,15 @@
 
 // name<Codec>(context, item, totals), whose totals are then added to the context's.
 #define GPUQMC_FOLD_KERNELS(KERNEL) \
-  KERNEL(confirm, 20)               \
   KERNEL(measure, 3)                \
   KERNEL(overlap, 30)               \
   KERNEL(digest, 50)                \
   KERNEL(density_diagonal, 100)     \
   KERNEL(density_core, 3000)        \
   KERNEL(density_sampled, 100)
+
+// Maps and folds whose first argument is the method.
+#define GPUQMC_METHOD_MAP_KERNELS(KERNEL) \
+  KERNEL(die, 3)                          \
+  KERNEL(annihilate, 20)
+#define GPUQMC_METHOD_FOLD_KERNELS(KERNEL) KERNEL(confirm, 20)

@@ -1,140 +1,155 @@
-// The linked shift. See docs/method.md.
+// The step of the linked shift (docs/method.md):
 //
-// A rejected spawn from i to j would have made j spawn back. With Phi_j in place of the weight that
-// j lacks, the rejected spawns of a level of excitation are worth sum_ij Phi_j H_ji N_i. The
-// non-initiators of that level get a shift S_l that gives this back:
+//     N_i <- N_i - pace_i tau [(H_ii - E_ref - S_i) N_i + sum_j H_ij N_j].
+//
+// A non-initiator's term counts only if its target is an initiator, so that noise cannot feed on
+// itself. A rejected spawn from i to j would have made j spawn back. With the guide's Phi_j in
+// place of the weight that j lacks, the rejected spawns of a class of rows are worth
+// sum_ij Phi_j H_ji N_i. The non-initiators of that class get the shift S_l that gives this back:
 //
 //     (S - S_l) sum_i Phi_i N_i = sum_ij Phi_j H_ji N_i.
 //
-// These kernels sample the two sums, by level. Python sets the shifts.
+// Kernels sample the two sums, by class, and Python sets the shifts. Below, a row's `death` is
+// tau (H_ii - E_ref).
 #pragma once
 
-#include "cluster.h"
-#include "fixed_point.h"
-#include "occupancy.h"
+#include "links.h"
 
 namespace gpuqmc {
-
-constexpr float kLinkScale = float(1ll << kLinkBits);
-
-KERNEL_FN bool is_linked(const Context& c) { return c.links.sums != nullptr; }
-
-// The level whose shift a row outside the core takes. Singles count as doubles.
-KERNEL_FN int level_in(i32 role) { return -role; }
-
-// A level's shift may be above 0, but a row keeps at least half of its energy.
-KERNEL_FN float linked_shift(const Context& c, const Description& description) {
-  return smaller(c.links.shifts[level_in(description.role)],
-                 0.5f * in_hartree(c, description.energy));
-}
 
 // A long step is stable if each row's change is cut to this share, which keeps the steady state.
 // The core's high rows are slowed further, so that they average the noise of many steps, and its
 // low ones, which relax slowest, are hastened.
+constexpr float kCoreSlowing = 3;
+
 KERNEL_FN float pace_of(const Context& c, float energy, i32 role) {
-  if (!is_linked(c)) return 1;
   const float death = c.step.tau * larger(energy, 0.0f);
-  return role >= 0 ? c.links.core_pace / (c.links.inertia + 3 * death) : 1 / (1 + death);
+  return is_in_core(role) ? c.links.core_pace / (c.links.inertia + kCoreSlowing * death)
+                          : 1 / (1 + death);
 }
 
-// What a weight outside the core is rounded to. A high row has little of the wave function, so
-// fewer and heavier walkers add little noise there. None is near to being an initiator.
-KERNEL_FN float least_weight(const Step& step, i32 energy, bool is_double) {
-  const float death = step.unit_death * float(energy);
-  const float most = is_double ? 1 : larger(step.threshold / 4, 1.0f);
-  return step.lone_effort > 0 ? smaller(0.5f + 0.75f * death * death, most) : 1;
+// A class's shift may be above 0, but it takes at most this share of a row's energy.
+constexpr float kMostShift = 0.5f;
+
+KERNEL_FN float linked_shift(const Context& c, i32 energy, i32 role) {
+  return smaller(c.links.shifts[class_in(role)], kMostShift * in_hartree(c, energy));
 }
 
-// By how many levels an excitation raises its parent.
-KERNEL_FN int rise_of(const Space& space, const Excitation& x) {
-  const int alpha = alphas(space), fewer = betas(space) - alpha;
-  const int first = alpha + (fewer & -x.spin_i), second = alpha + (fewer & -x.spin_j);
-  const int one = (x.a >= first) - (x.i >= first), two = (x.b >= second) - (x.j >= second);
-  return one + !x.single() * two;
-}
+struct Linked {
+  // The step is very long, so all make many attempts. They go where the targets weigh most: to
+  // heavy initiators, to weak doubles, and to the other rows as their energy is low. The constants
+  // decide only the noise and the cost.
+  static KERNEL_FN float effort(const Step& step, const Occupant& occupant) {
+    constexpr float kTriplesFavour = 3, kHigherFavour = 2, kSoftening = 0.3f, kLeastFavour = 0.1f;
+    constexpr float kLightEffort = 0.7f, kPerRootOfWeight = 0.2f, kHeaviest = 1e3f;
+    const float death = step.unit_death * float(occupant.energy);
+    const float of_class = occupant.role == kTriples ? kTriplesFavour : kHigherFavour;
+    const float favour = of_class / (kSoftening + death * death) + kLeastFavour;
+    const float lone = occupant.role == kDoubles ? step.effort : favour * step.lone_effort;
+    const float root = square_root(smaller(magnitude(occupant.weight), kHeaviest));
+    const float heavy = step.effort * (kLightEffort + kPerRootOfWeight * root);
+    return is_initiator(step, occupant) ? heavy : lone;
+  }
 
-// About 8 log2 |x|.
-KERNEL_FN int eighths(float x) { return int(float_bits(magnitude(x)) >> 20) - 8 * 127; }
+  // Only an initiator is open to a non-initiator, and it is marked in the filter.
+  static KERNEL_FN bool is_open(const Context& c, i64 row) {
+    return is_initiator(c.step, {c.walkers.weights[row], c.walkers.descriptions[row].role});
+  }
+  static KERNEL_FN u64 bits_of_row(const Context& c, i64 row, u64 hash) {
+    return is_open(c, row) ? marked_bits(hash) : filter_bits(hash);
+  }
+  static KERNEL_FN bool is_perhaps_open(const Index& list, u64 hash) {
+    return perhaps_marked(list, hash);
+  }
 
-// About log2 |Phi|, in eighths: a sum over orbitals, and a term for the level.
-KERNEL_FN int score_of(const Context& c, const u8* occupied) {
-  const i32 *alpha = c.links.scores, *beta = alpha + orbitals(c.space);
-  int score = 0;
-  for (int k = 0; k < alphas(c.space); ++k) score += alpha[occupied[k]];
-  for (int k = alphas(c.space); k < electrons(c.space); ++k) score += beta[occupied[k]];
-  return score;
-}
+  // Its note is its link. False too if it is rounded away.
+  template <class Codec>
+  static KERNEL_FN bool make_spawn(const Context& c, i64 row, const Parent& parent,
+                                   const Excitation& x, const Child<Codec>& child, Link link,
+                                   u32 random, Spawn<Codec>& spawn) {
+    const float factor = parent.initiator ? early_rounding(c, child, next_random(random)) : 1;
+    if (factor == 0 && !perhaps_listed(c.walkers.index, child.hash)) return false;
+    spawn.if_unlisted = factor;
+    return encode_spawn(c, row, parent, x, child, link.code, spawn);
+  }
 
-KERNEL_FN int child_score(const Context& c, int parent_score, const Flips& flips, int level) {
-  const i32* scores = c.links.scores;
-  return parent_score + scores[flips.a] - scores[flips.i] + scores[flips.b] - scores[flips.j] +
-         scores[2 * orbitals(c.space) + level];
-}
+  template <class Codec>
+  static KERNEL_FN Verdict judge(const Context& c, const Spawn<Codec>& spawn) {
+    const i64 row = find<Codec>(c.walkers.index, spawn.hash, spawn.key);
+    if (!(spawn.origin & kFromNonInitiator)) return {false, row < 0 ? spawn.if_unlisted : 1, true};
+    if (row >= 0 && is_open(c, row)) return {false, 1, false};
+    if (const Link link{note_in(spawn.origin)}; link.is_weighed())
+      weigh_rejected(c, spawn.hash, link, Codec::decode(c.space, spawn.key), spawn.hash,
+                     spawn.amplitude);
+    return {true, 0, false};
+  }
 
-// A link is a parent's level and a spawn's rise, as a place in `Links::sums`, and above that its
-// thinning: with a score of -8 k, for Phi and the spawn together, one rejected spawn in 2^k is
-// weighed. It is 0 for the others. It takes the lowest bits of `random`, which rounding does not
-// use.
-constexpr int kThinningShift = 7, kMostThinning = 7;
+  static KERNEL_FN float shift_at_death(const Context& c, i64, const Occupant& occupant) {
+    return is_initiator(c.step, occupant) ? c.step.shift
+                                          : linked_shift(c, occupant.energy, occupant.role);
+  }
 
-KERNEL_FN int link_of(int level, int rise, int score, u32 random) {
-  const int thinning = smaller(larger(-score >> 3, 0), kMostThinning);
-  const bool weighed = (random & ((1u << thinning) - 1)) == 0;
-  return weighed * (level * kLinkKinds + rise + 2 + (thinning << kThinningShift));
-}
+  static KERNEL_FN float pace(const Context& c, i32 energy, i32 role) {
+    return pace_of(c, in_hartree(c, energy), role);
+  }
 
-// Threads that add to different stripes do not wait for each other.
-constexpr int kLinkPlaces = (kMostLevel + 1) * kLinkKinds;
+  // A high row has little of the wave function, so fewer and heavier walkers add little noise
+  // there. None is near to being an initiator.
+  static KERNEL_FN float least_weight(const Step& step, i32 energy, i32 role) {
+    constexpr float kLightest = 0.5f, kPerSquaredDeath = 0.75f, kMostOfThreshold = 0.25f;
+    const float death = step.unit_death * float(energy);
+    const float of_high = larger(kMostOfThreshold * step.threshold, 1.0f);
+    const float most = is_in_core_or_up_to(kDoubles, role) ? 1 : of_high;
+    return smaller(kLightest + kPerSquaredDeath * death * death, most);
+  }
 
-KERNEL_FN void add_to_link(const Context& c, u64 hash, int place, i64 term) {
-  atomic_add(c.links.sums + multiply_high(hash, kLinkStripes) * kLinkPlaces + place, term);
-}
+  template <class Codec>
+  static KERNEL_FN float newborn(const Context& c, const Spawn<Codec>& spawn, float weight,
+                                 u32 random) {
+    const auto bits = Codec::decode(c.space, spawn.key);
+    const i32 energy = excitation_energy(c, bits), role = class_of(c, bits);
+    return round_stochastically(weight * pace(c, energy, role), least_weight(c.step, energy, role),
+                                random);
+  }
 
-KERNEL_FN i64 link_to_fixed(float term) { return nearest_integer(term * kLinkScale); }
+ private:
+  // The factor on a spawn if its target is not listed. Above the doubles, nearly all are alone on
+  // their rows and would be rounded away there. Rounding them at once saves storing them.
+  template <class Codec>
+  static KERNEL_FN float early_rounding(const Context& c, const Child<Codec>& child, u32 random) {
+    const i32 role = class_of(c, child.bits);
+    if (role <= kDoubles) return 1;
+    const i32 energy = excitation_energy(c, child.bits);
+    const float paced = magnitude(child.amplitude) * pace(c, energy, role);
+    const float least = least_weight(c.step, energy, role);
+    return paced < least && paced > 0 ? round_stochastically(paced, least, random) / paced : 1;
+  }
+};
 
-KERNEL_FN u32 weighing_random(const Context& c, u64 hash) {
-  return u32((hash ^ c.links.seed ^ c.step.number) * 0x9E3779B97F4A7C15 >> 32);
-}
-
-// Calls add(place, term) for a rejected spawn of -tau H_ji N_i, whose target has this Phi.
-template <class Add>
-KERNEL_FN void add_link_terms(int link, float amplitude, float coefficient, Add add) {
-  const int place = link & ((1 << kThinningShift) - 1);
-  add(place, link_to_fixed(-float(1 << (link >> kThinningShift)) * amplitude * coefficient));
-  // The first place counts what this costs. Phi is slow above quadruples.
-  add(0, link_to_fixed(place / kLinkKinds + place % kLinkKinds - 2 > 4 ? 3 : 1));
-}
-
-template <int W>
-KERNEL_FN void weigh_rejected(const Context& c, u64 parent_hash, int link, const Bits<W>& bits,
-                              u64 hash, float amplitude) {
-  add_link_terms(link, amplitude, cluster_coefficient(c, bits, weighing_random(c, hash)),
-                 [&](int place, i64 term) { add_to_link(c, parent_hash, place, term); });
+// One non-initiator in so many is weighed, as Phi is dearer and smaller at higher levels.
+KERNEL_FN int parents_per_sample(int row_class) {
+  constexpr int kUpToQuadruples = 4, kAbove = 8;
+  return row_class <= kDoubles ? 1 : row_class <= kQuadruples ? kUpToQuadruples : kAbove;
 }
 
 // A sample of tau Phi_i N_i over the non-initiators. What a row's own shift withholds is still
-// owed.
+// owed, and is summed with the links that do not rise.
 template <class Codec>
 KERNEL_FN void weigh_parents(const Context& c, i64 row) {
   const Description description = c.walkers.descriptions[row];
   const float weight = c.walkers.weights[row];
-  if (description.role >= kReference || magnitude(weight) > c.step.threshold) return;
+  if (is_initiator(c.step, {weight, description.role})) return;
   const u64 hash = c.walkers.index.hashes[row];
   const Random random = draw(c.links.seed, c.step.number, hash, 0);
-  const int level = level_in(description.role), thinning = level <= 2 ? 1 : level <= 4 ? 4 : 8;
-  if (random.x & (thinning - 1)) return;
+  const int row_class = class_in(description.role), parents = parents_per_sample(row_class);
+  if (random.x & (parents - 1)) return;
   const auto bits = Codec::decode(c.space, key_at<Codec>(c.walkers.index.keys, row));
-  const float term = c.step.tau * float(thinning) * weight * cluster_coefficient(c, bits, random.y);
-  add_to_link(c, hash, level * kLinkKinds + kLinkKinds - 1, link_to_fixed(term));
-  if (const float withheld = linked_shift(c, description) - c.links.shifts[level]; withheld != 0)
-    add_to_link(c, hash, level * kLinkKinds + 2, link_to_fixed(withheld * term));
-}
-
-// Phi on the determinants of a batch.
-template <class Codec>
-KERNEL_FN void cluster_coefficients(const Context& c, i64 place) {
-  const u32 random = draw(c.links.seed, 0, c.batch.hashes[place], 0).x;
-  c.batch.elements[place] = cluster_coefficient(c, bits_at<Codec>(c.batch.bits, place), random);
+  const float term = c.step.tau * float(parents) * weight * cluster_coefficient(c, bits, random.y);
+  add_to_link(c, hash, place_of_parents(row_class), link_to_fixed(term));
+  const float withheld =
+      linked_shift(c, description.energy, description.role) - c.links.shifts[row_class];
+  if (withheld != 0)
+    add_to_link(c, hash, place_of_rise(row_class, 0), link_to_fixed(withheld * term));
 }
 
 }  // namespace gpuqmc

@@ -16,11 +16,13 @@ constexpr int kLinkBits = 30;
 
 constexpr int kMemberBits = 22;  // of a Roster
 
-// Values of Description::role that are not a place in the core: minus the level of excitation.
-constexpr int kReference = -1;
-constexpr int kDouble = -2;  // or single
-constexpr int kTriple = -3;
-constexpr int kMostLevel = 16;  // and any higher
+// See classes.h.
+constexpr int kClassBits = 5;
+constexpr int kMostLevel = 16;  // the class of any higher level too
+
+// Values of Step::method.
+constexpr int kAdaptiveMethod = 0;
+constexpr int kLinkedMethod = 1;
 
 constexpr int kPairPlaceBits = 27;  // see double_amplitude
 constexpr int kLinkKinds = 6;       // rises from -2 to 2, and then the parents themselves
@@ -98,7 +100,7 @@ struct alignas(16) Description {
   i32 energy;       // H_ii - E_ref, in energy units
   float trial;      // <trial|H - E_ref|i>
   float reference;  // <reference|H - E_ref|i>
-  i32 role;         // its place in the core, or kReference to -kMostLevel
+  i32 role;         // its class, and its place in the core: see classes.h
 };
 
 struct alignas(16) Tally {
@@ -142,6 +144,12 @@ struct Roster {
   Index excited;   // the hashes of the residues' excited electrons; may be empty
 };
 
+// The determinants from which a row's class is counted.
+struct References {
+  const u64* bits;
+  i32 count;
+};
+
 // Entry 0 is the reference.
 struct Trial {
   Roster roster;
@@ -156,12 +164,13 @@ struct Step {
   u64 spawn_seed;
   u64 round_seed;
   u32 number;
+  i32 method;  // see methods.h
   float tau;
   float shift;
   float shift_offset;
   float threshold;    // n_a; negative when every determinant is an initiator
   float effort;       // how many times too large one attempt a walker would make the spawns
-  float lone_effort;  // under the linked shift, about a high row's attempts a walker; else 0
+  float lone_effort;  // under the linked shift, about a high row's attempts a walker
   float unit_death;   // tau, for each unit of Description::energy
   float per_energy;   // 1 / the Hamiltonian's unit of energy
   float gain;         // scales every weight, to hasten a slow growth
@@ -213,6 +222,7 @@ struct Residual {
 
 // CCSD amplitudes over spin orbitals. Pairs are packed as lower triangles. See cluster.h.
 struct Cluster {
+  const u64* reference;        // its bits
   const float* singles;        // [i][a]
   const float* doubles;        // see double_amplitude
   const u32* hole_pairs;       // [ij]
@@ -225,10 +235,10 @@ struct Cluster {
   float scale;                 // of the doubles, which gives Phi the energy of CCSD(T)
 };
 
-// See linked.h.
+// See links.h and linked.h.
 struct Links {
-  i64* sums;            // [stripe][level][kind]; null without the linked shift
-  const float* shifts;  // [level]
+  i64* sums;            // [stripe][class][kind]
+  const float* shifts;  // [class]
   const i32* scores;    // [spin][p], and then [level]
   u64 seed;
   float inertia;    // of the core's lowest rows
@@ -275,6 +285,7 @@ struct Context {
   Walkers walkers;
   Spawns spawns;
   Core core;
+  References references;
   Trial trial;
   Step step;
   Batch batch;

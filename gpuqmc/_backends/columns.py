@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuqmc._backends.codec import Codec
+from gpuqmc._backends.records import constant
 
 
 class Extent(NamedTuple):
@@ -43,6 +44,11 @@ def row_columns(key_words: int, of_shift: Iterable[Column]) -> list[Column]:
         Column("walkers.descriptions", np.int32, (4,), is_stored=False),
         *of_shift,
     ]
+
+
+def core_places(descriptions: np.ndarray) -> np.ndarray:
+    """Each row's place in the core, or -1. See kernels/classes.h."""
+    return ~(descriptions[:, 3] >> constant("kClassBits"))
 
 
 ROW_PATHS = tuple(column.path for column in row_columns(0, [TALLIES]))  # that a list may have

@@ -11,6 +11,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.mean_field import orbital_energies
 from gpuqmc._hamiltonian.system import System, triangle
 from gpuqmc._tables.ccsd import Amplitudes
+from gpuqmc._tables.ordering import occupations_of
 
 Numbers = NDArray[np.int64]
 # A product over orbitals overrates how Phi varies, and a draw above quadruples adds to its square.
@@ -31,7 +32,9 @@ class SpinOrbitals:
     @classmethod
     def of(cls, system: System) -> "SpinOrbitals":
         spin, orbital = np.indices((2, system.orbitals)).reshape(2, -1)
-        order = np.argsort(orbital >= np.array(system.electrons)[spin], kind="stable")
+        order = np.argsort(
+            ~occupations_of(system.reference, system.orbitals).ravel(), kind="stable"
+        )
         irrep = system.irreps.ravel().astype(np.int64)
         return cls(spin[order], orbital[order], irrep[order], sum(system.electrons))
 
@@ -91,7 +94,7 @@ def _on_cache_lines(tables: list[NDArray[np.float32]], axis: int) -> NDArray[np.
 
 
 def cluster_tables(system: System, amplitudes: Amplitudes) -> dict[str, object]:
-    """Fields of `Cluster`."""
+    """Fields of `Cluster`, for the system's reference, whichever orbitals that fills."""
     so, integrals, width = SpinOrbitals.of(system), system.integrals, int(table_width(system))
     holes, particles = amplitudes.singles.shape
     # [spin + 1, irrep] -> its spin orbitals, and then -1. A spin of -1 or 2 has none.

@@ -5,15 +5,18 @@
 
 namespace gpuqmc::device {
 
-KERNEL_FN u32 attempts_at(const Context& c, i64 row) {
-  return row < parents(c).count ? attempts_of(c.step, spawning_weight(c, row)) : 0;
+template <class Method>
+KERNEL_FN u32 attempts_at(Method method, const Context& c, i64 row) {
+  return row < parents(c).count ? attempts_of(method, c.step, spawning_weight(c, row)) : 0;
 }
 
 KERNEL_FN GroupSums attempt_sums(const Context& c) { return {c, groups_of(parents(c).count)}; }
 
 KERNEL_FN void count_attempts(const Context& c) {
-  attempt_sums(c).fill(
-      [&](i64 group) { return sum_up_to(attempts_at(c, group * kWarp + lane())); });
+  with_method(c, [&](auto method) {
+    attempt_sums(c).fill(
+        [&](i64 group) { return sum_up_to(attempts_at(method, c, group * kWarp + lane())); });
+  });
 }
 
 struct Attempt {
@@ -26,6 +29,7 @@ struct Attempt {
 };
 
 // One warp's share of the attempts, in order of row.
+template <class Method>
 class Share {
  public:
   KERNEL_FN explicit Share(const Context& c) {
@@ -41,7 +45,7 @@ class Share {
 
     const i64 group =
         first_not(1, sums.groups(), [&](i64 g) { return sums.before(g) <= begin; }) - 1;
-    const i64 here = attempts_at(c, group * kWarp + lane());
+    const i64 here = attempts_at(Method{}, c, group * kWarp + lane());
     const i64 end = sums.before(group) + running_sum(here);
     const int finished = __popc(lanes_where(end <= begin));
     row_ = u32(group * kWarp + finished);
@@ -54,7 +58,7 @@ class Share {
   // Each row makes at least one attempt, so the next 32 rows are enough to fill the warp.
   KERNEL_FN Attempt next(const Context& c) {
     const u32 skipped = lane() == 0 ? skip_ : 0;
-    const int here = smaller(attempts_at(c, row_ + lane()) - skipped, kWarp + 1u);
+    const int here = smaller(attempts_at(Method{}, c, row_ + lane()) - skipped, kWarp + 1u);
     const int end = running_sum(here), size = int(smaller(left_, i64(kWarp)));
 
     const int parent = lane_that_reaches(end, lane());

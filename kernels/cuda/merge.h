@@ -29,14 +29,15 @@ KERNEL_FN i64 rows_before(const Index& list, u64 hash) {
 }
 
 // `gains` has a 0 for each row. `followers` gets the lane of the row that follows each newborn.
-template <class Codec>
-KERNEL_FN void receive(const Context& c, float* gains, Group* groups, u8* followers) {
+template <class Codec, class Method>
+KERNEL_FN void receive(Method method, const Context& c, float* gains, Group* groups,
+                       u8* followers) {
   Context aside = c;
   aside.walkers.weights = gains;
   const auto* spawns = &spawn_at<Codec>(c.spawns.records, 0);
   for_each_item(c.spawns.count, [&](i64 k) {
     c.spawns.newborn[k] = 0;
-    if (is_first_onto(spawns, k)) deliver<Codec>(aside, k, shared_sum<Codec>(c, k));
+    if (is_first_onto(spawns, k)) deliver<Codec>(method, aside, k, shared_sum<Codec>(c, k));
     if (c.spawns.newborn[k] == 0) return;
     const i64 row = rows_before(c.walkers.index, spawns[k].hash);
     followers[k] = u8(row % kWarp);
@@ -64,8 +65,9 @@ KERNEL_FN void for_each_litter(const Context& c, const Group& group, Visit visit
 }
 
 // Returns whether the row stays. The physics sees a list of this one row, which is in registers.
-template <class Codec>
-KERNEL_FN bool settle_row(const Context& c, i64 row, bool is_void, float* gains, Totals& totals) {
+template <class Codec, class Method>
+KERNEL_FN bool settle_row(Method method, const Context& c, i64 row, bool is_void, float* gains,
+                          Totals& totals) {
   if (is_void) return true;
   Description description = read_whole(c.walkers.descriptions[row]);
   float weight = c.walkers.weights[row];
@@ -75,22 +77,22 @@ KERNEL_FN bool settle_row(const Context& c, i64 row, bool is_void, float* gains,
   one.walkers.descriptions = &description, one.walkers.weights = &weight;
   if (c.walkers.tallies) one.walkers.tallies += row;
 
-  die<Codec>(one, 0);
+  die<Codec>(method, one, 0);
   if (gain != 0) weight += gain, gains[row] = 0;
   c.walkers.weights[row] = weight =
-      settled_weight(c.step, weight, description.role, description.energy, random.x);
+      settled_weight(method, c.step, weight, description.role, description.energy, random.x);
   if (!stays_listed(weight, description.role)) return false;
   measure<Codec>(one, 0, totals);
   return true;
 }
 
-template <class Codec>
-KERNEL_FN void settle(const Context& c, bool is_void, float* gains, Group* groups) {
+template <class Codec, class Method>
+KERNEL_FN void settle(Method method, const Context& c, bool is_void, float* gains, Group* groups) {
   Totals totals{};
   row_sums(c).fill([&](i64 number) {
     const i64 row = number * kWarp + lane();
     const u32 staying = lanes_where(row < c.walkers.index.count &&
-                                    settle_row<Codec>(c, row, is_void, gains, totals));
+                                    settle_row<Codec>(method, c, row, is_void, gains, totals));
     Group& group = groups[number];
     int size = __popc(staying);
     for_each_litter<Codec>(c, {group.begin_complement, group.end},
@@ -165,7 +167,8 @@ KERNEL_FN void measure_newborn(const Context& c, i64 k, Totals& totals) {
 
 // The first row of each bucket writes its entries, and those of the empty buckets before it. So
 // here the directory is right for every bucket, which `rows_before` needs.
-KERNEL_FN void index_rows(const Context& c, i64 buckets) {
+template <class Method>
+KERNEL_FN void index_rows(Method method, const Context& c, i64 buckets) {
   const Index& list = c.walkers.index;
   u64* filter = list.filter + (list.first_bucket - list.filter_begin);
   struct Entry {
@@ -175,7 +178,7 @@ KERNEL_FN void index_rows(const Context& c, i64 buckets) {
   const auto entry_at = [&](i64 row) -> Entry {
     if (row >= list.count) return {int(buckets), 0};
     const u64 hash = list.hashes[row];
-    return {int(bucket_of(list, hash) - list.first_bucket), bits_of_row(c, row, hash)};
+    return {int(bucket_of(list, hash) - list.first_bucket), method.bits_of_row(c, row, hash)};
   };
   for_each_by_warp(groups_of(list.count + 1), [&](i64 group) {
     const i64 row = group * kWarp + lane();

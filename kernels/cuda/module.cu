@@ -14,20 +14,28 @@ using Codec = GPUQMC_CODEC;
 #define GLOBAL extern "C" __global__ void __launch_bounds__(kBlock, 1)
 #define CONTEXT const __grid_constant__ Context given
 
-#define MAP(name, cost)                                                             \
-  GLOBAL gpuqmc_##name(CONTEXT, i64 count) {                                        \
-    const Context c = with_counts(given);                                           \
-    for_each_item(items_of(given, count), [&](i64 item) { name<Codec>(c, item); }); \
+#define MAP_TO(name, ...)                     \
+  GLOBAL gpuqmc_##name(CONTEXT, i64 count) {  \
+    const Context c = with_counts(given);     \
+    const i64 items = items_of(given, count); \
+    __VA_ARGS__;                              \
   }
-#define FOLD(name, cost)                                                   \
-  GLOBAL gpuqmc_##name(CONTEXT, i64 count) {                               \
-    const Context c = with_counts(given);                                  \
-    const i64 items = items_of(given, count);                              \
-    if (thread_in_grid() - threadIdx.x >= items) return;                   \
-    Totals totals{};                                                       \
-    for_each_item(items, [&](i64 item) { name<Codec>(c, item, totals); }); \
-    add_totals(c, totals);                                                 \
+#define FOLD_TO(name, ...)                               \
+  GLOBAL gpuqmc_##name(CONTEXT, i64 count) {             \
+    const Context c = with_counts(given);                \
+    const i64 items = items_of(given, count);            \
+    if (thread_in_grid() - threadIdx.x >= items) return; \
+    Totals totals{};                                     \
+    __VA_ARGS__;                                         \
+    add_totals(c, totals);                               \
   }
+#define EACH(...) for_each_item(items, [&](i64 item) { __VA_ARGS__; })
+#define BY_METHOD(...) with_method(given, [&](auto method) { __VA_ARGS__; })
+
+#define MAP(name, cost) MAP_TO(name, EACH(name<Codec>(c, item)))
+#define FOLD(name, cost) FOLD_TO(name, EACH(name<Codec>(c, item, totals)))
+#define METHOD_MAP(name, cost) MAP_TO(name, BY_METHOD(EACH(name<Codec>(method, c, item))))
+#define METHOD_FOLD(name, cost) FOLD_TO(name, BY_METHOD(EACH(name<Codec>(method, c, item, totals))))
 #define SEARCH(name, cost)                                   \
   GLOBAL gpuqmc_##name(CONTEXT, i64 count) {                 \
     name<Codec>(with_counts(given), items_of(given, count)); \
@@ -35,6 +43,8 @@ using Codec = GPUQMC_CODEC;
 GPUQMC_MAP_KERNELS(MAP)
 GPUQMC_SEARCH_KERNELS(SEARCH)
 GPUQMC_FOLD_KERNELS(FOLD)
+GPUQMC_METHOD_MAP_KERNELS(METHOD_MAP)
+GPUQMC_METHOD_FOLD_KERNELS(METHOD_FOLD)
 
 GLOBAL gpuqmc_project_core(CONTEXT, i64 count) { project_core(given, count); }
 
@@ -56,10 +66,10 @@ SORT(order_bins)
 
 GLOBAL gpuqmc_sum_crowds(CONTEXT, i64) { sum_crowds<Codec>(with_counts(given)); }
 GLOBAL gpuqmc_receive(CONTEXT, i64, float* gains, Group* groups, u8* followers) {
-  receive<Codec>(with_counts(given), gains, groups, followers);
+  BY_METHOD(receive<Codec>(method, with_counts(given), gains, groups, followers));
 }
 GLOBAL gpuqmc_settle(CONTEXT, i64, float* gains, Group* groups) {
-  settle<Codec>(with_counts(given), spawns_overflowed(given), gains, groups);
+  BY_METHOD(settle<Codec>(method, with_counts(given), spawns_overflowed(given), gains, groups));
 }
 GLOBAL gpuqmc_move(CONTEXT, i64, const Group* groups, const u8* followers,
                    const __grid_constant__ Walkers to) {
@@ -75,5 +85,5 @@ GLOBAL gpuqmc_splice(CONTEXT, i64 rows, i64 width, const u32* old, i64 count, co
 }
 GLOBAL gpuqmc_index(CONTEXT, i64 buckets) {
   const Context c = with_counts(given);
-  index_rows(c, buckets == kOnDevice ? c.walkers.index.buckets : buckets);
+  BY_METHOD(index_rows(method, c, buckets == kOnDevice ? c.walkers.index.buckets : buckets));
 }

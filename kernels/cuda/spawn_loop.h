@@ -1,8 +1,8 @@
 // The GPU's loop over attempts: a thread for each, in warps that never wait for one another.
 //
 // A warp pays for whatever any of its lanes does. Most attempts are doubles that the initiator rule
-// rejects, and need only a tally. So each is first tried as one of those, and the others wait until
-// there is a warp of them.
+// rejects, and need at most a tally. So each is first tried as one of those, and the others wait
+// until there is a warp of them.
 #pragma once
 
 #include "attempts.h"
@@ -77,70 +77,115 @@ KERNEL_FN Context with_shared_tables(const Context& c, int pair_words) {
 
 enum Outcome { kNothing, kSpawned, kMustWait };
 
-// Takes one attempt through spawn.h. In haste, it gives up before any step that is long or rare.
+// What a lane has to hand.
+struct Workplace {
+  const Context& near;
+  bool pairs_are_near;
+  u8* occupied;
+};
+
+// An attempt that has made a spawn, on which the initiator rule has yet to decide.
+struct Candidate {
+  i64 row;
+  Parent parent;
+  u64 parent_hash;
+  Draw drawn;
+  float amplitude;
+  u32 random;
+
+  KERNEL_FN u64 target_hash(const Space& space) const {
+    return child_hash(space, parent_hash, flips_of(space, drawn.excitation));
+  }
+};
+
 template <bool kInHaste, class Codec>
-KERNEL_FN Outcome try_spawn(const Context& c, const Context& near, bool pairs_are_near,
-                            const Attempt& attempt, u8* occupied, Spawn<Codec>& spawn) {
+KERNEL_FN Outcome decide(Adaptive method, const Context& c, const Workplace& at,
+                         const Candidate& made, Spawn<Codec>& spawn) {
+  const Parent& parent = made.parent;
+  const Excitation& x = made.drawn.excitation;
+  const GapGuess guess = guess_gap(c, parent.energy, made.drawn.rise, made.random);
+  if (kInHaste && keeps_tallies(c) && guess.checked) return kMustWait;
+  const u64 hash = made.target_hash(at.near.space);
+  const bool accepted = may_spawn(method, c, parent, row_hash(c.space, hash));
+  if (kInHaste && accepted) return kMustWait;
+
+  const float coupling = coupling_of(c.step, made.drawn, made.amplitude);
+  float gap = 0;
+  if (keeps_tallies(c) && c.step.tallying) {
+    if (!kInHaste && (guess.checked || tallies_exactly(parent, accepted)))
+      gap = gap_of(c, at.pairs_are_near ? child_energy(at.near, parent.energy, at.occupied, x)
+                                        : child_energy(c, parent.energy, at.occupied, x));
+    Tally& tally = c.walkers.tallies[made.row];
+    atomic_add(accepted ? &tally.accepted : &tally.rejected,
+               tally_to_fixed(tally_of(c.step, parent, accepted, coupling, guess, gap)));
+  }
+  if (kInHaste || !(accepted || keeps_residual(c))) return kNothing;
+  const Child<Codec> child = child_of<Codec>(c, made.row, x, hash, made.amplitude);
+  if (!accepted) add_rejected(c.residual, child.hash, child.amplitude, guess, gap);
+  return accepted && method.make_spawn(c, made.row, parent, x, child, coupling, guess, spawn)
+             ? kSpawned
+             : kNothing;
+}
+
+template <bool kInHaste, class Codec>
+KERNEL_FN Outcome decide(Linked method, const Context& c, const Workplace& at,
+                         const Candidate& made, Spawn<Codec>& spawn) {
+  const Parent& parent = made.parent;
+  const Excitation& x = made.drawn.excitation;
+  Link link;
+  if (!parent.initiator)
+    link = link_of<Codec>(c, parent, score_of(c, at.occupied), x, made.amplitude, made.random);
+  const bool weighs = link.is_weighed() && c.step.tallying;
+  if (kInHaste && weighs) return kMustWait;
+  const u64 hash = made.target_hash(at.near.space);
+  const bool accepted = may_spawn(method, c, parent, row_hash(c.space, hash));
+  if (kInHaste && accepted) return kMustWait;
+
+  if (kInHaste || !(accepted || weighs)) return kNothing;
+  const Child<Codec> child = child_of<Codec>(c, made.row, x, hash, made.amplitude);
+  if (!accepted) weigh_rejected(c, made.parent_hash, link, child.bits, child.hash, child.amplitude);
+  return accepted && method.make_spawn(c, made.row, parent, x, child, link, made.random, spawn)
+             ? kSpawned
+             : kNothing;
+}
+
+// Takes one attempt through spawn.h. In haste, it gives up before any step that is long or rare.
+template <bool kInHaste, class Method, class Codec>
+KERNEL_FN Outcome try_spawn(Method method, const Context& c, const Workplace& at,
+                            const Attempt& attempt, Spawn<Codec>& spawn) {
   const i64 row = attempt.row;
-  const Parent parent = parent_at(c, row);
+  const Parent parent = parent_of(method, c.step, spawning_weight(c, row));
   if (kInHaste && parent.initiator) return kMustWait;
   const u64 parent_hash = parents(c).hashes[row];
   const auto key = read_whole(key_at<Codec>(parents(c).keys, row));
   const Random random = draw(c.step.spawn_seed, c.step.number, parent_hash, attempt.number);
-  Codec::list(near.space, key, occupied);
+  Codec::list(at.near.space, key, at.occupied);
 
-  Draw drawn = draw_excitation(c, occupied, parent.initiator, random);
-  const auto holds = [&](int spin, int p) { return Codec::holds(c.space, key, occupied, spin, p); };
+  Draw drawn = draw_excitation(c, at.occupied, parent.initiator, random);
+  const auto holds = [&](int spin, int p) {
+    return Codec::holds(c.space, key, at.occupied, spin, p);
+  };
   if (!is_valid(drawn, holds)) return kNothing;
-  const Excitation& x = drawn.excitation;
-  if (x.single()) {
+  if (drawn.excitation.single()) {
     if (kInHaste) return kMustWait;
-    drawn.element = single_element(c, occupied, x);
+    drawn.element = single_element(c, at.occupied, drawn.excitation);
   }
   const float amplitude = spawn_amplitude(parent, drawn, random.w);
   if (amplitude == 0) return kNothing;
-  GapGuess guess = guess_gap(c, parent.energy, drawn.rise, random.w);
-  if (keeps_links(c))
-    guess.units = guess_link(c, parent, score_of(c, occupied), x, amplitude, random.w).units;
-  const bool has_link = keeps_links(c) && guess.units && c.step.tallying;
-  if (kInHaste && (has_link || (keeps_tallies(c) && guess.checked))) return kMustWait;
-  const u64 hash = child_hash(near.space, parent_hash, flips_of(c.space, x));
-  const bool accepted = may_spawn(c, parent, row_hash(c.space, hash));
-  if (kInHaste && accepted) return kMustWait;
-
-  const float coupling = coupling_of(c.step, drawn, amplitude);
-  float gap = 0;
-  if (keeps_tallies(c) && c.step.tallying) {
-    if (!kInHaste && (guess.checked || tallies_exactly(parent, accepted)))
-      gap = gap_of(c, pairs_are_near ? child_energy(near, parent.energy, occupied, x)
-                                     : child_energy(c, parent.energy, occupied, x));
-    Tally& tally = c.walkers.tallies[row];
-    atomic_add(accepted ? &tally.accepted : &tally.rejected,
-               tally_to_fixed(tally_of(c.step, parent, accepted, coupling, guess, gap)));
-  }
-  if (kInHaste || !(accepted || has_link || keeps_residual(c))) return kNothing;
-  const Child<Codec> child = child_of<Codec>(c, row, x, hash, amplitude);
-  if (!accepted && has_link) {
-    weigh_rejected(c, parent_hash, guess.units, child.bits, child.hash, child.amplitude);
-  } else if (!accepted) {
-    add_rejected(c.residual, child.hash, child.amplitude, guess, gap);
-  }
-  if (!accepted) return kNothing;
-  return make_spawn(c, row, parent, x, child, coupling, guess, random.w, spawn) ? kSpawned
-                                                                                : kNothing;
+  return decide<kInHaste>(method, c, at, {row, parent, parent_hash, drawn, amplitude, random.w},
+                          spawn);
 }
 
 // Not where every attempt needs its child or its gap.
 KERNEL_FN bool haste_pays(const Context& c) { return !c.step.from_core && !keeps_residual(c); }
 
-template <class Codec>
-KERNEL_FN void spawn(const Context& c, int pair_words) {
-  static __shared__ WarpMemory memories[kSpawnWarps];
-  Share share(c);
+template <class Codec, class Method>
+KERNEL_FN void spawn(Method method, const Context& c, int pair_words, WarpMemory& memory) {
+  Share<Method> share(c);
   if (share.block_is_idle()) return;
   const Context near = with_shared_tables(c, pair_words);
-  u8* occupied = memories[warp_in_block()].occupied[lane()];
-  WaitingRoom waiting(memories[warp_in_block()].waiting);
+  const Workplace at{near, pair_words > 0, memory.occupied[lane()]};
+  WaitingRoom waiting(memory.waiting);
 
   while (!share.done() || waiting.size() > 0) {
     Spawn<Codec> spawn{};  // or the last one's words would be kept in registers
@@ -148,20 +193,27 @@ KERNEL_FN void spawn(const Context& c, int pair_words) {
       const Attempt attempt = share.next(c);
       bool waits = attempt.is_real();
       if (waits && haste_pays(c))
-        waits = try_spawn<true>(c, near, false, attempt, occupied, spawn) == kMustWait;
+        waits = try_spawn<true>(method, c, at, attempt, spawn) == kMustWait;
       waiting.add(attempt, waits);
     }
     const Attempt attempt = waiting.take();
-    const bool made = attempt.is_real() && try_spawn<false>(c, near, pair_words > 0, attempt,
-                                                            occupied, spawn) == kSpawned;
+    const bool made =
+        attempt.is_real() && try_spawn<false>(method, c, at, attempt, spawn) == kSpawned;
     append(c, made, spawn);
   }
 }
 
 template <class Codec>
+KERNEL_FN void spawn(const Context& c, int pair_words) {
+  static __shared__ WarpMemory memories[kSpawnWarps];
+  with_method(c,
+              [&](auto method) { spawn<Codec>(method, c, pair_words, memories[warp_in_block()]); });
+}
+
+template <class Codec>
 KERNEL_FN void density_probe(const Context& c) {
   u8 occupied[kListLength];
-  for (Share share(c); !share.done();) {
+  for (Share<Adaptive> share(c); !share.done();) {
     const Attempt attempt = share.next(c);
     Spawn<Codec> spawn;
     bool found = false;

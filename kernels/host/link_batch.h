@@ -2,7 +2,7 @@
 // the tables in flight at once, and to take each level in a loop of its own.
 #pragma once
 
-#include "../spawn.h"
+#include "../links.h"
 
 namespace gpuqmc::host {
 
@@ -11,7 +11,7 @@ class LinkBatch {
  public:
   explicit LinkBatch(const Context& context) : c(context) {}
 
-  void add(int link, const Child<Codec>& lost) {
+  void add(Link link, const Child<Codec>& lost) {
     links_[size_] = link, lost_[size_] = lost;
     if (++size_ == kSize) weigh();
   }
@@ -47,7 +47,8 @@ class LinkBatch {
   }
 
   const Context& c;
-  int size_ = 0, links_[kSize];
+  int size_ = 0;
+  Link links_[kSize];
   Child<Codec> lost_[kSize];
   Reduced reduced_[kSize];
   i64 sums_[kLinkPlaces] = {};

@@ -10,6 +10,7 @@
 #include <numeric>
 
 #include "../annihilate.h"
+#include "../methods.h"
 #include "random_lanes.h"
 #include "thread_pool.h"
 
@@ -29,8 +30,10 @@ class Merge {
 
   // The columns must have room for every spawn to be a new row.
   void run() {
-    pool_.split(blocks_, kBlock * 4, [&](i64 begin, i64 end) {
-      for (i64 block = begin; block < end; ++block) target_[block + 1] = settle(block);
+    with_method(c, [&](auto method) {
+      pool_.split(blocks_, kBlock * 4, [&](i64 begin, i64 end) {
+        for (i64 block = begin; block < end; ++block) target_[block + 1] = settle(method, block);
+      });
     });
     first_spawn_[blocks_] = c.spawns.count;
     std::partial_sum(target_.begin(), target_.end(), target_.begin());
@@ -83,7 +86,8 @@ class Merge {
   }
 
   // Returns the size that the block will have.
-  [[gnu::flatten]] i64 settle(i64 block) {
+  template <class Method>
+  [[gnu::flatten]] i64 settle(Method method, i64 block) {
     const i64 begin = first_row(block);
     const int count = int(first_row(block + 1) - begin);
     const Step step = c.step;
@@ -99,7 +103,8 @@ class Merge {
     int size = 0;
     for (int k = 0; k < count; ++k) {
       const i32 role = descriptions[k].role;
-      weights[k] = settled_weight(step, weights[k], role, descriptions[k].energy, random[0][k]);
+      weights[k] =
+          settled_weight(method, step, weights[k], role, descriptions[k].energy, random[0][k]);
       size += stays[k] = stays_listed(weights[k], role);
     }
     i64 born = 0;
@@ -185,7 +190,8 @@ class Merge {
 };
 
 // Rebuilds the filter words and directory of our `buckets`.
-inline void build_index(ThreadPool& pool, const Context& c, i64 buckets) {
+template <class Method>
+void build_index(Method method, ThreadPool& pool, const Context& c, i64 buckets) {
   const Index index = c.walkers.index;
   pool.split(buckets, 8, [&](i64 begin, i64 end) {
     const auto first_row = [&](i64 bucket) {
@@ -200,7 +206,7 @@ inline void build_index(ThreadPool& pool, const Context& c, i64 buckets) {
     u64 previous = ~0ull, word = 0;
     for (i64 row = first_row(end) - 1, first = first_row(begin); row >= first; --row) {
       const u64 hash = list.hashes[row], bucket = bucket_of(list, hash) - list.first_bucket;
-      word = (word & -u64(bucket == previous)) | bits_of_row(c, row, hash);
+      word = (word & -u64(bucket == previous)) | method.bits_of_row(c, row, hash);
       filter[bucket] = word;
       list.directory[bucket] = row;
       previous = bucket;

@@ -45,27 +45,47 @@ void project_core(ThreadPool& pool, const Context& c, i64 count) {
 }
 
 // Each task copies the context, which tells the compiler that no store can change it.
-#define MAP(name, cost)                                                 \
-  {#name, [](ThreadPool& pool, const Context& shared, i64 count) {      \
-     pool.split(count, cost, [&](i64 begin, i64 end) {                  \
-       const Context c = shared;                                        \
-       for (i64 item = begin; item < end; ++item) name<Codec>(c, item); \
-     });                                                                \
+template <class Work>
+void map_items(ThreadPool& pool, const Context& shared, i64 count, i64 cost, Work work) {
+  pool.split(count, cost, [&](i64 begin, i64 end) {
+    const Context c = shared;
+    for (i64 item = begin; item < end; ++item) work(c, item);
+  });
+}
+
+template <class Work>
+void fold_items(ThreadPool& pool, const Context& shared, i64 count, i64 cost, Work work) {
+  pool.split(count, cost, [&](i64 begin, i64 end) {
+    const Context c = shared;
+    Totals totals{};
+    for (i64 item = begin; item < end; ++item) work(c, item, totals);
+    add_totals(*c.totals, Totals(totals));
+  });
+}
+
+#define PLAIN(loop, name, cost)                                                         \
+  {#name, [](ThreadPool& pool, const Context& c, i64 count) {                           \
+     loop(pool, c, count, cost, [](auto&... arguments) { name<Codec>(arguments...); }); \
    }},
+#define BY_METHOD(loop, name, cost)                                                                \
+  {#name, [](ThreadPool& pool, const Context& c, i64 count) {                                      \
+     with_method(c, [&](auto method) {                                                             \
+       loop(pool, c, count, cost, [=](auto&... arguments) { name<Codec>(method, arguments...); }); \
+     });                                                                                           \
+   }},
+#define MAP(name, cost) PLAIN(map_items, name, cost)
+#define FOLD(name, cost) PLAIN(fold_items, name, cost)
+#define METHOD_MAP(name, cost) BY_METHOD(map_items, name, cost)
+#define METHOD_FOLD(name, cost) BY_METHOD(fold_items, name, cost)
 #define SEARCH(name, cost)                                                              \
   {#name, [](ThreadPool& pool, const Context& shared, i64 count) {                      \
      pool.split(count, cost,                                                            \
                 [&](i64 begin, i64 end) { name<Codec>(Context(shared), begin, end); }); \
    }},
-#define FOLD(name, cost)                                                        \
-  {#name, [](ThreadPool& pool, const Context& shared, i64 count) {              \
-     pool.split(count, cost, [&](i64 begin, i64 end) {                          \
-       const Context c = shared;                                                \
-       Totals totals{};                                                         \
-       for (i64 item = begin; item < end; ++item) name<Codec>(c, item, totals); \
-       add_totals(*c.totals, Totals(totals));                                   \
-     });                                                                        \
-   }},
+
+void index_rows(ThreadPool& pool, const Context& c, i64 buckets) {
+  with_method(c, [&](auto method) { build_index(method, pool, c, buckets); });
+}
 
 template <class Codec>
 Kernel find_kernel(const std::string& name) {
@@ -75,8 +95,9 @@ Kernel find_kernel(const std::string& name) {
       {"sort", sort_spawns<Codec>},
       {"project_core", project_core},
       {"merge", [](ThreadPool& pool, const Context& c, i64) { Merge<Codec>(pool, c).run(); }},
-      {"index", build_index},
-      GPUQMC_MAP_KERNELS(MAP) GPUQMC_SEARCH_KERNELS(SEARCH) GPUQMC_FOLD_KERNELS(FOLD)};
+      {"index", index_rows},
+      GPUQMC_MAP_KERNELS(MAP) GPUQMC_SEARCH_KERNELS(SEARCH) GPUQMC_FOLD_KERNELS(FOLD)
+          GPUQMC_METHOD_MAP_KERNELS(METHOD_MAP) GPUQMC_METHOD_FOLD_KERNELS(METHOD_FOLD)};
   return kernels.at(name);
 }
 

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <cstring>
 
-#include "../spawn.h"
+#include "../methods.h"
 #include "columns.h"
 #include "link_batch.h"
 #include "random_lanes.h"
@@ -21,31 +21,21 @@ void append(const Context& c, const Spawn<Codec>* spawns, int count) {
     std::memcpy(&spawn_at<Codec>(c.spawns.records, place), spawns, count * sizeof *spawns);
 }
 
-// Calls work(step) with a copy. Vector lanes take both sides of a choice, so the work is compiled
-// once more without the linked shift's divisions and roots.
-template <class Work>
-[[gnu::always_inline]] inline void with_step(const Context& c, Work work) {
-  Step step = c.step;
-  if (step.lone_effort > 0) return work(step);
-  step.lone_effort = 0;
-  work(step);
-}
-
 // Calls take(p, attempts) for `count` parents from `first`. It is written out so that it
 // vectorises.
-template <class Take>
-[[gnu::noinline, gnu::flatten]] void count_each(const Context& c, i64 first, i64 count, Take take) {
-  with_step(c, [&](const Step step) {
-    if (step.from_core) {
-      const float* weights = c.core.weights + first;
-      for (i64 p = 0; p < count; ++p) take(p, attempts_of(step, {weights[p], 0}));
-      return;
-    }
-    const float* weights = c.walkers.weights + first;
-    const Description* rows = c.walkers.descriptions + first;
-    for (i64 p = 0; p < count; ++p)
-      take(p, attempts_of(step, outside_core(weights[p], rows[p].role, rows[p].energy)));
-  });
+template <class Method, class Take>
+[[gnu::noinline, gnu::flatten]] void count_each(Method method, const Context& c, i64 first,
+                                                i64 count, Take take) {
+  const Step step = c.step;
+  if (step.from_core) {
+    const float* weights = c.core.weights + first;
+    for (i64 p = 0; p < count; ++p) take(p, attempts_of(method, step, inside_core(weights[p])));
+    return;
+  }
+  const float* weights = c.walkers.weights + first;
+  const Description* rows = c.walkers.descriptions + first;
+  for (i64 p = 0; p < count; ++p)
+    take(p, attempts_of(method, step, outside_core(weights[p], rows[p].role, rows[p].energy)));
 }
 
 #define STAGE [[gnu::noinline, gnu::flatten]]
@@ -56,28 +46,24 @@ class SpawnBatch {
   explicit SpawnBatch(const Context& context)
       : c(context), stride_((electrons(context.space) + kListPadding + 7) & ~7) {}
 
-  void run(i64 row, u32 skip, i64 attempts) {
-    row_ = row, skip_ = skip;
-    while (attempts > 0 && row_ < parents(c).count) {
-      load_parents(int(std::min<i64>(attempts, kSize)));
-      attempts -= size_;
-      weigh_parents();
-      list_orbitals();
-      draw_random_numbers();
-      c.generator.compact ? draw_one_by_one() : draw_in_lanes();
-      hash_children();
-      check_draws();
-      find_single_elements();
-      weigh_spawns();
-      apply_initiator_rule();
+  void run(Adaptive method, i64 row, u32 skip, i64 attempts) {
+    for (begin(row, skip, attempts); draw_batch(method);) {
+      guess_gaps();
       if (keeps_tallies(c)) find_gaps();
       if (keeps_tallies(c) && c.step.tallying) add_tallies();
       if (keeps_residual(c)) add_residual();
-      if (keeps_links(c)) find_links();
-      if (keeps_links(c) && c.step.tallying) weigh_links();
-      store_spawns();
+      store_spawns(method);
     }
-    if (keeps_links(c)) links_.finish(u64(row) * 0x9E3779B97F4A7C15);
+  }
+
+  void run(Linked method, i64 row, u32 skip, i64 attempts) {
+    LinkBatch<Codec> rejected(c);
+    for (begin(row, skip, attempts); draw_batch(method);) {
+      if (!c.step.from_core) find_links();
+      if (!c.step.from_core && c.step.tallying) weigh_links(rejected);
+      store_spawns(method);
+    }
+    rejected.finish(u64(row) * kGoldenRatio);
   }
 
  private:
@@ -136,7 +122,28 @@ class SpawnBatch {
     elements_[k] = drawn.element, inverse_odds_[k] = drawn.inverse_odds;
   }
 
-  STAGE void load_parents(int room) {
+  void begin(i64 row, u32 skip, i64 attempts) { row_ = row, skip_ = skip, left_ = attempts; }
+
+  // Takes the next attempts as far as the initiator rule. False if there are none.
+  template <class Method>
+  bool draw_batch(Method method) {
+    if (left_ <= 0 || row_ >= parents(c).count) return false;
+    load_parents(method, int(std::min<i64>(left_, kSize)));
+    left_ -= size_;
+    weigh_parents(method);
+    list_orbitals();
+    draw_random_numbers();
+    c.generator.compact ? draw_one_by_one() : draw_in_lanes();
+    hash_children();
+    check_draws();
+    find_single_elements();
+    weigh_spawns();
+    apply_initiator_rule(method);
+    return true;
+  }
+
+  template <class Method>
+  STAGE void load_parents(Method method, int room) {
     const Index& list = parents(c);
     const i64 first = first_row_ = row_;
     keys_ = &key_at<Codec>(list.keys, first);
@@ -148,11 +155,11 @@ class SpawnBatch {
     const int most = int(std::min<i64>(room, list.count - first));
     int count = 1;
     starts_[0] = -int(skip_);
-    i64 start = starts_[0] + i64(attempts_of(c.step, spawning_weight(c, first)));
+    i64 start = starts_[0] + i64(attempts_of(method, c.step, spawning_weight(c, first)));
     while (count < most && start < room) {
       u32 attempts[kParentsAtOnce];
       const int end = std::min(most - count, kParentsAtOnce);
-      count_each(c, first + count, end, [&](i64 p, u32 made) { attempts[p] = made; });
+      count_each(method, c, first + count, end, [&](i64 p, u32 made) { attempts[p] = made; });
       for (int p = 0; p < end && start < room; start += attempts[p++])
         begins[start] = 1, starts_[count++] = int(start);
     }
@@ -171,22 +178,21 @@ class SpawnBatch {
     }
   }
 
-  STAGE void weigh_parents() {
+  template <class Method>
+  STAGE void weigh_parents(Method method) {
     const int size = size_;
-    if (!c.step.from_core)
-      descriptions_.gather(c.walkers.descriptions + first_row_, parent_of_, size);
-    with_step(c, [&](const Step step) {
-      const auto weigh = [&](int k, const Occupant& occupant) {
-        const Parent parent = parent_of(step, occupant);
-        strengths_[k] = parent.strength, initiators_[k] = parent.initiator;
-      };
-      if (step.from_core) {
-        for (int k = 0; k < size; ++k) weigh(k, {strengths_[k], 0});
-      } else {
-        for (int k = 0; k < size; ++k)
-          weigh(k, outside_core(strengths_[k], descriptions_.fourth[k], descriptions_.first[k]));
-      }
-    });
+    const Step step = c.step;
+    const auto weigh = [&](int k, const Occupant& occupant) {
+      const Parent parent = parent_of(method, step, occupant);
+      strengths_[k] = parent.strength, initiators_[k] = parent.initiator;
+    };
+    if (step.from_core) {
+      for (int k = 0; k < size; ++k) weigh(k, inside_core(strengths_[k]));
+      return;
+    }
+    descriptions_.gather(c.walkers.descriptions + first_row_, parent_of_, size);
+    for (int k = 0; k < size; ++k)
+      weigh(k, outside_core(strengths_[k], descriptions_.fourth[k], descriptions_.first[k]));
   }
 
   // The columns of the next batch's rows, a cache line at a time.
@@ -343,17 +349,34 @@ class SpawnBatch {
   }
 
   STAGE void weigh_spawns() {
-    for (int k = 0, size = size_; k < size; ++k) {
-      const float amplitude = amplitudes_[k] = spawn_amplitude(parent(k), drawn(k), random_[3][k]);
-      const GapGuess guess = guess_gap(c, parent(k).energy, drawn(k).rise, random_[3][k]);
-      couplings_[k] = coupling_of(c.step, drawn(k), amplitude);
-      guesses_[k] = guess.units, checked_[k] = guess.checked;
-    }
+    for (int k = 0, size = size_; k < size; ++k)
+      amplitudes_[k] = spawn_amplitude(parent(k), drawn(k), random_[3][k]);
   }
 
-  STAGE void apply_initiator_rule() {
+  template <class Method>
+  STAGE void apply_initiator_rule(Method method) {
     for (int k = 0, size = size_; k < size; ++k)
-      accepted_[k] = may_spawn(c, parent(k), row_hashes_[k]);
+      accepted_[k] = may_spawn(method, c, parent(k), row_hashes_[k]);
+  }
+
+  // make(k, spawn) says whether an accepted attempt leaves a spawn.
+  template <class Make>
+  void store_each(Make make) {
+    Spawn<Codec> spawns[kSize];
+    int count = 0;
+    const auto wanted = [&](int k) { return accepted_[k] & (amplitudes_[k] != 0); };
+    for (const int k : Selection(size_, wanted)) count += make(k, spawns[count]);
+    append(c, spawns, count);
+  }
+
+  // The adaptive shift's stages.
+
+  STAGE void guess_gaps() {
+    for (int k = 0, size = size_; k < size; ++k) {
+      const GapGuess guess = guess_gap(c, parent(k).energy, drawn(k).rise, random_[3][k]);
+      couplings_[k] = coupling_of(c.step, drawn(k), amplitudes_[k]);
+      guesses_[k] = guess.units, checked_[k] = guess.checked;
+    }
   }
 
   STAGE void find_gaps() {
@@ -403,37 +426,42 @@ class SpawnBatch {
     for (const int k : lost) add_to_bin(c.residual, c.residual.left_out, row_hashes_[k], terms[k]);
   }
 
+  STAGE void store_spawns(Adaptive method) {
+    store_each([&](int k, Spawn<Codec>& spawn) {
+      return method.make_spawn(c, first_row_ + parent_of_[k], parent(k), excitation(k), child(k),
+                               couplings_[k], guess(k), spawn);
+    });
+  }
+
+  // The linked shift's stages.
+
   STAGE void find_links() {
     int scores[kSize];
     for (int p = 0; p < parent_count_; ++p) scores[p] = score_of(c, lists_ + p * stride_);
     for (int k = 0, size = size_; k < size; ++k)
-      guesses_[k] = guess_link(c, parent(k), scores[parent_of_[k]], excitation(k), amplitudes_[k],
-                               random_[3][k])
-                        .units;
+      links_[k] = link_of<Codec>(c, parent(k), scores[parent_of_[k]], excitation(k), amplitudes_[k],
+                                 random_[3][k]);
   }
 
-  STAGE void weigh_links() {
+  STAGE void weigh_links(LinkBatch<Codec>& rejected) {
     const auto wanted = [&](int k) {
-      return !accepted_[k] & (guesses_[k] != 0) & (amplitudes_[k] != 0);
+      return !accepted_[k] & links_[k].is_weighed() & (amplitudes_[k] != 0);
     };
-    for (const int k : Selection(size_, wanted)) links_.add(guesses_[k], child(k));
+    for (const int k : Selection(size_, wanted)) rejected.add(links_[k], child(k));
   }
 
-  STAGE void store_spawns() {
-    Spawn<Codec> spawns[kSize];
-    int count = 0;
-    const auto wanted = [&](int k) { return accepted_[k] & (amplitudes_[k] != 0); };
-    for (const int k : Selection(size_, wanted))
-      count += make_spawn(c, first_row_ + parent_of_[k], parent(k), excitation(k), child(k),
-                          couplings_[k], guess(k), random_[3][k], spawns[count]);
-    append(c, spawns, count);
+  STAGE void store_spawns(Linked method) {
+    store_each([&](int k, Spawn<Codec>& spawn) {
+      return method.make_spawn(c, first_row_ + parent_of_[k], parent(k), excitation(k), child(k),
+                               links_[k], random_[3][k], spawn);
+    });
   }
 
   const Context c;  // a copy, which the compiler knows that no store changes
   const int stride_;
-  LinkBatch<Codec> links_{c};
   i64 row_, first_row_;  // of the next batch, and of this one
   u32 skip_;             // attempts of row_ already made
+  i64 left_;             // attempts
   int size_, parent_count_;
   bool all_plain_;
 
@@ -451,6 +479,8 @@ class SpawnBatch {
   float strengths_[kSize], elements_[kSize], inverse_odds_[kSize], amplitudes_[kSize],
       couplings_[kSize];
   float gaps_[kSize] = {}, tallies_[kSize];
+
+  Link links_[kSize];
 
   u8 lists_[kSize * (kListLength + 7)], holes_[kSize * (kListLength + 7)];  // by parent
 };

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from cluster_oracle import cluster
+from molecules import determinants
 from pyscf import cc
 from workbench import Workbench, spawn
 
@@ -43,15 +44,8 @@ def bench_of(name, backend, parity=0, codec="NarrowCodec"):
 
 def phi_samples(bench, amplitudes, count):
     """[seed, determinant] -> its coefficient, whether or not it shares a row."""
-    model, rows, samples = bench.model, bench.space, []
-    context = model.context()
-    context.upload("cluster", **cluster_tables(model.system, amplitudes))
-    context.upload("batch", bits=rows.bits, hashes=rows.hashes, elements=np.zeros(len(rows)))
-    kernel = model.backend.bind("cluster_coefficients", model.codec, context)
-    for seed in range(count):
-        context["links.seed"] = seed
-        kernel(len(rows))
-        samples.append(model.backend.download(context["batch.elements"]) * bench.signs)
+    model, rows, guide = bench.model, bench.space, ClusterGuide(amplitudes)
+    samples = [guide.coefficients(model, rows, seed) * bench.signs for seed in range(count)]
     shared = np.where(rows.is_closed | (not model.system.parity), 1, np.sqrt(2))
     return np.array(samples) * bench.signs[bench.reference] / shared
 
@@ -92,6 +86,46 @@ def test_a_rows_class_is_its_level_with_singles_as_doubles(backend, name, parity
     bench, levels = bench_of(name, backend, parity), cluster(name).levels.ravel()
     found = ClusterGuide(solved(name)).classes(bench.model, bench.space)
     assert found.tolist() == np.where(levels == 1, 2, levels).tolist()
+
+
+def test_a_rows_class_counts_from_the_nearest_of_several_references(backend):
+    bench, guide = bench_of("radical", backend), ClusterGuide(solved("radical"))
+    places = [bench.reference, 37, 99]
+    guide.equip(bench.model.context(), bench.model)
+    guide.references = lambda _: bench.space[places]
+    listed = determinants(5, (3, 2))
+    levels = [
+        min(sum(len(set(x) - set(y)) for x, y in zip(d, listed[k], strict=True)) for k in places)
+        for d in listed
+    ]
+    found = guide.classes(bench.model, bench.space)
+    assert found.tolist() == [2 if level == 1 else level for level in levels]
+
+
+class GuideInGivenOrder(ClusterGuide):
+    """For a model that has not put this reference's orbitals first."""
+
+    def __init__(self, name):
+        super().__init__(unscaled(name))
+        self.system = cluster(name).system
+
+    def references(self, model):
+        return model.from_determinant(self.system.reference)
+
+    def tables(self, model):
+        tables = cluster_tables(self.system, self.amplitudes)
+        return tables | {"reference": self.references(model).bits}
+
+
+@pytest.mark.parametrize("codec", ["NarrowCodec", "WideCodec"])
+def test_phis_reference_need_not_fill_the_lowest_orbitals(backend, codec):
+    oracle, lowest = cluster("by irrep"), ((0, 1, 2),) * 2
+    assert oracle.system.reference != lowest
+    system = replace(oracle.system, reference=lowest)
+    bench = Workbench(system, backend, codec=Codec(codec, system.orbitals, system.electrons))
+    found = GuideInGivenOrder("by irrep").coefficients(bench.model, bench.space)
+    exact = (oracle.levels.ravel() <= 4) & oracle.in_sector
+    np.testing.assert_allclose(found[exact], oracle.phi[exact], rtol=1e-3, atol=1e-6)
 
 
 def test_the_triples_give_pyscfs_fourth_order_energy(backend):

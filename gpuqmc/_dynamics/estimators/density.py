@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqmc._backends.base import Array
-from gpuqmc._backends.records import WEIGHT_UNIT
+from gpuqmc._backends.records import WEIGHT_UNIT, constant
 from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.lasting_sample import LastingSample
 from gpuqmc._dynamics.state import State
@@ -21,6 +21,7 @@ from gpuqmc._statistics.marks import Marks, marked
 INTERVAL = 10  # steps between samples; closer ones would say little that is new
 SETTLING_TIME = 5.0  # imaginary time before the first, as a sum cannot be trimmed afterwards
 SAMPLE_BITS = 40  # the largest product of weights, in fixed point
+PROBING = constant("kAdaptiveMethod")  # with an effort of 1, it makes one attempt a walker
 FULL = 2.0**60  # sampling stops here, before a sum can wrap
 
 
@@ -66,11 +67,11 @@ class Product:
         self._aim(scale)
         if state.exact_energy is None:
             step = replica.context.record.step
-            efforts, step.effort, step.lone_effort = (step.effort, step.lone_effort), 1, 0
+            kept, step.effort, step.method = (step.effort, step.method), 1, PROBING
             replica.spawns.collect(kernels["probe"], replica.walkers.count, replica.core_size)
             replica.spawns.send_to_owners()
             kernels["sampled"](replica.spawns.count)
-            step.effort, step.lone_effort = efforts
+            step.effort, step.method = kept
         else:
             replica.counter.clear()
         if with_exact_part:

@@ -41,8 +41,9 @@ class ClusterGuide(Guide):
     def leading_rows(self, model: Model, count: int) -> Determinants:
         return model.rows_of(cluster.leading_excitations(model.system, self.amplitudes, count))
 
-    def tables(self, system: System) -> Mapping[str, object]:
-        return cluster.cluster_tables(system, self.amplitudes)
+    def tables(self, model: Model) -> Mapping[str, object]:
+        tables = cluster.cluster_tables(model.system, self.amplitudes)
+        return tables | {"reference": self.references(model).bits}
 
     def scores(self, system: System) -> NDArray[np.int32]:
         return cluster.link_scores(system, self.amplitudes)

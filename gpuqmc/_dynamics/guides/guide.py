@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._backends.base import Context
-from gpuqmc._backends.records import constant
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._tables.model import Determinants, Model
 
@@ -45,7 +44,7 @@ class Guide(ABC):
         """The references and about this many of their largest excitations, in order of hash."""
 
     @abstractmethod
-    def tables(self, system: System) -> Mapping[str, object]:
+    def tables(self, model: Model) -> Mapping[str, object]:
         """The fields of `Cluster`, from which kernels find Phi on any row."""
 
     @abstractmethod
@@ -60,23 +59,25 @@ class Guide(ABC):
         """Points a context of this model at the tables, which are uploaded once."""
         if model not in self._uploaded:
             tables = Context(model.backend)
-            tables.upload("cluster", **self.tables(model.system))
+            tables.upload("cluster", **self.tables(model))
             self._uploaded[model] = tables
         context.share(self._uploaded[model], "cluster")
 
-    def coefficients(self, model: Model, rows: Determinants) -> NDArray[np.float64]:
-        """Phi on these rows. Above the quadruples of a reference it is right only on average."""
-        context, backend = model.context(), model.backend
-        self.equip(context, model)
-        context.upload("batch", bits=rows.bits, hashes=rows.hashes, elements=np.zeros(len(rows)))
-        backend.bind("cluster_coefficients", model.codec, context)(len(rows))
-        return backend.download(context["batch.elements"])
+    def coefficients(self, model: Model, rows: Determinants, seed: int = 0) -> NDArray[np.float64]:
+        """Phi on these rows. Above the quadruples of a reference it is a sample, by this seed."""
+        return model.backend.download(self._evaluated(model, rows, seed)["batch.elements"])
 
     def classes(self, model: Model, rows: Determinants) -> NDArray[np.int32]:
         """Each row's level of excitation from the nearest reference, with singles counted as
         doubles. The rows of one class share a shift."""
-        ours, references = (
-            model.codec.to_occupations(each.bits) for each in (rows, self.references(model))
-        )
-        levels = np.min([(ours & ~each).sum(axis=(1, 2)) for each in references], axis=0)
-        return np.where(levels, np.clip(levels, 2, constant("kMostLevel")), 0).astype(np.int32)
+        return model.backend.download(self._evaluated(model, rows)["batch.columns"])
+
+    def _evaluated(self, model: Model, rows: Determinants, seed: int = 0) -> Context:
+        context, references = model.context(), self.references(model)
+        self.equip(context, model)
+        context.upload("references", bits=references.bits, count=len(references))
+        context["links.seed"] = seed
+        results = {"elements": np.zeros(len(rows)), "columns": np.zeros(len(rows), np.int32)}
+        context.upload("batch", bits=rows.bits, hashes=rows.hashes, **results)
+        model.backend.bind("cluster_coefficients", model.codec, context)(len(rows))
+        return context

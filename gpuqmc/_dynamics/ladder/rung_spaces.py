@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from gpuqmc._backends.columns import core_places
 from gpuqmc._dynamics.first_states import SMALL_GAP
 from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.step.subspaces import Subspaces, trial_size_for
@@ -82,9 +83,8 @@ def core_energy(replica: Replica, weights: NDArray[np.float64]) -> float:
     """<first|H - E_ref|second> / <first|second>, of two replicas' weights on the core alone."""
     context, backend = replica.context, replica.model.backend
     descriptions = backend.download(context["walkers.descriptions"][: replica.walkers.count])
-    energies, *_, places = np.concatenate(
-        replica.ranks.gather(descriptions[descriptions[:, 3] >= 0])
-    ).T
+    in_core = np.concatenate(replica.ranks.gather(descriptions[core_places(descriptions) >= 0]))
+    energies, places = in_core[:, 0], core_places(in_core)
     own = replica.model.energy_unit * math.fsum(energies * weights.prod(axis=0)[places])
 
     kept = backend.download(context["core.changes"]).copy()  # the next steps may use it again

@@ -18,7 +18,7 @@ from gpuqmc._options.settings import Settings
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
 LONG_STEP = 0.35  # scaled: about the life of a walker
 SPAWN, SPAWN_SHARE = 3.0, 1 / 6  # an initiator's usual one: in walkers, and at most of n_a
-LONE_SHARE = 1.4  # a non-initiator's attempts, over the root of an initiator's: see linked_effort
+LONE_SHARE = 1.4  # a non-initiator's attempts, over the root of an initiator's: see Linked::effort
 WEIGHINGS = 1.7  # of rejected spawns, for each walker. They then take about a quarter of the time
 FIRST_BONUS, MOST_BONUS = 85, 300
 BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
@@ -74,6 +74,7 @@ class LinkedShift(ShiftKind):
         sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
         inertia = LEAST_INERTIA * self.slowness(time_step.tau)
         context.update("links", sums=sums, seed=replica.link_seed, inertia=inertia)
+        context["step.method"] = constant("kLinkedMethod")
         context["step.lone_effort"] = LONE_SHARE * math.sqrt(effort)
         context["step.unit_death"] = time_step.tau * context.record.hamiltonian.energy_unit
         replica.walkers.reindex(replica.walkers.count)  # which now marks the initiators

@@ -116,6 +116,7 @@ def install(
     shared.upload(
         "trial", keys=trial.keys, hashes=trial.hashes, coefficients=subspaces.coefficients
     )
+    shared.upload("references", bits=trial.bits[:1], count=1)
     upload_roster(shared, "trial.roster", model.codec, trial.bits, for_outsiders=True)
     if is_indexed(model.codec, len(trial)):
         # A small core has few walkers, which would not repay the clearing of more.
@@ -132,7 +133,7 @@ def install(
     (reference,) = model.determinants(trial[:1])
     for replica in replicas:
         context = replica.context
-        context.share(shared, "core", "trial")
+        context.share(shared, "core", "references", "trial")
         for name in ("core.weights", "core.changes"):
             context[name] = model.backend.zeros(len(core), np.float32)
         context["hamiltonian.vacuum_energy"] = model.vacuum_energy(reference)

@@ -1,0 +1,35 @@
+// A row's class: its level of excitation from the nearest reference, with singles counted as
+// doubles. The rows of one class share a linked shift, and the class sets a row's effort.
+#pragma once
+
+#include "spin_pairs.h"
+
+namespace gpuqmc {
+
+constexpr int kReference = 0, kDoubles = 2, kTriples = 3, kQuadruples = 4;  // up to kMostLevel
+
+template <int W>
+KERNEL_FN int class_of(const Context& c, const Bits<W>& bits) {
+  const auto* references = reinterpret_cast<const Bits<W>*>(c.references.bits);
+  int level = kMostLevel;
+  UNROLL(1)
+  for (int k = 0; k < c.references.count; ++k) {
+    level = smaller(level, excitation_level(references[k], bits));
+    if (parity(c.space)) level = smaller(level, excitation_level(partner_of(references[k]), bits));
+  }
+  return level ? larger(level, kDoubles) : kReference;
+}
+
+// A row's role is its class and its place in the core, in one word. Outside the core, where the
+// place is -1, the role equals the class. Inside, it is below every class.
+static_assert(kMostLevel < 1 << kClassBits);
+
+KERNEL_FN constexpr i32 role_of(int row_class, i64 core_place) {
+  return i32(~core_place * (1 << kClassBits)) + row_class;
+}
+KERNEL_FN int class_in(i32 role) { return role & ((1 << kClassBits) - 1); }
+KERNEL_FN i32 core_place_in(i32 role) { return ~(role >> kClassBits); }
+KERNEL_FN bool is_in_core(i32 role) { return role < 0; }
+KERNEL_FN bool is_in_core_or_up_to(int row_class, i32 role) { return role <= row_class; }
+
+}  // namespace gpuqmc
