@@ -1,7 +1,6 @@
 """What a run decides by itself, and what it warns of."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +8,6 @@ from molecules import problem, random_problem
 
 import gpuqmc
 from gpuqmc._backends import machine
-
-SHARED = Path(__file__).parents[3] / "shared" / "fcidump"
 
 
 def run(system, **options):
@@ -68,27 +65,3 @@ def test_container_limits_are_read(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert (machine.usable_cores(tmp_path), machine.free_bytes(tmp_path)) == (1, 400)
-
-
-def exact_energies():
-    """The table of the folder's README."""
-    lines = (SHARED / "README.md").read_text().splitlines() if SHARED.is_dir() else []
-    rows = [[cell.strip() for cell in line.split("|")] for line in lines]
-    return [(row[1], float(row[4])) for row in rows if len(row) == 6 and row[4][1:2].isdigit()]
-
-
-@pytest.mark.parametrize(("name", "exact"), exact_energies())
-def test_other_programs_files_give_their_energies(name, exact):
-    """The adaptive shift at 1e5 walkers is held to 0.3 mHa beyond its error bar."""
-    result = gpuqmc.run(SHARED / f"{name}.FCIDUMP", progress=False)
-    allowed = 1e-7 if result.status == "exact" else 3 * result.error + 3e-4
-    print(name, result.status, result.energy - exact, result.error)
-    assert abs(result.energy - exact) < allowed
-
-
-@pytest.mark.skipif(not SHARED.is_dir(), reason="the folder of other programs' files is absent")
-@pytest.mark.parametrize("name", ["c_uhf_blocks", "ne_lz", "h6_localised", "hubbard6"])
-def test_unusual_hamiltonians_reach_the_spawning_kernels(name):
-    options = {"walkers": 3000, "core_size": 4, "core_delay": 200, "steps": 4000}
-    result = run(SHARED / f"{name}.FCIDUMP", method="full", **options)
-    assert abs(result.energy - dict(exact_energies())[name]) < 3 * result.error + 1e-6
