@@ -5,20 +5,23 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
+from scipy import constants
+
 from gpuqmc._errors import InputError
 from gpuqmc._options.parsers import number, suggestion
 
-# From CODATA 2018's hartree, and the thermochemical calorie.
+_EV = constants.value("Hartree energy in eV")
+_KJ_PER_MOLE = constants.value("Hartree energy") * constants.Avogadro / constants.kilo
 PER_HARTREE: Mapping[str, float] = MappingProxyType(
     {
         "Ha": 1.0,
         "mHa": 1e3,
         "uHa": 1e6,
-        "eV": 27.211386245988,
-        "meV": 27211.386245988,
-        "kcal/mol": 2625.4996394799 / 4.184,
-        "kJ/mol": 2625.4996394799,
-        "cm-1": 219474.6313632,
+        "eV": _EV,
+        "meV": 1e3 * _EV,
+        "kcal/mol": _KJ_PER_MOLE / constants.calorie,
+        "kJ/mol": _KJ_PER_MOLE,
+        "cm-1": constants.value("hartree-inverse meter relationship") * constants.centi,
     }
 )
 _SPELLINGS = (

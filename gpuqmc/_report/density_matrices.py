@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import constants
 
 from gpuqmc._errors import InputError
 from gpuqmc._report import entanglement
@@ -16,7 +17,8 @@ from gpuqmc._statistics import marks
 from gpuqmc._statistics.reblocking import reblock
 
 Matrix = NDArray[np.float64]
-DEBYE = 2.541746473  # in one atomic unit
+# In one atomic unit. A debye is 1e-21 / c coulomb metres.
+DEBYE = constants.value("atomic unit of electric dipole mom.") * constants.c / 1e-21
 # The dipole is linear in the single excitations, whose noise lasts for about this scaled time.
 DIPOLE_MEMORY = 1.25
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from pyscf.gto.mole import ao_rotation_matrix
+from scipy.spatial.transform import Rotation
 
 from gpuqmc._hamiltonian.system import Guess
 
@@ -27,8 +28,10 @@ def _rotation(old: Any, new: Any) -> Matrix:
     before, after = (
         r - weights @ r / weights.sum() for r in (old.atom_coords(), new.atom_coords())
     )
-    left, _, right = np.linalg.svd((weights * after.T) @ before + 1e-6 * np.eye(3))
-    return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+    # The axes themselves join in with little weight, and settle the turn that a line leaves open.
+    after, before = (np.vstack([positions, np.eye(3)]) for positions in (after, before))
+    rotation, _ = Rotation.align_vectors(after, before, np.append(weights, [1e-6] * 3))
+    return np.asarray(rotation.as_matrix())
 
 
 def carrier(old: Any, new: Any) -> Matrix | None:
