@@ -3,18 +3,30 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.origin import GHOST, Atom, Origin
+from gpuqmc._hamiltonian.system import MAX_ORBITALS, check_basis_size
 from gpuqmc._options.basis import is_path
 from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.frontier import frozen_count
 from gpuqmc._readers.nwchem_basis import BasisFile
 from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._scf.basis_sets import ElementBasis, is_known, named_basis
 from gpuqmc._scf.molecule import bases_of, build_molecule
+
+
+def _check_size(name: str, options: SystemOptions, mol: Any) -> None:
+    frozen = frozen_count(name, mol, mol.nelec, options.frozen, options.active)
+    if not options.active and mol.nao - frozen > MAX_ORBITALS:
+        raise InputError(
+            f"{name}: {mol.nao - frozen} orbitals are more than the limit of {MAX_ORBITALS}; "
+            "choose fewer with 'active'"
+        )
+    check_basis_size(name, mol.nao)
 
 
 def read_molecule(
@@ -46,6 +58,7 @@ def read_molecule(
     if words and options.cartesian is None:
         is_cartesian = True
         notes.append(f"{name}: all functions are Cartesian, as {words[0]} asks")
-    mol = build_molecule(name, atoms, bases, unit, options.charge or 0, spin, is_cartesian, is_x2c)
+    charge, check = options.charge or 0, partial(_check_size, name, options)
+    mol = build_molecule(name, atoms, bases, unit, charge, spin, is_cartesian, is_x2c, check)
     named = tuple((symbol.removeprefix(GHOST), basis.word) for symbol, basis in bases.items())
     return mol, origin_of_molecule(mol, named), notes

@@ -55,6 +55,7 @@ def build_molecule(
     spin: int | None,
     is_cartesian: bool = False,
     is_x2c: bool = False,
+    check_size: Callable[[Any], None] = lambda mol: None,
 ) -> Any:
     """PySCF gets numbers and loaded shells, because it evaluates some of the text it is given."""
     mol = Mole(atom=list(atoms), unit=unit, charge=charge, spin=None, cart=is_cartesian, verbose=0)
@@ -80,6 +81,7 @@ def build_molecule(
         raise InputError(
             f"{name}: {electrons} electrons cannot have spin {spin} (alpha minus beta electrons)"
         )
+    check_size(mol.copy().build(dump_input=False, parse_arg=False))  # symmetry is slow to find
     try:
         mol.build(dump_input=False, parse_arg=False, symmetry=True)
         if mol.groupname in ABELIAN_SUBGROUP:

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from input_oracles import exact_energy, load, mean_field, reference_energy, saved
+from pyscf import symm
 from pyscf.data.nist import BOHR
 
 from gpuqmc._errors import InputError
@@ -352,6 +353,20 @@ def test_bad_jobs(tmp_path, text, message):
 def test_a_job_needs_a_system(tmp_path):
     with pytest.raises(InputError, match="names no system"):
         read_job(saved(tmp_path, "walkers = 1e6", "job.toml"))
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options", "cause"),
+    [
+        (30_000, {"basis": "sto-3g"}, "more atoms than the limit of 500"),
+        (500, {"basis": "sto-3g"}, "500 orbitals .* limit of 256"),
+        (500, {"basis": "cc-pvtz", "active": "2,2"}, "7000 basis functions .* limit of 4096"),
+    ],
+)
+def test_a_large_geometry_is_refused_before_any_search(monkeypatch, atoms, options, cause):
+    monkeypatch.setattr(symm, "detect_symm", lambda *_, **__: pytest.fail("it sought a symmetry"))
+    with pytest.raises(InputError, match=cause):
+        load("".join(f"H 0 0 {z}\n" for z in range(atoms)), **options)
 
 
 def test_a_geometry_gives_the_same_bits_twice():
