@@ -214,6 +214,8 @@ fluoride = partial(molecule, _pair("F", "H", 0.92), "6-31g", 8, 10)
 hydroxyl = partial(molecule, _pair("O", "H", 0.97), "6-31g", 7, 10, 1)
 amino = partial(molecule, _bent("N", 0, "H", 0.8, 0.64), "6-31g", 7, 12, 1)
 methylene = partial(molecule, _bent("C", 0, "H", 0.99, 0.42), "6-31g", 6, 12, 2)
+whole_beryllium = partial(molecule, "Be", "cc-pcvdz", 4, 18)
+whole_lithium_hydride = partial(molecule, _pair("Li", "H", 1.6), "6-311g", 4, 16)
 _OZONE = _bent("O", 0.441224, "O", 1.082525, -0.220612)
 _TRISULFUR = _bent("S", 0.665312, "S", 1.640064, -0.332656)
 _CHLORINE_DIOXIDE = _bent("Cl", 0.37054, "O", 1.259082, -0.393699)
@@ -280,6 +282,27 @@ FAMILIES: dict[str, tuple[Half, Half]] = {
             "be-spread-8": lambda: spread(small_beryllium(), 8),
             "be-local-16": lambda: local(small_beryllium(), 16),
             "h2-spread-16": lambda: spread(hydrogen(), 16),
+        },
+    ),
+    "cores": (
+        {
+            "be-cv-spread-2": lambda: spread(whole_beryllium(), 2),
+            "bh-311-spread-2": lambda: spread(molecule(_pair("B", "H", 1.23), "6-311g", 6, 16), 2),
+            "be-cv-c2": lambda: apart(
+                whole_beryllium(), molecule(_pair("C", "C", 1.24), "sto-3g", 8, 8)
+            ),
+            "lih-2.4-x2": lambda: local(molecule(_pair("Li", "H", 2.4), "cc-pvdz", 4, 19), 2),
+        },
+        {
+            "ne-311-spread-2": lambda: spread(molecule("Ne", "6-311g", 10, 13), 2),
+            "nh-lih-311": lambda: apart(
+                molecule(_pair("N", "H", 1.036), "6-311g", 8, 16, 2), whole_lithium_hydride()
+            ),
+            "beh2-311-spread-2": lambda: spread(
+                molecule(_bent("Be", 0, "H", 1.3, 0.3), "6-311g", 6, 19), 2
+            ),
+            "li-be-cv": lambda: apart(molecule("Li", "cc-pcvdz", 3, 18, 1), whole_beryllium()),
+            "mg-water": lambda: apart(molecule("Mg", "6-31g", 12, 13), water()),
         },
     ),
     "chains": (

@@ -20,8 +20,6 @@ namespace gpuqmc {
 // A long step is stable if each row's change is cut to this share, which keeps the steady state.
 // The core's high rows are slowed further, so that they average the noise of many steps, and its
 // low ones, which relax slowest, are hastened.
-constexpr float kCoreSlowing = 3;
-
 KERNEL_FN float pace_of(const Context& c, float energy, i32 role) {
   const float death = c.step.tau * larger(energy, 0.0f);
   return is_in_core(role) ? c.links.core_pace / (c.links.inertia + kCoreSlowing * death)

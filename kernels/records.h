@@ -13,6 +13,7 @@ constexpr int kWeightBits = 22;
 constexpr int kTallyBits = 32;
 constexpr int kResidualBits = 12;
 constexpr int kLinkBits = 30;
+constexpr int kCoreSlowing = 3;  // see pace_of
 
 constexpr int kMemberBits = 22;  // of a Roster
 

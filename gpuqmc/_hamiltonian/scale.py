@@ -12,6 +12,7 @@ from gpuqmc._hamiltonian.system import Determinant, Integrals, System
 Array = NDArray[np.float64]
 
 _TYPICAL_EXCITATION = 3.9  # in hartree, of a light molecule's valence electrons in cc-pVDZ
+_WAVE_SHARE = 0.5  # of that mean: the least that valence electrons have, weighted by amplitudes
 _NOISE = 1e-10  # of the largest orbital energy: a smaller energy is rounding
 _BLOCK = 1 << 18  # double excitations that are weighed at once
 
@@ -24,27 +25,52 @@ def energy_scale(system: System) -> float:
     are the same however the orbitals are spread over copies of a fragment. The mean is of square
     roots, so that neither a core nor a small gap rules it.
     """
+    return _scales_of(system)[0]
+
+
+def valence_scale(system: System) -> float:
+    """The same, unless excitations that hold little of the wave function have raised that.
+
+    Core electrons with tight functions raise it tenfold and more, while most walkers are still on
+    the valence electrons' excitations. So here each is weighted by its squared amplitude.
+    """
+    return min(_scales_of(system))
+
+
+def _scales_of(system: System) -> tuple[float, float]:
     integrals, known = system.integrals, system.integrals.energy_scales
     if system.reference not in known:
         plain = integrals.penalised(0.0) if integrals.spin_penalty else integrals
-        known[system.reference] = _scale(plain, system.reference)
+        known[system.reference] = _scales(plain, system.reference)
     return known[system.reference]
 
 
-def _scale(integrals: Integrals, reference: Determinant) -> float:
+def _scales(integrals: Integrals, reference: Determinant) -> tuple[float, float]:
     fock = fock_matrix(integrals, reference)
     levels = np.einsum("spp->sp", fock)
     noise = _NOISE * float(np.abs(fock).max())
-    weight = moment = 0.0
+    weight = moment = norm = wave_moment = 0.0
     for weights, gaps in excitations(integrals, reference, fock):
+        roots = np.sqrt(np.abs(gaps) * (np.abs(gaps) > noise))
         weight += float(weights.sum())
-        moment += float((weights * np.sqrt(np.abs(gaps) * (np.abs(gaps) > noise))).sum())
+        moment += float((weights * roots).sum())
+        # As for two levels alone, an amplitude stays finite where its gap closes.
+        squares = weights / (gaps * gaps + 4 * np.abs(weights) + np.finfo(float).tiny)
+        squares *= np.abs(weights) > noise**2
+        norm += float(squares.sum())
+        wave_moment += float((squares * roots).sum())
     if weight <= noise**2:  # the reference is an eigenstate
         spread = max(np.ptp(levels), np.abs(fock * (1 - np.eye(integrals.orbitals))).max())
-        return float(spread if spread > noise else np.abs(integrals.two_body).max()) or 1.0
+        scale = float(spread if spread > noise else np.abs(integrals.two_body).max()) or 1.0
+        return scale, scale
     # On a lattice with little repulsion, hopping sets the pace.
-    excitation, coupling = (moment / weight) ** 2, weight / sum(map(len, reference))
-    return math.sqrt(excitation * excitation + 4 * coupling) / _TYPICAL_EXCITATION
+    coupling = weight / sum(map(len, reference))
+
+    def scale_of(excitation: float) -> float:
+        return math.sqrt(excitation * excitation + 4 * coupling) / _TYPICAL_EXCITATION
+
+    of_wave = (wave_moment / norm) ** 2 / _WAVE_SHARE if norm > 0 else math.inf
+    return scale_of((moment / weight) ** 2), scale_of(of_wave)
 
 
 def excitations(

@@ -102,7 +102,7 @@ class Integrals:
         return energies
 
     @cached_property
-    def energy_scales(self) -> dict[Determinant, float]:
+    def energy_scales(self) -> dict[Determinant, tuple[float, float]]:
         """Those that `energy_scale` has found, by reference."""
         return {}
 

@@ -10,7 +10,6 @@ from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import guide_for_ladder, objection, required_guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
-from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.outline import Outline
@@ -54,9 +53,14 @@ class Plan:
         return linked_ladder_cost(self.system, self.settings) if is_known else None
 
     def on_selected_ladder(self, reason: str) -> "Plan":
-        """For a linked ladder that cannot be had, or has failed."""
+        """For a linked ladder that cannot be had."""
         settings = replace(self.settings, method=None, initiator_threshold=None)
         return Plan(self.system, settings, _ladder_scheme(settings, reason))
+
+    def without_guide(self, reason: str) -> "Plan":
+        """A run file lacks the survey's wave function, so a new run does without it too."""
+        system = replace(for_ladder(self.system, pairs=False), guess=None)
+        return replace(self, system=system).on_selected_ladder(reason)
 
 
 def _ladder_scheme(settings: Settings, reason: str) -> Scheme:
@@ -92,12 +96,6 @@ def make_plan(system: System, options: SystemOptions, settings: Settings) -> Pla
         system = for_states(system, settings.states, any_spin, pairs)
     if outline.in_core and in_core.fits_in_core(system, settings):
         return _exact_plan(system, settings, "in-core")
-    if settings.biases_matrices:
-        raise InputError(
-            "the linked shift's density matrices would be biased, as they lack the links that "
-            "correct its energy: for density matrices or FCIQMCSolver, leave out method, and set "
-            "an accuracy or walkers"
-        )
     if not settings.accuracy:
         return Plan.plain(system, settings)
     if outline.full_space and full_space.is_quicker(system, settings):

@@ -12,8 +12,10 @@ import numpy as np
 
 from gpuqmc._deadline import time_limit, unlimited
 from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.control.guide_check import GuideError
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.state import Scheme
+from gpuqmc._dynamics.state import Scheme, State
+from gpuqmc._dynamics.step.time_step import scale_of_run
 from gpuqmc._errors import InputError, RunError
 from gpuqmc._hamiltonian.system import Guess, System
 from gpuqmc._options.parsers import refuse_unknown
@@ -119,8 +121,20 @@ def build(plan: Plan, ranks: Ranks, stored_walkers: float = 0) -> Run:
 def drive(
     run: Run, clock: Clock, output: Output | None, watch: Watch, saved: bool = False
 ) -> Snapshot:
-    with watch(run) as watcher:
-        return Driver(run, clock, output, Mover(watcher, build)).drive(saved)
+    """A ladder whose guide fails starts again as the selected one, which needs none."""
+    try:
+        with watch(run) as watcher:
+            return Driver(run, clock, output, Mover(watcher, build)).drive(saved)
+    except GuideError as error:
+        cause = f"coupled cluster failed as a guide ({error})"
+    if not run.ladders:
+        raise RunError(f"{cause}: use the adaptive shift, or ask for an accuracy")
+    plan, ranks = Plan.of(run).without_guide(cause), run.ranks
+    vars(run).clear()  # its caller holds this object, but its memory is needed
+    with unlimited():
+        vars(run).update(vars(build(plan, ranks)))
+        starts.start(run)
+    return drive(run, Clock(clock.seconds, started=clock.started), output, watch)
 
 
 @contextmanager
@@ -210,6 +224,13 @@ def _surveyed(system: System, stored: Snapshot) -> System:
     return replace(system, guess=Guess(np.array(occupations), np.array([w for *_, w in leading])))
 
 
+def _is_outdated(plan: Plan, state: State) -> bool:
+    """It began before there was a choice of ladders, or with a step too short to settle."""
+    if plan.is_guided:
+        return state.energy_scale > 1.001 * scale_of_run(plan.system, plan.settings)
+    return not state.scheme.reason
+
+
 def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ranks) -> Run:
     state = stored.state
     plan = Plan(file.system(), settings, state.scheme, file.guide())
@@ -219,10 +240,11 @@ def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ran
             plan = replace(plan, scheme=replace(Scheme.of(settings), exact=exact))
     elif (
         state.climb
-        and not state.scheme.reason  # it began before there was a choice of ladders
+        and _is_outdated(plan, state)
         and not state.climb.meets(settings.accuracy, settings.target_error)
     ):
-        best = guided(ladder_plan(_surveyed(plan.system, stored), settings), ranks)
+        surveyed = _surveyed(plan.system, stored)
+        best = plan if plan.guide else guided(ladder_plan(surveyed, settings), ranks)
         if best.guide:
             run = build(best, ranks)
             run.first.state = replace(state, scheme=best.scheme)

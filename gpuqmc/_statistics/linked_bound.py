@@ -11,8 +11,14 @@ from gpuqmc._statistics.bound import Bound, rounding, trend
 from gpuqmc._statistics.linked_rung import LinkedRung
 
 STUDENT = 2.3  # error bars for 95%, as each is from a few tens of steps
+UNSETTLED = 2.0  # the drift misses the quick rows that follow the slow ones
 MOST_OUTSIDE = 0.5  # past this, the guess is as much of the wave function as the walkers are
 LEAST_LIKENESS = 0.8  # under this, the walkers have left the state that coupled cluster describes
+
+
+def began_too_early(rung: LinkedRung, accuracy: float) -> bool:
+    """Whether slow states stand in the way, more than the bias or the noise."""
+    return UNSETTLED * abs(rung.unsettled) > max(accuracy / 2, rung.bias, 1.5 * rung.error)
 
 
 def linked_bounds(rungs: Sequence[LinkedRung]) -> list[Bound]:
@@ -20,7 +26,8 @@ def linked_bounds(rungs: Sequence[LinkedRung]) -> list[Bound]:
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
         bias = max(rung.bias, trend(below, rung, (below.guessed, rung.guessed), sigmas=1.5))
-        uncertainty = math.hypot(bias, STUDENT * rung.error) + rounding(rung.scale)
+        uncertainty = math.hypot(bias, UNSETTLED * rung.unsettled, STUDENT * rung.error)
+        uncertainty += rounding(rung.scale)
         is_grounded = rung.outside <= MOST_OUTSIDE and rung.likeness >= LEAST_LIKENESS
         found.append(Bound(rung, bias, uncertainty if is_grounded else None))
     return found

@@ -2,20 +2,27 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._statistics.reblocking import residuals
 
-# Shares of the links' size: their second order, and its doubt.
-SECOND_ORDER, SECOND_ORDER_DOUBT = 0.3, 0.2
-CONNECTED = 0.005  # (T) over CCSD's energy, under which triples are products, with no second order
-SINGLES_DOUBT = 0.5  # more, for the singles' weight over the doubles': Phi's triples ignore them
-OVERSCALED = 0.45  # the share of the doubles' scaling that weak ones should not have had
-# The doubt of products of doubles: the least, and a multiple of the error of CCSD(T).
-DOUBLES_DOUBT, FAILURE_DOUBT = 0.025, 3.0
 BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the error bar
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Of the links' size, in the energy and its bias. They are empirical: see benchmarks/fit.py."""
+
+    second_order: float = 0.3
+    connected: float = 0.005  # (T) over CCSD's energy, under which triples are mere products
+    overscaled: float = 0.45  # of the doubles' scaling, which weak ones should not have had
+    second_order_doubt: float = 0.2
+    singles_doubt: float = 0.5  # more, for the singles' weight: Phi's triples ignore them
+    doubles_doubt: float = 0.025  # of products of doubles
+    failure_doubt: float = 3.0  # more, for the error of CCSD(T)
 
 
 def long_step_error(numerator: NDArray[np.float64], denominator: NDArray[np.float64]) -> float:
@@ -46,7 +53,9 @@ class LinkedRung:
     likeness: float = 1.0  # the squared overlap of the sample's core with the rung's first
     scaling: float = 0.0  # by which Phi's doubles exceed CCSD's, as a share
     singles: float = 0.0  # their weight in CCSD, over the doubles'
+    unsettled: float = 0.0  # what the energy has yet to lose, by the drift of the weights
     kept_correction: float | None = None  # to `projected`, from an older release's rule
+    shares: ClassVar[Shares] = Shares()
 
     @property
     def guessed(self) -> float:
@@ -78,13 +87,13 @@ class LinkedRung:
         Phi's scaling overrates the weak doubles, which triples strengthen less than the rest."""
         if self.kept_correction is not None:
             return self.projected + self.kept_correction
-        overrated = OVERSCALED * self.scaling * self.of_doubles
-        share = SECOND_ORDER * min(self.scaling / CONNECTED, 1.0)
+        overrated = self.shares.overscaled * self.scaling * self.of_doubles
+        share = self.shares.second_order * min(self.scaling / self.shares.connected, 1.0)
         return self.projected - share * self.perturbative + overrated
 
     @property
     def bias(self) -> float:
         """A bound on the systematic error, from this rung alone."""
-        share = DOUBLES_DOUBT + FAILURE_DOUBT * self.beyond_ccsd_t
-        doubt = math.hypot(SECOND_ORDER_DOUBT, SINGLES_DOUBT * self.singles)
+        share = self.shares.doubles_doubt + self.shares.failure_doubt * self.beyond_ccsd_t
+        doubt = math.hypot(self.shares.second_order_doubt, self.shares.singles_doubt * self.singles)
         return math.hypot(doubt * self.perturbative, share * self.of_doubles)

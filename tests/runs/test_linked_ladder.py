@@ -49,11 +49,17 @@ def turned(eri, left, right):
     return np.einsum("pqrs,pi,qj,rk,sl->ijkl", eri, left, left, right, right, optimize=True)
 
 
-def assert_linked_and_bounded(result, exact, accuracy=1e-3):
-    """The bound is for 95%. Among so many runs, allow two sigmas more."""
-    assert (result.to_dict()["method"], result.converged, result.warnings) == ("linked", True, [])
-    assert abs(result.energy - exact) <= result.uncertainty + 2 * result.error
-    assert result.uncertainty <= accuracy
+def linked_and_bounded(source, exact, accuracy=1e-3, **options):
+    """A bound for 95% holds for two seeds of three, but once in 140 tries. Returns the last run."""
+    held = 0
+    for seed in 1, 2, 3:
+        result = gpuqmc.run(source, accuracy=accuracy, seed=seed, **options, **QUIET)
+        assert (result.to_dict()["method"], result.warnings) == ("linked", [])
+        assert result.converged and result.uncertainty <= accuracy
+        held += abs(result.energy - exact) <= result.uncertainty
+        if held == 2:
+            return result
+    pytest.fail(f"the bound held for {held} of three seeds")
 
 
 @pytest.mark.parametrize(
@@ -67,16 +73,16 @@ def assert_linked_and_bounded(result, exact, accuracy=1e-3):
 )
 def test_spins_and_cores(name, options):
     _, spin, _, electrons = CASES[name]
-    result = gpuqmc.run(arrays(name), electrons=electrons, **{"spin": spin} | options, **QUIET)
-    assert_linked_and_bounded(result, solved(name).e_tot)
+    options = {"spin": spin} | options
+    linked_and_bounded(arrays(name), solved(name).e_tot, electrons=electrons, **options)
 
 
 @pytest.mark.parametrize("kind", ["not canonical", "not Hartree-Fock"])
 def test_other_orbitals(kind):
     h1, eri, constant = arrays("water")
     u = block_diag(turn(4, 0.3), turn(6, 0.3)) if kind == "not canonical" else turn(10, 0.02)
-    result = gpuqmc.run((u.T @ h1 @ u, turned(eri, u, u), constant), electrons=8, **QUIET)
-    assert_linked_and_bounded(result, solved("water").e_tot)
+    source = u.T @ h1 @ u, turned(eri, u, u), constant
+    linked_and_bounded(source, solved("water").e_tot, electrons=8)
 
 
 def test_unrestricted_orbitals():
@@ -88,8 +94,7 @@ def test_unrestricted_orbitals():
     a, b = (np.linalg.eigh(active.T @ fock @ active)[1] for fock in whole.get_fock())
     h1, eri, constant = arrays("NH2")
     blocks = [turned(eri, *pair) for pair in ((a, a), (a, b), (b, b))]
-    result = gpuqmc.run(([a.T @ h1 @ a, b.T @ h1 @ b], blocks, constant), electrons=7, **QUIET)
-    assert_linked_and_bounded(result, cas.e_tot)
+    linked_and_bounded(([a.T @ h1 @ a, b.T @ h1 @ b], blocks, constant), cas.e_tot, electrons=7)
 
 
 def test_a_fcidump_in_order_of_irrep_with_no_orbital_energies():
@@ -102,8 +107,7 @@ def test_a_fcidump_in_order_of_irrep_with_no_orbital_energies():
         "FCIDUMP", u.T @ h1 @ u, turned(eri, u, u), cas.ncas, 7, constant, 1, labels
     )
     Path("FCIDUMP").write_text(Path("FCIDUMP").read_text().replace("ISYM=1", "ISYM=2"))
-    result = gpuqmc.run("FCIDUMP", **QUIET)
-    assert_linked_and_bounded(result, cas.e_tot)
+    result = linked_and_bounded("FCIDUMP", cas.e_tot)
     frozen = [0, *range(1 + cas.ncas, cas.mol.nao)]
     expected = cc.UCCSD(cas._scf.to_uhf(), frozen=frozen).run()
     assert result.ccsd_t_energy == pytest.approx(expected.e_tot + expected.ccsd_t(), abs=2e-4)
@@ -127,9 +131,9 @@ def in_hartree():
 def test_the_unit_and_origin_of_energy_do_not_matter(unit, offset):
     (h1, eri, constant), plain = arrays("water"), in_hartree()
     system = unit * (h1 + offset / 100 * np.eye(10)), unit * eri, unit * constant + offset
-    result = gpuqmc.run(system, electrons=8, accuracy=unit * 1e-3, **QUIET)
     origin = offset * (1 + 8 / 100)
-    assert_linked_and_bounded(result, unit * solved("water").e_tot + origin, unit * 1e-3)
+    exact = unit * solved("water").e_tot + origin
+    result = linked_and_bounded(system, exact, unit * 1e-3, electrons=8)
     assert (result.ccsd_t_energy - origin) / unit == pytest.approx(plain.ccsd_t_energy, abs=1e-7)
     assert result.uncertainty / unit == pytest.approx(plain.uncertainty, rel=0.5)
     first, plain_first = (each.to_dict()["rungs"][0] for each in (result, plain))

@@ -34,16 +34,39 @@ class LinkedCore(Sampler):
     def __init__(self, simulation: Simulation) -> None:
         self._simulation = simulation
         self._shifts = [cast(LinkedShift, replica.shift_kind) for replica in simulation.replicas]
-        self._first = self._sums = np.zeros(0)  # on the core: as it was chosen, and as sampled
-        self._links, self._steps = np.zeros((LEVELS, KINDS)), 0
-        self._diagonal: Vector | None = None  # the core's H_ii, once they are needed
+        self.shift = self._shifts[0]
+        self._start_from(np.zeros(0))
+
+    def _start_from(self, first: Vector) -> None:
+        """The coefficients with which the core was chosen."""
+        self._first = first
+        self._energies: Vector | None = None
+        self._trial: Vector | None = None
+        self._foretold: float | None = None
+        self.clear(self._simulation)
+
+    def clear(self, ensemble: Ensemble) -> None:
+        self._sums, self._links = np.zeros(len(self._first)), np.zeros((LEVELS, KINDS))
+        self._steps = 0
 
     @property
     def guide(self) -> Guide:
-        return self._shifts[0].guide
+        return self.shift.guide
 
-    def slowness(self, tau: float) -> float:
-        return self._shifts[0].slowness(tau)
+    def energies(self) -> Vector:
+        """The core's H_ii - E_ref."""
+        if self._energies is None:
+            each = self._simulation
+            diagonal = each.model.diagonal_energies(each.subspaces.core)
+            self._energies = diagonal - each.reference_energy
+        return self._energies
+
+    def trial(self) -> Vector:
+        """The trial function, on the core."""
+        if self._trial is None:
+            subspaces = self._simulation.subspaces
+            self._trial = self._first * np.isin(subspaces.core.hashes, subspaces.trial.hashes)
+        return self._trial
 
     def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
         if ensemble.state.sampling_from is not None:
@@ -97,6 +120,12 @@ class LinkedCore(Sampler):
         tow = TOW * time_step.typical_ratio / time_step.energy_scale
         return (1 + tow) * np.cumsum(np.abs(values))
 
+    def foretold_population(self, overlap: float) -> float:
+        """That of the first coefficients, at this overlap with the trial function."""
+        if self._foretold is None:
+            self._foretold = self.walkers_for(self._first)[-1] / math.fsum(self.trial() ** 2)
+        return overlap * self._foretold
+
     def install(
         self, rows: Determinants, values: Vector, on_reference: float, trial_size: int | None = None
     ) -> float:
@@ -107,9 +136,7 @@ class LinkedCore(Sampler):
         simulation, state = self._simulation, self._simulation.state
         leading = slice(trial_size or round(TRIAL_FACTOR * math.sqrt(len(rows))))
         by_hash = np.argsort(rows.hashes, kind="stable")
-        self._first, self._sums = values[by_hash], np.zeros(len(rows))
-        self._links, self._steps = np.zeros((LEVELS, KINDS)), 0
-        self._diagonal = None
+        self._start_from(values[by_hash])
         overlap = math.fsum(values[leading] ** 2)
         for shift in self._shifts:
             shift.begin(state.energy_scale, math.fsum(values**2) / overlap - 1)
@@ -131,10 +158,7 @@ class LinkedCore(Sampler):
         weights[:] = model.backend.upload((1e3 * vector).astype(np.float32))
         replica.kernels.project_core(replica.core_size)
         coupled = replica.core_changes().astype(np.float64) / (-1e3 * simulation.state.tau)
-        if self._diagonal is None:
-            self._diagonal = model.diagonal_energies(simulation.subspaces.core)
-        own = self._diagonal - simulation.reference_energy
-        excess = math.fsum(vector * (own * vector + coupled)) / math.fsum(vector**2)
+        excess = math.fsum(vector * (self.energies() * vector + coupled)) / math.fsum(vector**2)
         return simulation.reference_energy + excess
 
     def arrays(self) -> Arrays:

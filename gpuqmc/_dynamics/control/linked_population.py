@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gpuqmc._dynamics.control.guide_check import check_guide
 from gpuqmc._dynamics.control.holds import Hold
 from gpuqmc._dynamics.control.linked_core import LinkedCore
 from gpuqmc._dynamics.control.schedules import Schedule
@@ -75,6 +76,7 @@ class LinkedPopulation(Schedule):
 
     def after_step(self, results: list[Totals]) -> None:
         state = self.simulation.state
-        steps = SETTLING_STEPS * self._core.slowness(state.tau)
+        check_guide(self.simulation, self._core)
+        steps = SETTLING_STEPS * self._core.shift.slowness(state.tau)
         if state.sampling_from is None and state.step >= state.growth_from + steps:
             state.sampling_from = state.step

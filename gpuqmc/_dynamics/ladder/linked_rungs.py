@@ -2,13 +2,15 @@
 
 import math
 
+from gpuqmc._dynamics.control.guide_check import GuideError, check_guide
 from gpuqmc._dynamics.control.holds import LEAST_COUPLING, OverlapHold
 from gpuqmc._dynamics.control.linked_core import LinkedCore
 from gpuqmc._dynamics.control.linked_population import LEAST_WEIGHT
 from gpuqmc._dynamics.ladder.rungs import Rungs
+from gpuqmc._dynamics.ladder.settling import Settling
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
-from gpuqmc._statistics.linked_bound import STUDENT
+from gpuqmc._statistics.linked_bound import STUDENT, began_too_early
 from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
 
 FIRST_SIZE, LARGEST_CORE = 1000, 500_000
@@ -17,6 +19,8 @@ LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
 FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
 # The leading coefficients leave CCSD's on the first rung, where steps are cheap.
 FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 24, 11, 20
+MOST_SETTLING_STEPS = 200  # until then, a sample that still drifts is taken again
+CROWDED = 10  # times the population that the guide foretells, which a sound run hardly passes
 LONGEST_SAMPLE = 70  # steps: more than the ladder's last review, as an error bar may fall by chance
 
 
@@ -34,6 +38,7 @@ class LinkedRungs(Rungs):
     def __init__(self, simulation: Simulation) -> None:
         super().__init__(simulation)
         self._core = simulation.samplers["linked"] = LinkedCore(simulation)
+        self._settling = simulation.samplers["settling"] = Settling(self._core)
 
     def build_first(self, size: int | None) -> None:
         """A stored run of another ladder keeps its rungs."""
@@ -76,15 +81,31 @@ class LinkedRungs(Rungs):
     def _own_rungs(self) -> int:
         return sum(isinstance(rung, LinkedRung) for rung in self.climb.rungs)
 
+    def after_step(self) -> None:
+        (population,) = self.simulation.state.populations
+        if population > CROWDED * self._core.foretold_population(self.climb.overlap):
+            raise GuideError("the population exploded")
+        check_guide(self.simulation, self._core)
+
     def has_settled(self, steady_from: int) -> bool:
         state = self.simulation.state
         steps = SETTLING_STEPS if self._own_rungs() else FIRST_SETTLING_STEPS
-        return state.step >= state.growth_from + steps * self._core.slowness(state.tau)
+        return state.step >= state.growth_from + steps * self._core.shift.slowness(state.tau)
 
     def begin_sample(self) -> float:
         return SAMPLING_STEPS
 
-    def measure(self, sampling_from: int) -> LinkedRung:
+    def measure(self, sampling_from: int) -> LinkedRung | None:
+        state = self.simulation.state
+        if self._settling.steps < state.step - sampling_from:  # a release that did not follow it
+            return None
+        rung = self._measured(sampling_from)
+        is_checked = any(isinstance(each, LinkedRung) for each in self._lower_rungs())
+        has_time = state.step - state.growth_from < MOST_SETTLING_STEPS
+        is_early = is_checked and has_time and began_too_early(rung, self.accuracy)
+        return self._unless_early(rung, is_early)
+
+    def _measured(self, sampling_from: int) -> LinkedRung:
         simulation, state = self.simulation, self.simulation.state
         rows, links = simulation.history.rows[sampling_from:], self._core.mean_links
         numerator, denominator = rows["numerator"], rows["denominator"]
@@ -103,6 +124,7 @@ class LinkedRungs(Rungs):
             likeness=self._core.likeness(),
             links=links[2:].tolist(),
             scaling=self._core.guide.scaling,
+            unsettled=self._settling.unsettled(state.tau),
             singles=self._core.guide.singles_ratio,
         )
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,8 @@ from gpuqmc._statistics.bound import Rung, dressing_of, rounding
 from gpuqmc._statistics.linked_rung import LinkedRung
 from gpuqmc._statistics.short_series import short_series_error
 from gpuqmc._tables.model import Determinants
+
+AnyRung = TypeVar("AnyRung", Rung, LinkedRung)
 
 FIRST_SIZE, LARGEST_CORE = 1000, 100_000
 LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
@@ -84,6 +87,9 @@ class Rungs(Saved, ABC):
     def next_demand(self) -> tuple[float, int]:
         """About how many walkers each replica will have on the next rung, and its core's size."""
 
+    def after_step(self) -> None:
+        pass
+
     @abstractmethod
     def has_settled(self, steady_from: int) -> bool: ...
 
@@ -98,6 +104,20 @@ class Rungs(Saved, ABC):
     @abstractmethod
     def measure(self, sampling_from: int) -> Rung | LinkedRung | None:
         """None if the sample began too early, and must be taken again."""
+
+    def _lower_rungs(self) -> list[Rung | LinkedRung]:
+        began = self.simulation.state.growth_from
+        return [each for each in self.climb.rungs if each.last_step <= began]
+
+    def _unless_early(self, rung: AnyRung, is_early: bool) -> AnyRung | None:
+        """A sample that began too early still counts, until the next takes its place."""
+        climb = self.climb
+        climb.rungs[:] = [*self._lower_rungs(), rung]
+        if is_early and not climb.has_solved(self.accuracy):
+            return None
+        if climb.reviews == 0:
+            climb.rungs.pop()
+        return rung
 
     @abstractmethod
     def needs_higher(self) -> bool:
@@ -205,19 +225,12 @@ class ResidualRungs(Rungs):
         return steps_between_passes(self.simulation.state.scaled_tau)
 
     def measure(self, sampling_from: int) -> Rung | None:
-        """A sample that began too early still counts, until the next takes its place."""
-        state, climb = self.simulation.state, self.climb
+        state = self.simulation.state
         if not self._relaxation.is_open:  # it began in a release that did not follow the core
             return None
         rung = self._measured(sampling_from)
-        lower = [each for each in climb.rungs if each.last_step <= state.growth_from]
-        climb.rungs[:] = [*lower, rung]
         is_whole = state.time_since(sampling_from) > SAMPLING_TIME / 2
-        if is_whole and rung.began_too_early(self.accuracy) and not climb.has_solved(self.accuracy):
-            return None
-        if climb.reviews == 0:
-            climb.rungs.pop()
-        return rung
+        return self._unless_early(rung, is_whole and rung.began_too_early(self.accuracy))
 
     def _measured(self, sampling_from: int) -> Rung:
         simulation, state = self.simulation, self.simulation.state

@@ -37,6 +37,7 @@ class Ladder(Schedule):
 
     def after_step(self, results: list[Totals]) -> None:
         state = self.simulation.state
+        self.rungs.after_step()
         if not self._steers:
             return
         if state.sampling_from is None:

@@ -65,6 +65,9 @@ class LinkedShift(ShiftKind):
         """How many times more slowly than a small molecule's the core's lowest rows relax."""
         return max(-INERTIA * tau * self.guide.correlation / LEAST_INERTIA, 1.0)
 
+    def inertia(self, tau: float) -> float:
+        return LEAST_INERTIA * self.slowness(tau)
+
     def equip(self, replica: Population, time_step: TimeStep) -> None:
         super().equip(replica, time_step)
         context, effort, self._scale = replica.context, time_step.effort, time_step.energy_scale
@@ -72,7 +75,7 @@ class LinkedShift(ShiftKind):
         if not len(self._scores):
             self._scores = self.guide.scores(replica.model.system)
         sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
-        inertia = LEAST_INERTIA * self.slowness(time_step.tau)
+        inertia = self.inertia(time_step.tau)
         context.update("links", sums=sums, seed=replica.link_seed, inertia=inertia)
         context["step.method"] = constant("kLinkedMethod")
         context["step.lone_effort"] = LONE_SHARE * math.sqrt(effort)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuqmc._hamiltonian.scale import energy_scale
+from gpuqmc._hamiltonian.scale import energy_scale, valence_scale
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 
@@ -19,8 +19,12 @@ MOST_EFFORT = 8
 
 
 def scale_of_run(system: System, settings: Settings) -> float:
-    """At a set population a molecule keeps the hartree, in which the paper's method is stated."""
-    scale = float(np.float32(energy_scale(system)))  # as the kernels have it
+    """At a set population a molecule keeps the hartree, in which the paper's method is stated.
+
+    The linked shift's step is stable at any energy, so it can follow the valence electrons.
+    """
+    scale_of = valence_scale if settings.method == "linked" else energy_scale
+    scale = float(np.float32(scale_of(system)))  # as the kernels have it
     is_molecular = MOLECULAR_SCALES[0] <= scale <= MOLECULAR_SCALES[1]
     return 1.0 if is_molecular and not settings.accuracy and settings.method != "linked" else scale
 

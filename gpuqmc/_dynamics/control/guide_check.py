@@ -1,0 +1,34 @@
+"""Notices within a few steps that the walkers have left the guide, whose links are then wrong."""
+
+import numpy as np
+
+from gpuqmc._dynamics.control.linked_core import LinkedCore
+from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS
+
+FEWEST_RECENT, MOST_RECENT = 5, 40  # steps
+SETTLING_STEPS = 8  # after which a sound start has shed most of its error
+# Of the guide's correlation energy: how far the walkers may be from it at first, and once settled.
+# Where one determinant dominates, CCSD(T) is off by a tenth of the second at most.
+WILD, FAILED = 1.0, 0.2
+NEGLIGIBLE = 1e-4  # scaled
+
+
+class GuideError(Exception):
+    """Its text is the cause. A ladder then goes another way, and any other run stops."""
+
+
+def check_guide(simulation: Simulation, core: LinkedCore) -> None:
+    """After a step. Noise may carry some steps far off, but not all the recent ones to one side."""
+    state, correlation = simulation.state, core.guide.correlation
+    steps = state.step - state.growth_from
+    if steps < BIRTH_STEPS + FEWEST_RECENT:
+        return
+    rows = simulation.history.rows[-min(max(steps // 3, FEWEST_RECENT), MOST_RECENT) :]
+    guided = simulation.reference_energy + correlation
+    excesses = rows["numerator"] / np.where(rows["denominator"], rows["denominator"], 1) - guided
+    least = max(excesses.min(), -excesses.max())
+    has_settled = steps - len(rows) >= SETTLING_STEPS * core.shift.slowness(state.tau)
+    allowed = (FAILED if has_settled else WILD) * abs(correlation)
+    if least > max(allowed, NEGLIGIBLE * state.energy_scale):
+        raise GuideError(f"the walkers' energy stayed over {1e3 * least:.0f} mHa from CCSD(T)")
