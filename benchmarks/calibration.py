@@ -3,7 +3,8 @@
     python benchmarks/calibration.py first --folder calibration
 
 The runs are kept off the exact route. Each is stored as it ends, and is not run again, so use a
-new folder for a new rule. Fix the rule on the first half, and then run the second half once.
+new folder for a new rule. Fix the rule on the first half, and then run the second half once. A
+record also has every measurement of its rungs, from which fit.py fits the rule.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import json
 import math
 import statistics
 from contextlib import nullcontext
+from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,9 +25,10 @@ from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.arrays import draft_from_arrays
 from gpuqmc._report.result import Result
+from gpuqmc._runs.cost import second_order
 from gpuqmc._runs.goal import Goal
 from gpuqmc._runs.session import run_new
-from gpuqmc._runs.snapshot import Clock, take_snapshot
+from gpuqmc._runs.snapshot import Clock, Snapshot, take_snapshot
 from gpuqmc._runs.watcher import Watcher
 from gpuqmc._states.assemble import assemble
 
@@ -38,9 +41,15 @@ class Statements(Watcher):
 
     def __init__(self) -> None:
         self.bounds: list[tuple[float, float]] = []  # energies and uncertainties
+        self.measurements: list[Record] = []
         self._last: object = None
 
-    def note(self, result: Result) -> None:
+    def note(self, snapshot: Snapshot) -> None:
+        result, climb = Result(snapshot), snapshot.state.climb
+        if climb and climb.rungs:
+            measured = {"number": len(climb.rungs), "size": climb.size, **asdict(climb.rungs[-1])}
+            if measured["last_step"] != (self.measurements or [{}])[-1].get("last_step"):
+                self.measurements.append(measured)
         stated = result.energy, result.uncertainty
         if result.uncertainty is not None and stated not in self.bounds:
             self.bounds.append((result.energy, result.uncertainty))
@@ -49,7 +58,7 @@ class Statements(Watcher):
         climb = goal.run.first.state.climb
         if climb and climb.rungs and climb.rungs[-1] is not self._last:
             self._last = climb.rungs[-1]
-            self.note(Result(take_snapshot(goal.run, Clock(), "running")))
+            self.note(take_snapshot(goal.run, Clock(), "running"))
 
 
 def loaded(name: str, problem: Problem) -> System:
@@ -68,15 +77,16 @@ def runs_of(name: str, build: Any, arguments: argparse.Namespace) -> list[Record
         if not path.exists():
             if arguments.stored_only:
                 continue
-            unit, known = problem().unit, arguments.exact_folder / f"{name}-exact.json"
-            if not known.exists():
-                known.write_text(json.dumps(problem().exact()))
-            exact, heard = json.loads(known.read_text()), Statements()
+            unit, kept = problem().unit, arguments.exact_folder / f"{name}-exact.json"
+            if not kept.exists():
+                kept.write_text(json.dumps(problem().exact()))
+            exact, heard = json.loads(kept.read_text()), Statements()
             accuracy = min(max(arguments.accuracy * unit, 1e-5), 1.0)  # the option's range
             options = {"accuracy": accuracy, "max_time": arguments.seconds, "seed": seed}
             options |= {"threads": arguments.threads, "_plan": Outline(full_space=False)}
             snapshot = run_new(system(), options, Ranks(), lambda *_, h=heard: nullcontext(h))
-            heard.note(result := Result(snapshot))
+            heard.note(snapshot)
+            result, clock, known = Result(snapshot), snapshot.clock, second_order(system())
             record = {
                 "name": name,
                 "status": result.status,
@@ -85,6 +95,13 @@ def runs_of(name: str, build: Any, arguments: argparse.Namespace) -> list[Record
                 "doubt": problem().doubt / unit,
                 "is_wrong_spin": result.multiplicity not in (None, problem().multiplicity),
                 "bounds": [[(e - exact) / unit, bound / unit] for e, bound in heard.bounds],
+                "seed": seed,
+                "reason": snapshot.state.scheme.reason,
+                "exact": exact,
+                "unit": unit,
+                "second_order": known and asdict(known),
+                "walker_seconds": clock.steady_seconds / (clock.steady_walker_steps or 1),
+                "measurements": heard.measurements,
             }
             path.write_text(json.dumps(record))
         records.append(record := json.loads(path.read_text()))

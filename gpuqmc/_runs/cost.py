@@ -1,6 +1,6 @@
 """What a linked ladder will cost, before it starts: a model, from second-order amplitudes.
 
-Its constants describe the molecules of docs/accuracy.md, on one core of the machine named there.
+benchmarks/fit.py fits its constants, for one core of the machine that docs/accuracy.md names.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import numpy as np
 from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SIZE, LARGEST_CORE
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._hamiltonian.mean_field import fock_matrix
-from gpuqmc._hamiltonian.scale import energy_scale, excitations
+from gpuqmc._hamiltonian.scale import excitations, valence_scale
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs import memory
@@ -31,10 +31,20 @@ class Cost:
     couplings: float  # in its core
 
 
-def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
+@dataclass(frozen=True)
+class SecondOrder:
+    """All that the forecast knows of a Hamiltonian."""
+
+    coupling: float  # the scaled sum of the reference's |H_ij|
+    correlation: float  # above 0
+    weight: float  # of the doubles, beside the reference's
+    doubles: float  # how many of them count
+    rows_each: int  # with no spin pairs, the same reach takes twice the rows
+
+
+def second_order(system: System) -> SecondOrder | None:
     """None if no excitation is coupled to the reference."""
-    assert settings.accuracy is not None
-    integrals, scale = replace(system.integrals, spin_penalty=0.0), energy_scale(system)
+    integrals, scale = replace(system.integrals, spin_penalty=0.0), valence_scale(system)
     sums = np.zeros(4)
     fock = fock_matrix(integrals, system.reference)
     for squares, gaps in excitations(integrals, system.reference, fock):
@@ -44,18 +54,24 @@ def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
     coupling, total, weight, correlation = sums.tolist()
     if not weight:
         return None
-    doubles = total * total / weight  # that count
+    doubles, rows_each = total * total / weight, len(set(system.electrons))
+    return SecondOrder(coupling / scale, correlation, weight, doubles, rows_each)
 
+
+def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
+    assert settings.accuracy is not None
+    if (known := second_order(system)) is None:
+        return None
     size = 2.0 * FIRST_SIZE
-    size *= growth_to(*prior(size, correlation, weight, doubles), settings.accuracy)
-    if len(set(system.electrons)) > 1:  # with no spin pairs, the same reach takes twice the rows
-        size *= 2
-    walkers, core = size * max(coupling / scale, 10) / 3, int(min(size, LARGEST_CORE))
+    at_first = prior(size, known.correlation, known.weight, known.doubles)
+    size *= known.rows_each * growth_to(*at_first, settings.accuracy)
+    walkers, core = size * max(known.coupling, 10) / 3, int(min(size, LARGEST_CORE))
     filled = sum(system.electrons) / 2
-    seconds = STEPS * walkers * (WALKER_SECONDS + COUPLING_SECONDS * coupling / scale)
+    seconds = STEPS * walkers * (WALKER_SECONDS + COUPLING_SECONDS * known.coupling)
     seconds += 1 + CCSD_T_SECONDS * filled**3 * (system.orbitals - filled) ** 4
     scheme = Scheme.of(settings)
-    fixed = memory.plan(system, settings, scheme=scheme).fixed_bytes + integrals.two_body.nbytes
+    fixed = memory.plan(system, settings, scheme=scheme).fixed_bytes
+    fixed += system.integrals.two_body.nbytes
     couplings = memory.linked_couplings(core)
     of_rung = memory.rung_bytes(system, scheme, walkers, core, couplings)
     return Cost(seconds, walkers, fixed + of_rung, size, STEPS, couplings)
