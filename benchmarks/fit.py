@@ -12,7 +12,7 @@ import json
 import math
 import statistics
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,8 @@ class Statement:
             kind = type("Refitted", (LinkedRung,), {"shares": shares})
             found = best_of(linked_bounds([kind(**each) for each in fields]))
         else:
-            found = best_of(bounds([Rung(**f | {"decay": Decay(**f["decay"])}) for f in fields]))
+            rungs = [replace(Rung(**each), decay=Decay(**each["decay"])) for each in fields]
+            found = best_of(bounds(rungs))
         assert found is not None
         return found
 
