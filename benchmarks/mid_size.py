@@ -30,7 +30,7 @@ def source_of(name: str, folder: Path) -> str:
 
 def timed_run(source: str, output: Path, *options: str) -> dict[str, Any]:
     """The command's JSON, with its seconds from start to end: by the clock, and of the CPU."""
-    command = [sys.executable, "-m", "gpuqmc", "run", source, "--json", "--backend=cpu", *options]
+    command = [sys.executable, "-m", "gpuqmc", "run", source, "--json", *options]
     before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
     printed = subprocess.run(
         [*command, "--overwrite", f"--output={output}"], capture_output=True, check=True
@@ -49,7 +49,8 @@ def molecules(arguments: Arguments) -> Iterator[str]:
     yield "| molecule | CCSD(T), mHa | error | bound | status | core | seconds |"
     limits = f"--accuracy={arguments.accuracy}", f"--max-time={arguments.max_time}"
     for name in arguments.names:
-        run = timed_run(source_of(name, arguments.folder), arguments.folder / f"{name}.h5", *limits)
+        source, output = source_of(name, arguments.folder), arguments.folder / f"{name}.h5"
+        run = timed_run(source, output, *limits, f"--backend={arguments.backend}")
         ccsd_t = f"{1e3 * (run['ccsd_t_energy'] - FCI[name]):+.1f}" if run["ccsd_t_energy"] else ""
         core = run["rungs"][-1]["core_size"] if run["rungs"] else 0
         yield f"| {name} | {ccsd_t} | {cells(name, run)} | {core:,} | {run['wall_seconds']:.0f} |"
@@ -63,6 +64,7 @@ def copies(arguments: Arguments) -> Iterator[str]:
             whole = fragments.local(part, count)
             system, walkers = loaded(name, whole), 2e4
             options: dict[str, Any] = {"method": "linked", "core_size": 20 * count}
+            options["backend"] = arguments.backend
             for steps in 30, 30, 300:  # the first two find the population
                 result = gpuqmc.run(system, walkers=walkers, steps=steps, progress=False, **options)
                 on_reference = result.history["reference_denominator"][-steps // 2 :].mean()
@@ -77,8 +79,9 @@ def _at_population(name: str, method: str, walkers: float, arguments: Arguments)
     if not kept.exists():
         options = f"--method={method}", f"--walkers={walkers:g}", "--spin-pairs"
         limits = f"--max-time={arguments.max_time}", "--core-delay=300"
+        backend = f"--backend={arguments.backend}"
         source, output = source_of(name, arguments.folder), kept.with_suffix(".h5")
-        kept.write_text(json.dumps(timed_run(source, output, *options, *limits)))
+        kept.write_text(json.dumps(timed_run(source, output, *options, *limits, backend)))
     run = json.loads(kept.read_text())
     return walkers, run["energy"], run["error"]
 
@@ -117,6 +120,7 @@ def main() -> None:
     parser.add_argument("case", choices=cases)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(FCI)}")
     parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
+    parser.add_argument("--backend", choices=("auto", "cpu", "cuda"), default="auto")
     parser.add_argument("--accuracy", type=float, default=2e-3)
     parser.add_argument("--max-time", type=float, default=120, help="of each run, in seconds")
     parser.add_argument("--walkers", type=float, nargs="+", default=[3e4, 1e5, 3e5], help="shifts'")

@@ -1,4 +1,5 @@
 import os
+import re
 
 import pytest
 
@@ -17,12 +18,28 @@ def private_cache(tmp_path_factory):
         yield
 
 
+def pytest_addoption(parser):
+    parser.addoption("--cpu-stands-in", action="store_true", help="for the GPU, in a rehearsal")
+
+
+@pytest.fixture(scope="session")
+def real_gpu(request):
+    """Tests that were asked for by `-m gpu` fail without one. In a whole run they are skipped."""
+    asked = "cpu" if request.config.getoption("cpu_stands_in") else "cuda"
+    try:
+        return choose_backend(Settings(backend=asked, threads=1), Ranks())
+    except InputError as error:
+        missing = str(error)
+    if re.search(r"\bgpu\b", request.config.getoption("markexpr")):
+        pytest.fail(missing, pytrace=False)
+    pytest.skip(missing)
+
+
 @pytest.fixture(scope="session", params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def backend(request):
-    try:
-        return choose_backend(Settings(backend=request.param, threads=1), Ranks())
-    except InputError as error:
-        pytest.skip(str(error))
+    if request.param == "cuda":
+        return request.getfixturevalue("real_gpu")
+    return choose_backend(Settings(backend="cpu", threads=1), Ranks())
 
 
 @pytest.fixture

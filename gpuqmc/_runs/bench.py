@@ -97,7 +97,10 @@ def settle(run: Run) -> float:
     return perf_counter() - started
 
 
-def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
+def steady_run(
+    source: Any, options: Mapping[str, Any], ranks: Ranks
+) -> tuple[Run, dict[str, float]]:
+    """With the seconds that its tables and its subspaces took."""
     source, system_options, settings = session.at_set_population(source, options)
     plan = shared_plan(
         partial(load_system, source, system_options), system_options, settings, ranks
@@ -116,12 +119,16 @@ def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, An
         starts.on_reference(run, share=500)  # nearer the reference's final weight: a short growth
         setup = perf_counter() - started
         subspaces = settle(run)
-    steps = settings.steps or min(max(round(WALKER_STEPS / settings.walkers), 5), 2000)
+    return run, {"setup_seconds": setup, "subspace_seconds": subspaces}
+
+
+def bench(source: Any, options: Mapping[str, Any], ranks: Ranks) -> dict[str, Any]:
+    run, seconds = steady_run(source, options, ranks)
+    steps = run.settings.steps or min(max(round(WALKER_STEPS / run.settings.walkers), 5), 2000)
     return {
-        "system": system.name,
+        "system": run.system.name,
         "backend": run.model.backend.description,
-        "setup_seconds": setup,
-        "subspace_seconds": subspaces,
+        **seconds,
         **time_steps(run, steps),
     }
 

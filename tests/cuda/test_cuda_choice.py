@@ -160,9 +160,6 @@ def test_the_selftest_names_the_kernel_that_differs(gpu, wrong_bit, monkeypatch)
 
 
 @pytest.mark.gpu
-def test_the_selftest_passes_on_a_real_gpu():
-    try:
-        found, text = selftest.selftest()
-    except InputError as missing:
-        pytest.skip(str(missing))
+def test_the_selftest_passes_on_a_real_gpu(real_gpu):
+    found, text = selftest.selftest()
     assert found["passed"], text

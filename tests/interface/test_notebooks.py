@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
@@ -33,6 +31,9 @@ def has_picture(notebook):
 @pytest.mark.notebook
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
+    import nbclient  # which `pytest -m gpu` must do without
+    import nbformat
+
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(CHECKS.get(path.stem, "")))
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
@@ -41,6 +42,8 @@ def test_notebook(path, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", CHECKS)
 def test_a_visitor_sees_the_results(name):
+    import nbformat
+
     notebook = nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))

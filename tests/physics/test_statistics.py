@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pyblock
 import pytest
 import scipy.signal
 from scipy.signal import lfilter
@@ -37,6 +36,8 @@ def test_the_covariance_cancels_shared_noise():
 
 
 def test_against_pyblock():
+    import pyblock  # which `pytest -m gpu` must do without
+
     numerator, denominator = ratio_series(2**13)
     theirs = []
     for level in pyblock.blocking.reblock(np.array([numerator, denominator])):
