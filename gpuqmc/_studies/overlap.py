@@ -4,6 +4,7 @@ Each atom is taken to carry its orthogonalised basis functions with it. The plai
 fall with every step, as the cores move, and say nothing of a change of character.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,8 @@ def _rotation(old: Any, new: Any) -> Matrix:
     )
     # The axes themselves join in with little weight, and settle the turn that a line leaves open.
     after, before = (np.vstack([positions, np.eye(3)]) for positions in (after, before))
-    rotation, _ = Rotation.align_vectors(after, before, np.append(weights, [1e-6] * 3))
+    with warnings.catch_warnings(action="ignore"):  # a line that is reversed may turn either way
+        rotation, _ = Rotation.align_vectors(after, before, np.append(weights, [1e-6] * 3))
     return np.asarray(rotation.as_matrix())
 
 
