@@ -1,6 +1,5 @@
 """Integrals in memory, as PySCF hands them to an FCI solver."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from math import isqrt
 from typing import Any
@@ -12,9 +11,8 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.symmetry import pyscf_labels
 from gpuqmc._hamiltonian.system import Integrals, System, check_orbital_count
 from gpuqmc._options.system import SystemOptions
-from gpuqmc._readers.fcidump import non_collinear, spin_orbitals
+from gpuqmc._readers.fcidump import spin_orbitals
 from gpuqmc._readers.index_order import (
-    ROUNDING,
     Order,
     antisymmetrised,
     are_equal,
@@ -25,8 +23,7 @@ from gpuqmc._readers.index_order import (
 from gpuqmc._states.assemble import assemble
 from gpuqmc._states.draft import Draft
 
-_IF_SPATIAL = "pass them for each spin, as ((h1, h1), (eri, eri, eri))"
-_ANTISYMMETRISED = "eri is antisymmetrised, as <pq||rs>"
+ANTISYMMETRISED = "eri is antisymmetrised, as <pq||rs>"
 
 
 def real_array(name: str, what: str, values: Any) -> NDArray[np.float64]:
@@ -71,7 +68,7 @@ def _pack(name: str, eri: NDArray[np.float64], norb: int) -> Integrals:
     return integrals
 
 
-def _check_hermitian(name: str, h1: NDArray[np.float64], norb: int) -> None:
+def check_hermitian(name: str, h1: NDArray[np.float64], norb: int) -> None:
     if h1.shape != (norb, norb):
         raise InputError(f"{name}: h1 of shape {h1.shape} does not fit {norb} orbitals")
     if not are_equal(h1, h1.T):
@@ -81,7 +78,7 @@ def _check_hermitian(name: str, h1: NDArray[np.float64], norb: int) -> None:
 def integrals_from_arrays(name: str, h1: Any, eri: Any, norb: int, ecore: Any) -> Integrals:
     """Restricted ones, known to be in chemists' order. `eri` has any packing."""
     h1, constant = real_array(name, "h1", h1), real_array(name, "ecore", ecore)
-    _check_hermitian(name, h1, norb)
+    check_hermitian(name, h1, norb)
     if constant.size != 1:
         raise InputError(f"{name}: the constant energy must be one number")
     integrals = _pack(name, real_array(name, "eri", eri), norb)
@@ -108,7 +105,7 @@ def in_chemists_order(name: str, h1: Any, eri: Any) -> tuple[Any, Order]:
         if (eri := real_array(name, "eri", eri)).size != np.prod(shape) or h1.ndim != 2:
             return eri, Order.CHEMISTS
         if antisymmetrised(whole := eri.reshape(shape)) is not None:
-            raise InputError(f"{name}: {_ANTISYMMETRISED}; pass (pq|rs) over spatial orbitals")
+            raise InputError(f"{name}: {ANTISYMMETRISED}; pass (pq|rs) over spatial orbitals")
         order = order_of(name, whole, is_matrix=eri.ndim == 2)
         return whole.transpose(order.value), order
     if len(h1) != 2 or not isinstance(eri, tuple | list | np.ndarray) or len(eri) != 3:
@@ -118,14 +115,14 @@ def in_chemists_order(name: str, h1: Any, eri: Any) -> tuple[Any, Order]:
         if block.size != np.prod(shape):
             continue
         if k != 1 and (tensor := antisymmetrised(block.reshape(shape))) is not None:
-            blocks[k] = same_spin_repulsion(_checked_sign(name, tensor))
+            blocks[k] = same_spin_repulsion(checked_sign(name, tensor))
         else:
             blocks[k], order = _of_real_orbitals(block.reshape(shape))
             orders.add(order)
     return blocks, max(orders, key=lambda order: order.value)
 
 
-def _checked_sign(name: str, tensor: NDArray[np.float64]) -> NDArray[np.float64]:
+def checked_sign(name: str, tensor: NDArray[np.float64]) -> NDArray[np.float64]:
     if np.einsum("pqpq", tensor) < 0:
         raise InputError(
             f"{name}: eri is antisymmetrised, but <pq||pq> is negative, as in OpenFermion's order, "
@@ -151,97 +148,16 @@ def _unrestricted(name: str, h1: NDArray[np.float64], eri: Any, norb: int, ecore
     )
 
 
-def _in_any_order(name: str, h1: Any, eri: Any, norb: int, ecore: Any) -> tuple[Integrals, Order]:
+def in_any_order(name: str, h1: Any, eri: Any, norb: int, ecore: Any) -> tuple[Integrals, Order]:
     h1 = real_array(name, "h1", h1)
     eri, order = in_chemists_order(name, h1, eri)
     read = _unrestricted if h1.ndim == 3 else integrals_from_arrays
     return read(name, h1, eri, norb, ecore), order
 
 
-def _on_order(name: str, order: Order) -> tuple[str, ...]:
+def on_order(name: str, order: Order) -> tuple[str, ...]:
     note = f"{name}: eri is read in {order}, as its values show"
     return () if order is Order.CHEMISTS else (note,)
-
-
-def _by_spin(name: str, h1: NDArray[np.float64], tensor: NDArray[np.float64]) -> tuple[Any, Any]:
-    """h and <pq||rs> over spin orbitals, as h and (pq|rs) over spatial ones."""
-    for alpha, beta in spin_orbitals.usual_orders(len(h1)):
-        flips = [(alpha, alpha, alpha, beta), (alpha, alpha, beta, beta), (alpha, beta, beta, beta)]
-        parts = [h1[np.ix_(alpha, beta)], *(tensor[np.ix_(*flip)] for flip in flips)]
-        if all(np.abs(part).max() <= ROUNDING for part in parts):
-            break
-    else:
-        raise InputError(
-            f"{name}: {_ANTISYMMETRISED}, but not over alpha and beta orbitals that alternate or "
-            "stand in two halves; pass (pq|rs) over spatial orbitals"
-        )
-    ones = [h1[np.ix_(spin, spin)] for spin in (alpha, beta)]
-    same = [tensor[np.ix_(*[spin] * 4)] for spin in (alpha, beta)]
-    mixed = tensor[np.ix_(alpha, beta, alpha, beta)]
-    eri = mixed.transpose(Order.PHYSICISTS.value)
-    if are_equal(*ones) and all(are_equal(each, mixed - mixed.swapaxes(2, 3)) for each in same):
-        return ones[0], eri
-    return np.array(ones), [same_spin_repulsion(same[0]), eri, same_spin_repulsion(same[1])]
-
-
-def _read(name: str, h1: NDArray[np.float64], eri: Any, ecore: Any) -> tuple[Integrals, Order, str]:
-    """Also why the orbitals are known to be spin orbitals, if they are."""
-    if h1.ndim == 2 and (eri := real_array(name, "eri", eri)).size == len(h1) ** 4:
-        tensor = antisymmetrised(eri.reshape((len(h1),) * 4))
-        if tensor is not None:
-            _check_hermitian(name, h1, len(h1))
-            is_fourfold(name, tensor, len(h1))
-            h1, eri = _by_spin(name, h1, _checked_sign(name, tensor))
-            read = _unrestricted if h1.ndim == 3 else integrals_from_arrays
-            return read(name, h1, eri, h1.shape[-1], ecore), Order.CHEMISTS, _ANTISYMMETRISED
-    return *_in_any_order(name, h1, eri, h1.shape[-1], ecore), ""
-
-
-def _as_spin_orbitals(
-    name: str, integrals: Integrals, order: Order, electrons: int, options: SystemOptions
-) -> tuple[Integrals, int | None, str | None]:
-    """The integrals by spin if they are over spin orbitals, any spin that this sets, and a note."""
-    if integrals.unrestricted:
-        return integrals, None, None
-    found = spin_orbitals.parted(name, integrals, electrons, _IF_SPATIAL)
-    if found and order is Order.OPENFERMION:
-        raise InputError(
-            f"{name}: eri is over spin orbitals and in {order}, where it may or may not hold a "
-            "factor of 1/2; pass OpenFermion's one_body_integrals and two_body_integrals"
-        )
-    if not found:
-        note = non_collinear.one_spin_note(name, integrals, electrons, options, _IF_SPATIAL)
-        return integrals, electrons if note else None, note
-    p, q = np.triu_indices(integrals.orbitals, 1)
-    has_exchange = np.abs(integrals.eri(0, p, q, 0, q, p)).max() > ROUNDING
-    if not has_exchange and np.abs(integrals.eri(0, p, p, 0, p, p)).max() > ROUNDING:
-        # A model with two orbitals on each site is the same array.
-        return integrals, None, "its orbitals are read as spatial ones, but may be spin orbitals"
-    note = f"its orbitals are taken as spin orbitals, since {found[2]}; if not, {_IF_SPATIAL}"
-    return found[0], None, note
-
-
-def read_arrays(arrays: Sequence[Any], options: SystemOptions) -> Draft:
-    """The user's (h1, eri), or (h1, eri, constant)."""
-    name = "arrays"
-    options.refuse_without_atoms(name)
-    if len(arrays) not in (2, 3):
-        raise InputError("a system of arrays is (h1, eri), or (h1, eri, constant)")
-    h1, eri, constant = real_array(name, "h1", arrays[0]), arrays[1], (*arrays, 0.0)[2]
-    if h1.ndim not in (2, 3):
-        raise InputError(f"{name}: h1 comes first and is a matrix, not of shape {h1.shape}")
-    if options.electrons is None and options.reference is None:
-        raise InputError(f"{name}: set 'electrons', which integrals do not tell")
-    check_orbital_count(name, h1.shape[-1] - (options.frozen or 0))
-    integrals, order, sign = _read(name, h1, eri, constant)
-    electrons = options.electrons or sum(map(len, options.reference or ()))
-    notes, spin = _on_order(name, order), None
-    if sign:
-        notes += (f"{name}: its {h1.shape[-1]} orbitals are taken as spin orbitals, since {sign}",)
-    elif not non_collinear.has_one_spin(options, electrons):
-        integrals, spin, note = _as_spin_orbitals(name, integrals, order, electrons, options)
-        notes += (f"{name}: {note}",) if note else ()
-    return Draft(name, integrals, None, spin, warnings=notes)
 
 
 def draft_from_arrays(
@@ -258,7 +174,7 @@ def draft_from_arrays(
     `eri` has any packing or order. Unrestricted integrals are (h_a, h_b) and (aa, ab, bb).
     """
     check_orbital_count(name, norb)
-    integrals, order = _in_any_order(name, h1, eri, norb, ecore)
+    integrals, order = in_any_order(name, h1, eri, norb, ecore)
     counts = np.ravel(nelec)
     if counts.dtype.kind not in "iu" or len(counts) not in (1, 2):
         raise InputError(f"{name}: nelec must be a count, or alpha and beta counts, not {nelec!r}")
@@ -270,7 +186,7 @@ def draft_from_arrays(
     if orbsym is not None and len(orbsym):
         ids = np.array([orbsym, orbsym])
         labellings = pyscf_labels(ids) if ids.shape == (2, norb) and ids.dtype.kind in "iu" else ()
-    notes = _on_order(name, order)
+    notes = on_order(name, order)
     return Draft(name, integrals, int(counts.sum()), spin, labellings, warnings=notes)
 
 

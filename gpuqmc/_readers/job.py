@@ -18,7 +18,10 @@ from gpuqmc._readers.text import excerpt, fault, plain, read_small_text
 _PARSERS = {name: option.parse for name, option in RunCall.definitions().items()}
 _SOURCES = ("system", "fcidump", "xyz", "geometry", "molecule", "atom", "atoms")
 _OF_THE_TABLE = ("name", "file", "path", "source")  # `file` in [system] is the system
+_REMARK = re.compile(r"[ \t]*#")
 _BACKSLASHES = "put a path with backslashes in 'single quotes'"
+# tomllib takes a time that grows as the square of a dotted key's parts.
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){50}""")
 _NOT_BY_SPELLING = {
     "mult": "did you mean 'multiplicity'?",
     "hphf": "did you mean 'spin_pairs'?",
@@ -39,10 +42,13 @@ def _normal(key: str) -> str:
 
 
 def _parse(path: Path, text: str) -> dict[str, Any]:
+    too_deep = InputError(f"{path}: it is nested too deeply for a job file")
+    if _LONG_KEY.search(text):
+        raise too_deep
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{path}: it is nested too deeply for a job file") from None
+        raise too_deep from None
     except ValueError as error:
         place = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.S)
         if not place:
@@ -76,7 +82,7 @@ def _line_of(text: str, keys: tuple[str, ...]) -> int:
     for key in keys:
         word = rf"""(?:^|[\[{{.,])[ \t]*["']?({re.escape(key)})["']?[ \t]*[=.\]]"""
         for found in re.compile(word, re.M).finditer(text, position):
-            if not text[text.rfind("\n", 0, found.start(1)) + 1 :].lstrip().startswith("#"):
+            if not _REMARK.match(text, text.rfind("\n", 0, found.start(1)) + 1):
                 position = found.end(1)
                 break
     return 1 + text.count("\n", 0, position)

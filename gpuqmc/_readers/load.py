@@ -13,13 +13,14 @@ from gpuqmc._hamiltonian.origin import Origin
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.parsers import suggestion
 from gpuqmc._options.system import GEOMETRY_OPTIONS, SystemOptions
-from gpuqmc._readers.arrays import read_arrays, system_from_arrays
+from gpuqmc._readers.arrays import system_from_arrays
 from gpuqmc._readers.builtin import BUILT_IN, built_in_name, load_built_in
 from gpuqmc._readers.fcidump.fort55 import read_fort55
 from gpuqmc._readers.fcidump.read import read_fcidump
 from gpuqmc._readers.fcidump.write import write_fcidump
 from gpuqmc._readers.formats import Format, format_of, is_geometry_text
 from gpuqmc._readers.frames import Frame
+from gpuqmc._readers.given_arrays import read_arrays
 from gpuqmc._readers.h5fcidump import read_h5fcidump
 from gpuqmc._readers.provenance import origin_of_file
 from gpuqmc._readers.source import Source

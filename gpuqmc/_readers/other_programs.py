@@ -21,7 +21,7 @@ _SIGNS = {
     "a MOL2 file": r"^@<TRIPOS>",
     "a CIF file": r"^[ \t]*+_atom_site[_.]",
     "a Z-matrix": rf"^{_LABEL}[ \t]*+[;\n]\s*+{_LABEL}[ \t,]++(?:1|{_LABEL})[ \t,]++[\w.]++[ \t]*+"
-    r"(?:;|$)",
+    rf"(?:;|$)|^{_LABEL}[ \t]++\d++[ \t]++\d*+\.\d++[ \t]*+$",
 }
 _SEARCHED = 20_000  # characters
 

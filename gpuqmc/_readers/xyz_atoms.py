@@ -13,6 +13,8 @@ _FARTHEST = 1e6
 _GHOSTS = (r"(?:ghost[-_:]?|x[-_:]|@)(.+)", r"gh\((.+)\)", r"(.+)(?:-bq|:)")
 # Those of Gaussian's parameters of a nucleus that leave the Hamiltonian as it is.
 _PARAMETERS = re.compile(r"\((?:(?:iso|fragment|spin|qmom|nmagm)=[-+.\d]++[, ]*+)++\)", re.I)
+# A unit, or ORCA's basis or core potential for one atom.
+_CHANGES_ATOM = re.compile(r"bohrs?|a\.u\.|nm|pm|(?:new|add)(?:gto|ecp)", re.I)
 _KEEP_XYZ = "keep only the element and its Cartesian x, y and z"
 
 
@@ -106,6 +108,9 @@ def first_coordinate(rows: list[Row]) -> int:
         later = (row.words[k : k + 4] for k in range(4, min(width, 20)))
         if any(is_atom(words) and real_number(words[0]) is None for words in later):
             raise fault(row.name, row.line, "it has several atoms: put each on a line of its own")
+        if (word := next(filter(_CHANGES_ATOM.fullmatch, row.words[4:]), None)) is not None:
+            cause = f"{excerpt(word)} after the coordinates would be ignored: give it as an option"
+            raise fault(row.name, row.line, cause)
     if width == 4 or any(real_number(row.words[4]) is None for row in rows):
         return 1
     is_whole = [
@@ -117,15 +122,17 @@ def first_coordinate(rows: list[Row]) -> int:
         return 2
     if leading:
         cause = f"the first column after the element seems to be its {leading}"
-    elif is_whole[2] and is_whole[4] and width > 5 and not is_whole[1]:
+    elif width > 5 and is_whole[2] and is_whole[4]:
         cause = "a whole number follows each coordinate, as the flags in MOPAC's columns do"
     elif all(is_whole[1:4]) and width > 6:
         cause = "three whole numbers lead the columns, as in ORCA's internal coordinates"
+    elif width % 4 == 0 and is_whole[4] and all(row.words[0].isdigit() for row in rows):
+        cause = "its columns may be those of several atoms"
     elif is_whole[1] and (width != 7 or any(is_whole[3:])):  # seven may be a position and a force
         cause = (
             "the first of the columns is a whole number, which may be a flag or an atom's number"
         )
     if cause:
-        advice = f"{_KEEP_XYZ}, or write those with a decimal point" if not leading else _KEEP_XYZ
+        advice = _KEEP_XYZ + ("" if leading else "; if they come first, give them decimal points")
         raise fault(first.name, first.line, f"{cause}: {advice}")
     return 1

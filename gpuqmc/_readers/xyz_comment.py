@@ -16,11 +16,16 @@ LENGTHS = {"angstrom": 1.0, "ang": 1.0, "bohr": BOHR, "atomic_unit": BOHR}
 LENGTHS |= {"nanometer": 10.0, "nm": 10.0, "picometer": 0.01, "pm": 0.01}
 _MULTIPLICITIES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet")
 CHARGE_AND_MULTIPLICITY = re.compile(r"\s*([+-]?[0-9]{1,2})[\s,]+([1-9])\s*")
-_ATOMIC_UNITS = r"(?:a\.u\b|au\b|atomic[ _]units?)"
+_ATOMIC_UNITS = r"(?:a\.u\b|(?-i:au|AU|A0|a0)\b|atomic[ _]units?)"  # Au is gold
+# By name, or as a formula with its sign that starts the remark: LiH+ or SO4(2-).
+_ION = re.compile(
+    r"(?i:(?<![a-z])(?:di|tri)?(?:an|cat)ion(?![a-z]))"
+    r"|^\s*+\[?(?:[A-Z][a-z]?\d*+)++\]?[(^]?\d?[-+]\)?(?:\s*+$|\s++[a-z(])"
+)
 _HINT_OF_BOHR = re.compile(
     rf"(?<![/a-z])bohrs?\b|CELL\(abcABC\)|^\W*+(?:in )?{_ATOMIC_UNITS}\W*+$"
     rf"|\b(?:coord|geom|position|length|distance|unit)[a-z]*+\W++(?:are )?(?:in )?{_ATOMIC_UNITS}"
-    r"|\bin atomic units",
+    r"|^(?!.{0,200}energ).{0,200}\bin atomic units",
     re.I | re.M,
 )
 
@@ -99,13 +104,14 @@ def _number_after(key: str, text: str) -> float | None:
 
 
 def hints_at_bohr(remark: str) -> bool:
-    return bool(_HINT_OF_BOHR.search(remark))
+    """A remark such as `converted from bohr to angstrom` is none."""
+    return bool(_HINT_OF_BOHR.search(remark)) and not re.search("to [aå]ngstr", remark, re.I)
 
 
 def hints_at_a_charge(remark: str) -> bool:
     bare = CHARGE_AND_MULTIPLICITY.fullmatch(remark)
-    number = int(bare[1]) if bare else _number_after("charge|chrg|chg", remark)
-    return bool(number or re.search(r"(?<![a-z])(?:di|tri)?(?:an|cat)ion(?![a-z])", remark, re.I))
+    number = int(bare[1]) if bare else _number_after(r"charge|chrg|chg|\bq(?=\s*=)", remark)
+    return bool(number or _ION.search(remark))
 
 
 def hints_at_another_spin(remark: str, spin: int) -> bool:

@@ -99,6 +99,8 @@ def test_spellings_of_a_geometry(tmp_path, form):
         ("I 25.0 0.0 0.0 0.0\nH 1.0 0.0 0.0 1.6\n", "line 1: .* outside a core"),
         (ATOMS.replace("\n", ", "), "line 1: it has several atoms"),
         (ATOMS.replace("\n", "; 5\n"), "line 1: '5' is not an element"),
+        ("8 0.0 0.0 0.0 1 0.0 0.0 1.0\n", "line 1: .* several atoms"),
+        (ATOMS.replace("\n", " bohr\n"), "line 1: 'bohr' after the coordinates"),
         ("0 1\n" + ATOMS, "line 1: .* a charge and a multiplicity"),
         (XYZ.replace("O ", "O(Znuc=7.5) "), "line 3: .* is not an element"),
         ("3\n20 20 20 90 90 90\n" + ATOMS[17:], "announces 3 atoms, but 2"),
@@ -195,6 +197,7 @@ def test_a_stated_unit_is_heeded(comment, length, unit):
         ("2\nNetCharge +1\n{}", "charge"),
         ("2\nthe cation\n{}", "charge"),
         ("2\n1 2\n{}", "charge"),
+        ("2\nH2+\n{}", "charge"),
         ("2\ncharge=0.5\n{}", "charge"),
         ("2\nH2, in bohr\n{}", "unit"),
         ("2\ncoordinates (a.u.)\n{}", "unit"),
@@ -219,6 +222,8 @@ def test_a_hint_is_refused_until_the_option_settles_it(text, option):
         ("a triplet", True),
         ("total_charge=0.0 spin=1 Properties=species:S:1:pos:R:3:charge:R:1", False),
         ("energy=-1.1 after optimisation and classification", False),
+        ("Au", False),
+        ("H2 - converted from bohr to angstrom; energy in atomic units", False),
         ("E = -1.1 a.u., gradient 1e-5 Eh/bohr", False),
     ],
 )
@@ -348,6 +353,14 @@ def test_a_job_with_its_own_atoms(tmp_path, geometry):
 def test_bad_jobs(tmp_path, text, message):
     with pytest.raises(InputError, match=f"job.toml, {message}"):
         read_job(saved(tmp_path, f'system = "n2"\n{text}\n'.encode("cp1252"), "job.toml"))
+
+
+@pytest.mark.parametrize(
+    "text", ["a." * 100_000 + "a = 1", "a = " + "[" * 100_000], ids=["keys", "lists"]
+)
+def test_a_job_that_is_nested_without_end(tmp_path, text):
+    with pytest.raises(InputError, match="nested too deeply"):
+        read_job(saved(tmp_path, text, "job.toml"))
 
 
 def test_a_job_needs_a_system(tmp_path):

@@ -121,7 +121,7 @@ def test_a_basis_stands_in_for_integrals_that_are_incomplete(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{"frozen": 5}, {"frozen": "auto"}, {"active": (8, 5)}])
-@pytest.mark.parametrize("stored", ["ao", "mo", "mo and eri", "ao terms"])
+@pytest.mark.parametrize("stored", ["ao", "mo", "mo and eri", "ao terms", "PySCF's order"])
 def test_a_core_hamiltonian_that_is_not_the_plain_one(tmp_path, stored, options):
     solved = mean_field("Cl 0 0 0; H 0.3 0.4 1.17", method=with_x2c)
     described, fields = orbitals_in_space(solved.mol, [solved.mo_coeff]), integral_fields(solved)
@@ -129,12 +129,18 @@ def test_a_core_hamiltonian_that_is_not_the_plain_one(tmp_path, stored, options)
     over_functions = np.linalg.inv(orbitals) @ h1 @ np.linalg.inv(orbitals).T
     fields = described.basis | fields | {"mo_coefficient": orbitals}
     fields |= {
-        "ao": {"ao_1e_int_core_hamiltonian": over_functions, "mo_2e_int_eri": None},
+        "ao": {
+            "ao_1e_int_core_hamiltonian": over_functions,
+            "ao_1e_int_overlap": solved.get_ovlp(),  # in PySCF's order, as its writer leaves it
+            "mo_2e_int_eri": None,
+        },
         "mo": {"mo_1e_int_core_hamiltonian": h1, "mo_2e_int_eri": None},
+        "PySCF's order": {"ao_1e_int_core_hamiltonian": solved.get_hcore(), "mo_2e_int_eri": None},
         "mo and eri": {"mo_1e_int_core_hamiltonian": h1},
-        "ao terms": dict.fromkeys(
-            ("ao_1e_int_kinetic", "ao_1e_int_potential_n_e"), over_functions / 2
-        ),
+        "ao terms": {
+            "ao_1e_int_kinetic": (kinetic := solved.mol.intor("int1e_kin")),
+            "ao_1e_int_potential_n_e": solved.get_hcore() - kinetic,
+        },
     }[stored]
     system = load(written(tmp_path / "hcl", fields), **options)
     assert exact_energy(system) == pytest.approx(mcscf.CASCI(solved, 5, 8).kernel()[0], abs=1e-7)
@@ -151,6 +157,16 @@ def test_a_core_hamiltonian_that_is_not_the_plain_one(tmp_path, stored, options)
 def test_sizes_are_checked_before_any_work(tmp_path, sizes, cause):
     with pytest.raises(InputError, match=cause):
         load(written(tmp_path / "large", {"electron_up_num": 1, "electron_dn_num": 1} | sizes))
+
+
+def test_a_core_hamiltonian_without_the_core_potential(tmp_path):
+    solved = mean_field("Na 0.1 0.2 0; H 0.9 0.5 1.6", "ccecp-cc-pvdz", ecp="ccecp", cart=False)
+    described, orbitals = orbitals_in_space(solved.mol, [solved.mo_coeff]), solved.mo_coeff
+    bare = orbitals.T @ (solved.get_hcore() - solved.mol.intor("ECPscalar")) @ orbitals
+    fields = {"electron_up_num": 1, "electron_dn_num": 1, "mo_num": len(bare)}
+    fields |= {"mo_coefficient": described.coefficients[0], "mo_1e_int_core_hamiltonian": bare}
+    system = load(written(tmp_path / "nah", described.basis | fields), active=(2, 5))
+    assert exact_energy(system) == pytest.approx(mcscf.CASCI(solved, 5, 2).kernel()[0], abs=1e-8)
 
 
 def test_the_missing_extra_is_named(tmp_path, monkeypatch):

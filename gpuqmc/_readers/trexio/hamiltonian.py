@@ -12,73 +12,81 @@ from gpuqmc._readers.trexio_check import stated_energy
 
 Matrix = NDArray[np.float64]
 
+_PLAIN_TERMS = {
+    "overlap": "int1e_ovlp",
+    "kinetic": "int1e_kin",
+    "potential_n_e": "int1e_nuc",
+    "ecp": "ECPscalar",
+}
 _SAME = 1e-6  # hartree
 _FITTING_ERROR = 0.01  # hartree; what density fitting may do to a determinant's energy
 
 
-def _stored(file: TrexioFile, kind: str) -> Matrix | None:
-    """The core Hamiltonian over `ao` or `mo`, or its terms. None if it lacks some orbitals."""
-    names = [f"{kind}_1e_int_{term}" for term in ("core_hamiltonian", "kinetic", "potential_n_e")]
-    if names[0] in file:
-        matrix = np.asarray(file[names[0]])
-    elif names[1] in file and names[2] in file:
-        matrix = file[names[1]] + file[names[2]] + file.get(f"{kind}_1e_int_ecp", 0)
+def _stored_terms(file: TrexioFile, kind: str) -> dict[str, Matrix]:
+    """The core Hamiltonian over `ao` or `mo`, or else its terms. Empty if it lacks orbitals."""
+    for needed in (("core_hamiltonian",), ("kinetic", "potential_n_e")):
+        if all(f"{kind}_1e_int_{term}" in file for term in needed):
+            has_ecp = len(needed) > 1 and f"{kind}_1e_int_ecp" in file
+            terms = {term: file[f"{kind}_1e_int_{term}"] for term in (*needed, *["ecp"] * has_ecp)}
+            return terms if terms[needed[0]].diagonal().all() else {}
+    return {}
+
+
+def _in_orbitals(field: Any, matrix: Matrix) -> Matrix:
+    """[set, p, q], from PySCF's basis."""
+    orbitals = np.array(field.mo_coeff, ndmin=3)
+    return orbitals.swapaxes(1, 2) @ matrix @ orbitals
+
+
+def _from_functions(file: TrexioFile, field: Any, kept: Indices, term: str) -> Matrix:
+    """[set, p, q]. PySCF's writer leaves some matrices in PySCF's own order of the functions."""
+    integral = _PLAIN_TERMS.get(term)
+    plain = _in_orbitals(field, field.mol.intor(integral) if integral else field.get_hcore())
+    matrix, orbitals = file[f"ao_1e_int_{term}"], file["mo_coefficient"][kept]
+    declared, other = orbitals @ matrix @ orbitals.swapaxes(1, 2), _in_orbitals(field, matrix)
+    is_other = np.linalg.norm(other - plain) < 0.99 * np.linalg.norm(declared - plain)
+    return other if is_other else declared
+
+
+def _change(file: TrexioFile, field: Any, kept: Indices) -> Matrix | None:
+    """[set, p, q]: the file's core Hamiltonian less the plain one. None if it has none."""
+    if is_over_functions := bool(terms := _stored_terms(file, "ao")):
+        own = [_from_functions(file, field, kept, term) for term in terms]
+    elif terms := _stored_terms(file, "mo"):
+        own = [matrix[kept[:, :, None], kept[:, None]] for matrix in terms.values()]
     else:
         return None
-    return matrix if matrix.diagonal().all() else None
-
-
-def _over_orbitals(file: TrexioFile, kept: Indices) -> tuple[Matrix, str] | None:
-    """[set, p, q], and whether it was stored over `ao` or `mo`."""
-    if (matrix := _stored(file, "ao")) is not None:
-        orbitals = file["mo_coefficient"][kept]
-        return orbitals @ matrix @ orbitals.swapaxes(1, 2), "ao"
-    if (matrix := _stored(file, "mo")) is not None:
-        return matrix[kept[:, :, None], kept[:, None]], "mo"
-    return None
-
-
-def _check_overlap(file: TrexioFile, kept: Indices) -> None:
-    if "ao_1e_int_overlap" in file:
-        orbitals = file["mo_coefficient"][kept[0]]
-        overlap = orbitals @ file["ao_1e_int_overlap"] @ orbitals.T
-        if np.abs(overlap - np.eye(len(overlap))).max() > 5e-3:
+    change = sum(own) - _in_orbitals(field, field.get_hcore())
+    if field.mol.has_ecp():  # some writers leave the core potentials out
+        with_them = change + _in_orbitals(field, field.mol.intor("ECPscalar"))
+        change = min(change, with_them, key=lambda matrix: float(np.linalg.norm(matrix)))
+    if np.abs(change).max() > _SAME and is_over_functions and "ao_1e_int_overlap" in file:
+        overlap = _from_functions(file, field, kept, "overlap")
+        if np.abs(overlap - np.eye(kept.shape[1])).max() > 5e-3:
             raise InputError(
                 f"{file.path}: its ao_1e_int integrals are not those of its basis, as their "
                 "overlap shows, so its core Hamiltonian is unknown"
             )
+    if np.abs(change - change.swapaxes(1, 2)).max() > _SAME:
+        raise InputError(f"{file.path}: its core Hamiltonian is not Hermitian")
+    return np.asarray(change)
 
 
 def adopt_one_electron_terms(file: TrexioFile, field: Any, kept: Indices) -> list[str]:
     """Gives PySCF's mean field the file's core Hamiltonian and constant. Returns warnings."""
     name, mol, notes = file.path, field.mol, []
-    if (found := _over_orbitals(file, kept)) is None:
+    if (change := _change(file, field, kept)) is None:
         return [
             f"{name}: it holds no core Hamiltonian, so the nonrelativistic one of its nuclei is "
             "taken, with no field or point charges"
         ]
-    (own, kind), plain = found, field.get_hcore()
-    orbitals = np.array(field.mo_coeff, ndmin=3)
-
-    def in_orbitals(matrix: Matrix) -> Matrix:
-        return orbitals.swapaxes(1, 2) @ matrix @ orbitals
-
-    change = own - in_orbitals(plain)
-    # Some writers leave the core potentials out of it.
-    lacking = change + in_orbitals(mol.intor("ECPscalar")) if mol.has_ecp() else change
-    if (size := min(np.abs(change).max(), np.abs(lacking).max())) > _SAME:
-        if kind == "ao":
-            _check_overlap(file, kept)
-        if np.abs(change - change.swapaxes(1, 2)).max() > _SAME:
-            raise InputError(f"{name}: its core Hamiltonian is not Hermitian")
+    if (size := np.abs(change).max()) > _SAME:
         # These take a matrix over the orbitals back to the basis, even if they were rounded.
-        duals = np.linalg.solve(in_orbitals(field.get_ovlp()), orbitals.swapaxes(1, 2))
-        duals = duals @ field.get_ovlp()
+        overlap, orbitals = field.get_ovlp(), np.array(field.mo_coeff, ndmin=3)
+        duals = np.linalg.solve(_in_orbitals(field, overlap), orbitals.swapaxes(1, 2)) @ overlap
         added = duals.swapaxes(1, 2) @ change @ duals
-        hcore = np.squeeze(
-            plain + (added + added.swapaxes(1, 2)) / 2, axis=0 if len(kept) == 1 else ()
-        )
-        field.get_hcore = lambda *_: hcore
+        hcore = field.get_hcore() + (added + added.swapaxes(1, 2)) / 2
+        field.get_hcore = lambda *_: hcore if len(kept) == 2 else hcore[0]
         notes.append(
             f"{name}: its own core Hamiltonian is used, which differs from the nonrelativistic "
             f"one of its nuclei by up to {size:.2g} hartree, as with X2C or point charges"
