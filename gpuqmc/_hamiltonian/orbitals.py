@@ -18,9 +18,12 @@ class Orbitals:
 
     def arrays(self) -> dict[str, np.ndarray]:
         text = json.dumps(self.basis).encode()
-        arrays = {"basis": np.frombuffer(text, np.uint8), "basis_coefficients": self.coefficients}
-        core = self.core_hamiltonian
-        return arrays if core is None else arrays | {"core_hamiltonian": core}
+        own = {} if self.core_hamiltonian is None else {"core_hamiltonian": self.core_hamiltonian}
+        return {
+            "basis": np.frombuffer(text, np.uint8),
+            "basis_coefficients": self.coefficients,
+            **own,
+        }
 
     @classmethod
     def among(cls, arrays: Mapping[str, Any]) -> "Orbitals | None":

@@ -70,7 +70,9 @@ def _as_spin_orbitals(
     """The integrals by spin if they are over spin orbitals, any spin that this sets, and a note."""
     if integrals.unrestricted:
         return integrals, None, None
-    found = spin_orbitals.parted(name, integrals, electrons, _IF_SPATIAL)
+    # With one spin for all electrons, spin orbitals are solved rightly as they stand.
+    has_one_spin = non_collinear.has_one_spin(options, electrons)
+    found = None if has_one_spin else spin_orbitals.parted(name, integrals, electrons, _IF_SPATIAL)
     if found and order is Order.OPENFERMION:
         raise InputError(
             f"{name}: eri is over spin orbitals and in {order}, where it may or may not hold a "
@@ -105,7 +107,7 @@ def read_arrays(arrays: Sequence[Any], options: SystemOptions) -> Draft:
     notes, spin = on_order(name, order), None
     if sign:
         notes += (f"{name}: its {h1.shape[-1]} orbitals are taken as spin orbitals, since {sign}",)
-    elif not non_collinear.has_one_spin(options, electrons):
+    else:
         integrals, spin, note = _as_spin_orbitals(name, integrals, order, electrons, options)
         notes += (f"{name}: {note}",) if note else ()
     return Draft(name, integrals, None, spin, warnings=notes)

@@ -88,7 +88,7 @@ def _is_electron_gas(eri: Array) -> bool:
     """Its Coulomb integrals are all dropped, but |(pq|rs)|^2 <= (pq|qp) (rs|sr) still holds."""
     coulomb, exchange, _ = _of_pairs(eri)
     norms = np.sqrt(exchange.clip(0))
-    return np.ptp(coulomb) <= ROUNDING and all(
+    return float(np.ptp(coulomb)) <= ROUNDING and all(
         (np.abs(block) <= np.multiply.outer(row, norms) + 10 * ROUNDING).all()
         for block, row in zip(eri, norms, strict=True)
     )

@@ -109,8 +109,8 @@ def first_coordinate(rows: list[Row]) -> int:
         if any(is_atom(words) and real_number(words[0]) is None for words in later):
             raise fault(row.name, row.line, "it has several atoms: put each on a line of its own")
         if (word := next(filter(_CHANGES_ATOM.fullmatch, row.words[4:]), None)) is not None:
-            cause = f"{excerpt(word)} after the coordinates would be ignored: give it as an option"
-            raise fault(row.name, row.line, cause)
+            lost = f"{excerpt(word)} after the coordinates would be ignored: give it as an option"
+            raise fault(row.name, row.line, lost)
     if width == 4 or any(real_number(row.words[4]) is None for row in rows):
         return 1
     is_whole = [

@@ -66,9 +66,12 @@ def _solve_a_ghf(integrals: Integrals, electrons: int) -> bool:
 
 
 def has_one_spin(options: SystemOptions, electrons: int, spin: int | None = None) -> bool:
-    """Whether the source or the options give all electrons one spin, which is right either way."""
-    has_no_beta = options.reference is not None and not options.reference[1]
-    return has_no_beta or electrons in (spin, options.spin, (options.multiplicity or 0) - 1)
+    """Whether the options, or else the source's `spin`, give all electrons one spin."""
+    if options.reference is not None:
+        return not options.reference[1]
+    if options.spin is not None:
+        return options.spin == electrons
+    return electrons == (options.multiplicity - 1 if options.multiplicity else spin)
 
 
 def one_spin_note(
@@ -78,10 +81,12 @@ def one_spin_note(
     options: SystemOptions,
     if_spatial: str,
     is_declared: bool = False,
+    spin: int | None = None,
 ) -> str | None:
     """A warning if these are such spin orbitals. Refuses those that may or may not be.
 
-    `if_spatial` says how the source can deny it, and `is_declared` that it speaks of spin orbitals.
+    `if_spatial` says how the source can deny it, `is_declared` that it speaks of spin orbitals,
+    and `spin` is its own.
     """
     if integrals.unrestricted or integrals.fourfold or not 1 < electrons < integrals.orbitals:
         return None
@@ -95,7 +100,7 @@ def one_spin_note(
         ):
             return None
     names_state = (options.spin, options.multiplicity, options.reference) != (None, None, None)
-    if mismatch < _CERTAIN and not names_state:
+    if has_one_spin(options, electrons, spin) or (mismatch < _CERTAIN and not names_state):
         return (
             f"its {integrals.orbitals} orbitals are taken to be spin orbitals that conserve no "
             f"spin, as a GHF's, so 'spin' is {electrons} and the multiplicity has no meaning; if "

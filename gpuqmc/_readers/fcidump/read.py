@@ -138,9 +138,9 @@ def read_listed_integrals(
             f"its {norb} orbitals are taken to be spin orbitals, since {sign}; if they are "
             f"spatial, {if_spatial}"
         )
-    elif may_have_spins and not non_collinear.has_one_spin(options, total, spin):
+    elif may_have_spins:
         is_declared = header.flag("UHF") or header.words.get("IGENERAL") == ["1"]
-        arguments = str(path), integrals, total, options, if_spatial, is_declared
+        arguments = str(path), integrals, total, options, if_spatial, is_declared, spin
         if note := non_collinear.one_spin_note(*arguments):
             notes = [*(note for note in notes if note != UNDECLARED[Spins.RESTRICTED]), note]
             electrons, spin, on_spin = total, total, ""
