@@ -7,7 +7,8 @@ import numpy as np
 from gpuqmc._hamiltonian.system import System
 
 
-def _ranges(numbers: Iterable[int]) -> str:
+def ranges(numbers: Iterable[int]) -> str:
+    """Such as 1-4,6."""
     runs: list[list[int]] = []
     for number in sorted(numbers):
         if runs and runs[-1][1] == number - 1:
@@ -22,5 +23,5 @@ def format_reference(system: System, determinant: Sequence[Sequence[int]] | None
     strings = []
     for frozen, occupied in zip(system.frozen, determinant or system.reference, strict=True):
         active = np.delete(np.arange(system.orbitals + len(frozen)), frozen)
-        strings.append(_ranges(int(p) + 1 for p in (*frozen, *active[list(occupied)])))
+        strings.append(ranges(int(p) + 1 for p in (*frozen, *active[list(occupied)])))
     return (strings[0] or "none") if strings[0] == strings[1] else "/".join(strings)

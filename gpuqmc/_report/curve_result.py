@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuqmc._errors import InputError, printable
+from gpuqmc._hamiltonian.notation import ranges
 from gpuqmc._options.units import PER_HARTREE
 from gpuqmc._report.exports import write_table
 from gpuqmc._report.formats import finite, html_table, resume_command, with_error
@@ -98,7 +99,7 @@ class Curve:
             for warning in said:
                 where.setdefault(warning.removeprefix(prefix), []).append(place.frame)
         return [
-            f"Frame{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}: {warning}"
+            f"Frame{'s' * (len(numbers) > 1)} {ranges(numbers)}: {warning}"
             for warning, numbers in where.items()
         ]
 

@@ -18,11 +18,12 @@ SAME_REFERENCE = 1e-6  # hartree
 
 
 def has_same_hamiltonian(stored: System, system: System) -> bool:
-    """The integrals decide, so no option that changes them can be overlooked."""
-    ours, theirs = describe(stored), describe(system)
-    if any(ours[key] != theirs[key] for key in ("sha256", "electrons", "orbitals")):
-        return False
-    is_cut = theirs["geometry"] and (theirs["frozen"] or theirs["active"])
+    """The integrals decide, so no option that changes them can be overlooked.
+
+    For two systems that have the same state.
+    """
+    found = describe(system)
+    is_cut = found["geometry"] and (found["frozen"] or found["active"])
     tolerance = SAME_FROM_AN_SCF if is_cut else SAME_INTEGRALS
     groups = zip(invariants(stored.integrals), invariants(system.integrals), strict=True)
     return all(np.abs(a - b).max() <= tolerance * np.abs(a).max() for a, b in groups)
@@ -34,17 +35,18 @@ def _request(system: System) -> dict[str, object]:
     return {name: value for name, value in found["options"].items() if name not in found}
 
 
-def is_same_problem(stored: System, system: System, states: int = 1) -> bool:
-    """One Hamiltonian, and one state of it. The options decide which states lie above that."""
+def has_same_state(stored: System, system: System, states: int = 1) -> bool:
+    """With the same file, sizes and reference energy. The options decide the states above it."""
     terms = stored.term, system.term
     energies = [each.energy_of(each.reference) for each in (stored, system)]
     return (
-        (stored.electrons, stored.irrep) == (system.electrons, system.irrep)
+        (stored.orbitals, stored.electrons) == (system.orbitals, system.electrons)
+        and stored.irrep == system.irrep
+        and describe(stored)["sha256"] == describe(system)["sha256"]
         and len({term.multiplicity for term in terms} - {None}) < 2
         and len({term.irrep for term in terms if isinstance(term.irrep, str)}) < 2
         and (states == 1 or _request(stored) == _request(system))
         and abs(energies[0] - energies[1]) < SAME_REFERENCE
-        and has_same_hamiltonian(stored, system)
     )
 
 
@@ -58,14 +60,14 @@ def is_damaged(path: Path) -> bool:
     return False
 
 
-def set_aside(path: Path) -> Path:
-    """Under a new name, since it may yet be mended."""
-    names = (f"{path.name}.damaged{f'-{k}' * (k > 1)}" for k in count(1))
+def set_aside(path: Path, reason: str) -> Path:
+    """Under a new name, since it may yet be of use."""
+    names = (f"{path.name}.{reason}{f'-{k}' * (k > 1)}" for k in count(1))
     aside = next(each for each in map(path.with_name, names) if not each.exists())
     output = Output.existing(path)
     try:
         return path.rename(aside)
     except OSError as error:
-        raise InputError(f"{path} is damaged, and cannot be moved: {error.strerror}") from None
+        raise InputError(f"{path} is {reason}, and cannot be moved: {error.strerror}") from None
     finally:
         output.release()

@@ -13,7 +13,7 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
 from gpuqmc._runs.goal import DEFAULT_ERROR
-from gpuqmc._runs.reuse import is_damaged, is_same_problem, set_aside
+from gpuqmc._runs.reuse import has_same_hamiltonian, has_same_state, is_damaged, set_aside
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._runs.watcher import Watch
@@ -43,7 +43,7 @@ def all_series(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[
 def _stored_rung(path: Path, system: System, rung: Settings) -> Snapshot:
     with RunFile.open(path) as file:
         snapshot, stored = file.snapshot(), file.system()
-    if not is_same_problem(stored, system):
+    if not (has_same_state(stored, system) and has_same_hamiltonian(stored, system)):
         raise InputError(f"{path} is a run of another system: choose another folder")
     for name in Settings.names():
         if name not in MAY_DIFFER and getattr(snapshot.settings, name) != getattr(rung, name):
@@ -53,7 +53,7 @@ def _stored_rung(path: Path, system: System, rung: Settings) -> Snapshot:
 
 def _set_aside_if_damaged(path: Path) -> None:
     if path.exists() and is_damaged(path):
-        set_aside(path)
+        set_aside(path, "damaged")
 
 
 def _is_shorter(stored: Settings, last_step: int | None, target_error: float | None) -> bool:

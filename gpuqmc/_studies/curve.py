@@ -201,6 +201,7 @@ def run_curve(
         ]
         left_out = compress(places, ranks.broadcast(np.array(doubtful)))
         found = read_curve(folder.path, whole.output, left_out)
+        found.warnings += folder.notes
         if whole.output:
             ranks.on_root(partial(publish, found, folder))
         return found

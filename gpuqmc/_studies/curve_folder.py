@@ -17,7 +17,7 @@ from gpuqmc._report.place import Place
 from gpuqmc._runs.description import describe
 from gpuqmc._runs.reuse import is_damaged
 from gpuqmc._runs.run_file import is_run_file
-from gpuqmc._studies.folder import ADVICE, Folder, Member
+from gpuqmc._studies.folder import ADVICE, SUPERSEDED, Folder, Member
 from gpuqmc._studies.index import reading_index, stored_result
 
 TABLE, PICTURE = "curve.csv", "curve.png"
@@ -125,11 +125,18 @@ class Listing:
     def admit(self, key: str, member: Member) -> None:
         """A call that is refused leaves the folder's index as it found it."""
         try:
-            self._folder.admit(member, member.file in self._ours)
+            reason = self._folder.unusable(member, member.file in self._ours)
         except InputError:
             if self._earlier and self._places[key].frame > 1:
                 self._folder.write_index(self._earlier)
             raise
+        if reason == SUPERSEDED and self.unchecked:  # the later points are as likely to be
+            self._listed -= self.unchecked
+            self.unchecked.clear()
+            self.write()
+        if reason:
+            self._earlier = {}
+            self._folder.make_way(member, reason)
         self._listed.add(key)
         self._note(key)
 

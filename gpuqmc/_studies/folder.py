@@ -21,7 +21,7 @@ from gpuqmc._runs import session
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.description import describe
 from gpuqmc._runs.interrupts import deferred_interrupts, interruptible
-from gpuqmc._runs.reuse import is_damaged, is_same_problem, set_aside
+from gpuqmc._runs.reuse import has_same_hamiltonian, has_same_state, is_damaged, set_aside
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
 from gpuqmc._runs.watcher import Watch
 from gpuqmc._studies.index import LAUNCH, kind_of, reading_index, write_index
@@ -29,6 +29,7 @@ from gpuqmc._studies.index import LAUNCH, kind_of, reading_index, write_index
 OF_THE_WHOLE = ("accuracy", "max_time", "output", "overwrite")
 _MAY_DIFFER = (*LAUNCH, *OF_THE_WHOLE, "generator")
 ADVICE = "choose another folder, or ask to overwrite this one"
+DAMAGED, SUPERSEDED = "damaged", "superseded"
 
 
 @dataclass
@@ -72,6 +73,7 @@ class Folder:
         self.path, self.ranks, self.overwrites = path, ranks, whole.overwrite
         self._kind, self._progress, self._interrupt = kind, progress, interrupt
         self.stop: str | None = None
+        self.notes: list[str] = []  # for the warnings of this call
         self._has_begun = False
 
     @classmethod
@@ -150,27 +152,45 @@ class Folder:
                 stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
                 print(printable(text), file=stream, flush=True)
 
-    def require_alike(self, member: Member, file: str) -> None:
-        """For rank 0. That run must be of the member's model, and if it is its own, of its very
-        Hamiltonian and state."""
+    def require_alike(self, member: Member, file: str) -> System:
+        """For rank 0. That run must be of the member's model, and if it is its own, of its state.
+
+        Returns that run's system.
+        """
         assert member.system is not None
         with RunFile.open(path := self.path / file) as opened:
             stored, system = opened.snapshot().settings, opened.system()
         *_, wanted = session.read_request(None, member.options)
         if not _is_same_model(system, member.system) or (
-            file == member.file and not is_same_problem(system, member.system, wanted.states)
+            file == member.file and not has_same_state(system, member.system, wanted.states)
         ):
             raise InputError(f"{path} is a run of another system or state: {ADVICE}")
         _require_same_run(path, stored, wanted)
+        return system
 
-    def admit(self, member: Member, is_listed: bool) -> None:
-        """For rank 0. A damaged file that the index lists is ours, and its run starts again."""
+    def unusable(self, member: Member, is_listed: bool) -> str | None:
+        """For rank 0: why the run file that is there must make way for a new run, if it must.
+
+        Only one that the index lists may, and only if it seems to be the member's. Any other that
+        cannot be used is refused.
+        """
         if not (path := self.path / member.file).exists():
-            return
+            return None
         if is_listed and is_damaged(path):
-            self.say(f"{path} is damaged, and runs again. It is kept as {set_aside(path).name}")
-        else:
-            self.require_alike(member, member.file)
+            return DAMAGED
+        assert member.system is not None
+        if has_same_hamiltonian(self.require_alike(member, member.file), member.system):
+            return None
+        if not is_listed:
+            raise InputError(f"{path} is a run of another Hamiltonian: {ADVICE}")
+        return SUPERSEDED
+
+    def make_way(self, member: Member, reason: str) -> None:
+        """For rank 0."""
+        aside = set_aside(path := self.path / member.file, reason)
+        cause = "damaged" if reason == DAMAGED else "a run of other integrals, or of other orbitals"
+        self.notes.append(f"{path} was {cause}, so it starts again. {aside.name} is the old file.")
+        self.say(self.notes[-1])
 
     def _has_file(self, member: Member) -> bool:
         return bool(self.ranks.gather_numbers([(self.path / member.file).exists()])[0][0])

@@ -80,8 +80,10 @@ def _admit(folder: Folder, members: Sequence[Member], earlier: Sequence[str]) ->
         folder.clear(files)
     elif others := [f for f in earlier if f not in files and (folder.path / f).exists()]:
         raise InputError(f"{folder.path} holds another reaction, with {others[0]}: {ADVICE}")
-    for member in members:
-        folder.admit(member, member.file in earlier)
+    reasons = [folder.unusable(member, member.file in earlier) for member in members]
+    for member, reason in zip(members, reasons, strict=True):
+        if reason:
+            folder.make_way(member, reason)
 
 
 def _share(weight: float, result: Result, is_stuck: bool) -> Share:
@@ -189,4 +191,6 @@ def run_reaction(
                 runs.each_to_its_end()
         if folder.stop:
             ranks.on_root(lambda: folder.write_index(index | {"stop": folder.stop}))
-        return read_reaction(folder.path, whole.output)
+        found = read_reaction(folder.path, whole.output)
+        found.warnings += folder.notes
+        return found

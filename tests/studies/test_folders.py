@@ -57,20 +57,19 @@ def test_other_active_orbitals_are_another_hamiltonian(no_pictures):
     canonical = [active_space(LIH[k]) for k in (0, 1)]
     natural = [active_space(LIH[k], natural=True) for k in (0, 1)]
     first = gpuqmc.curve(canonical, output="out", **QUIET)
-    before = contents()
-    for points in (natural, [canonical[0], natural[1]]):
-        with pytest.raises(gpuqmc.InputError, match="another system"):
-            gpuqmc.curve(points, output="out", **QUIET)
-        assert contents() == before
-    # A call that stops has not compared the later points, and does not give them.
-    stopped = gpuqmc.curve([canonical[0], natural[1]], output="out", max_time=1e-6, **QUIET)
-    assert stopped.frames == [1]
-
     again = [active_space(LIH[k], init_guess="1e") for k in (0, 1)]
     again[1].mo_coeff = again[1].mo_coeff * -((-1) ** np.arange(11))
-    assert gpuqmc.curve(again, output="out", **QUIET).energies.tolist() == first.energies.tolist()
-    fresh = gpuqmc.curve(natural, output="out", overwrite=True, **QUIET)
-    assert fresh.energies == pytest.approx([cas.kernel()[0] for cas in natural], abs=1e-7)
+    same = gpuqmc.curve(again, output="out", **QUIET)
+    assert (same.energies.tolist(), same.warnings) == (first.energies.tolist(), [])
+
+    # A call that stops has not compared the later points, and does not give them.
+    for points in ([canonical[0], natural[1]], natural):
+        assert gpuqmc.curve(points, output="out", max_time=1e-6, **QUIET).frames == [1]
+    assert gpuqmc.analyse("out").frames == [1]
+    found = gpuqmc.curve(natural, output="out", **QUIET)
+    assert found.energies == pytest.approx([cas.kernel()[0] for cas in natural], abs=1e-7)
+    assert "point-2.h5 was a run of other integrals" in found.warnings[0]
+    assert gpuqmc.analyse("out/point-2.h5.superseded").energy == first.energies[1]
 
 
 def test_integrals_are_compared_whatever_their_orbitals():
@@ -94,14 +93,13 @@ def test_integrals_are_compared_whatever_their_orbitals():
 
 def test_a_scan_and_a_reaction_compare_their_hamiltonians_too():
     canonical, natural = active_space(LIH[0]), active_space(LIH[0], natural=True)
-    calls = (
-        lambda cas: gpuqmc.scan(cas, walkers=100, method="initiator", output="scan", **QUIET),
-        lambda cas: gpuqmc.reaction([{"system": cas, "weight": 1}], output="out", **QUIET),
-    )
-    for call in calls:
-        assert call(canonical).to_dict() == call(canonical).to_dict()
-        with pytest.raises(gpuqmc.InputError, match="another system"):
-            call(natural)
+    scan = partial(gpuqmc.scan, walkers=100, method="initiator", output="scan", **QUIET)
+    assert scan(canonical).to_dict() == scan(canonical).to_dict()
+    with pytest.raises(gpuqmc.InputError, match="another system"):
+        scan(natural)
+    for cas in (canonical, natural):
+        found = gpuqmc.reaction([{"system": cas, "weight": 1}], output="out", **QUIET)
+        assert found.energy == pytest.approx(cas.copy().kernel()[0], abs=1e-7)
 
 
 def test_other_excited_states_are_not_taken_for_those_stored(no_pictures):
