@@ -221,4 +221,6 @@ class Folder:
                 )
         member.system = None
         self.wait_for_all()  # so that rank 0 has saved
+        if snapshot.facts.status == "out of time":
+            self.stop = snapshot.facts.status
         return Result(snapshot)

@@ -117,10 +117,8 @@ class _Runs:
         """The species that blurs the sum most goes on, until each has its target."""
 
         def blur(k: int) -> float:
-            result = self._results[k]
-            return abs(self._listed[k].weight) * (
-                roughness(result._snapshot.state) if result else math.inf
-            )
+            result, weight = self._results[k], abs(self._listed[k].weight)
+            return weight * roughness(result._snapshot.state) if result else math.inf
 
         while targets:
             k = max(targets, key=blur)

@@ -195,7 +195,7 @@ def test_a_damaged_species_and_a_lost_index(no_pictures):
     assert again.energies[0] == first.energies[0]
 
 
-def test_the_folders_of_the_first_release_go_on():
+def test_the_folders_of_the_first_release_go_on(monkeypatch):
     """Each was stopped after its first run."""
     with tarfile.open(Path(__file__).parents[1] / "data" / "folders-0.1.tar.xz") as archive:
         for entry in filter(tarfile.TarInfo.isfile, archive):
@@ -212,6 +212,7 @@ def test_the_folders_of_the_first_release_go_on():
     atoms = fci_energy("Li 0 0 0", spin=1, frozen=1) + fci_energy("H 0 0 0", spin=1)
     assert reaction.energy == pytest.approx(atoms - fci_energy(LIH[1], frozen=1), abs=1e-7)
 
+    monkeypatch.setattr(gpuqmc.Curve, "plot", lambda *_: None)
     last = gpuqmc.resume("states", **QUIET).points[1]
     singlets = fci.FCI(field("H 0 0 0; H 0 0 1.0"), singlet=True).kernel(nroots=2)[0]
     assert [state.energy for state in last.states] == pytest.approx(singlets, abs=1e-7)

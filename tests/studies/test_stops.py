@@ -84,6 +84,7 @@ def test_an_interrupt_anywhere_returns_the_points(monkeypatch, owner, name, numb
 
 
 def test_the_command_prints_and_writes_what_it_has_on_sigterm(monkeypatch, capsys):
+    monkeypatch.setattr(gpuqmc.Curve, "plot", lambda *_: None)
     at_call(monkeypatch, following.Follower, "load", 3, lambda: signal.raise_signal(signal.SIGTERM))
     Path("h2.xyz").write_text(xyz(*H2))
     assert main(["curve", "h2.xyz", "--basis", "sto-3g", "--threads", "1"]) == 0
