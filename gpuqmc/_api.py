@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from gpuqmc._backends.codec import Codec
+from gpuqmc._deadline import time_limit
 from gpuqmc._dynamics.exact import in_core
 from gpuqmc._errors import InputError, naming_memory
 from gpuqmc._hamiltonian.notation import format_reference
@@ -22,8 +23,8 @@ from gpuqmc._report.progress import watch_for
 from gpuqmc._report.reaction_result import Reaction
 from gpuqmc._report.result import Result
 from gpuqmc._report.scan_result import Scan
-from gpuqmc._runs import memory, session
 from gpuqmc._runs import scan as scans
+from gpuqmc._runs import session
 from gpuqmc._runs.interrupts import interruptible
 from gpuqmc._runs.plan import make_plan
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
@@ -108,12 +109,14 @@ def scan(system: Any, *, progress: bool = True, **options: Any) -> Scan:
     """Runs a series of populations, each grown from the last, to see if the energy has converged.
 
     `walkers`, `method` and `initiator_threshold` may be lists. The other options are those of
-    `run`, for each rung. With `output`, a folder, the same call resumes the scan.
+    `run`, for each rung, but `max_time` is for all. With `output`, a folder, the same call resumes
+    the scan.
     """
     tolerance = ScanCall(system, tolerance=options.pop("tolerance", None)).tolerance
     source, system_options, all_series = scans.all_series(system, options)
     name = all_series[0][0].output
-    with _calling(progress) as ranks, TemporaryDirectory() as scratch:
+    limit = time_limit(all_series[0][0].max_time)
+    with _calling(progress) as ranks, TemporaryDirectory() as scratch, limit:
         if name is None and ranks.size > 1:
             raise InputError("a scan on several ranks needs an output folder that all can read")
         loaded = session.shared_system(source, system_options, ranks)
@@ -151,10 +154,7 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
     with ranks.failing_together():
         loaded = session.shared_system(source, system_options, ranks)
     plan = make_plan(loaded, system_options, settings)
-    on_host, on_gpu = (
-        memory.plan(plan.system, plan.settings, device, ranks.size, plan.scheme).total
-        for device in ("cpu", "cuda")
-    )
+    on_host, on_gpu = (plan.memory_bytes(device, ranks.size) for device in ("cpu", "cuda"))
     cost = plan.forecast()
     return {
         "system": loaded.name,

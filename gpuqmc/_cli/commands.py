@@ -97,7 +97,8 @@ def analyse(
 
 def _route(found: dict[str, Any]) -> list[str]:
     if found["exact"]:
-        return ["Method       exact: H will be diagonalised, with no walkers"]
+        size = gigabytes(found["memory_bytes"])
+        return [f"Method       exact: H will be diagonalised, with no walkers, in {size}"]
     if cost := found["forecast"]:
         return [
             f"Forecast     to {millihartree(found['accuracy'])}, very roughly "
@@ -118,7 +119,7 @@ def info(system: str, **options: Any) -> Outcome:
         f"Reference    {found['reference_energy']:.8f} Ha, orbitals {found['reference']}",
         f"Tables       {found['key_bits']}-bit keys, {found['generator']} generator",
         *[f"Memory       {memory} on a GPU, for {found['walkers']:.3g} walkers"]
-        * (not found["forecast"]),
+        * (not found["forecast"] and not found["exact"]),
         *_route(found),
         *(f"Warning      {warning}" for warning in found["warnings"]),
     ]

@@ -62,7 +62,7 @@ class Ensemble:
         self.reference: Determinant = ordering.in_given_order(reference, self.model.order)[0]
         sharing = core_of.replicas[0] if core_of and core_of is not self else None
         install(self.replicas, subspaces, self.settings.density_matrices, sharing)
-        if self.state.exact_energy is None:
+        if self.state.has_begun and self.state.exact_energy is None:
             self.equip()
 
     def equip(self) -> None:

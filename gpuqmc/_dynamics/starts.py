@@ -24,7 +24,7 @@ def start(run: Run, aim: int = 0) -> None:
     if run.scheme.exact == "in-core":
         in_core.solve_exactly(run)
     elif run.scheme.exact:
-        on_reference(run)  # the driver then solves the whole space, within the time limit
+        wait(run)  # for the driver, which diagonalises H a step at a time
     elif run.ladders:
         on_first_rung(run)
         run.ladders[0].rungs.aim = aim
@@ -35,6 +35,17 @@ def start(run: Run, aim: int = 0) -> None:
         schedule.fill()
     else:
         on_reference(run)
+
+
+def wait(run: Run, aim: int = 0) -> None:
+    """Just enough for a run to be saved and reported before it has begun."""
+    reference = run.model.from_determinant(run.model.system.reference)
+    for each in run.states:
+        each.state.has_begun = False
+        each.populate(reference, np.ones(1))
+        each.adopt(Subspaces.of_reference(reference), run.first)
+    for ladder in run.ladders[:1]:
+        ladder.rungs.aim = aim
 
 
 def _set_time_step(run: Run) -> None:

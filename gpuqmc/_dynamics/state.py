@@ -10,6 +10,8 @@ from gpuqmc._statistics.bound import Bound, Rung, best_of, bounds
 from gpuqmc._statistics.linked_bound import linked_bounds
 from gpuqmc._statistics.linked_rung import LinkedRung
 
+LEAST_SHARE = 0.5
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -35,6 +37,26 @@ class Scheme:
         return "linked shift" if self.rungs == "linked" else "adaptive shift with a selected core"
 
 
+@dataclass(frozen=True)
+class Cut:
+    """What a rung had measured when its run was saved, between two reviews. It steers nothing."""
+
+    rung: Any
+    share: float  # of the sample that its first review needs, up to 1
+    below: int  # rungs. Any other is an earlier measurement of this one
+
+    @property
+    def is_short(self) -> bool:
+        """Too short for a sound error bar, and so for a bound."""
+        return self.share < LEAST_SHARE
+
+    def hedged(self, bound: Bound) -> Bound:
+        """From half the steps, Student's t is a fifth larger."""
+        if self.is_short or bound.uncertainty is None:
+            return replace(bound, uncertainty=None)
+        return replace(bound, uncertainty=bound.uncertainty / self.share**0.25)
+
+
 @dataclass
 class Climb:
     """Where a run to a set accuracy stands on its ladder."""
@@ -50,14 +72,21 @@ class Climb:
     ended: bool = False  # the next step is on the next rung
     rungs: list[Any] = field(default_factory=list)  # each a `Rung` or a `LinkedRung`
     doubt: float | None = 0.0  # by how much another state may be lower; None if nothing tells
+    cut: Cut | None = None  # only in a snapshot
 
     def bounds(self) -> list[Bound]:
         """A stored run may have gone on from residual rungs to linked ones."""
-        residual = [rung for rung in self.rungs if isinstance(rung, Rung)]
-        linked = [rung for rung in self.rungs if isinstance(rung, LinkedRung)]
-        return [bound.widened(self.doubt) for bound in bounds(residual) + linked_bounds(linked)]
+        rungs = [*self.rungs[: self.cut.below], self.cut.rung] if self.cut else self.rungs
+        residual = [rung for rung in rungs if isinstance(rung, Rung)]
+        linked = [rung for rung in rungs if isinstance(rung, LinkedRung)]
+        found = bounds(residual) + linked_bounds(linked)
+        if self.cut:
+            found[-1] = self.cut.hedged(found[-1])
+        return [bound.widened(self.doubt) for bound in found]
 
     def best_bound(self) -> Bound | None:
+        if self.cut and self.cut.is_short and self.rungs:
+            return replace(self, cut=None).best_bound()
         return best_of(self.bounds())
 
     def meets(self, accuracy: float, target_error: float | None) -> bool:
@@ -89,8 +118,10 @@ class State:
     # The sizes that the subspaces were chosen for; few walkers may not have filled them.
     subspace_sizes: list[int] = field(default_factory=list)
     density_scale: float = 0.0  # fixed at the first sample
+    has_begun: bool = True  # False while it has no walkers, and no exact solution
+    upper_bound: float | None = None  # the energy of an exact solution that has not ended
     exact_energy: float | None = None  # set instead of stepping, for a small space
-    ccsd_t: float | None = None  # the energy of CCSD(T), if the run starts from CCSD
+    ccsd_t: float | None = None  # the energy of CCSD(T), if the reference dominates
     notes: list[str] = field(default_factory=list)  # the first state has the run's
     climb: Climb | None = None
     # In a run of several states: which one this is, and its first overlap with its trial function.

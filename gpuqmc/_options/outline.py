@@ -7,9 +7,10 @@ KEYWORD = "_plan"  # by which any call that takes options takes one
 
 @dataclass(frozen=True)
 class Outline:
-    """The routes that are open. The selected ladder always is."""
+    """The routes that are open."""
 
     in_core: bool = True
     full_space: bool = True
     linked: bool = True
     first_size: int | None = None  # of a ladder's first rung
+    ladders: bool = True  # if not, only where the whole space cannot be diagonalised

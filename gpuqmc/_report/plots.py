@@ -214,7 +214,7 @@ def run_figure(result: Drawn) -> Figure:
         _states(traces, levels, states)
     _energy(energy, result)
     _population(population, snapshot.history, snapshot.state.scheme.replicas)
-    bounds = climb.bounds() if (climb := snapshot.state.climb) and climb.rungs else []
+    bounds = climb.bounds() if (climb := snapshot.state.climb) else []
     if bounds:
         _ladder(reblocking, bounds, result.ccsd_t_energy)
     else:

@@ -15,6 +15,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from gpuqmc._deadline import time_left
+from gpuqmc._dynamics.exact.in_core import dimension
 from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import printable
 from gpuqmc._hamiltonian.notation import format_reference
@@ -97,12 +99,15 @@ class _Lines(Watcher):
         self._say_reference(run)
         self.say(f"Backend: {run.model.backend.description}{ranks}")
         scheme = run.first.state.scheme
-        if scheme.reason:
+        if scheme.exact:
+            size = f"{dimension(system):,} determinants"
+            self.say(f"Exact solution: of {size}{f', as {scheme.reason}' * bool(scheme.reason)}")
+        elif scheme.reason:
             self.say(f"Ladder: {scheme.ladder_name}, as {scheme.reason}")
         if (ccsd_t := run.first.state.ccsd_t) is not None:
             self.say(f"CCSD(T): {ccsd_t:.5f}")
-        if cost := Plan.of(run).forecast():
-            self.say(f"Forecast: very roughly {duration(cost.core_seconds)} of one CPU core")
+        if seconds := Plan.of(run).expected_seconds():
+            self.say(f"Forecast: very roughly {duration(seconds)} of one CPU core")
         for warning in system.warnings:
             self.say(f"Warning: {warning}")
 
@@ -123,6 +128,10 @@ class _Lines(Watcher):
         run, state = goal.run, goal.run.first.state
         phase = "equilibrating" if state.sampling_from is None else "sampling"
         phase = "growing" if state.steady_from is None else phase
+        if run.scheme.exact:
+            if state.upper_bound is None:
+                return
+            phase = "diagonalising"
         if phase != self._phase:  # each has its own pace, and starts with a step that sets it up
             self._paces.clear()
             self._started = self._started or now
@@ -137,6 +146,9 @@ class _Lines(Watcher):
         if run.first.reference != self._reference:
             self._say_reference(run)
 
+        if state.upper_bound is not None:
+            self.show(Line(phase, "", energy=f"E is at most {state.upper_bound:.8f}"), None)
+            return
         population = state.populations[0]
         walkers = f"{population:,.0f} walkers" if population < 1e6 else f"{population:.3g} walkers"
         if climb := state.climb:
@@ -179,8 +191,7 @@ class _Lines(Watcher):
         if last and self._phase != "growing" and len(self._paces) > 1:
             then, step_then = self._paces[0]
             seconds = (last - state.step) * (now - then) / (state.step - step_then)
-        allowed = settings.max_time - (now - self._started) if settings.max_time else math.inf
-        if (least := min(seconds, allowed)) == math.inf:
+        if (least := min(seconds, time_left())) == math.inf:
             return "", done
         is_known = seconds < math.inf and (likely or not goal.target_error)
         hedge = "at most " if not is_known else "about " if last == likely else ""

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -38,6 +39,8 @@ _STOPS = {
     "running": "The run has not ended: this is its last checkpoint.",
     "gave up": "The run stopped short of the default error bar. Resume it with a target error.",
 }
+_NOT_BEGUN = "It was still being set up, so it has no energy yet."
+_NOT_SOLVED = "The diagonalisation has not ended, so the exact energy may be lower than this one."
 _MORE_DETERMINANTS = "run with determinants=N, or resume with that and some more steps"
 
 
@@ -55,11 +58,25 @@ def _energy_of(snapshot: Snapshot, found: Estimate) -> tuple[float, float]:
     exact, bound = snapshot.state.exact_energy, _bound_of(snapshot)
     if bound:
         return bound.rung.energy, bound.rung.error
+    exact = snapshot.state.upper_bound if exact is None else exact
     return (found.energy.value, found.energy.error) if exact is None else (exact, 0.0)
 
 
+def _comparable(parts: Sequence[Snapshot]) -> list[Snapshot]:
+    """With only the rungs that every state has. An older release's stopped run may have more for
+    some, and a rung's correction must not be in just one side of a difference."""
+    climbs = [part.state.climb for part in parts if part.state.climb]
+    if len(counts := {len(climb.rungs) for climb in climbs}) <= 1:
+        return list(parts)
+    cut_back = (replace(climb, rungs=climb.rungs[: min(counts)], cut=None) for climb in climbs)
+    return [
+        replace(part, state=replace(part.state, climb=climb))
+        for part, climb in zip(parts, cut_back, strict=True)
+    ]
+
+
 def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
-    if snapshot.state.exact_energy is not None or snapshot.settings.accuracy:
+    if snapshot.state.scheme.exact or snapshot.settings.accuracy or not snapshot.state.has_begun:
         return []
     doubts = found.warnings(snapshot.state.scheme.replicas)
     if not snapshot.density:
@@ -92,7 +109,7 @@ class Result(Summable["Result"]):
         multiplicity: 2S + 1 of the state, if known.
         irrep: Its name, or its number as in an FCIDUMP, if known.
         reference_energy: The diagonal energy of the reference determinant.
-        ccsd_t_energy: That of CCSD(T), if the run started from CCSD.
+        ccsd_t_energy: That of CCSD(T), of one state whose reference dominates.
         status: `finished`, `exact`, or why the run has stopped short.
         warnings: Reasons to doubt the result.
         history: A structured array with one row for each step.
@@ -113,16 +130,18 @@ class Result(Summable["Result"]):
         exact = state.exact_energy
         self.energy: float = energies[number][0]
         self.error: float = energies[number][1]
-        lowest, its_error = energies[self._numbers[0]]
-        self.excitation_energy: float = PER_HARTREE["eV"] * (self.energy - lowest) if root else 0.0
-        self.excitation_error: float = (
-            PER_HARTREE["eV"] * math.hypot(self.error, its_error) if root else 0.0
-        )
         self.uncertainty: float | None = _uncertainty_of(snapshot)
+        alike, ev = _comparable(parts), PER_HARTREE["eV"] * bool(root)
+        (high, error, ours), (low, its_error, its) = (
+            (*_energy_of(alike[k], estimates[k]), _uncertainty_of(alike[k]))
+            for k in (number, self._numbers[0])
+        )
+        self.excitation_energy: float = ev * (high - low) if root else 0.0
+        self.excitation_error: float = ev * math.hypot(error, its_error) if root else 0.0
         self.excitation_uncertainty: float | None = None
-        if None not in (ours := self.uncertainty, its := _uncertainty_of(parts[self._numbers[0]])):
-            terms = (1, self.error, ours or 0.0), (-1, its_error, its or 0.0)
-            self.excitation_uncertainty = PER_HARTREE["eV"] * uncertainty_of_sum(terms) * bool(root)
+        if ours is not None and its is not None:
+            terms = (1, error, ours), (-1, its_error, its)
+            self.excitation_uncertainty = ev * uncertainty_of_sum(terms)
         self.converged: bool | None = exact is not None if snapshot.settings.accuracy else None
         self.pt2_energy: float | None = None
         self._bound = _bound_of(snapshot)
@@ -152,6 +171,8 @@ class Result(Summable["Result"]):
         self.warnings: list[str] = [*facts.system_warnings, *run.state.notes]
         if self.status in _STOPS and not state.climb:
             self.warnings.append(_STOPS[self.status])
+        if not state.has_begun:
+            self.warnings.append(_NOT_BEGUN if state.upper_bound is None else _NOT_SOLVED)
         if state.climb and not self.converged:
             worst = max(parts, key=lambda part: _uncertainty_of(part) or math.inf)
             self.warnings.append(shortfall(worst, _bound_of(worst)))
@@ -299,7 +320,7 @@ class Result(Summable["Result"]):
             "state_digest": self.state_digest,
             "warnings": self.warnings,
             "status": self.status,
-            "method": settings.method,
+            "method": "exact" if self._snapshot.state.scheme.exact else settings.method,
             "method_reason": self._snapshot.state.scheme.reason or None,
             "tau": self.tau,
             "seed": settings.seed,
@@ -370,6 +391,8 @@ class Result(Summable["Result"]):
         return ", ".join(parts)
 
     def _bound_in_words(self) -> str:
+        if self._snapshot.state.upper_bound is not None:
+            return "none yet: the energy is an upper bound on that of FCI"
         if self.uncertainty is None:
             hint = "; a run with an accuracy has one" * (not self._snapshot.settings.accuracy)
             return f"no bound on the distance from FCI: the error bar is statistical only{hint}"
@@ -390,7 +413,7 @@ class Result(Summable["Result"]):
         if not state.climb:
             return ", ".join([settings.method, *parts])
         name, reason = state.scheme.ladder_name, state.scheme.reason
-        parts.append(f"rungs measured: {len(state.climb.rungs)}")
+        parts.append(f"rungs measured: {len(state.climb.bounds())}")
         return f"{name}{f', as {reason}' * bool(reason)}; {', '.join(parts)}"
 
     def _table(self) -> list[tuple[str, str]]:
@@ -414,6 +437,10 @@ class Result(Summable["Result"]):
             held = "spin pairs" if facts.parity else "determinants"
             size = f"{self.determinants:,} {held}"
             rows.append(("Method", f"exact: H was diagonalised, and the state has {size}"))
+        elif self._snapshot.state.scheme.exact:
+            rows.append(("Method", "exact: H is being diagonalised"))
+        elif not self._snapshot.state.has_begun:
+            rows.append(("Steps", "none yet"))
         else:
             time = duration(self._snapshot.clock.seconds)
             rows += [

@@ -5,7 +5,7 @@ import fcntl
 import io
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count, product
 from pathlib import Path
@@ -161,9 +161,17 @@ class Output:
                 os.close(folder)
 
     def save(self, run: Run, snapshot: Snapshot) -> None:
+        self._write(lambda file: run_file.write(file, run, snapshot))
+
+    def amend(self, snapshot: Snapshot) -> None:
+        """Gives the last checkpoint another status."""
+        with run_file.RunFile.open(self._target) as last:
+            self._write(lambda file: last.copy_to(file, snapshot))
+
+    def _write(self, fill: Callable[[h5py.File], None]) -> None:
         try:
             with self._replacement() as file:
-                run_file.write(file, run, snapshot)
+                fill(file)
         except OSError as error:
             full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = f"the disk is full ({error.strerror})" if full else error.strerror or error

@@ -1,11 +1,13 @@
 """Steps a run until it should stop, saving and reporting on the way."""
 
+import math
+from copy import deepcopy
 from time import perf_counter
 
-from gpuqmc._deadline import time_left, unlimited
+from gpuqmc._deadline import time_left, time_limit, unlimited
 from gpuqmc._dynamics.exact import full_space
 from gpuqmc._dynamics.run import Run
-from gpuqmc._errors import RunError
+from gpuqmc._errors import OutOfTimeError, RunError
 from gpuqmc._runs import run_file
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.goal import Goal
@@ -24,35 +26,32 @@ class Driver:
         self._output, self._watcher = output, watcher
         self._saved_step: int | None = None
         self._next_save = 0.0
+        self._exact: full_space.Diagonalisation | None = None
 
     def drive(self, saved: bool) -> Snapshot:
         """If the file has this step `saved`, it is left alone until the next checkpoint."""
         run = self._run
         try:
-            with deferred_interrupts() as interrupt:
+            with deferred_interrupts() as interrupt, time_limit(run.settings.max_time):
                 goal, started = Goal(run), perf_counter()
-                deadline = started + min(run.settings.max_time or float("inf"), time_left())
                 self._next_save = started if run.settings.output else float("inf")
                 if saved:
                     self._note_saved(started)
-                if full_space.is_pending(run) and not full_space.solve(
-                    run, stop=lambda: interrupt.is_set() or perf_counter() >= deadline
-                ):
-                    (interrupted,) = self._agree(interrupt.is_set())
-                    return self._save("interrupted" if interrupted else "out of time")
                 while not (status := goal.reached()):
                     now = perf_counter()
                     interrupted, late, save = self._agree(
-                        interrupt.is_set(), now >= deadline, now >= self._next_save
+                        interrupt.is_set(), time_left() <= 0, now >= self._next_save
                     )
                     if interrupted or late:
                         status = "interrupted" if interrupted else "out of time"
                         break
                     if save:
-                        self._save("running")
+                        self.save("running")
+                    if cut := self._climb_in_time():
+                        return cut
                     self._step()
                     self._watcher.update(goal, now)
-                return self._save(status)
+                return self.save(status)
         except (RunError, MemoryError) as error:
             cause = str(error)
             if isinstance(error, MemoryError):
@@ -68,11 +67,33 @@ class Driver:
             return wishes
         return tuple(map(any, zip(*ranks.gather_numbers(list(wishes)), strict=True)))
 
+    def _climb_in_time(self) -> Snapshot | None:
+        """Builds any rung that is due. That spoils the last one, so if the time limit ends the
+        building, the run is returned and left in its file as it was just before."""
+        run, climb = self._run, self._run.first.state.climb
+        if not (climb and climb.ended) or time_left() == math.inf or run.ranks.size > 1:
+            return None  # the step builds it, as ranks could not agree on where to stop
+        before, started = deepcopy(self.save("running")), perf_counter()
+        try:
+            for ladder in run.ladders:
+                ladder.climb_on()
+        except OutOfTimeError:
+            before = before.with_status("out of time")
+            if self._output:
+                self._output.amend(before)
+            return before
+        self._clock.seconds += perf_counter() - started
+        return None
+
     def _step(self) -> None:
         state, clock = self._run.first.state, self._clock
         steady, started = state.steady_from is not None, perf_counter()
         with unlimited():
-            self._run.advance()
+            if full_space.is_pending(self._run):
+                self._exact = self._exact or full_space.Diagonalisation(self._run)
+                self._exact.advance()
+            else:
+                self._run.advance()
         seconds = perf_counter() - started
         clock.seconds += seconds
         # A step that sets up a rung or the subspaces does not count.
@@ -82,8 +103,10 @@ class Driver:
                 sum(each.state.populations) for each in self._run.states
             )
 
-    def _save(self, status: str) -> Snapshot:
+    def save(self, status: str) -> Snapshot:
         run, started = self._run, perf_counter()
+        if self._exact:
+            self._exact.keep()
         snapshot = take_snapshot(run, self._clock, status)
         if run.settings.output is None:
             return snapshot

@@ -50,6 +50,8 @@ class Goal:
             return "running"
         if state.exact_energy is not None:
             return "exact"
+        if not state.has_begun:
+            return None
         if self.last_step is not None and state.step >= self.last_step:
             return "finished" if run.settings.steps else "gave up"
         if run.ladders:

@@ -24,11 +24,17 @@ def stored_group(group: str, version: int) -> str:
 
 
 def _from_format_3(record: Record) -> Record:
-    """It left the exact route to be told from a ladder that had no rung."""
+    """It left the exact route to be told from a ladder that had no rung, and kept the energy
+    of an unfinished one only in a note."""
     state = record["state"]
     has_no_rung = state["scheme"].get("rungs") and not state.get("climb")
     if has_no_rung or state.get("exact_energy") is not None:  # once solved, the routes are alike
         state["scheme"]["exact"] = "full-space"
+        state["has_begun"] = state.get("exact_energy") is not None
+    for note in list(state["notes"]):
+        if note.startswith("The exact diagonalisation has not ended"):
+            state["notes"].remove(note)
+            state["upper_bound"] = float(note.split()[-1].removesuffix("."))
     return record
 
 

@@ -72,7 +72,7 @@ class Mover(Watcher):
 
     def update(self, goal: Goal, now: float) -> None:
         run, cpu = goal.run, goal.run.model.backend
-        if isinstance(cpu, CpuForNow) and cpu.waits:
+        if isinstance(cpu, CpuForNow) and cpu.waits and run.first.state.has_begun:
             walkers = sum(sum(one.state.populations) for one in run.states)
             each = work_of_a_walker(run)
             self._work += walkers * each

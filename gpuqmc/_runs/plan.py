@@ -1,13 +1,21 @@
 """The route of a run, decided once. `run`, `info`, the solver and the forecast all read it."""
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
+from gpuqmc._backends import machine
 from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import SPIN_PENALTY, for_ladder
+from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
-from gpuqmc._dynamics.guides.linked_choice import guide_for_ladder, objection, required_guide
+from gpuqmc._dynamics.guides.linked_choice import (
+    amplitudes_of,
+    guide_for_ladder,
+    objection,
+    required_guide,
+)
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._hamiltonian.scale import energy_scale
@@ -16,8 +24,14 @@ from gpuqmc._options.outline import Outline
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._runs import memory
 from gpuqmc._runs.cost import Cost, linked_ladder_cost
+from gpuqmc._states.full_ci_plan import leading_weight, modelled_bytes, modelled_seconds
 from gpuqmc._states.spectrum import for_states
+
+LONGEST_EXACT = 3600.0  # modelled seconds
+EXACT_MARGIN = 2.0  # the models cannot tell times apart that are within this factor
+SELECTED_SLOWNESS = 10.0  # beside the linked ladder
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +60,26 @@ class Plan:
         """Whether its walkers grow from the reference, so that other first walkers would do."""
         scheme = self.scheme
         return self.settings.states == 1 and not (scheme.exact or scheme.rungs or self.is_guided)
+
+    def memory_bytes(self, device: str = "cpu", ranks: int = 1) -> int:
+        """For each process, beside the integrals. Of a ladder, at the settings' population."""
+        total = memory.plan(self.system, self.settings, device, ranks, self.scheme).total
+        if self.scheme.exact == "full-space" and device == "cpu":
+            return max(total, modelled_bytes(self.system, self.settings.density_matrices))
+        return total
+
+    def fits(self) -> bool:
+        """In the host's memory, as it is now."""
+        return self.memory_bytes() <= machine.free_bytes()
+
+    def expected_seconds(self) -> float | None:
+        """Of one core, by the route's model, if it has one."""
+        if self.scheme.exact == "full-space":
+            return modelled_seconds(self.system, self.settings.density_matrices)
+        return cost.core_seconds if (cost := self.forecast()) else None
+
+    def energy_of(self, guide: Guide) -> float:
+        return self.system.energy_of(self.system.reference) + guide.correlation
 
     def forecast(self) -> Cost | None:
         """Only a guided ladder has one before it starts."""
@@ -84,8 +118,45 @@ def ladder_plan(system: System, settings: Settings) -> Plan:
     return Plan(system, settings, _ladder_scheme(settings, "the reference dominates"))
 
 
-def _exact_plan(system: System, settings: Settings, kind: str) -> Plan:
-    return Plan(system, settings, replace(Scheme.of(settings), exact=kind))
+def _exact_plan(system: System, settings: Settings, kind: str, reason: str) -> Plan:
+    return Plan(system, settings, replace(Scheme.of(settings), exact=kind, reason=reason))
+
+
+def _in_core_plan(system: System, settings: Settings) -> Plan:
+    """Davidson's method also tries the other irreps, and measures the spin."""
+    is_in_doubt = settings.states == 1 and system.term.doubt
+    kind = "full-space" if is_in_doubt and modelled_seconds(system, False) < math.inf else "in-core"
+    return _exact_plan(system, settings, kind, "the space fits in the core")
+
+
+def _ladder_seconds(ladder: Plan) -> float:
+    """Modelled. The less the leading determinant weighs, the less second order can foresee."""
+    cost = linked_ladder_cost(ladder.system, ladder.settings)
+    slowness = 1 if ladder.is_guided else SELECTED_SLOWNESS
+    return slowness * (cost.core_seconds if cost else 1.0) / leading_weight(ladder.system) ** 4
+
+
+def _quicker_of(ladder: Plan, system: System, pairs: bool | None, settings: Settings) -> Plan:
+    """Or the whole space. By models, and not a clock, so that every machine takes one route."""
+    assert settings.accuracy is not None
+    seconds = modelled_seconds(system, settings.density_matrices)
+    if seconds > LONGEST_EXACT:
+        return ladder
+    whole = full_space.prepared(system, pairs)
+    exact = _exact_plan(whole, settings, "full-space", "that is quicker than a ladder")
+    if not exact.fits():
+        return ladder
+    if not (settings._plan or Outline()).ladders:
+        return exact
+    if system.term.doubt >= settings.accuracy / 2:
+        return _exact_plan(whole, settings, "full-space", "no ladder could tell the lowest state")
+    allowed = EXACT_MARGIN * _ladder_seconds(ladder)
+    if ladder.is_guided and allowed <= seconds < SELECTED_SLOWNESS * allowed:
+        # It hangs on whether CCSD serves, which is quick to find in a space of this size.
+        if not isinstance(found := guide_for_ladder(ladder.system, Ranks()), str):
+            return replace(ladder, guide=found)
+        return exact
+    return exact if seconds < allowed else ladder
 
 
 def make_plan(system: System, options: SystemOptions, settings: Settings) -> Plan:
@@ -95,13 +166,15 @@ def make_plan(system: System, options: SystemOptions, settings: Settings) -> Pla
         any_spin = options.spin is not None and options.multiplicity is None
         system = for_states(system, settings.states, any_spin, pairs)
     if outline.in_core and in_core.fits_in_core(system, settings):
-        return _exact_plan(system, settings, "in-core")
+        plan = _in_core_plan(system, settings)
+        if not settings.accuracy or plan.fits():
+            return plan
     if not settings.accuracy:
         return Plan.plain(system, settings)
-    if outline.full_space and full_space.is_quicker(system, settings):
-        return _exact_plan(full_space.prepared(system, pairs), settings, "full-space")
-    on_pairs = settings.states == 1 and pairs is not False
-    return ladder_plan(for_ladder(system, on_pairs), settings)
+    ladder = ladder_plan(for_ladder(system, settings.states == 1 and pairs is not False), settings)
+    if outline.full_space and settings.states == 1 and not settings.steps:
+        return _quicker_of(ladder, system, pairs, settings)
+    return ladder
 
 
 def shared_plan(
@@ -109,6 +182,8 @@ def shared_plan(
 ) -> Plan:
     """Rank 0 loads the system and makes the plan."""
     plan = ranks.on_root(lambda: make_plan(load(), options, settings))
+    if plan and ranks.size == 1:
+        return plan
     system = ranks.share_system(lambda: plan.system)  # type: ignore[union-attr]
     chosen = plan and [asdict(plan.scheme), plan.settings.method, plan.settings.initiator_threshold]
     scheme, method, threshold = json.loads(ranks.broadcast_bytes(json.dumps(chosen).encode()))
@@ -118,14 +193,25 @@ def shared_plan(
 
 def guided(plan: Plan, ranks: Ranks) -> Plan:
     """With the guide that it needs. A ladder that can have none becomes the selected one."""
-    if plan.guide or not plan.is_guided:
+    if not plan.is_guided:
         return plan
     system = plan.system
     if not plan.scheme.rungs:
-        return replace(plan, guide=required_guide(system, ranks))
-    if isinstance(found := guide_for_ladder(system, ranks), str):
+        return replace(plan, guide=plan.guide or required_guide(system, ranks))
+    if isinstance(found := plan.guide or guide_for_ladder(system, ranks), str):
         return plan.on_selected_ladder(found)
     # Higher spins are far above a reference that dominates, so the ladder's penalty is not needed.
     if 0 < system.integrals.spin_penalty < 1.01 * SPIN_PENALTY * energy_scale(system):
         system = system.with_spin_penalty(0.0)
     return replace(plan, system=system, guide=found)
+
+
+def ccsd_t_beside(plan: Plan, ranks: Ranks) -> float | None:
+    """For an exact solution to be compared with, where a ladder would have had it."""
+    system, settings = plan.system, plan.settings
+    is_wanted = plan.scheme.exact and settings.accuracy and settings.states == 1
+    if not is_wanted or sum(system.electrons) <= 2 or objection(system):
+        return None
+    if isinstance(found := amplitudes_of(system, ranks), str):
+        return None
+    return plan.energy_of(ClusterGuide(found))

@@ -16,7 +16,7 @@ import numpy as np
 from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.run import Run
-from gpuqmc._dynamics.state import Climb, Scheme, State
+from gpuqmc._dynamics.state import Climb, Cut, Scheme, State
 from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import Subspaces
@@ -63,13 +63,17 @@ def _place_of(state: int) -> str:
     return f"states/{state}" if state else "/"
 
 
+def _write_record(group: h5py.Group, snapshot: Snapshot) -> None:
+    parts = ("settings", "state", "clock", "facts")
+    record = {name: asdict(getattr(snapshot, name)) for name in parts}
+    del record["settings"][outline.KEYWORD]
+    text = json.dumps(record | {"versions": versions(), "reported": list(snapshot.arrays)})
+    _put(group, "record", np.frombuffer(text.encode(), np.uint8))
+
+
 def _write_state(file: h5py.Group | None, run: Run, number: int, snapshot: Snapshot) -> None:
     if file is not None:
-        parts = ("settings", "state", "clock", "facts")
-        record = {name: asdict(getattr(snapshot, name)) for name in parts}
-        del record["settings"][outline.KEYWORD]
-        text = json.dumps(record | {"versions": versions(), "reported": list(snapshot.arrays)})
-        _put(file, "record", np.frombuffer(text.encode(), np.uint8))
+        _write_record(file, snapshot)
         subspaces = run.states[number].subspaces
         _put(file, "trial/keys", subspaces.trial.keys)
         _put(file, "trial/coefficients", subspaces.coefficients)
@@ -89,15 +93,17 @@ def _write_state(file: h5py.Group | None, run: Run, number: int, snapshot: Snaps
                     start += len(piece)
 
 
+def _rung_from(fields: dict[str, Any]) -> Any:
+    if "links" in fields:
+        return linked_rung_from(fields)
+    return Rung(**fields | {"decay": Decay(**fields["decay"])})
+
+
 def _state_from(fields: dict[str, Any]) -> State:
     if climb := fields.get("climb"):
-        rungs = [
-            linked_rung_from(rung)
-            if "links" in rung
-            else Rung(**rung | {"decay": Decay(**rung["decay"])})
-            for rung in climb["rungs"]
-        ]
-        fields["climb"] = Climb(**climb | {"rungs": rungs})
+        if cut := climb.get("cut"):
+            climb["cut"] = Cut(**cut | {"rung": _rung_from(cut["rung"])})
+        fields["climb"] = Climb(**climb | {"rungs": list(map(_rung_from, climb["rungs"]))})
     for name, kind in (("scheme", Scheme), ("time_step", TimeStep), ("term", Term)):
         fields[name] = fields.get(name) and kind(**fields[name])
     return State(**fields)
@@ -189,6 +195,20 @@ class RunFile:
         with self._reading():
             arrays = self._arrays(self._file, "shift")
             return ClusterGuide.from_arrays(arrays) if arrays else None
+
+    def aim(self) -> int:
+        """The size of rung that a similar system had needed, or 0."""
+        with self._reading():
+            return int(self._file["ladder/aim"][0]) if "ladder/aim" in self._file else 0
+
+    def copy_to(self, file: h5py.File, snapshot: Snapshot) -> None:
+        """With the records of this snapshot, which is of the same step."""
+        file.attrs.update(self._file.attrs)
+        for name in self._file:
+            self._file.copy(name, file)
+        for number, of_state in enumerate((snapshot, *snapshot.excited)):
+            del file[_place_of(number)]["record"]
+            _write_record(file[_place_of(number)], of_state)
 
     def restore(self, run: Run, snapshot: Snapshot) -> None:
         """Fills a run that has no walkers yet."""

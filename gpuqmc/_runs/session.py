@@ -2,41 +2,40 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._deadline import time_limit, unlimited
 from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.control.guide_check import GuideError
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme, State
 from gpuqmc._dynamics.step.time_step import scale_of_run
-from gpuqmc._errors import InputError, RunError
-from gpuqmc._hamiltonian.system import Guess, System
+from gpuqmc._errors import InputError, OutOfTimeError, RunError
+from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.parsers import refuse_unknown
-from gpuqmc._options.settings import METHOD_OPTIONS, ResumableSettings, Settings
+from gpuqmc._options.settings import METHOD_OPTIONS, Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
+from gpuqmc._runs import resuming
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.choose_backend import choose_backend
 from gpuqmc._runs.driver import Driver
 from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.moving import Mover, first_backend
-from gpuqmc._runs.plan import Plan, guided, ladder_plan, shared_plan
+from gpuqmc._runs.plan import Plan, ccsd_t_beside, guided, ladder_plan, shared_plan
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
-from gpuqmc._runs.watcher import Watch
+from gpuqmc._runs.watcher import Watch, Watcher
 from gpuqmc._selftest.comparison import require_agreement_on
 from gpuqmc._states.threads import surveying_on
 from gpuqmc._tables.model import Model
-from gpuqmc._tables.ordering import occupations_of
 
 
 def overridden(of_job: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -110,7 +109,8 @@ def build(plan: Plan, ranks: Ranks, stored_walkers: float = 0) -> Run:
     system, settings, scheme = plan.system, plan.settings, plan.scheme
     room = require_fit(system, settings, scheme, backend, ranks)
     if not scheme.exact:
-        require_agreement_on(system, settings, backend)
+        with unlimited():
+            require_agreement_on(system, settings, backend)
     run = Run(Model(system, backend, settings.generator), settings, ranks, scheme, plan.guide)
     for each in run.states:
         for replica in each.replicas:
@@ -149,6 +149,29 @@ def holding(output: Output | None) -> Iterator[None]:
             output.release()
 
 
+def _stoppable_on(ranks: Ranks) -> AbstractContextManager[None]:
+    """Several ranks could not agree on where to abandon work that they all do."""
+    return unlimited() if ranks.size > 1 else nullcontext()
+
+
+def _begin(plan: Plan, aim: int, ranks: Ranks, output: Output | None, watch: Watch) -> Snapshot:
+    """If the time runs out before the first step, the plan is saved with any guide that it has."""
+    try:
+        ccsd_t = ccsd_t_beside(plan, ranks)
+        run = build(plan, ranks)
+        plan, run.first.state.ccsd_t = Plan.of(run), ccsd_t
+        with _stoppable_on(ranks):
+            starts.start(run, aim)
+    except OutOfTimeError:
+        with unlimited():
+            model = Model(plan.system, CpuBackend(1), plan.settings.generator)
+            run = Run(model, plan.settings, ranks, plan.scheme, plan.guide)
+            starts.wait(run, aim)
+            run.first.state.ccsd_t = plan.guide and plan.energy_of(plan.guide)
+            return Driver(run, Clock(), output, Watcher()).save("out of time")
+    return drive(run, Clock(), output, watch)
+
+
 def run_new(
     source: Any,
     options: Mapping[str, Any],
@@ -172,56 +195,7 @@ def run_new(
         with surveying_on(settings.threads or ranks.threads()):
             loaded = partial(load, source, system_options)
             plan = shared_plan(loaded, system_options, settings, ranks)
-        with unlimited():
-            run = build(plan, ranks)
-            starts.start(run, aim)
-        return drive(run, Clock(), output, watch)
-
-
-def _starts_afresh(old: Settings, new: Settings) -> bool:
-    return (new.walkers, new.tau, not new.accuracy) != (old.walkers, old.tau, not old.accuracy)
-
-
-def _cannot_shrink(path: Path, walkers: int) -> InputError:
-    return InputError(f"{path} has {walkers:,} walkers: a run can grow, but not shrink")
-
-
-def _resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -> Settings:
-    """How the last run was launched is forgotten. What it was to do is kept, unless changed."""
-    refuse_unknown(options, ResumableSettings.names())
-    asked = Settings(**options)
-    given = {name: getattr(asked, name) for name, value in options.items() if value is not None}
-    old, state = stored.settings, stored.state
-    settings = replace(old, backend="auto", threads=None, max_time=None)
-    settings = replace(settings, generator=stored.facts.generator, **given)
-    if asked.accuracy and not old.accuracy and state.exact_energy is None:
-        raise InputError(
-            f"{path} has a set population, and keeps its method: for an accuracy, start a new run"
-        )
-    if old.accuracy and given.keys() & METHOD_OPTIONS:  # it leaves the ladder
-        Settings.of_run(given)
-        held = max(round(sum(state.populations) / len(state.populations)), 10)
-        if (walkers := given.get("walkers", held)) < held and state.exact_energy is None:
-            raise _cannot_shrink(path, held)
-        settings = replace(settings, walkers=walkers, accuracy=None, work_limit=None, steps=None)
-        old = replace(old, steps=None)
-    elif old.accuracy and (asked.accuracy or asked.steps or asked.target_error):
-        settings = replace(settings, work_limit=None, steps=None)
-    elif settings.walkers < old.walkers:
-        raise _cannot_shrink(path, old.walkers)
-    if asked.steps or asked.target_error:
-        steps = asked.steps and state.step + asked.steps
-        return replace(settings, steps=steps, target_error=asked.target_error)
-    if old.steps and _starts_afresh(old, settings):
-        return replace(settings, steps=state.step + old.steps - state.growth_from)
-    return settings
-
-
-def _surveyed(system: System, stored: Snapshot) -> System:
-    """With the stored walkers in place of the survey's wave function, which a file lacks."""
-    leading = stored.facts.leading
-    occupations = [occupations_of((tuple(a), tuple(b)), system.orbitals) for a, b, _ in leading]
-    return replace(system, guess=Guess(np.array(occupations), np.array([w for *_, w in leading])))
+        return _begin(plan, aim, ranks, output, watch)
 
 
 def _is_outdated(plan: Plan, state: State) -> bool:
@@ -236,14 +210,13 @@ def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ran
     plan = Plan(file.system(), settings, state.scheme, file.guide())
     if not settings.accuracy:
         if stored.settings.accuracy:  # it leaves its ladder
-            exact = state.scheme.exact if state.exact_energy is not None else None
-            plan = replace(plan, scheme=replace(Scheme.of(settings), exact=exact))
+            plan = replace(plan, scheme=replace(Scheme.of(settings), exact=state.scheme.exact))
     elif (
         state.climb
         and _is_outdated(plan, state)
         and not state.climb.meets(settings.accuracy, settings.target_error)
     ):
-        surveyed = _surveyed(plan.system, stored)
+        surveyed = resuming.surveyed(plan.system, stored)
         best = plan if plan.guide else guided(ladder_plan(surveyed, settings), ranks)
         if best.guide:
             run = build(best, ranks)
@@ -271,14 +244,20 @@ def run_stored(
         lambda: Output.new(output_name, overwrite=False) if output_name else Output.existing(path)
     )
     with holding(output), time_limit(Settings(max_time=options.get("max_time")).max_time):
-        with RunFile.open(path) as file, unlimited():
+        with RunFile.open(path) as file:
             stored = file.snapshot()
-            settings = _resumed_settings(stored, path, options)
+            settings = resuming.resumed_settings(stored, path, options)
             settings = replace(settings, output=output_name or str(path))
-            run = _resumed_run(file, stored, settings, ranks)
+            if plan := resuming.plan_to_begin(file, stored, settings):
+                return _begin(plan, file.aim(), ranks, output, watch)
+            try:
+                with unlimited() if output_name else _stoppable_on(ranks):
+                    run = _resumed_run(file, stored, settings, ranks)
+            except OutOfTimeError:
+                return resuming.left_as_stored(stored, settings)
         clock = stored.clock
-        if _starts_afresh(stored.settings, settings):
-            if stored.state.exact_energy is None:
+        if resuming.starts_afresh(stored.settings, settings):
+            if not run.scheme.exact:
                 run.grow_again()
             clock = Clock(clock.seconds, started=clock.started)
         return drive(run, clock, output, watch, saved=output_name is None)

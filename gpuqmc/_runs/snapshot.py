@@ -75,6 +75,10 @@ class Snapshot:
     arrays: dict[str, Arrays]  # of each part that is reported, by its group in a run file
     excited: tuple["Snapshot", ...] = ()  # the first state's holds the others'
 
+    def with_status(self, status: str) -> "Snapshot":
+        excited = tuple(each.with_status(status) for each in self.excited)
+        return replace(self, facts=replace(self.facts, status=status), excited=excited)
+
     @property
     def history(self) -> np.ndarray:
         return self.arrays["."]["history"]
@@ -95,7 +99,10 @@ def take_snapshot(run: Run, clock: Clock, status: str) -> Snapshot:
         arrays = {group: part.arrays() for group, part in parts.items() if part.is_reported}
         if arrays["mean_weights"]:
             arrays["mean_weights"] = {**arrays["mean_weights"], **run.system.orbital_arrays()}
-        found.append(Snapshot(run.settings, each.state, clock, facts, arrays))
+        state = each.state
+        if state.climb:
+            state = replace(state, climb=replace(state.climb, cut=run.ladders[number].cut()))
+        found.append(Snapshot(run.settings, state, clock, facts, arrays))
     return replace(found[0], excited=tuple(found[1:]))
 
 

@@ -1,7 +1,7 @@
 """The lowest state of a space of up to some millions of determinants."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +23,7 @@ _RESIDUAL = 1e-6  # of the scale
 _MOST_STEPS = 3000
 _NOISE = 0.05  # in the first vector, so that no symmetry without a label keeps a state out
 _CLEAR = 30  # residuals, by which a sector must lie above the lowest to be left
+_OWN = 0.5  # the norm in a sector, of a vector that belongs to it
 _PURE = 0.01  # in <S^2>
 
 
@@ -31,7 +32,7 @@ class Solution:
     sector: Sector
     vector: Vector
     energy: float
-    term: Term | None  # None if it was stopped, and the energy is only an upper bound
+    term: Term | None  # None if it has not ended, and the energy is only an upper bound
 
     def density_matrices(self) -> tuple[list[Vector], list[Vector]]:
         """By spin, as PySCF's `make_rdm12s`."""
@@ -40,8 +41,10 @@ class Solution:
             return fci.direct_spin1.make_rdm12s(whole, *self.sector.strings.sizes)
 
 
-def _start(sector: Sector, guess: Guess | None) -> Vector:
-    system = sector.strings.system
+def _start(sector: Sector, guess: Guess | None, is_resumed: bool) -> Vector:
+    system, known = sector.strings.system, None if guess is None else sector.vector_of(guess)
+    if is_resumed and known is not None and np.linalg.norm(known) > _OWN:  # it has had its noise
+        return known
     if system.term.fixes == "sector":  # only what H connects to the reference
         alone = Guess(occupations_of(system.reference, system.orbitals)[None], np.ones(1))
         extra = sector.vector_of(alone)
@@ -49,23 +52,20 @@ def _start(sector: Sector, guess: Guess | None) -> Vector:
         gaps = sector.diagonal - sector.diagonal.min() + 0.3
         extra = sector.project(np.random.default_rng(0).normal(size=len(gaps)) / gaps**3)
     extra *= _NOISE / (np.linalg.norm(extra) or 1.0)
-    return extra if guess is None else extra + sector.vector_of(guess)
+    return extra if known is None else extra + known
 
 
-def _lowest_in(
-    sector: Sector, start: Vector, penalty: float, ceiling: float, stop: Callable[[], bool]
-) -> tuple[Iterate, bool]:
-    """And whether it was stopped. A state that is clearly above the ceiling is left rough."""
+def _iterates(sector: Sector, start: Vector, penalty: float, ceiling: float) -> Iterator[Iterate]:
+    """A state that is clearly above the ceiling is left rough."""
 
     def product(vector: Vector) -> Vector:
         image = sector.product(vector)
         return image + penalty * sector.spin_square(vector) if penalty else image
 
     for step, found in enumerate(davidson(product, sector.diagonal, start, sector.project)):
+        yield found
         if found.residual < max(_RESIDUAL, (found.energy - ceiling) / _CLEAR * (step > 5)):
-            return found, False
-        if stop():
-            return found, True
+            return
         if step == _MOST_STEPS:
             break
     raise RunError("the exact diagonalisation did not converge: set 'walkers' to run without it")
@@ -84,31 +84,29 @@ def _term(sector: Sector, vector: Vector) -> Term:
     return replace(term, multiplicity=nearest, spin_square=spin_square_of(nearest))
 
 
-def lowest_root(system: System, guess: Guess | None, stop: Callable[[], bool]) -> Solution:
-    """Of the spin and irrep that are set, and of any that are not. `stop` is asked at each step."""
+def lowest_root(
+    system: System, guess: Guess | None, is_resumed: bool
+) -> Generator[Solution, None, None]:
+    """Of the spin and irrep that are set, and of any that are not: the best so far, after each
+    product with H. Only the last has a term. The caller keeps PySCF to one thread."""
     scale, wanted = energy_scale(system), system.term.is_spin_set and system.term.multiplicity
     constant = system.with_higher_spins_lifted(0.0).integrals.constant
     first = system.integrals.spin_penalty / scale if wanted else 0.0
-    with one_thread():
-        strings = Strings(system, scale)
-        for penalty in first, *(strength for strength in STRENGTHS if strength > first):
-            best: tuple[Sector, Iterate] | None = None
-            for irrep, parity in sectors_to_try(system):
-                sector = Sector(strings, irrep, parity)
-                if not (start := _start(sector, guess)).any():
-                    continue
-                ceiling = best[1].energy - DEGENERATE if best else math.inf
-                found, is_stopped = _lowest_in(sector, start, penalty, ceiling, stop)
-                if found.energy < ceiling:
-                    best = sector, found
-                if is_stopped:
-                    break
-            assert best is not None
-            sector, vector = best[0], best[1].vector
-            energy = constant + scale * (best[1].energy - penalty * spin_square_of(wanted or 1))
-            if is_stopped:
-                return Solution(sector, vector, energy, None)
-            term = _term(sector, vector)
-            if not wanted or term.multiplicity == wanted:
-                return Solution(sector, vector, energy, term)
+    strings = Strings(system, scale)
+    for penalty in first, *(strength for strength in STRENGTHS if strength > first):
+        best, lowest = None, math.inf
+        for irrep, parity in sectors_to_try(system):
+            sector, ceiling = Sector(strings, irrep, parity), lowest - DEGENERATE
+            if not (start := _start(sector, guess, is_resumed)).any():
+                continue
+            for found in _iterates(sector, start, penalty, ceiling):
+                if found.energy < ceiling or best is None:
+                    lowest, lift = found.energy, penalty * spin_square_of(wanted or 1)
+                    best = Solution(sector, found.vector, constant + scale * (lowest - lift), None)
+                yield best
+        assert best is not None
+        term = _term(best.sector, best.vector)
+        if not wanted or term.multiplicity == wanted:
+            yield replace(best, term=term)
+            return
     raise RunError(f"no state of multiplicity {wanted} was found below those of higher spin")

@@ -3,12 +3,17 @@
 import math
 
 from gpuqmc._hamiltonian.system import System
+from gpuqmc._states.davidson import BASIS
 from gpuqmc._states.space import dimensions
 
 MOST_ORBITALS = 63  # PySCF holds a string in one signed word
 LARGEST_VECTOR, LARGEST_SPACE = 6_000_000, 50_000_000  # in one irrep, and in all
 # A model of one core: seconds for a single replacement of a string, and for a multiply-add.
 _LINK, _FLOP = 3e-9, 6e-11
+# Doubles for each determinant: beside Davidson's vectors, as one is saved too; and in any irrep.
+_WORKING, _WHOLE = 30, 4
+PYSCF_BYTES = 300e6  # of address space, for its libraries
+ROWS_CONVERTED = 1 << 18  # at once, to a run's rows, through some arrays of their orbitals
 _CHEAP = 2.0  # seconds, within which even a survey that is sure is checked
 
 
@@ -71,3 +76,12 @@ def modelled_seconds(system: System, density_matrices: bool) -> float:
         return math.inf
     matrices = 3 * _FLOP * sum(sizes) * system.orbitals**4 * density_matrices
     return _sector_seconds(system) * (1 + len(sectors_to_try(system))) / 2 + matrices
+
+
+def modelled_bytes(system: System, density_matrices: bool) -> int:
+    """At the peak, beside the integrals."""
+    sizes, integrals = dimensions(system.irreps, system.electrons), system.integrals
+    largest = max(sizes[irrep] for irrep, _ in sectors_to_try(system))
+    tensors = 5 + 4 * integrals.unrestricted + 20 * density_matrices  # of four orbitals
+    doubles = (2 * BASIS + _WORKING) * largest + _WHOLE * sum(sizes) + tensors * system.orbitals**4
+    return int(8 * doubles + 30 * system.orbitals * min(largest, ROWS_CONVERTED) + PYSCF_BYTES)

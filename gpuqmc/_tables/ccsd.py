@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from gpuqmc import _deadline as deadline
 from gpuqmc._hamiltonian.mean_field import fock_matrix
 from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._hamiltonian.symmetry import Irreps
@@ -14,6 +15,7 @@ from gpuqmc._hamiltonian.system import System
 
 Tensor = NDArray[np.float64]
 MOST_CYCLES = 40
+LONG_TRIPLES = 2e9  # o^3 v^4, at which they take about a second
 TOLERANCE = 3e-5  # of the scaled energy; the amplitudes' is 100 times that
 LEAST_GAP = 0.02  # of the energy scale, between filled and empty orbitals
 
@@ -61,8 +63,24 @@ def solve_ccsd(system: System, scale: float) -> Amplitudes | None:
             return None
         if not solver.converged or not energy < 0:
             return None
-        energies = scale * np.array([energy, energy + solver.ccsd_t(eris=eris)])
+        energies = scale * np.array([energy, energy + _triples(solver, eris)])
         return Amplitudes(*_over_spin_orbitals(t1, t2, rotations), energies)
+
+
+def _triples(solver: Any, eris: Any) -> float:
+    """(T). PySCF logs the time of each block of it, and there the time limit may end it."""
+    from pyscf import lib
+
+    class Watch(lib.logger.Logger):
+        def timer_debug1(self, _: str, *clocks: float) -> tuple[float, ...]:
+            deadline.check("the triples of CCSD(T)")
+            return clocks
+
+    filled, orbitals = np.max(solver.nocc), np.max(solver.nmo)
+    if filled**3 * float(orbitals - filled) ** 4 > LONG_TRIPLES:
+        solver.max_memory = 0  # for its smallest blocks, in place of one
+    solver.verbose = Watch(verbose=0)
+    return float(solver.ccsd_t(eris=eris))
 
 
 def _diagonalised(fock: Tensor, irreps: Irreps) -> tuple[Tensor, Tensor]:
@@ -89,6 +107,7 @@ def _solver(system: System, scale: float, orbitals: list[Tensor]) -> Any:
     )
     two_body = np.zeros(len(pairs) * (len(pairs) + 1) // 2)
     for k in np.flatnonzero(pairs >= 0):
+        deadline.check("CCSD")
         high, low = np.maximum(pairs[: k + 1], pairs[k]), np.minimum(pairs[: k + 1], pairs[k])
         values = integrals.two_body[high * (high + 1) // 2 + low] * (low >= 0)
         two_body[k * (k + 1) // 2 :][: k + 1] = values / scale
@@ -117,6 +136,7 @@ def _solver(system: System, scale: float, orbitals: list[Tensor]) -> Any:
         max_cycle=MOST_CYCLES,
         async_io=False,
         incore_complete=True,
+        callback=lambda _: deadline.check("CCSD"),
     )
 
 

@@ -11,6 +11,8 @@ import scipy.sparse.linalg
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
+from gpuqmc import _deadline as deadline
+
 DENSE = 600
 UNCOUPLED = 1e-7  # hartree; a smaller element is the noise of a symmetry that has no label
 
@@ -19,6 +21,16 @@ UNCOUPLED = 1e-7  # hartree; a smaller element is the noise of a symmetry that h
 def _libraries() -> ThreadpoolController:
     """Finding them takes longer than a small eigenproblem."""
     return ThreadpoolController()
+
+
+def _stoppable(matrix: scipy.sparse.csr_array) -> scipy.sparse.linalg.LinearOperator:
+    """The time limit may end an iteration at any product."""
+
+    def product(vectors: NDArray[np.float64]) -> NDArray[np.float64]:
+        deadline.check("diagonalising H")
+        return np.asarray(matrix @ vectors)
+
+    return scipy.sparse.linalg.LinearOperator(matrix.shape, product, matmat=product, dtype=float)
 
 
 def connected_to(matrix: scipy.sparse.csr_array, row: int) -> NDArray[np.bool_]:
@@ -39,7 +51,9 @@ def lowest_state(matrix: scipy.sparse.csr_array) -> tuple[float, NDArray[np.floa
             # Some of every determinant, so that no hidden symmetry keeps the lowest state out.
             diagonal = matrix.diagonal()
             start = np.random.default_rng(0).normal(size=size) / (diagonal - diagonal.min() + 0.1)
-            values, vectors = scipy.sparse.linalg.eigsh(matrix, 1, which="SA", v0=start, tol=1e-12)
+            values, vectors = scipy.sparse.linalg.eigsh(
+                _stoppable(matrix), 1, which="SA", v0=start, tol=1e-12
+            )
     return float(values[0]), vectors[:, 0]
 
 
@@ -72,5 +86,5 @@ def refine_states(
         gaps = scipy.sparse.diags_array(1 / (diagonal - diagonal.min() + 0.3))
         residual, most = (1e-7, 1000) if precise else (3e-4, 100)
         return scipy.sparse.linalg.lobpcg(
-            matrix, guesses, M=gaps, largest=False, tol=residual, maxiter=most
+            _stoppable(matrix), guesses, M=gaps, largest=False, tol=residual, maxiter=most
         )

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from gpuqmc import _deadline as deadline
 from gpuqmc._backends.base import Array, Backend, Context
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
@@ -20,6 +21,9 @@ from gpuqmc._tables.hamiltonian import energy_in_units, hamiltonian_tables
 from gpuqmc._tables.lookup import upload_roster
 
 MAX_ELECTRONS = constant("kMaxElectrons")
+ROWS_AT_ONCE = (
+    2**15
+)  # of H: enough to fill a GPU, and few enough for the time limit to come between
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,14 +209,19 @@ class Model:
         """Counts the rows' entries, and then writes them to the batch. Returns their starts."""
         backend = self.backend
         kernel = backend.bind("hamiltonian_row", self.codec, context)
+
+        def launch(row_starts: Array) -> None:
+            for first in range(0, len(rows), ROWS_AT_ONCE):
+                deadline.check("building H")
+                context.update("batch", first_row=rows[first], row_starts=row_starts[first:])
+                kernel(min(ROWS_AT_ONCE, len(rows) - first))
+
         lengths = backend.zeros(len(rows), np.int64)
-        context.update("batch", first_row=rows.start, row_starts=lengths, columns=None)
-        kernel(len(rows))
+        context.update("batch", columns=None)
+        launch(lengths)
         starts = np.append(0, np.cumsum(backend.download(lengths)))
         columns, elements = (backend.empty(starts[-1], kind) for kind in (np.int32, dtype))
-        context.update(
-            "batch", row_starts=backend.upload(starts), columns=columns, **{field: elements}
-        )
+        context.update("batch", columns=columns, **{field: elements})
         if starts[-1]:
-            kernel(len(rows))
+            launch(backend.upload(starts))
         return starts

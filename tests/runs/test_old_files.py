@@ -1,6 +1,7 @@
 """Run files of each release open whole, and go on by their methods.
 
-Format 1 is b4bb6d2's, format 2 is 63e71f2's and format 3 is 08f3c13's.
+Format 1 is b4bb6d2's, format 2 is 63e71f2's and format 3 is 08f3c13's. Its exact solutions and
+unlike states are 50d1700's.
 """
 
 import lzma
@@ -11,10 +12,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from molecules import WATER, mean_field, problem
+from molecules import WATER, mean_field, problem, roots
 from pyscf import fci, mcscf
 
 import gpuqmc
+from gpuqmc._statistics.estimate import estimate
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 DATA = Path(__file__).parents[1] / "data"
@@ -131,3 +133,37 @@ def test_format_3_ends_its_linked_rung_and_climbs_on():
     assert_goes_on(resumed, tighter, "linked")
     assert tighter.to_dict()["core_size"] > 2000
     assert abs(tighter.energy - larger_water()) <= tighter.uncertainty <= accuracy
+
+
+def test_format_3_ends_a_stopped_exact_solution():
+    """Water (4e, 6o), stopped after its third product with H. Only a note had its energy."""
+    old, exact = opened("exact-stopped", 3), mcscf.CASCI(mean_field(WATER), 6, 4).run().e_tot
+    assert (old.status, old.to_dict()["method"]) == ("out of time", "exact")
+    assert old.energy == pytest.approx(-75.99956067, abs=1e-8) and old.energy > exact + 1e-6
+    resumed = gpuqmc.resume("old.h5", **QUIET)
+    assert_goes_on(old, resumed)
+    assert (resumed.status, resumed.warnings) == ("exact", [])
+    assert resumed.energy == pytest.approx(exact, abs=1e-8)
+
+
+def test_format_3_keeps_an_exact_solution():
+    """Water (4e, 6o), in the core."""
+    old = opened("exact", 3)
+    assert (old.status, old.to_dict()["method"], old.uncertainty) == ("exact", "exact", 0)
+    assert old.energy == pytest.approx(mcscf.CASCI(mean_field(WATER), 6, 4).run().e_tot, abs=1e-8)
+    assert gpuqmc.resume("old.h5", accuracy=1e-5, **QUIET).energy == old.energy
+    assert gpuqmc.resume("old.h5", walkers=2e5, **QUIET).energy == old.energy
+
+
+def test_format_3_subtracts_like_from_like():
+    """Water (6e, 9o), where only the upper state has kept a first rung that it is to take again."""
+    old = opened("unlike-states", 3)
+    assert [len(state.to_dict()["rungs"]) for state in old.states] == [0, 1]
+    assert [state.energy for state in old.states] == pytest.approx(
+        [-76.0513565325595, -75.63691803664854], abs=1e-10
+    )
+    raw = [estimate(state.history, state._snapshot.state).energy.value for state in old.states]
+    assert old.states[1].excitation_energy == pytest.approx(27.211386 * (raw[1] - raw[0]))
+    resumed = gpuqmc.resume("old.h5", accuracy=2e-3, **QUIET)
+    for state, energy in zip(resumed.states, roots("water", 4, singlets=True)[0], strict=False):
+        assert abs(state.energy - energy) <= state.uncertainty <= 2e-3

@@ -1,23 +1,30 @@
 """A run to an accuracy that diagonalises H, against PySCF's FCI."""
 
 import math
+import tracemalloc
 from dataclasses import replace
 
 import models
 import numpy as np
 import pytest
 import sweep
-from molecules import mean_field
-from pyscf import fci, mcscf, scf
+from molecules import WATER, mean_field
+from pyscf import cc, fci, gto, mcscf, scf
 
 import gpuqmc
-from gpuqmc._dynamics.exact import full_space
-from gpuqmc._hamiltonian.system import Integrals, System, Term
+from gpuqmc._backends import machine
+from gpuqmc._hamiltonian.system import Term
 from gpuqmc._options.outline import Outline
-from gpuqmc._options.settings import Settings
+from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers.load import load_system
+from gpuqmc._states import full_ci_plan
+from gpuqmc._states.full_ci_plan import modelled_bytes
 
 QUIET = {"progress": False, "threads": 1}
-WHOLE = {"accuracy": 1e-3, "_plan": Outline(in_core=False)}  # however small the space
+WHOLE = {
+    "accuracy": 1e-3,
+    "_plan": Outline(in_core=False, ladders=False),
+}  # however small the space
 pytestmark = pytest.mark.usefixtures("in_tmp")
 
 
@@ -93,29 +100,51 @@ def test_unrestricted_orbitals():
     assert solved(field).energy == pytest.approx(fci.FCI(field).kernel()[0], abs=1e-7)
 
 
-def test_a_time_limit_stops_it_with_no_bound_and_a_resumed_run_ends_it():
-    chain = models.chain(6)
-    system = models.loaded(chain)
-    stopped = gpuqmc.run(system, max_time=1e-9, output="run.h5", **WHOLE, **QUIET)
-    assert (stopped.status, stopped.converged, stopped.uncertainty) == ("out of time", False, None)
-    result = gpuqmc.resume("run.h5", **QUIET)
-    assert (result.status, result.warnings) == ("exact", [])
-    assert result.energy == pytest.approx(models.lowest_energy(chain), abs=1e-7)
-
-
 def test_the_route_follows_the_cost():
-    def is_quicker(orbitals, pairs, term=Term(1, 0.0), **settings):  # noqa: B008
-        irreps, closed = np.zeros((2, orbitals), np.uint8), (tuple(range(pairs)),) * 2
-        system = System("", Integrals.zeros(orbitals), irreps, closed, term=term)
-        return full_space.is_quicker(system, Settings(**settings))
+    """PySCF's kernels need minutes for BH, and a ladder seconds."""
+    boron_hydride = gto.M(atom="B 0 0 0; H 0 0 1.23", basis={"B": "cc-pcvdz", "H": "cc-pvdz"})
+    found = gpuqmc.info(scf.UHF(boron_hydride).run(verbose=0))
+    assert not found["exact"] and found["forecast"]["core_seconds"] < 10
+    water = load_system(mean_field(WATER), SystemOptions())
+    assert not gpuqmc.info(water)["exact"]
+    assert gpuqmc.info(water, accuracy=1e-5)["exact"]
+    assert gpuqmc.info(replace(water, term=Term(doubt=math.inf)))["exact"]
+    assert not gpuqmc.info(water, walkers=1000)["exact"]
 
-    assert is_quicker(10, 5, accuracy=1e-3)
-    assert not is_quicker(10, 5, walkers=1000)
-    assert is_quicker(13, 6, Term(doubt=math.inf), accuracy=1e-3)
-    assert not is_quicker(16, 8, Term(doubt=math.inf), accuracy=1e-3)
-    # A million determinants, each with thousands of neighbours.
-    assert not is_quicker(46, 2, accuracy=1e-3)
-    assert is_quicker(46, 2, accuracy=1e-5)
+
+@pytest.mark.parametrize("options", [WHOLE, {"accuracy": 1e-3}], ids=["whole", "in the core"])
+def test_what_does_not_fit_in_memory_takes_a_ladder(options, monkeypatch):
+    cas = mcscf.CASCI(mean_field(WATER), 10, 6).run()
+    needed = gpuqmc.info(cas, **options)
+    assert needed["exact"]
+    monkeypatch.setattr(machine, "free_bytes", lambda: needed["memory_bytes"] - 10**6)
+    result = gpuqmc.run(cas, **options, **QUIET)
+    assert (result.to_dict()["method"], result.converged) == ("linked", True)
+    assert abs(result.energy - cas.e_tot) <= result.uncertainty
+
+
+def test_the_memory_that_is_planned_is_enough():
+    system = models.loaded(models.chain(9))
+    planned = modelled_bytes(system, False) - full_ci_plan.PYSCF_BYTES
+    solved(models.loaded(models.chain(4)))  # for the imports
+    tracemalloc.start()
+    try:
+        solved(system, output="run.h5", checkpoint_seconds=0)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert planned / 3 < peak < planned
+
+
+@pytest.mark.parametrize("options", [WHOLE, {}], ids=["whole", "in the core"])
+def test_it_says_what_it_is_and_has_ccsd_t(options, capsys):
+    field = mean_field(WATER, basis="sto-3g")
+    result = gpuqmc.run(field, threads=1, **options)
+    assert (result.to_dict()["method"], result.pt2_energy) == ("exact", None)
+    assert "Exact solution: of 133 determinants, as" in capsys.readouterr().err
+    assert result.to_dict()["method_reason"]
+    expected = cc.CCSD(field).run()
+    assert result.ccsd_t_energy == pytest.approx(expected.e_tot + expected.ccsd_t(), abs=1e-4)
 
 
 def test_a_core_that_holds_the_space_measures_the_spin():

@@ -1,8 +1,8 @@
 """A run to an accuracy diagonalises H in the whole space, where that is quicker than a ladder."""
 
 import json
-from collections.abc import Callable
 from dataclasses import asdict, replace
+from time import perf_counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.step.subspaces import Subspaces
-from gpuqmc._hamiltonian.scale import energy_scale
+from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._hamiltonian.system import Guess, System, Term
-from gpuqmc._options.settings import Settings
-from gpuqmc._states.full_ci_plan import leading_weight, modelled_seconds
+from gpuqmc._states.full_ci_plan import ROWS_CONVERTED
 from gpuqmc._states.notes import with_exact_term
 from gpuqmc._statistics.history import DENSITY_ROW
 from gpuqmc._tables.model import Determinants, Model
@@ -25,25 +24,9 @@ if TYPE_CHECKING:
 
 Vector = NDArray[np.float64]
 
-# Modelled seconds: a ladder's for one reference and 1e-3 of the scale, and the most to spend here.
-_LADDER, _LONGEST = 15.0, 3600.0
-_BLOCK = 1 << 18  # determinants that are converted at once
+_LEAST_STEP = 0.1  # seconds: quicker products are taken several at once
 _NEGLIGIBLE, _LEAST_REFERENCE = 1e-10, 1e-4  # coefficients
 _NORM = 2.0**40  # of the density matrices' sums
-_STOPPED = "The exact diagonalisation has not ended"
-
-
-def is_quicker(system: System, settings: Settings) -> bool:
-    """By a model, and not a clock, so that a run takes the same route on every machine."""
-    if not settings.accuracy or settings.steps or settings.states > 1:
-        return False
-    seconds = modelled_seconds(system, settings.density_matrices)
-    if seconds > _LONGEST:
-        return False
-    if system.term.doubt:  # a ladder could not tell which state is the lowest
-        return True
-    tightness = max(1e-3 * energy_scale(system) / settings.accuracy, 1.0)
-    return seconds < _LADDER * tightness**2 / leading_weight(system) ** 4
 
 
 def prepared(system: System, pairs: bool | None) -> System:
@@ -60,19 +43,46 @@ def is_pending(run: Run) -> bool:
     return bool(run.scheme.exact) and run.first.state.exact_energy is None
 
 
-def solve(run: Run, stop: Callable[[], bool] = lambda: False) -> bool:
-    """Leaves the eigenvector in the replicas, or if stopped, a vector to go on from.
+class Diagonalisation:
+    """Davidson's method, a product at a time, so that a driver can show, save and stop it.
 
-    Rank 0 works, and only its `stop` counts.
+    Rank 0 works, and every rank makes each call.
     """
-    from gpuqmc._states.full_ci import lowest_root  # PySCF is slow to import
 
-    found = lowest_root(run.system, _first_vector(run), stop) if run.ranks.rank == 0 else None
-    return adopt(run, found)
+    def __init__(self, run: Run) -> None:
+        from gpuqmc._states.full_ci import lowest_root  # PySCF is slow to import
+
+        self._run, self._is_kept = run, True
+        self._found: Solution | None = None
+        if run.ranks.rank == 0:
+            stopped_at = _stored_vector(run)
+            self._steps = lowest_root(run.system, stopped_at or run.system.guess, bool(stopped_at))
+
+    def advance(self) -> None:
+        """The last step leaves the eigenvector in the replicas."""
+        run, report = self._run, np.zeros(0)
+        if run.ranks.rank == 0:
+            with one_thread():
+                end, self._found = perf_counter() + _LEAST_STEP, next(self._steps)
+                while self._found.term is None and perf_counter() < end:
+                    self._found = next(self._steps)
+            report = np.array([self._found.energy, self._found.term is not None])
+        run.first.state.upper_bound, has_ended = run.ranks.broadcast(report).tolist()
+        self._is_kept = False
+        if has_ended:
+            if run.ranks.rank == 0:
+                self._steps.close()  # which frees its vectors
+            self.keep()
+
+    def keep(self) -> None:
+        """Puts the best vector where a run file finds it."""
+        if not self._is_kept:
+            adopt(self._run, self._found)
+            self._is_kept = True
 
 
-def adopt(run: Run, found: "Solution | None") -> bool:
-    """Rank 0's solution, or the PySCF solver's. Returns whether it is finished."""
+def adopt(run: Run, found: "Solution | None") -> None:
+    """Rank 0's solution, or the PySCF solver's."""
     simulation, model, ranks, state = run.first, run.model, run.ranks, run.first.state
     keys, vector = np.zeros((0, model.codec.key_words), np.uint64), np.zeros(0)
     report = b""
@@ -83,15 +93,15 @@ def adopt(run: Run, found: "Solution | None") -> bool:
     energy, term = json.loads(ranks.broadcast_bytes(report))
     rows = model.from_keys(keys)
 
-    state.notes[:] = [note for note in state.notes if not note.startswith(_STOPPED)]
     if term is None:
-        state.notes.append(f"{_STOPPED}: so far it shows that the energy is below {energy:.8f}.")
         simulation.mean_weights.set_exactly(rows, vector)
-        return False
-    state.exact_energy, state.term = energy, Term(**term)
+        return
+    conclude(run, energy)
+    state.term = Term(**term)
     run.system = with_exact_term(run.system, state.term)
     reference = model.from_determinant(model.system.reference)
     if not (np.abs(vector[(keys == reference.keys).all(axis=1)]) > _LEAST_REFERENCE).any():
+        state.ccsd_t = None  # it is of another state
         reference = rows[np.abs(vector).round(7).argmax(axis=0, keepdims=True)]
     for replica in simulation.replicas:
         replica.walkers.count = 0
@@ -99,7 +109,14 @@ def adopt(run: Run, found: "Solution | None") -> bool:
     if simulation.density:
         history = np.array([(0, energy * _NORM, _NORM)], DENSITY_ROW)
         simulation.density.restore({"history": history, **(_sums(model, found) if found else {})})
-    return True
+
+
+def conclude(run: Run, energy: float) -> None:
+    """Of a run of one state."""
+    state = run.first.state
+    state.exact_energy, state.upper_bound, state.has_begun = energy, None, True
+    if run.settings.accuracy and sum(run.system.electrons) <= 2:  # CCSD is exact
+        state.ccsd_t = energy
 
 
 def hold(
@@ -120,11 +137,11 @@ def hold(
     return float(np.abs(weights).max())
 
 
-def _first_vector(run: Run) -> Guess | None:
-    """Where a stopped solution had got to, or else the survey's."""
+def _stored_vector(run: Run) -> Guess | None:
+    """Where a stopped solution had got to."""
     model, held = run.model, run.first.mean_weights.arrays()
     if not held:
-        return run.system.guess
+        return None
     occupations, weights = model.unpaired(model.from_keys(held["keys"]), held["sums"])
     for block in _blocks(len(weights)):
         weights[block] *= reordering_signs(occupations[block], model.order)
@@ -132,7 +149,7 @@ def _first_vector(run: Run) -> Guess | None:
 
 
 def _blocks(count: int) -> list[slice]:
-    return [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
+    return [slice(start, start + ROWS_CONVERTED) for start in range(0, count, ROWS_CONVERTED)]
 
 
 def _rows_of(model: Model, found: "Solution") -> tuple[NDArray[np.uint64], Vector]:

@@ -1,7 +1,5 @@
 """A space that fits in the core needs no walkers: H is diagonalised in it."""
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,7 +11,6 @@ from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.step.subspaces import LARGEST_DEFAULT_CORE
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
-from gpuqmc._states.full_ci_plan import modelled_seconds
 from gpuqmc._states.notes import with_exact_term
 from gpuqmc._states.space import dimensions, whole_space
 from gpuqmc._tables.eigenstates import connected_to, lowest_state
@@ -40,9 +37,6 @@ def solve_exactly(run: Run) -> None:
     if len(run.states) > 1:
         _solve_for_several(run)
         return
-    if run.system.term.doubt and math.isfinite(modelled_seconds(run.system, False)):
-        full_space.solve(run)  # which also tries the other irreps, and measures the spin
-        return
     simulation, model = run.first, run.model
     run.system = with_exact_term(run.system, run.system.term)
     space = model.rows_of(all_occupations(model.system))
@@ -55,7 +49,7 @@ def solve_exactly(run: Run) -> None:
     energy, vector[reached] = lowest_state(matrix if reached.all() else matrix[reached][:, reached])
     del matrix
     solution = simulation.ranks.broadcast(np.append(vector, energy))
-    simulation.state.exact_energy = float(solution[-1]) + model.system.integrals.constant
+    full_space.conclude(run, float(solution[-1]) + model.system.integrals.constant)
     _hold(simulation, space, solution[:-1], reference, core=space)
 
 

@@ -95,9 +95,12 @@ class LinkedRungs(Rungs):
     def begin_sample(self) -> float:
         return SAMPLING_STEPS
 
+    def is_followed(self, sampling_from: int) -> bool:
+        return self._settling.steps >= self.simulation.state.step - sampling_from
+
     def measure(self, sampling_from: int) -> LinkedRung | None:
         state = self.simulation.state
-        if self._settling.steps < state.step - sampling_from:  # a release that did not follow it
+        if not self.is_followed(sampling_from):
             return None
         rung = self._measured(sampling_from)
         is_checked = any(isinstance(each, LinkedRung) for each in self._lower_rungs())

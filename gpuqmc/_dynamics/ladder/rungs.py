@@ -36,6 +36,7 @@ SETTLING_TIME, SAMPLING_TIME = 1.2, 2.0  # scaled
 LEAST_PLANNED_GAP, LONGEST_SAMPLE = 0.01, 40.0  # scaled
 LARGEST_GAP_SEARCH = 20_000  # a small gap is found again in cores up to this size
 DENSITY_STEPS = 300
+FEWEST_STRIDES = 4  # of a sample that gives any error bar
 SHUT_IN = (
     "The core has stopped growing, far short of the whole space: H conserves something that the "
     "survey does not know of. The energy is that of one sector, and another may be lower."
@@ -100,6 +101,19 @@ class Rungs(Saved, ABC):
     def stride(self) -> int:
         """A sample is a whole number of these steps."""
         return 1
+
+    def measure_so_far(self, sampling_from: int) -> Rung | LinkedRung | None:
+        """At any step, and without changing what the run does next. None if it is too soon."""
+        steps = self.simulation.state.step - sampling_from
+        is_ready = steps >= FEWEST_STRIDES * self.stride() and self.is_followed(sampling_from)
+        return self._measured(sampling_from) if is_ready else None
+
+    @abstractmethod
+    def is_followed(self, sampling_from: int) -> bool:
+        """False if the sample began in a release that did not follow the core through it."""
+
+    @abstractmethod
+    def _measured(self, sampling_from: int) -> Rung | LinkedRung: ...
 
     @abstractmethod
     def measure(self, sampling_from: int) -> Rung | LinkedRung | None:
@@ -224,9 +238,12 @@ class ResidualRungs(Rungs):
     def stride(self) -> int:
         return steps_between_passes(self.simulation.state.scaled_tau)
 
+    def is_followed(self, sampling_from: int) -> bool:
+        return self._relaxation.is_open
+
     def measure(self, sampling_from: int) -> Rung | None:
         state = self.simulation.state
-        if not self._relaxation.is_open:  # it began in a release that did not follow the core
+        if not self.is_followed(sampling_from):
             return None
         rung = self._measured(sampling_from)
         is_whole = state.time_since(sampling_from) > SAMPLING_TIME / 2

@@ -12,6 +12,7 @@ import numpy as np
 from gpuqmc._dynamics.control.schedules import Schedule
 from gpuqmc._dynamics.ladder.rungs import Rungs
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.state import Cut
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.totals import Totals
 
@@ -26,14 +27,19 @@ class Ladder(Schedule):
         super().__init__(simulation)
         self.rungs, self.hold, self._team = rungs, rungs.hold, [*lower, rungs]
         self._steers = len(self._team) == simulation.settings.states
+        self._restored: tuple[int, Cut | None] = -1, None  # a step, and what was stored with it
 
-    def before_step(self) -> bool:
-        state, climb = self.simulation.state, self.rungs.climb
-        if climb.ended:
+    def climb_on(self) -> None:
+        """Builds the next rung, if this one has ended."""
+        if self.rungs.climb.ended:
             self.rungs.build_next()
             self.simulation.begin_growth("rung")
-            climb.ended = False
-        return (state.step - state.growth_from) % climb.core_reuse == 0
+            self.rungs.climb.ended = False
+
+    def before_step(self) -> bool:
+        self.climb_on()
+        state = self.simulation.state
+        return (state.step - state.growth_from) % self.rungs.climb.core_reuse == 0
 
     def after_step(self, results: list[Totals]) -> None:
         state = self.simulation.state
@@ -62,15 +68,16 @@ class Ladder(Schedule):
         """Measures the rung so far, and ends it unless more of the same is the best way on."""
         state, target_error = self.simulation.state, self.simulation.settings.target_error
         assert state.sampling_from is not None
-        measured = [rung for rungs in self._team if (rung := rungs.measure(state.sampling_from))]
-        if len(measured) < len(self._team):
+        measured = [rungs.measure(state.sampling_from) for rungs in self._team]
+        for rungs, rung in zip(self._team, measured, strict=True):
+            if rung:  # also if another state's began too early, so that all have the same samples
+                climb = rungs.climb
+                climb.rungs[len(climb.rungs) - (climb.reviews > 0) :] = [rung]
+                climb.reviews += 1
+        if not all(measured):
             for rungs in self._team:
                 rungs.simulation.drop_sample()
             return
-        for rungs, rung in zip(self._team, measured, strict=True):
-            climb = rungs.climb
-            climb.rungs[len(climb.rungs) - (climb.reviews > 0) :] = [rung]
-            climb.reviews += 1
         short = [
             each for each in self._team if not each.climb.has_solved(each.accuracy, target_error)
         ]
@@ -83,17 +90,36 @@ class Ladder(Schedule):
             sampled = state.step - state.sampling_from
             self._review_after(state.sampling_from, REVIEW_SPACING * sampled)
 
+    def cut(self) -> Cut | None:
+        """What the rung in hand has measured since its last review."""
+        state = self.simulation.state
+        climb, began = state.climb, state.sampling_from
+        if self._restored[0] == state.step:  # only a step readies the kernels to measure
+            return self._restored[1]
+        if climb is None or began is None or climb.ended:
+            return None
+        if climb.rungs and climb.rungs[-1].last_step == state.step:
+            return None
+        share = 1.0 if climb.reviews else (state.step - began) / (climb.next_review - began)
+        below = sum(rung.last_step <= state.growth_from for rung in climb.rungs)
+        rung = self.rungs.measure_so_far(began)
+        cut = Cut(rung, share, below) if rung else None
+        # An earlier sample of this rung stands until this one can replace it.
+        return None if cut and cut.is_short and below < len(climb.rungs) else cut
+
     def arrays(self) -> Arrays:
-        if self.simulation.state.climb is None:  # the space was solved exactly
-            return {}
-        changes = np.array([replica.core_changes() for replica in self.simulation.replicas])
         aim = {"aim": np.array([self.rungs.aim])} if self.rungs.aim else {}
+        if self.simulation.state.climb is None:  # it is solved exactly, or has not begun
+            return aim
+        changes = np.array([replica.core_changes() for replica in self.simulation.replicas])
         return {"core_changes": changes, **aim, **self.rungs.arrays()}
 
     def restore(self, arrays: Arrays) -> None:
         simulation = self.simulation
         if simulation.state.climb is None:
             return
+        climb = simulation.state.climb
+        self._restored, climb.cut = (simulation.state.step, climb.cut), None
         self.rungs.require_reachable()
         ours = simulation.ranks.own(simulation.subspaces.core.hashes)
         rows = slice(ours.start, ours.stop)

@@ -90,11 +90,14 @@ class StateRungs(ResidualRungs):
         simulation, rung = self.simulation, super()._measured(sampling_from)
         own = math.fsum(simulation.subspaces.coefficients.astype(np.float64) ** 2)
         kept = likeness(simulation.subspaces, self._residual.core_amplitudes()) / own**2
-        if kept >= LOST:
-            return rung
-        if CHANGED not in simulation.state.doubts:
-            simulation.state.doubts.append(CHANGED)
-        return replace(rung, overlap=0.0)
+        return rung if kept >= LOST else replace(rung, overlap=0.0)
+
+    def measure(self, sampling_from: int) -> Rung | None:
+        rung, doubts = super().measure(sampling_from), self.simulation.state.doubts
+        measured = [rung] if rung else self.climb.rungs[-1:]
+        if any(each.overlap == 0 for each in measured) and CHANGED not in doubts:
+            doubts.append(CHANGED)
+        return rung
 
     def arrays(self) -> Arrays:
         return {**super().arrays(), "sector": np.array([self._sector])}

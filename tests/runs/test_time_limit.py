@@ -1,0 +1,226 @@
+"""A time limit may end any stage, and costs neither a measurement nor the trajectory.
+
+Nothing is timed: the clock stands still, and jumps past the limit at a chosen moment.
+"""
+
+from functools import cache
+from pathlib import Path
+
+import models
+import numpy as np
+import pytest
+from molecules import WATER, mean_field, problem, roots
+from plans import small_rungs
+from pyscf import cc
+
+import gpuqmc
+from gpuqmc import _deadline
+from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics.run import Run
+from gpuqmc._options.outline import Outline
+from gpuqmc._statistics.bound import Rung
+from gpuqmc._tables import ccsd, model
+
+pytestmark = pytest.mark.usefixtures("in_tmp")
+QUIET = {"progress": False, "threads": 1}
+LIMITED = {"max_time": 1, "output": "run.h5", **QUIET}
+KINDS = {
+    "linked": {"accuracy": 2e-4, **small_rungs(60)},
+    "selected": {"accuracy": 1e-3, **small_rungs(linked=False)},
+    "states": {"accuracy": 2e-3, "states": 2, **small_rungs()},
+    "population": {"method": "linked", "walkers": 2000, "core_size": 60, "steps": 40},
+    "in the core": {},
+}
+EV = 27.211386
+
+
+class Clock:
+    def __init__(self, monkeypatch):
+        self.now, self.steps, self._patch = 0.0, 0, monkeypatch
+        monkeypatch.setattr(_deadline, "perf_counter", lambda: self.now)
+        monkeypatch.setattr(_deadline, "GRACE", 0.0)
+        self._count_calls(Run, "advance")
+        self._count_calls(full_space.Diagonalisation, "advance")
+        self.last_step = None
+
+    def _count_calls(self, owner, name):
+        advance = getattr(owner, name)
+
+        def counted(it):
+            advance(it)
+            self.steps += 1
+            self.now += 10 * (self.steps == self.last_step)
+
+        self._patch.setattr(owner, name, counted)
+
+    def jump_in(self, wanted, after_steps=0):
+        """Once."""
+        check = _deadline.check
+
+        def checked(stage):
+            if stage.startswith(wanted) and self.steps >= after_steps and not self.now:
+                self.now = 10.0
+            check(stage)
+
+        self._patch.setattr(_deadline, "check", checked)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    return Clock(monkeypatch)
+
+
+def water(kind, **options):
+    return gpuqmc.run(problem("water").system, **KINDS[kind] | QUIET | options)
+
+
+@cache
+def whole(kind):
+    return water(kind)
+
+
+def assert_resumes_to_the_same_bits(kind):
+    resumed, expected = gpuqmc.resume("run.h5", **QUIET).to_dict(), whole(kind).to_dict()
+    for key in ("states", "rungs", "status", "steps", "warnings", "ccsd_t_energy"):
+        assert resumed.get(key) == expected.get(key)
+
+
+@pytest.mark.parametrize("stage", ["SCF cycle", "transforming", "a selected CI"])
+def test_a_load_is_ended_and_the_stage_is_named(clock, stage):
+    clock.jump_in(stage)
+    with pytest.raises(gpuqmc.RunError, match=f"time limit was reached .*{stage}"):
+        gpuqmc.run("3\n\n" + WATER.replace("; ", "\n"), basis="6-31g", **LIMITED)
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("kind", "stage"),
+    [
+        ("linked", "CCSD"),
+        ("linked", "the triples"),
+        ("linked", "a selected CI"),
+        ("population", "CCSD"),
+        ("selected", "building H"),
+        ("in the core", "diagonalising"),
+    ],
+)
+def test_a_run_that_has_not_begun_is_saved(clock, kind, stage):
+    problem("water").system  # noqa: B018 (its survey is not the run's)
+    clock.jump_in(stage)
+    stopped = water(kind, **LIMITED)
+    assert (stopped.status, stopped.steps, stopped.to_dict()["energy"]) == ("out of time", 0, None)
+    assert "gpuqmc resume run.h5" in repr(stopped) and "being set up" in stopped.warnings[-1]
+    assert (stopped.ccsd_t_energy is not None) == (stage == "a selected CI")
+    assert_resumes_to_the_same_bits(kind)
+
+
+@pytest.mark.parametrize("stage", ["a selected CI", "building H"])
+@pytest.mark.parametrize("kind", ["linked", "states"])
+def test_the_building_of_a_rung_is_abandoned(monkeypatch, kind, stage):
+    first = whole(kind).to_dict()["rungs"][0]
+    Clock(monkeypatch).jump_in(stage, after_steps=1)
+    stopped = water(kind, **LIMITED)
+    assert (stopped.status, stopped.to_dict()["rungs"]) == ("out of time", [first])
+    assert gpuqmc.analyse("run.h5").to_dict() == stopped.to_dict()
+    assert_resumes_to_the_same_bits(kind)
+
+
+def test_restoring_a_run_is_abandoned_and_its_file_left_alone(clock):
+    first = water("linked", output="run.h5")
+    stored = Path("run.h5").read_bytes()
+    clock.jump_in("building H")
+    stopped = gpuqmc.resume("run.h5", accuracy=1e-5, max_time=1, **QUIET)
+    assert (stopped.status, stopped.converged, stopped.energy) == (
+        "out of time",
+        False,
+        first.energy,
+    )
+    assert Path("run.h5").read_bytes() == stored
+
+
+@pytest.mark.parametrize("share", [0.35, 0.7])
+@pytest.mark.parametrize("kind", ["linked", "selected", "states"])
+def test_the_rung_that_is_cut_is_reported(monkeypatch, kind, share):
+    """Under half a sample has no bound, and leaves the energy to the rung below."""
+    second = whole(kind)._run.state.climb.rungs[1]
+    planned = (
+        water(kind, steps=second.first_step)._run.state.climb.next_review - second.first_step + 1
+    )
+    Clock(monkeypatch).last_step = second.first_step + round(share * planned) - 1
+    stopped = water(kind, **LIMITED)
+    assert gpuqmc.analyse("run.h5").to_dict() == stopped.to_dict()
+    for state, exact in zip(stopped.states, roots("water", 4, singlets=True)[0], strict=False):
+        below, cut = state.to_dict()["rungs"]
+        assert cut["core_size"] == second.core_size
+        assert abs(cut["energy"] - exact) < 4 * cut["error"] + 5e-4
+        assert state.energy == (cut if share > 0.5 else below)["energy"]
+        assert (
+            abs(state.energy - exact) < state.uncertainty if share > 0.5 else not state.uncertainty
+        )
+    again = gpuqmc.resume("run.h5", max_time=1e-99, **QUIET)  # which is lost in the clock's sum
+    assert (again.steps, again.energy) == (stopped.steps, stopped.energy)
+    assert_resumes_to_the_same_bits(kind)
+
+
+@pytest.mark.parametrize("kind", ["linked", "states"])
+def test_measuring_at_every_step_leaves_the_trajectory_alone(kind):
+    steps = whole(kind)._run.state.climb.rungs[0].last_step
+    water(kind, steps=steps - 8, output="run.h5")
+    gpuqmc.resume("run.h5", steps=9, checkpoint_seconds=0, **QUIET)
+    resumed = gpuqmc.resume("run.h5", accuracy=KINDS[kind]["accuracy"], **QUIET)
+    assert resumed.to_dict()["states"] == whole(kind).to_dict()["states"]
+
+
+def test_all_states_keep_a_sample_that_one_of_them_takes_again(monkeypatch):
+    steps, energies = (
+        whole("states")._run.state.climb.rungs[0].last_step,
+        roots("water", 4, True)[0],
+    )
+    monkeypatch.setattr(Rung, "began_too_early", lambda rung, _: rung.energy > energies[0] + 0.1)
+    stopped = water("states", steps=steps + 1)
+    (low,), (high,) = (state.to_dict()["rungs"] for state in stopped.states)
+    gap = stopped.states[1].excitation_energy / EV
+    assert gap == pytest.approx(high["energy"] - low["energy"])
+    assert gap == pytest.approx(energies[1] - energies[0], abs=3e-3)
+
+
+def test_an_exact_solution_shows_saves_and_reports_what_it_has(clock, monkeypatch, capsys):
+    monkeypatch.setattr(full_space, "_LEAST_STEP", 0.0)
+    chain, clock.last_step = models.chain(6), 4
+    exact, saves = models.lowest_energy(chain), []
+    advance = full_space.Diagonalisation.advance
+    monkeypatch.setattr(
+        full_space.Diagonalisation,
+        "advance",
+        lambda it: saves.append(clock.steps < 4 and gpuqmc.analyse("run.h5")) or advance(it),
+    )
+    options = {"_plan": Outline(in_core=False, ladders=False), "checkpoint_seconds": 0}
+    stopped = gpuqmc.run(models.loaded(chain), **LIMITED | options | {"progress": True})
+    assert [each.status for each in saves] == ["running"] * 4
+    assert saves[1].energy > saves[3].energy > stopped.energy > exact
+    assert "diagonalising: E is at most" in capsys.readouterr().err
+    assert (stopped.status, stopped.converged, stopped.uncertainty) == ("out of time", False, None)
+    assert stopped.to_dict()["method"] == "exact" and "upper bound" in repr(stopped)
+
+    clock.last_step += 2
+    assert exact < gpuqmc.resume("run.h5", max_time=1, **QUIET).energy < stopped.energy
+    result = gpuqmc.resume("run.h5", checkpoint_seconds=60, **QUIET)
+    assert (result.status, result.warnings) == ("exact", [])
+    assert result.energy == pytest.approx(exact, abs=1e-7)
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_triples_in_small_blocks_are_pyscfs(monkeypatch, spin):
+    monkeypatch.setattr(ccsd, "LONG_TRIPLES", 0)
+    field = mean_field("C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42", spin)
+    result = gpuqmc.run(
+        field, method="linked", walkers=500, steps=1, spin=spin, multiplicity=spin + 1, **QUIET
+    )
+    expected = cc.CCSD(field).run()
+    assert result.ccsd_t_energy == pytest.approx(expected.e_tot + expected.ccsd_t(), abs=1e-4)
+
+
+def test_h_is_the_same_when_built_in_pieces(monkeypatch):
+    expected = whole("linked").history
+    monkeypatch.setattr(model, "ROWS_AT_ONCE", 7)
+    assert np.array_equal(water("linked").history, expected)
