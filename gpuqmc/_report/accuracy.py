@@ -6,10 +6,9 @@ from typing import Any
 
 from gpuqmc._report.formats import duration
 from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._statistics import convergence
 from gpuqmc._statistics.bound import Bound, Rung
-from gpuqmc._statistics.convergence import growth_to
 
-ERROR_BARS = 2  # in a bound
 LEAST_FACTOR = 1.5  # one more rung, or a longer sample
 _STOPS = {
     "interrupted": "it was interrupted",
@@ -46,9 +45,9 @@ def rung_summary(bound: Bound) -> dict[str, Any]:
 
 def work_factor(bound: Bound, accuracy: float) -> float:
     """About how many times the work so far will have been done by the end."""
-    noise = ERROR_BARS * bound.rung.error
-    rest = math.sqrt(max((bound.uncertainty or 0.0) ** 2 - noise**2, 0.0))
-    return max(growth_to(max(bound.bias, rest), noise, accuracy), LEAST_FACTOR)
+    error = bound.rung.error
+    uncertainty = bound.uncertainty or math.hypot(bound.bias, convergence.ERROR_BARS * error)
+    return max(convergence.work_factor(error, uncertainty, accuracy), LEAST_FACTOR)
 
 
 def shortfall(snapshot: Snapshot, bound: Bound | None) -> str:

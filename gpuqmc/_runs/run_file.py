@@ -96,7 +96,7 @@ def _write_state(file: h5py.Group | None, run: Run, number: int, snapshot: Snaps
 def _rung_from(fields: dict[str, Any]) -> Any:
     if "links" in fields:
         return linked_rung_from(fields)
-    return Rung(**fields | {"decay": Decay(**fields["decay"])})
+    return Rung(decay=Decay(**fields.pop("decay")), **fields)
 
 
 def _state_from(fields: dict[str, Any]) -> State:

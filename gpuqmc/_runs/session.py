@@ -167,7 +167,7 @@ def _begin(plan: Plan, aim: int, ranks: Ranks, output: Output | None, watch: Wat
             model = Model(plan.system, CpuBackend(1), plan.settings.generator)
             run = Run(model, plan.settings, ranks, plan.scheme, plan.guide)
             starts.wait(run, aim)
-            run.first.state.ccsd_t = plan.guide and plan.energy_of(plan.guide)
+            run.first.state.ccsd_t = plan.energy_of(plan.guide) if plan.guide else None
             return Driver(run, Clock(), output, Watcher()).save("out of time")
     return drive(run, Clock(), output, watch)
 

@@ -101,7 +101,8 @@ def take_snapshot(run: Run, clock: Clock, status: str) -> Snapshot:
             arrays["mean_weights"] = {**arrays["mean_weights"], **run.system.orbital_arrays()}
         state = each.state
         if state.climb:
-            state = replace(state, climb=replace(state.climb, cut=run.ladders[number].cut()))
+            cut = run.ladders[number].cut(steering=run.ladders[-1])
+            state = replace(state, climb=replace(state.climb, cut=cut))
         found.append(Snapshot(run.settings, state, clock, facts, arrays))
     return replace(found[0], excited=tuple(found[1:]))
 

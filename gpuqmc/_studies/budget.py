@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from gpuqmc._statistics.convergence import work_factor
 from gpuqmc._statistics.sums import uncertainty_of_sum
 
 # A run improves by whole rungs, so it can't buy less than about this factor in its uncertainty.
@@ -15,8 +16,13 @@ class Share:
     weight: float
     error: float
     uncertainty: float
-    work: float  # so far. It is taken to grow as 1 / uncertainty^2
+    work: float  # so far
     least: float  # the uncertainty that it can still reach
+
+    def work_for(self, factor: float) -> float:
+        """In all, once its uncertainty is this factor of what it is now."""
+        growth = work_factor(self.error, self.uncertainty, factor * self.uncertainty)
+        return max(self.work, 1.0) * growth
 
 
 def next_target(shares: Sequence[Share], accuracy: float) -> tuple[int, float] | None:
@@ -31,7 +37,7 @@ def next_target(shares: Sequence[Share], accuracy: float) -> tuple[int, float] |
 
     def gain_for_work(k: int) -> float:
         lower = max(STEP * factors[k], floors[k])
-        work = max(shares[k].work, 1.0) * (1 / lower**2 - 1 / factors[k] ** 2)
+        work = max(shares[k].work_for(lower) - shares[k].work_for(factors[k]), 1e-9)
         return (bound(factors) - max(bound(with_factor(k, lower)), aim)) / work
 
     factors = [1.0] * len(shares)
@@ -44,7 +50,7 @@ def next_target(shares: Sequence[Share], accuracy: float) -> tuple[int, float] |
         factors[best] = max(STEP * factors[best], floors[best])
     # The cheapest goes first: if it does better than it was asked to, the dearer ones need less.
     changed = [k for k, factor in enumerate(factors) if factor < 1]
-    k = min(changed, key=lambda k: shares[k].work / factors[k] ** 2)
+    k = min(changed, key=lambda k: shares[k].work_for(factors[k]))
     factor = MARGIN
     while factor > factors[k] and bound(with_factor(k, factor)) > aim:
         factor *= MARGIN

@@ -116,7 +116,8 @@ def test_it_resumes_from_any_phase_to_the_same_bits(whole, ladder):
     gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, output="run.h5", **on(ladder))
     for steps in np.diff([1, *stops]):
         part = gpuqmc.resume("run.h5", steps=steps, threads=2, progress=False)
-        assert not part.converged and "Not converged to 1 mHa" in part.warnings[-1]
+        assert part.converged or "Not converged to 1 mHa" in part.warnings[-1]
+        assert part.converged == all((each.uncertainty or 1) <= 1e-3 for each in part.states)
     resumed = gpuqmc.resume("run.h5", accuracy=1e-3, **QUIET)
     assert resumed.state_digest == whole.state_digest
     assert resumed.to_dict()["rungs"] == whole.to_dict()["rungs"]
@@ -153,7 +154,7 @@ def test_a_run_that_is_cut_short_says_what_the_rest_would_cost(status, whole, la
     else:
         monkeypatch.setattr(memory, "rung_bytes", lambda *_: 2**60)
     result = gpuqmc.run(solved("water"), **on(ladder))
-    assert (result.status, result.converged, result.uncertainty) == (status, False, None)
+    assert (result.status, result.converged) == (status, False) and result.steps < whole.steps
     assert "The rest would take" in result.warnings[-1]
     assert ("two replicas" in result.warnings[-1]) == (result.to_dict()["method"] != "linked")
 
@@ -165,7 +166,7 @@ def test_work_on_an_unfinished_rung_counts_as_done(monkeypatch):
         result = gpuqmc.run(solved("water"), accuracy=1e-5, steps=steps, **QUIET)
         snapshot = result._snapshot
         snapshot.clock.seconds = result.history["walkers"].sum()
-        (bound,) = snapshot.state.climb.bounds()
+        bound = snapshot.state.climb.bounds()[0]
         left = re.search(r"roughly (\S+) more", accuracy.shortfall(snapshot, bound))[1]
         return snapshot.clock.seconds + float(left)
 

@@ -139,11 +139,11 @@ def test_format_3_ends_a_stopped_exact_solution():
     """Water (4e, 6o), stopped after its third product with H. Only a note had its energy."""
     old, exact = opened("exact-stopped", 3), mcscf.CASCI(mean_field(WATER), 6, 4).run().e_tot
     assert (old.status, old.to_dict()["method"]) == ("out of time", "exact")
-    assert old.energy == pytest.approx(-75.99956067, abs=1e-8) and old.energy > exact + 1e-6
+    assert old.energy == pytest.approx(-75.99956067, abs=1e-8) and old.energy > exact
     resumed = gpuqmc.resume("old.h5", **QUIET)
     assert_goes_on(old, resumed)
     assert (resumed.status, resumed.warnings) == ("exact", [])
-    assert resumed.energy == pytest.approx(exact, abs=1e-8)
+    assert resumed.energy == pytest.approx(exact, abs=1e-9)
 
 
 def test_format_3_keeps_an_exact_solution():

@@ -143,9 +143,9 @@ def test_restoring_a_run_is_abandoned_and_its_file_left_alone(clock):
 def test_the_rung_that_is_cut_is_reported(monkeypatch, kind, share):
     """Under half a sample has no bound, and leaves the energy to the rung below."""
     second = whole(kind)._run.state.climb.rungs[1]
-    planned = (
-        water(kind, steps=second.first_step)._run.state.climb.next_review - second.first_step + 1
-    )
+    begun = water(kind, steps=second.first_step)
+    review = max(state._snapshot.state.climb.next_review for state in begun.states)
+    planned = review - second.first_step + 1
     Clock(monkeypatch).last_step = second.first_step + round(share * planned) - 1
     stopped = water(kind, **LIMITED)
     assert gpuqmc.analyse("run.h5").to_dict() == stopped.to_dict()

@@ -108,7 +108,8 @@ def test_it_resumes_from_any_phase_to_the_same_bits(whole, tmp_path):
     water(steps=1, output=path)
     for steps in np.diff(stops):
         part = gpuqmc.resume(path, steps=steps, **QUIET)
-        assert not part.converged and "Not converged to 1 mHa" in part.warnings[-1]
+        assert part.converged or "Not converged to 1 mHa" in part.warnings[-1]
+        assert part.converged == all((each.uncertainty or 1) <= 1e-3 for each in part.states)
     resumed = gpuqmc.resume(path, accuracy=1e-3, **QUIET)
     assert resumed.to_dict()["states"] == whole.to_dict()["states"]
 

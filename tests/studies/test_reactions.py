@@ -130,15 +130,18 @@ def planned(works, accuracy, least=(0.0, 0.0)):
     while step := next_target(shares, accuracy):
         old, target = shares[step[0]], step[1]
         assert target < old.uncertainty
-        shares[step[0]] = Share(1, 0, target, old.work * (old.uncertainty / target) ** 2, old.least)
+        shares[step[0]] = Share(
+            1, 0, target, old.work * (old.uncertainty / target) ** 2.5, old.least
+        )
     return shares
 
 
 def test_the_work_goes_where_it_helps_most():
-    """The least sum of w / u^2 for a set sum of u has u in proportion to the cube root of w."""
+    """The least sum of w / u^2.5 for a set sum of u has u in proportion to w^(1 / 3.5)."""
     cheap, dear = planned([1e3, 1e6], 0.55, least=(1e-5, 1e-5))
     assert uncertainty_of_sum((1, 0, s.uncertainty) for s in (cheap, dear)) <= 0.55
-    best, even = 1e3 / 0.05**2 + 1e6 / 0.5**2, (1e3 + 1e6) / 0.275**2
+    small = 0.55 / (1 + 1000 ** (1 / 3.5))
+    best, even = 1e3 / small**2.5 + 1e6 / (0.55 - small) ** 2.5, (1e3 + 1e6) / 0.275**2.5
     assert cheap.work + dear.work < 1.25 * best < even / 2
 
 

@@ -90,7 +90,7 @@ class Ladder(Schedule):
             sampled = state.step - state.sampling_from
             self._review_after(state.sampling_from, REVIEW_SPACING * sampled)
 
-    def cut(self) -> Cut | None:
+    def cut(self, steering: "Ladder") -> Cut | None:
         """What the rung in hand has measured since its last review."""
         state = self.simulation.state
         climb, began = state.climb, state.sampling_from
@@ -100,7 +100,8 @@ class Ladder(Schedule):
             return None
         if climb.rungs and climb.rungs[-1].last_step == state.step:
             return None
-        share = 1.0 if climb.reviews else (state.step - began) / (climb.next_review - began)
+        planned = steering.rungs.climb.next_review - began
+        share = 1.0 if climb.reviews else (state.step - began) / planned
         below = sum(rung.last_step <= state.growth_from for rung in climb.rungs)
         rung = self.rungs.measure_so_far(began)
         cut = Cut(rung, share, below) if rung else None
