@@ -1,5 +1,6 @@
 """The scalars that, with the walkers and subspaces, fix all that a run will do next."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -85,9 +86,13 @@ class Climb:
         return [bound.widened(self.doubt) for bound in found]
 
     def best_bound(self) -> Bound | None:
-        if self.cut and self.cut.is_short and self.rungs:
-            return replace(self, cut=None).best_bound()
-        return best_of(self.bounds())
+        """A cut rung that has no bound leaves a lower one's standing, unless it belies that."""
+        best = best_of(self.bounds())
+        if best and self.cut and (whole := replace(self, cut=None).best_bound()):
+            gap = abs(best.rung.energy - whole.rung.energy) - 2 * best.rung.error
+            stands = best.uncertainty is None and gap < (whole.uncertainty or -math.inf)
+            return whole if self.cut.is_short or stands else best
+        return best
 
     def meets(self, accuracy: float, target_error: float | None) -> bool:
         bound = self.best_bound()

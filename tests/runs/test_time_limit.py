@@ -3,10 +3,10 @@
 Nothing is timed: the clock stands still, and jumps past the limit at a chosen moment.
 """
 
+import math
 from functools import cache
 from pathlib import Path
 
-import models
 import numpy as np
 import pytest
 from molecules import WATER, mean_field, problem, roots
@@ -154,12 +154,29 @@ def test_the_rung_that_is_cut_is_reported(monkeypatch, kind, share):
         assert cut["core_size"] == second.core_size
         assert abs(cut["energy"] - exact) < 4 * cut["error"] + 5e-4
         assert state.energy == (cut if share > 0.5 else below)["energy"]
-        assert (
-            abs(state.energy - exact) < state.uncertainty if share > 0.5 else not state.uncertainty
-        )
+        is_grounded = getattr(state._snapshot.state.climb.cut.rung, "is_grounded", True)
+        assert (state.uncertainty is not None) == (share > 0.5 and is_grounded)
+        assert abs(state.energy - exact) < (state.uncertainty or 1e-3)
     again = gpuqmc.resume("run.h5", max_time=1e-99, **QUIET)  # which is lost in the clock's sum
     assert (again.steps, again.energy) == (stopped.steps, stopped.energy)
     assert_resumes_to_the_same_bits(kind)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["linked", "selected"])
+def test_the_bound_of_half_a_sample_holds_nineteen_times_in_twenty(kind):
+    """Six or more of forty would fall outside a bound for 95% once in seventy tries."""
+    ratios = []
+    for seed in range(40):
+        part = water(kind, seed=seed, steps=1, accuracy=1e-5, output=f"{seed}.h5")
+        while len((climb := part._run.state.climb).rungs) < 1 or climb.next_review <= part.steps:
+            part = gpuqmc.resume(f"{seed}.h5", steps=8, **QUIET)
+        half = math.ceil((part._run.state.sampling_from + climb.next_review) / 2)
+        cut = gpuqmc.resume(f"{seed}.h5", steps=half - part.steps, **QUIET)
+        if cut.uncertainty:
+            ratios.append(abs(cut.energy - problem("water").energy) / cut.uncertainty)
+    print(len(ratios), np.sort(ratios).round(2)[-5:])
+    assert len(ratios) > 20 and sum(ratio > 1 for ratio in ratios) < 6
 
 
 @pytest.mark.parametrize("kind", ["linked", "states"])
@@ -186,8 +203,8 @@ def test_all_states_keep_a_sample_that_one_of_them_takes_again(monkeypatch):
 
 def test_an_exact_solution_shows_saves_and_reports_what_it_has(clock, monkeypatch, capsys):
     monkeypatch.setattr(full_space, "_LEAST_STEP", 0.0)
-    chain, clock.last_step = models.chain(6), 4
-    exact, saves = models.lowest_energy(chain), []
+    case, clock.last_step = problem("stretched"), 4
+    exact, saves = case.energy, []
     advance = full_space.Diagonalisation.advance
     monkeypatch.setattr(
         full_space.Diagonalisation,
@@ -195,7 +212,7 @@ def test_an_exact_solution_shows_saves_and_reports_what_it_has(clock, monkeypatc
         lambda it: saves.append(clock.steps < 4 and gpuqmc.analyse("run.h5")) or advance(it),
     )
     options = {"_plan": Outline(in_core=False, ladders=False), "checkpoint_seconds": 0}
-    stopped = gpuqmc.run(models.loaded(chain), **LIMITED | options | {"progress": True})
+    stopped = gpuqmc.run(case.system, **LIMITED | options | {"progress": True})
     assert [each.status for each in saves] == ["running"] * 4
     assert saves[1].energy > saves[3].energy > stopped.energy > exact
     assert "diagonalising: E is at most" in capsys.readouterr().err
