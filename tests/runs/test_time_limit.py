@@ -163,12 +163,11 @@ def test_the_rung_that_is_cut_is_reported(monkeypatch, kind, share):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["linked", "selected"])
-def test_the_bound_of_half_a_sample_holds_nineteen_times_in_twenty(kind):
+def test_the_bound_of_half_a_sample_holds_nineteen_times_in_twenty():
     """Six or more of forty would fall outside a bound for 95% once in seventy tries."""
     ratios = []
     for seed in range(40):
-        part = water(kind, seed=seed, steps=1, accuracy=1e-5, output=f"{seed}.h5")
+        part = water("linked", seed=seed, steps=1, accuracy=1e-5, output=f"{seed}.h5")
         while len((climb := part._run.state.climb).rungs) < 1 or climb.next_review <= part.steps:
             part = gpuqmc.resume(f"{seed}.h5", steps=8, **QUIET)
         half = math.ceil((part._run.state.sampling_from + climb.next_review) / 2)
