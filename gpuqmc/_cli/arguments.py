@@ -23,7 +23,8 @@ GROUPS = {
     "the molecule and its state": {
         "charge": "N", "unit": "UNIT", "multiplicity": "M", "irrep": "IRREP", "states": "N",
         "spin": "MS2", "electrons": "N", "reference": "ORBITALS", "spin_pairs": "",
-        "density_matrices": "", "relativistic": "x2c|none", "cartesian": "",
+        "density_matrices": "", "irrep_nelec": "IRREP:N,...", "relativistic": "x2c|none",
+        "cartesian": "",
     },
     "the paper's method, at a set population": {
         "walkers": "N", "method": "NAME", "initiator_threshold": "WALKERS", "tau": "STEP",

@@ -11,10 +11,11 @@ import numpy as np
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import MAX_ORBITALS, Determinant
 from gpuqmc._options.basis import Basis, parse_basis
+from gpuqmc._options.irrep_nelec import IrrepElectrons, parse_irrep_nelec
 from gpuqmc._options.option import Option, Options
 from gpuqmc._options.parsers import choice, count, switch
 
-GEOMETRY_OPTIONS = ("basis", "cartesian", "relativistic", "charge", "unit")
+GEOMETRY_OPTIONS = ("basis", "cartesian", "relativistic", "irrep_nelec", "charge", "unit")
 _LARGEST = 16 * MAX_ORBITALS  # frozen orbitals are numbered too
 _orbital = count(1, _LARGEST)
 
@@ -157,6 +158,11 @@ class SystemOptions(SpinOptions):
     irrep: Option[int | str, int | str | None] = Option(
         None, _irrep, "irrep of the state: 1 to 8 as in an FCIDUMP, or a name: B1g, E2gx"
     )
+    irrep_nelec: Option[str | Mapping[str, int | Sequence[int]], IrrepElectrons | None] = Option(
+        None,
+        parse_irrep_nelec,
+        "configuration of a geometry's SCF: electrons, or alpha/beta, by irrep: Ag:6/4,B1g:1",
+    )
     electrons: Option[int, int | None] = Option(
         None, count(1, _LARGEST), "electrons, frozen ones included"
     )
@@ -181,3 +187,7 @@ class SystemOptions(SpinOptions):
                 f"{name}: {option} needs a geometry or a PySCF mean field; for integrals alone, "
                 "give 'frozen' as a number of orbitals"
             )
+
+
+class SeveralStates(SystemOptions):
+    """Those of a run that wants several states, so its M_s must not keep the lower spins out."""

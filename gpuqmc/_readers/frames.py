@@ -22,6 +22,8 @@ class Frame:
     name: str
     text: str
     solve: Scf | None = None  # in place of an SCF from the usual first guess
+    keep: Callable[[Any], None] | None = None  # is given the mean field that was used in the end
+    searches: bool = True  # a metal's solutions, whatever `solve` would give
     first_line: int = 1  # of its file
 
 

@@ -69,7 +69,7 @@ def _entries(
 ) -> Iterator[tuple[tuple[str, ...], Any]]:
     """Each value with the keys that lead to it. A basis or a reference may itself be a table."""
     for key, value in table.items():
-        whole = _normal(key) in ("basis", "reference")
+        whole = _normal(key) in ("basis", "reference", "irrep_nelec")
         if isinstance(value, dict) and not (whole and not set(value) & set(_OF_THE_TABLE)):
             yield from _entries(value, (*keys, key))
         else:

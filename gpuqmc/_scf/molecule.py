@@ -13,6 +13,8 @@ from gpuqmc._options.basis import Basis
 from gpuqmc._scf.basis_sets import ElementBasis, check_core, named_basis
 from gpuqmc._states.linear import ABELIAN_SUBGROUP
 
+_METALS = {*range(21, 31), *range(39, 49), *range(57, 81), *range(89, 113)}
+
 
 class Mole(gto.Mole):
     """It names its Hamiltonian too, so that every SCF of it has the same."""
@@ -26,6 +28,11 @@ class Mole(gto.Mole):
         if not self.nelectron:  # PySCF would look for the highest occupied orbital
             field.diis, field.get_occ = None, lambda levels, *_: np.zeros(len(levels))
         return field
+
+
+def metals_of(mol: Any) -> list[int]:
+    """The atoms of the d and f blocks."""
+    return [k for k in range(mol.natm) if gto.charge(mol.atom_symbol(k)) in _METALS]
 
 
 def bases_of(

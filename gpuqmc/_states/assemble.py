@@ -150,6 +150,7 @@ def _request(
         anchor=anchor,
         labelled=labelled,
         irrep_option=draft.irrep_option,
+        is_ranked=draft.is_ranked,
     )
 
 

@@ -107,7 +107,7 @@ class Chooser:
         request = self.request
         spin = self.spin % 2 if self.restricted and abs(self.spin) > 1 else self.spin
         only_irrep = spin == self.spin and not request.multiplicity and request.anchor is None
-        if only_irrep and (request.irrep is None or request.names_irrep):
+        if request.is_ranked or (only_irrep and (request.irrep is None or request.names_irrep)):
             return []
         channels = (self.channel(spin, parity, 0.0) for parity in self.parities(spin))
         return [

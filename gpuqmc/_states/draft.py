@@ -26,6 +26,7 @@ class Draft:
     # What that settles: its labelled irrep, or its sector, which is all that H connects it to.
     occupation_fixes: Literal["nothing", "irrep", "sector"] = "irrep"
     multiplicity: int | None = None
+    is_ranked: bool = False  # its state is known to be the lowest, so no other need be surveyed
     linear_irrep: str | None = None  # the source's state, by its name in Dooh or Coov
     is_linear: bool = False  # so A1 and A2 are names of Coov, and not of C2v
     rotations: NDArray[np.float64] | None = None  # as in a System, but not yet checked

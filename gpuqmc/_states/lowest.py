@@ -12,7 +12,7 @@ from gpuqmc._states.closed_shell import clear_closed_shell
 from gpuqmc._states.fragments import Fragments
 from gpuqmc._states.levels import ALWAYS_WHOLE, LARGEST_WHOLE, Level
 from gpuqmc._states.linear import LinearIrrep, momentum_square, with_momentum_penalty
-from gpuqmc._states.notes import note_on_weight
+from gpuqmc._states.notes import label_to_set, note_on_weight
 from gpuqmc._states.sector import Request
 from gpuqmc._states.space import dimensions
 
@@ -61,7 +61,7 @@ def _choose_linear(system: System, request: Request, wanted: LinearIrrep, scale:
         if not strength and not _has_momentum(choice, wanted.momentum, 0):
             notes = [
                 f"a state of another angular momentum is lower than {name}; "
-                f"set '{request.irrep_option}' to {system.irrep_names[irrep]} for it"
+                f"set '{request.irrep_option}' to {label_to_set(system, request, irrep)} for it"
             ]
         hidden += [x for x in choice.outcome.inside if _is_of_momentum(x, wanted.momentum)]
     if hidden and not request.multiplicity and not system.integrals.unrestricted:

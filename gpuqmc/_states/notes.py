@@ -25,6 +25,17 @@ def irrep_label(system: System, request: Request, irrep: int) -> str | int | Non
     return irrep if request.irrep_option == "wfnsym" else irrep + 1  # PySCF counts from 0
 
 
+def as_option(system: System, label: str | int | None) -> str | int | None:
+    """Of an atom or a linear molecule, the option reads A1 and A2 as Sigma states."""
+    is_ambiguous = system.rotations is not None and label in ("A1", "A2")
+    return system.irrep_names.index(str(label)) + 1 if is_ambiguous else label
+
+
+def label_to_set(system: System, request: Request, irrep: int) -> str | int | None:
+    label = irrep_label(system, request, irrep)
+    return as_option(system, label) if request.irrep_option == "irrep" else label
+
+
 def spin_name(multiplicity: int | None) -> str:
     if multiplicity is None:
         return "state"
@@ -45,7 +56,7 @@ def _selection(level: Level, chosen: Level, request: Request) -> str:
     if level.nearest_multiplicity != chosen.nearest_multiplicity:
         options.append(f"'multiplicity' to {level.nearest_multiplicity}")
     if request.labelled and (level.irrep != chosen.irrep or options):
-        options.append(f"'{request.irrep_option}' to {irrep_label(system, request, level.irrep)}")
+        options.append(f"'{request.irrep_option}' to {label_to_set(system, request, level.irrep)}")
     if not options:
         leading = determinant_of(level.guess.occupations[0])
         options.append(f"'reference' to {format_reference(system, leading)}")
@@ -63,6 +74,21 @@ def note_on_charges(doubt: float) -> str:
     return (
         f"other charges or spins of its fragments are {_TOO_CLOSE} those chosen to tell which are "
         f"lower, by up to {doubt:.2g} hartree; set 'reference' to choose"
+    )
+
+
+def note_on_rival(
+    system: System, multiplicity: int, label: str | None, ours: int, gap: float
+) -> str:
+    """Of another SCF solution. An exact solution settles only those of the same spin."""
+    options = f"'multiplicity' to {multiplicity}"
+    options += f" and 'irrep' to {as_option(system, label)}" * bool(label)
+    verdict = (
+        f"is {_TOO_CLOSE} it to tell which is lower" if multiplicity == ours else "may be lower"
+    )
+    return (
+        f"a {_describe(multiplicity, label)} is estimated at only {gap:.2g} hartree above the "
+        f"chosen {spin_name(ours)}, and {verdict}; set {options} for it"
     )
 
 

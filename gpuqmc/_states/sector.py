@@ -26,6 +26,7 @@ class Request:
     anchor: Determinant | None = None  # H must connect the state to it
     labelled: bool = False  # the irreps have the source's numbers
     irrep_option: str = "irrep"
+    is_ranked: bool = False  # as in a Draft
 
 
 def check_total_spin(

@@ -133,14 +133,17 @@ class Follower:
                 self._solved[mol.spin] = stable_hartree_fock(name, mol, start)
         if mol.spin not in self._solved:
             self._solved[mol.spin] = stable_hartree_fock(name, mol)
-        self._mol, mean_field = mol, self._solved[mol.spin][0]
-        self._densities[mol.spin] = mol, np.asarray(mean_field.make_rdm1())
         return self._solved[mol.spin]
+
+    def _keep(self, mean_field: Any) -> None:
+        self._mol = mol = mean_field.mol
+        self._densities[mol.spin] = mol, np.asarray(mean_field.make_rdm1())
 
     def _load(self, source: Any, **state: Any) -> tuple[System, _Sketch]:
         self._mol = getattr(source, "mol", None)
         if isinstance(source, Frame):
-            source = replace(source, solve=self._solve)
+            searches = self._last is None or not self._follows
+            source = replace(source, solve=self._solve, keep=self._keep, searches=searches)
         system = load_system(source, replace(self._options, **state))
         return system, _Sketch.of(system, self._mol)
 
