@@ -12,6 +12,7 @@ from pyscf import ao2mo, scf
 from gpuqmc._errors import InputError
 from gpuqmc._readers.arrays import is_fourfold, real_array
 from gpuqmc._scf.hartree_fock import MAX_STORED_AOS
+from gpuqmc._scf.stored_integrals import stored_integrals
 
 Matrix = NDArray[np.float64]
 
@@ -66,7 +67,7 @@ class Repulsion:
         if not mol.natm or mol.nao != self.aos:
             raise InputError(f"{self.name}: a model needs its two-electron integrals in _eri")
         store = self.aos <= min(MAX_STORED_AOS, max(100, 2 * self.active))
-        return mol.intor("int2e", aosym="s8") if store else mol
+        return stored_integrals(mol) if store else mol
 
     def transformed(self, orbitals: Sequence[Matrix]) -> Matrix:
         """Four sets of orbitals -> (pq|rs) as a matrix, packed where two sets are the same."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc import _deadline as deadline
 from gpuqmc._hamiltonian.system import Integrals, Molecule
 from gpuqmc._readers.ao_integrals import Matrix, Repulsion, is_periodic
 
@@ -32,6 +33,7 @@ def _fill_two_body(integrals: Integrals, repulsion: Repulsion, active: Sequence[
         for first, last in _slabs(orbitals, rows=_SLAB_BYTES // (4 * aos * (aos + 1))):
             for other in range(spin + 1):
                 right = left[:, :last] if other == spin else active[other]
+                deadline.check("transforming the integrals")
                 slab = repulsion.transformed((left[:, first:last], left[:, :last], right, right))
                 for p in range(first, last):
                     for q in range(p + 1):

@@ -393,6 +393,8 @@ class Result(Summable["Result"]):
     def _bound_in_words(self) -> str:
         if self._snapshot.state.upper_bound is not None:
             return "none yet: the energy is an upper bound on that of FCI"
+        if not self._snapshot.state.has_begun:
+            return "none yet"
         if self.uncertainty is None:
             hint = "; a run with an accuracy has one" * (not self._snapshot.settings.accuracy)
             return f"no bound on the distance from FCI: the error bar is statistical only{hint}"

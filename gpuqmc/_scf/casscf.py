@@ -34,6 +34,7 @@ def natural_casscf(mean_field: Any, electrons: int, active: Sequence[int]) -> An
     with one_thread():
         cas = mcscf.CASSCF(mean_field, len(active), electrons)
         cas.set(natorb=True, conv_tol=1e-7, chkfile=None, max_memory=1e5, max_stepsize=0.1)
+        cas.callback = lambda _: announce("CASSCF")
         cas.kernel(cas.sort_mo(list(active), _correlating_orbitals(mean_field, active), base=0))
     fix_signs(cas.mo_coeff)
     return cas

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._scf.molecule import metals_of
+from gpuqmc._scf.stored_integrals import stored_integrals
 from gpuqmc._stages import announce
 
 Matrix = NDArray[np.float64]
@@ -58,7 +59,7 @@ def new_field(mol: Any, spin: int | None = None, eri: Matrix | None = None) -> A
     # is made by one thread, so this slowest part may use them all.
     if eri is None and mol.nao <= MAX_STORED_AOS:
         announce(f"integrals over {mol.nao} basis functions")
-        mean_field._eri = mol.intor("int2e", aosym="s8")
+        mean_field._eri = stored_integrals(mol)
     return mean_field
 
 

@@ -11,13 +11,14 @@ import numpy as np
 import pytest
 from molecules import WATER, mean_field, problem, roots
 from plans import small_rungs
-from pyscf import cc
+from pyscf import cc, gto
 
 import gpuqmc
 from gpuqmc import _deadline
 from gpuqmc._dynamics.exact import full_space
 from gpuqmc._dynamics.run import Run
 from gpuqmc._options.outline import Outline
+from gpuqmc._scf import stored_integrals
 from gpuqmc._statistics.bound import Rung
 from gpuqmc._tables import ccsd, model
 
@@ -234,6 +235,18 @@ def test_triples_in_small_blocks_are_pyscfs(monkeypatch, spin):
     )
     expected = cc.CCSD(field).run()
     assert result.ccsd_t_energy == pytest.approx(expected.e_tot + expected.ccsd_t(), abs=1e-4)
+
+
+@pytest.mark.parametrize("cartesian", [False, True])
+def test_integrals_that_are_made_in_pieces_are_pyscfs(clock, monkeypatch, cartesian):
+    monkeypatch.setattr(stored_integrals, "MOST_AT_ONCE", 0)
+    monkeypatch.setattr(stored_integrals, "PIECE_BYTES", 10**5)
+    mol = gto.M(atom=WATER, basis="cc-pvdz", cart=cartesian)
+    found = stored_integrals.stored_integrals(mol)
+    np.testing.assert_allclose(found, mol.intor("int2e", aosym="s8"), rtol=0, atol=1e-12)
+    clock.jump_in("integrals over")
+    with _deadline.time_limit(1), pytest.raises(gpuqmc.RunError, match="integrals over"):
+        stored_integrals.stored_integrals(mol)
 
 
 def test_h_is_the_same_when_built_in_pieces(monkeypatch):
