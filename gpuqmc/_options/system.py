@@ -187,7 +187,3 @@ class SystemOptions(SpinOptions):
                 f"{name}: {option} needs a geometry or a PySCF mean field; for integrals alone, "
                 "give 'frozen' as a number of orbitals"
             )
-
-
-class SeveralStates(SystemOptions):
-    """Those of a run that wants several states, so its M_s must not keep the lower spins out."""

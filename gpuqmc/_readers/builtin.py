@@ -103,7 +103,7 @@ def load_built_in(name: str, options: SystemOptions) -> System:
     key = "-".join(map(str, (name, *(options.active or ()), digest)))
     system = cached_system(key, lambda: _compute(name, recipe, options.active))
     sector = replace(options, frozen=None, active=None)
-    if sector == type(sector)():
+    if sector == SystemOptions():
         return system
     origin = system.origin or Origin()
     source = Source(redraft(system), origin, system.in_space, bool(options.active))

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
-from gpuqmc._options.system import SeveralStates, SystemOptions
+from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.frontier import frozen_count
 from gpuqmc._readers.point_groups import point_group
 from gpuqmc._readers.pyscf_objects import read_pyscf
@@ -117,8 +117,7 @@ class StateSearch:
         options = self._options
         if options.spin is not None or options.multiplicity or options.reference:
             return options.spin
-        needs_all = isinstance(options, SeveralStates) or options.spin_pairs
-        return self._spin if needs_all or not self._is_described else _least_spin(best)
+        return self._spin if options.spin_pairs or not self._is_described else _least_spin(best)
 
     def _assembled(self, source: Source, best: Configuration) -> System:
         """The survey is left to decide whatever the contest cannot."""

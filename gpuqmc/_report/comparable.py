@@ -45,8 +45,7 @@ def _potentials(element: str, *both: Provenance) -> list[str]:
 
 def _compare_hamiltonians(terms: Terms) -> list[str]:
     """A custom one may be meant to differ, as with a finite field."""
-    systems = {each.get("hamiltonian"): each["system"] for _, each in terms}
-    systems.pop(None, None)
+    systems = {each["hamiltonian"]: each["system"] for _, each in terms if each.get("hamiltonian")}
     listed = ", and ".join(
         f"{kind.replace('x2c', 'X2C')} in {system}" for kind, system in systems.items()
     )

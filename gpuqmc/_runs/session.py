@@ -19,7 +19,7 @@ from gpuqmc._errors import InputError, OutOfTimeError, RunError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.parsers import refuse_unknown
 from gpuqmc._options.settings import METHOD_OPTIONS, Settings
-from gpuqmc._options.system import SeveralStates, SystemOptions
+from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
@@ -71,8 +71,7 @@ def settings_of(given: Mapping[str, Any]) -> Settings:
 def read_request(source: Any, options: Mapping[str, Any]) -> tuple[Any, SystemOptions, Settings]:
     source, given = with_job(source, options)
     of_system = {name: given.pop(name) for name in SystemOptions.names() if name in given}
-    settings = settings_of(given)
-    return source, (SeveralStates if settings.states > 1 else SystemOptions)(**of_system), settings
+    return source, SystemOptions(**of_system), settings_of(given)
 
 
 def _files_of(*sources: Any) -> list[Path]:
