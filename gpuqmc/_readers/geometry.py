@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.system import MAX_ORBITALS, System
+from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.frames import Frame
-from gpuqmc._readers.frontier import frozen_count
 from gpuqmc._readers.molecule import read_molecule
 from gpuqmc._readers.pyscf_objects import read_pyscf
 from gpuqmc._readers.searched_state import StateSearch
@@ -58,15 +57,7 @@ class _Loader:
     def _molecule(self, spin: int | None) -> tuple[Any, Any, list[str]]:
         """What cannot be run is refused here, before a long SCF."""
         name, options = self.name, self.options
-        found = read_molecule(name, self.geometry.atoms, options.unit or "angstrom", options, spin)
-        mol = found[0]
-        frozen = frozen_count(name, mol, mol.nelec, options.frozen, options.active)
-        if not options.active and mol.nao - frozen > MAX_ORBITALS:
-            raise InputError(
-                f"{name}: {mol.nao - frozen} orbitals are more than the limit of {MAX_ORBITALS}; "
-                "choose fewer with 'active'"
-            )
-        return found
+        return read_molecule(name, self.geometry.atoms, options.unit or "angstrom", options, spin)
 
     def _read(self, field: Any, is_stable: bool = True) -> Source:
         name, options = self.name, self.options

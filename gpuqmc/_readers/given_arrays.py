@@ -110,4 +110,4 @@ def read_arrays(arrays: Sequence[Any], options: SystemOptions) -> Draft:
     else:
         integrals, spin, note = _as_spin_orbitals(name, integrals, order, electrons, options)
         notes += (f"{name}: {note}",) if note else ()
-    return Draft(name, integrals, None, spin, warnings=notes)
+    return Draft(name, integrals, None, spin, is_ranked=spin is not None, warnings=notes)

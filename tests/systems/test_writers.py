@@ -168,7 +168,7 @@ def test_an_active_space_of_non_collinear_orbitals(tmp_path, mixing, header):
     path = spin_orbital_file(tmp_path, solved, *parts, header)
     for system in (load(path), load(arrays, electrons=3)):
         assert exact_energy(system) == pytest.approx(expected, abs=1e-8)
-        assert "conserve no spin" in system.warnings[0]
+        assert ["conserve no spin" in warning for warning in system.warnings] == [True]
     with pytest.raises(InputError, match="set 'spin' to 3"):
         load(path, multiplicity=2)
 

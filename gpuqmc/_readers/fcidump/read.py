@@ -129,7 +129,7 @@ def read_listed_integrals(
 
     order = _where_spins_stand(layout.spins, integrals.orbitals)
     total = options.electrons or electrons or 1
-    if_spatial = spin_orbitals.IN_THE_HEADER
+    if_spatial, has_no_spin = spin_orbitals.IN_THE_HEADER, False
     may_have_spins = "UHF" not in header.words or header.flag("UHF")
     if may_have_spins and (found := spin_orbitals.parted(str(path), integrals, total)):
         integrals, order, sign = found
@@ -143,7 +143,7 @@ def read_listed_integrals(
         arguments = str(path), integrals, total, options, if_spatial, is_declared, spin
         if note := non_collinear.one_spin_note(*arguments):
             notes = [*(note for note in notes if note != UNDECLARED[Spins.RESTRICTED]), note]
-            electrons, spin, on_spin = total, total, ""
+            electrons, spin, on_spin, has_no_spin = total, total, "", True
     if (options.spin, options.multiplicity, options.reference) == (None, None, None):
         notes.append(on_spin)
     labellings, names = _labellings(header, order, norb), _irrep_names(header)
@@ -155,6 +155,7 @@ def read_listed_integrals(
         electrons,
         spin,
         labellings,
+        is_ranked=has_no_spin,  # so that no state of another spin is offered
         irrep=stated.irrep,
         irrep_is_doubtful=bool(stated.doubt),
         irrep_doubt=stated.doubt,
