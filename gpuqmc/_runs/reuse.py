@@ -20,7 +20,7 @@ SAME_REFERENCE = 1e-6  # hartree
 def has_same_hamiltonian(stored: System, system: System) -> bool:
     """The integrals decide, so no option that changes them can be overlooked.
 
-    For two systems that have the same state.
+    For two systems of one size.
     """
     found = describe(system)
     is_cut = found["geometry"] and (found["frozen"] or found["active"])
@@ -35,19 +35,35 @@ def _request(system: System) -> dict[str, object]:
     return {name: value for name, value in found["options"].items() if name not in found}
 
 
-def has_same_state(stored: System, system: System, states: int = 1) -> bool:
-    """With the same file, sizes and reference energy. The options decide the states above it."""
+def _has_same_term(stored: System, system: System) -> bool:
     terms = stored.term, system.term
-    energies = [each.energy_of(each.reference) for each in (stored, system)]
     return (
-        (stored.orbitals, stored.electrons) == (system.orbitals, system.electrons)
-        and stored.irrep == system.irrep
-        and describe(stored)["sha256"] == describe(system)["sha256"]
+        stored.irrep == system.irrep
         and len({term.multiplicity for term in terms} - {None}) < 2
         and len({term.irrep for term in terms if isinstance(term.irrep, str)}) < 2
-        and (states == 1 or _request(stored) == _request(system))
+    )
+
+
+def is_same_task(stored: System, system: System, states: int = 1) -> bool:
+    """Whether the user seems to ask for the same thing again."""
+    ours, theirs = describe(stored), describe(system)
+    if any(ours[key] != theirs[key] for key in ("sha256", "electrons", "orbitals")):
+        return False
+    # The SCF of a geometry is ours, and another release may find another.
+    if "basis" in theirs["options"] and all(ours[k] == theirs[k] for k in ("geometry", "options")):
+        return True
+    energies = [each.energy_of(each.reference) for each in (stored, system)]
+    return (
+        stored.electrons == system.electrons
+        and _has_same_term(stored, system)
+        and (states == 1 or _request(stored) == _request(system))  # which decides the others
         and abs(energies[0] - energies[1]) < SAME_REFERENCE
     )
+
+
+def has_same_answer(stored: System, system: System) -> bool:
+    """For two systems of the same task."""
+    return _has_same_term(stored, system) and has_same_hamiltonian(stored, system)
 
 
 def is_damaged(path: Path) -> bool:

@@ -13,7 +13,7 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
 from gpuqmc._runs.goal import DEFAULT_ERROR
-from gpuqmc._runs.reuse import has_same_hamiltonian, has_same_state, is_damaged, set_aside
+from gpuqmc._runs.reuse import has_same_answer, is_damaged, is_same_task, set_aside
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._runs.watcher import Watch
@@ -43,7 +43,7 @@ def all_series(source: Any, options: Mapping[str, Any]) -> tuple[Any, Any, list[
 def _stored_rung(path: Path, system: System, rung: Settings) -> Snapshot:
     with RunFile.open(path) as file:
         snapshot, stored = file.snapshot(), file.system()
-    if not (has_same_state(stored, system) and has_same_hamiltonian(stored, system)):
+    if not (is_same_task(stored, system) and has_same_answer(stored, system)):
         raise InputError(f"{path} is a run of another system: choose another folder")
     for name in Settings.names():
         if name not in MAY_DIFFER and getattr(snapshot.settings, name) != getattr(rung, name):

@@ -21,7 +21,7 @@ from gpuqmc._runs import session
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.description import describe
 from gpuqmc._runs.interrupts import deferred_interrupts, interruptible
-from gpuqmc._runs.reuse import has_same_hamiltonian, has_same_state, is_damaged, set_aside
+from gpuqmc._runs.reuse import has_same_answer, is_damaged, is_same_task, set_aside
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
 from gpuqmc._runs.watcher import Watch
 from gpuqmc._studies.index import LAUNCH, kind_of, reading_index, write_index
@@ -153,7 +153,7 @@ class Folder:
                 print(printable(text), file=stream, flush=True)
 
     def require_alike(self, member: Member, file: str) -> System:
-        """For rank 0. That run must be of the member's model, and if it is its own, of its state.
+        """For rank 0. That run must be of the member's model, and if it is its own, of its task.
 
         Returns that run's system.
         """
@@ -162,7 +162,7 @@ class Folder:
             stored, system = opened.snapshot().settings, opened.system()
         *_, wanted = session.read_request(None, member.options)
         if not _is_same_model(system, member.system) or (
-            file == member.file and not has_same_state(system, member.system, wanted.states)
+            file == member.file and not is_same_task(system, member.system, wanted.states)
         ):
             raise InputError(f"{path} is a run of another system or state: {ADVICE}")
         _require_same_run(path, stored, wanted)
@@ -179,7 +179,7 @@ class Folder:
         if is_listed and is_damaged(path):
             return DAMAGED
         assert member.system is not None
-        if has_same_hamiltonian(self.require_alike(member, member.file), member.system):
+        if has_same_answer(self.require_alike(member, member.file), member.system):
             return None
         if not is_listed:
             raise InputError(f"{path} is a run of another Hamiltonian: {ADVICE}")
@@ -188,7 +188,7 @@ class Folder:
     def make_way(self, member: Member, reason: str) -> None:
         """For rank 0."""
         aside = set_aside(path := self.path / member.file, reason)
-        cause = "damaged" if reason == DAMAGED else "a run of other integrals, or of other orbitals"
+        cause = "damaged" if reason == DAMAGED else "a run of other integrals or another state"
         self.notes.append(f"{path} was {cause}, so it starts again. {aside.name} is the old file.")
         self.say(self.notes[-1])
 

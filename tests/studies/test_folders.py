@@ -212,6 +212,13 @@ def test_the_folders_of_the_first_release_go_on(monkeypatch):
     atoms = fci_energy("Li 0 0 0", spin=1, frozen=1) + fci_energy("H 0 0 0", spin=1)
     assert reaction.energy == pytest.approx(atoms - fci_energy(LIH[1], frozen=1), abs=1e-7)
 
+    # Its SCF was a singlet's. With all orbitals correlated, that changes no energy.
+    stored = Path("carbon/C.h5").read_bytes()
+    found = gpuqmc.resume("carbon", **QUIET)
+    atom, cation = (fci_energy("C 0 0 0", "6-31g", 2 - charge, 0, charge) for charge in (0, 1))
+    assert found.energy == pytest.approx(atom - cation, abs=1e-6)
+    assert Path("carbon/C.h5").read_bytes() == stored
+
     monkeypatch.setattr(gpuqmc.Curve, "plot", lambda *_: None)
     last = gpuqmc.resume("states", **QUIET).points[1]
     singlets = fci.FCI(field("H 0 0 0; H 0 0 1.0"), singlet=True).kernel(nroots=2)[0]
