@@ -1,30 +1,49 @@
 """What stands in for a CI vector: a state of a run, or what PySCF's chkfile has kept of one."""
 
+import copy
 import math
-from typing import Any, NoReturn
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
+from pyscf.fci import addons, cistring
 
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess
 from gpuqmc._report.density_matrices import Matrix
 from gpuqmc._report.result import Result
-from gpuqmc._report.wave_function import WaveFunction
+from gpuqmc._report.wave_function import WaveFunction, mean_determinants
 from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._solver.as_array import AsArray
+from gpuqmc._solver.matrices import BySpin, Matrices, WholeVector
+from gpuqmc._states.full_ci_plan import LARGEST_SPACE, MOST_ORBITALS
 
 STORED_DETERMINANTS = 2000
 MOST_ROTATED_STRINGS = 4000  # a rotation needs a determinant of minors for each pair of them
-NO_RESPONSE = (
-    "FCIQMCSolver has no CI response, which newton() and the gradients of a state average need: "
-    "use mc1step() or mc2step(), and state_specific_ for a gradient"
-)
 
 
-class CiVector(Result):
+def leading_determinants(whole: WholeVector, count: int | None) -> tuple[NDArray[np.bool_], Matrix]:
+    """[determinant, spin, orbital], and the coefficients, the largest first."""
+    vector, (orbitals, electrons) = whole.array, whole.sizes
+    leading = np.argsort(-np.abs(vector), axis=None, kind="stable")
+    places = np.unravel_index(leading[: np.count_nonzero(vector)][:count], vector.shape)
+    occupied = np.zeros((len(places[0]), 2, orbitals), bool)
+    for spin, addresses in enumerate(places):
+        strings = np.asarray(cistring.gen_occslst(range(orbitals), electrons[spin]))
+        np.put_along_axis(occupied[:, spin], strings[addresses], True, axis=1)
+    return occupied, vector[places]
+
+
+class CiVector(AsArray, Result):
     """A state of a run, in the orbitals that PySCF has for it.
 
     `rotation` is None, or has those orbitals as its columns, over the ones that the run had.
+    A state that was solved exactly also reads as PySCF's array of coefficients.
     """
+
+    # What CASSCF's matrices have beyond the run's own, in the run's orbitals.
+    _change: BySpin | None = None
 
     def __init__(self, run: Snapshot, root: int = 0, rotation: Matrix | None = None) -> None:
         super().__init__(run, root)
@@ -34,17 +53,58 @@ class CiVector(Result):
     def rotation(self) -> Matrix | None:
         return self._rotation
 
+    @property
+    def _source(self) -> object:
+        """What the roots of one solution share."""
+        return self._run
+
     def _sibling(self, root: int) -> "CiVector":
         return CiVector(self._run, root, self._rotation)
 
     def _rotated(self, rotation: Matrix) -> "CiVector":
         whole = rotation if self._rotation is None else self._rotation @ rotation
-        return CiVector(self._run, self._root, np.array(whole))
+        return self._like(np.array(whole))
+
+    def _like(self, rotation: Matrix) -> "CiVector":
+        new = CiVector(self._run, self._root, rotation)
+        new._change = self._change
+        return new
+
+    def _changed(self, change: BySpin) -> Self:
+        new = copy.copy(self)
+        new._change = change if self._change is None else self._change + change
+        vars(new).pop("states", None)
+        return new
+
+    def _average_with(self, other: "CiVector", share: float) -> None:
+        """Of its matrices, in which its own then have this share."""
+        change = (other._matrices().by_spin - self._matrices().by_spin) * (1 - share)
+        self._change = change if self._rotation is None else change.rotated(self._rotation.T)
+
+    @cached_property
+    def _sampled(self) -> BySpin:
+        return BySpin(np.array(self.density_matrices.rdm1s), np.array(self.density_matrices.rdm2s))
+
+    def _matrices(self) -> Matrices:
+        if self._change is None:
+            return Matrices(self._sampled)
+        return Matrices(self._sampled + self._change.rotated(self._rotation))
+
+    def _strings(self) -> list[int]:
+        return [math.comb(self._facts.orbitals, count) for count in self._facts.electrons]
 
     def _has_determinants(self) -> bool:
-        strings = max(math.comb(self._facts.orbitals, count) for count in self._facts.electrons)
-        can_rotate = self._rotation is None or strings <= MOST_ROTATED_STRINGS
+        can_rotate = self._rotation is None or max(self._strings()) <= MOST_ROTATED_STRINGS
         return can_rotate and bool(self._snapshot.mean_weights)
+
+    def _rotated_whole(self) -> WholeVector:
+        """In walkers."""
+        occupations, weights = mean_determinants(self._snapshot, None)
+        alpha, beta = self._facts.electrons
+        vector = WaveFunction.of(occupations, weights).to_fci_vector() * np.linalg.norm(weights)
+        if self._rotation is not None:
+            vector = np.asarray(addons.transform_ci(vector, (alpha, beta), self._rotation))
+        return WholeVector(vector, self._facts.orbitals, (alpha, beta))
 
     def _mean_determinants(self, count: int | None) -> tuple[np.ndarray, np.ndarray]:
         if self._rotation is None:
@@ -53,39 +113,28 @@ class CiVector(Result):
             raise InputError(
                 "this space is too large to rotate its determinants: run CASCI in the new orbitals"
             )
-        from pyscf.fci import addons, cistring
+        return leading_determinants(self._rotated_whole(), count)
 
-        occupations, weights = super()._mean_determinants(None)
-        electrons, orbitals = tuple(self._facts.electrons), self._facts.orbitals
-        vector = WaveFunction.of(occupations, weights).to_fci_vector() * np.linalg.norm(weights)
-        vector = np.asarray(addons.transform_ci(vector, electrons, self._rotation))
-        leading = np.argsort(-np.abs(vector), axis=None, kind="stable")
-        places = np.unravel_index(leading[: np.count_nonzero(vector)][:count], vector.shape)
-        occupied = np.zeros((len(places[0]), 2, orbitals), bool)
-        for spin, addresses in enumerate(places):
-            strings = np.asarray(cistring.gen_occslst(range(orbitals), electrons[spin]))
-            np.put_along_axis(occupied[:, spin], strings[addresses], True, axis=1)
-        return occupied, vector[places]
+    @cached_property
+    def _whole(self) -> WholeVector | None:  # type: ignore[override]
+        """Of a state that was solved exactly, if PySCF's functions can take it."""
+        fits = self._facts.orbitals <= MOST_ORBITALS and math.prod(self._strings()) <= LARGEST_SPACE
+        if self.status != "exact" or not fits or not self._has_determinants():
+            return None
+        found = self._rotated_whole()
+        return WholeVector(found.array / np.linalg.norm(found.array), *found.sizes)
 
     def reshape(self, *shape: Any) -> Matrix:
-        """The whole vector, which is how `mcscf.spin_square` reads it."""
-        return self.wave_function().to_fci_vector().reshape(*shape)
+        """How `mcscf.spin_square` reads it, for which a sample's mean weights will do."""
+        whole = self._whole.array.copy() if self._whole else self.wave_function().to_fci_vector()
+        return whole.reshape(*shape)
 
-    def ravel(self) -> NoReturn:
-        """The first thing that PySCF's second-order code asks of a vector."""
-        raise InputError(NO_RESPONSE)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        """What a chkfile stores. It is a record, so that nothing can take it for coefficients."""
-        if dtype is not None and np.dtype(dtype).names is None:
-            raise InputError(
-                "this is no array of coefficients: use wave_function().to_fci_vector()"
-            )
-        matrices, n = self.density_matrices, self._facts.orbitals
+    def _record(self) -> np.ndarray:
+        """For a chkfile. Nothing can take it for coefficients."""
+        matrices, n = self._matrices().by_spin, self._facts.orbitals
         fields = {
-            "rdm1s": np.array(matrices.rdm1s),
-            "rdm2s": np.array(matrices.rdm2s),
-            "spin_square": np.array(matrices.spin_square),
+            "rdm1s": matrices.one,
+            "rdm2s": matrices.two,
             "occupations": np.zeros((STORED_DETERMINANTS, 2, n), np.uint8),
             "shares": np.zeros(STORED_DETERMINANTS),  # of the walkers
         }
@@ -97,13 +146,12 @@ class CiVector(Result):
         return np.array([tuple(fields.values())], layout)
 
 
-class StoredVector:
+class StoredVector(Matrices):
     """From a chkfile."""
 
     def __init__(self, record: Any) -> None:
         record = np.ravel(record)[0]
-        self.rdm1s, self.rdm2s = tuple(record["rdm1s"]), tuple(record["rdm2s"])
-        self.spin_square = float(record["spin_square"])
+        super().__init__(BySpin(record["rdm1s"], record["rdm2s"]))
         held = record["shares"] != 0
         self.guess = Guess(record["occupations"][held] > 0, record["shares"][held])
 

@@ -76,9 +76,14 @@ def test_roots_with_their_spins_and_transition_densities(route, symmetry):
         expected = theirs.fcisolver.trans_rdm1(theirs.ci[bra], theirs.ci[ket], 6, 6)
         assert np.abs(expected).max() > 0.5
         found = ours.fcisolver.trans_rdm1(ours.ci[bra], ours.ci[ket], 6, 6)
-        np.testing.assert_allclose(
-            found, np.sign(signs[bra] * signs[ket]) * expected, atol=noise(route)
+        sign = np.sign(signs[bra] * signs[ket])
+        np.testing.assert_allclose(found, sign * expected, atol=noise(route))
+    for ket in (1, 2):  # a triplet's two spins have opposite signs
+        found, expected = (
+            c.fcisolver.trans_rdm1s(c.ci[0], c.ci[ket], 6, 6) for c in (ours, theirs)
         )
+        sign = np.sign(signs[0] * signs[ket])
+        np.testing.assert_allclose(found, sign * np.array(expected), atol=noise(route))
 
 
 def small(route):
@@ -227,13 +232,21 @@ def test_the_log_has_walkers_error_bar_and_warnings():
     assert cas.fcisolver.conv_tol > 0
 
 
-def test_what_cannot_work_names_what_can():
-    cas = pair(mcscf.CASSCF, EXACT, size=(2, 2))[0].run()
+def test_what_a_sample_cannot_do_names_what_it_can():
+    route = SAMPLED | {"walkers": 200, "steps": 700}
+    cas = pair(mcscf.CASSCF, route)[0].set(max_cycle_macro=0).run()
     with pytest.raises(InputError, match="use MC-PDFT"):
         mrpt.NEVPT(cas).kernel()
-    with pytest.raises(InputError, match="use mc1step"):
-        cas.newton().kernel()
+    with pytest.raises(InputError, match="mc1step"):
+        cas.newton().set(max_cycle_macro=1).kernel()
+    with pytest.raises(InputError, match="use trans_rdm1"):
+        cas.fcisolver.trans_rdm12(cas.ci, cas.ci, 6, 6)
+    with pytest.raises(InputError, match="fits norb and nelec"):
+        cas.fcisolver.trans_rdm1(cas.ci, np.eye(2), 6, 6)
+    assert not hasattr(cas.ci, "shape")
     with pytest.raises(InputError, match="state_specific_ for a gradient"):
         cas.state_average_([0.5, 0.5]).run().nuc_grad_method().kernel(state=0)
-    with pytest.raises(InputError, match="two roots of one run"):
-        cas.fcisolver.trans_rdm1(cas.ci[0], np.eye(2), 2, 2)
+    on_top = mcpdft.CASCI(cas._scf, "tPBE", 6, 6, grids_level=0)
+    on_top.fcisolver = FCIQMCSolver(cas.mol, **route)
+    with pytest.raises(InputError, match="L-PDFT"):
+        on_top.multi_state([0.5, 0.5], "lin").run()

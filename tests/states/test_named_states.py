@@ -162,9 +162,11 @@ def test_linear_states_have_pyscfs_density_matrices(wfnsym):
     np.testing.assert_allclose(rdm2, expected, atol=1e-4)
 
 
-def test_a_partners_density_matrices_are_turned_back():
+def test_a_partners_density_matrices_are_turned_back(tmp_path):
     field = mean_field(N2)
-    ours = casci(field, 6, 6, FCIQMCSolver(field.mol, threads=1), wfnsym="E2gx").run()
+    solver = FCIQMCSolver(field.mol, threads=1, output=tmp_path / "run.h5")  # which makes it a run
+    ours = casci(field, 6, 6, solver, wfnsym="E2gx").run()
+    assert ours.ci.rotation is not None
     # E2gx is a root of Ag, with the energy of E2gy.
     (h1, constant), ids = ours.get_h1eff(), np.asarray(ours.fcisolver.orbsym) % 10
     energies, states = fci.direct_spin1_symm.FCI().kernel(
