@@ -81,7 +81,7 @@ def test_the_scf_is_solved_again_for_a_named_irrep():
 
 def test_the_terms_of_an_ion_come_in_hunds_order():
     """Ti2+ is d2: the seven components of 3F, and then 1D."""
-    options = {"basis": "6-31g", "charge": 2, "active": "2,5", "spin": 0}
+    options = {"basis": "6-31g", "charge": 2, "frozen": 9, "spin": 0}
     result = gpuqmc.run("Ti 0 0 0\n", **options, states=8, **QUIET)
     assert [state.multiplicity for state in result.states] == [3] * 7 + [1]
 
