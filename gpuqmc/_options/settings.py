@@ -132,6 +132,12 @@ class Settings(RunOptions):
     work_limit: float | None = None  # walker-steps, for a run that was given no end
     _plan: Outline | None = None  # it is not stored
 
+    @property
+    def biases_matrices(self) -> bool:
+        """Whether walkers would give density matrices that lack the linked shift's links. At
+        n_a = 0 no spawn is rejected, so there are none."""
+        return self.density_matrices and self.method == "linked" and self.initiator_threshold > 0
+
     @classmethod
     def of_run(cls, given: Mapping[str, Any]) -> "Settings":
         """From the options that a user has set."""

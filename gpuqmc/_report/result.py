@@ -169,6 +169,11 @@ class Result(Summable["Result"]):
             clock.steady_walker_steps / clock.steady_seconds if clock.steady_seconds else 0.0
         )
         self.warnings: list[str] = [*facts.system_warnings, *run.state.notes]
+        if run.settings.biases_matrices and state.exact_energy is None:  # from an earlier release
+            self.warnings.append(
+                "The density matrices are biased, as they lack the linked shift's links. For "
+                "properties, start a new run without method."
+            )
         if self.status in _STOPS and not state.climb:
             self.warnings.append(_STOPS[self.status])
         if not state.has_begun:

@@ -18,6 +18,7 @@ from gpuqmc._dynamics.guides.linked_choice import (
 )
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
+from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.outline import Outline
@@ -169,6 +170,12 @@ def make_plan(system: System, options: SystemOptions, settings: Settings) -> Pla
         plan = _in_core_plan(system, settings)
         if not settings.accuracy or plan.fits():
             return plan
+    if settings.biases_matrices:
+        raise InputError(
+            "the linked shift's density matrices would be biased, as they lack the links that "
+            "correct its energy: for density matrices or FCIQMCSolver, leave out method, and set "
+            "an accuracy or walkers"
+        )
     if not settings.accuracy:
         return Plan.plain(system, settings)
     ladder = ladder_plan(for_ladder(system, settings.states == 1 and pairs is not False), settings)

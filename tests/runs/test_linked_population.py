@@ -110,14 +110,22 @@ def test_density_matrices_have_the_limit_of_fci(water):
         assert np.linalg.norm(np.mean(samples, axis=0) - expected) < 2 * noise < 0.1
 
 
-@pytest.mark.filterwarnings("ignore:The run is too short")
-def test_the_solver(water):
+def test_density_matrices_that_would_lack_the_links_are_refused(water):
+    with pytest.raises(gpuqmc.InputError, match=r"lack the links.*leave out method"):
+        gpuqmc.run(water.system, density_matrices=True, output="run.h5", **SMALL, **QUIET)
+    assert not Path("run.h5").exists()
     cas = mcscf.CASCI(mean_field(WATER), 9, 6)
-    cas.fcisolver = gpuqmc.FCIQMCSolver(steps=100, threads=1, **SMALL)
-    for _ in range(2):  # the second has the first's result to hand
+    with pytest.raises(gpuqmc.InputError, match="lack the links"):
+        cas.fcisolver = gpuqmc.FCIQMCSolver(steps=100, threads=1, **SMALL)
         cas.run()
-        assert cas.fcisolver.result.to_dict()["method"] == "linked"
-        assert_near(cas.fcisolver.result, water.energy)
+
+
+def test_a_space_that_is_solved_exactly_has_no_links_to_lack():
+    tiny = problem("tiny")
+    result = gpuqmc.run(tiny.system, method="linked", density_matrices=True, **QUIET)
+    exact = fci.direct_spin1.make_rdm1(tiny.solution[1], tiny.orbitals, tiny.electrons)
+    np.testing.assert_allclose(result.density_matrices.rdm1, exact, atol=1e-5)
+    assert result.warnings == []
 
 
 @pytest.mark.parametrize("options", [{"core_size": 0}, {"trial_size": 1}, {"tau": 2.0}], ids=str)

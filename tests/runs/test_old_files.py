@@ -167,3 +167,21 @@ def test_format_3_subtracts_like_from_like():
     resumed = gpuqmc.resume("old.h5", accuracy=2e-3, **QUIET)
     for state, energy in zip(resumed.states, roots("water", 4, singlets=True)[0], strict=False):
         assert abs(state.energy - energy) <= state.uncertainty <= 2e-3
+
+
+def test_format_3_with_linked_density_matrices_goes_on_with_a_warning():
+    """Water (6e, 9o) after 80 steps, by release 50d1700, whose two replicas shared their shifts."""
+    old = opened("linked-density", 3)
+    assert (old.energy, old.density_matrices.rdm1[2, 2]) == pytest.approx(
+        (-76.05203957695531, 1.9844615809056552), abs=1e-10
+    )
+    shutil.copy("old.h5", "parts.h5")
+    resumed = gpuqmc.resume("old.h5", steps=40, **QUIET)
+    assert_goes_on(old, resumed, "linked")
+    assert abs(resumed.energy - problem("water").energy) < 4 * resumed.error < 1e-3
+    assert all("matrices are biased" in each.warnings[0] for each in (old, resumed))
+    with h5py.File("old.h5") as file:
+        assert (file["shift/shifts"][2:5] != file["shift/1shifts"][2:5]).all()
+    for steps in (15, 25):
+        in_parts = gpuqmc.resume("parts.h5", steps=steps, **QUIET)
+    assert in_parts.history.tolist() == resumed.history.tolist()
