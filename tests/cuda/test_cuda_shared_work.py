@@ -43,7 +43,8 @@ def counts_of_a_step(walkers: int) -> dict[str, dict[str, int]]:
 
 
 def test_no_warp_works_longer_on_a_longer_list():
-    short, long = map(counts_of_a_step, (600, 4800))
+    """The short one is long enough to take the rare paths, such as a refused spawn's weighing."""
+    short, long = map(counts_of_a_step, (1200, 9600))
     for name in ("confirm", "receive", "settle", "move", "insert"):
         assert long[name]["instructions"] > 4 * short[name]["instructions"], name
     for name, counts in long.items():
