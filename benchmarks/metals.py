@@ -4,8 +4,9 @@
 
 Our SCF and term stand beside those of a wide search by PySCF alone, whose results are kept in
 metals.json. `--search` repeats that search, and stores it. The evidence for the lowest term is
-CCSD(T) on each low solution; `next` is how far the next term lies above it, in mHa. That is
-unreliable for the quartet of FeH and the quintet of MnH, in which no determinant dominates.
+CCSD(T) on each solution within 0.1 hartree of the lowest SCF, which leaves out the quintet of MnH.
+It is unreliable for the quartet of FeH, in which no determinant dominates. `next` is how far the
+next term lies above, and `doubt` is how far gpuqmc thinks that another may lie below, both in mHa.
 """
 
 import argparse

@@ -74,7 +74,8 @@ class Search:
         self._name, self._first, self._mol = name, first, first.mol
         self._other_spins = other_spins
         self._is_allowed: Test = lambda _: True
-        self._shells, self._overlap = valence_shells(first.mol), first.get_ovlp()
+        with quietly():
+            self._shells, self._overlap = valence_shells(first.mol), first.get_ovlp()
         self._starts: list[Configuration] = []
         self._guessed: set[int] = set()  # spins
         self.found: list[Configuration] = []

@@ -133,6 +133,7 @@ def test_an_impossible_configuration_is_refused(named, cause):
         load(IRON, irrep_nelec=named, multiplicity=5)
 
 
+@pytest.mark.slow
 def test_a_curve_stays_on_the_solution_that_its_first_frame_found(tmp_path):
     lengths = 1.61, 1.66
     (path := tmp_path / "feh.xyz").write_text(
