@@ -29,9 +29,10 @@ from gpuqmc._scf.hartree_fock import (
 )
 from gpuqmc._stages import announce
 
-# In hartree, the most by which correlation may favour one solution over another: in any case, for
-# each d electron more, and for each pair of electrons more in an atom and in a molecule.
-_GAIN, _GAIN_BY_D, _GAIN_BY_PAIR = 0.02, 0.04, (0.06, 0.12)
+# In hartree, the most by which correlation may favour one solution over another: in any case; for
+# each d electron more, times those that it joins; and for a pair of electrons more, in an atom and
+# in a molecule.
+_GAIN, _GAIN_BY_D, _GAIN_BY_PAIR = 0.02, 0.006, (0.06, 0.12)
 # The most by which its own orbitals may lower a filling: in any case, and by its (change in d)^2.
 _RELAXATION, _RELAXATION_BY_D = 0.06, 0.25
 _MOST_D = 1.5  # electrons that one step takes into or out of the d shell
@@ -107,7 +108,8 @@ class Search:
         """By which its state lies above the other's, however correlation may favour it."""
         pairs = math.sqrt(max(other.spin - it.spin, 0) / 2)  # a second pair gains less
         more_d = max(it.d_electrons - other.d_electrons, 0) * (it.spin <= other.spin)
-        gain = _GAIN + more_d * _GAIN_BY_D + pairs * _GAIN_BY_PAIR[self._mol.natm > 1]
+        joined = min(it.d_electrons, 10)
+        gain = _GAIN + more_d * joined * _GAIN_BY_D + pairs * _GAIN_BY_PAIR[self._mol.natm > 1]
         return it.energy - other.energy - gain
 
     def _ceiling(self, it: Configuration) -> float:

@@ -12,12 +12,13 @@ def xyz(*frames, comment=""):
 
 
 @cache
-def fci_energy(atoms, basis="sto-3g", spin=0, frozen=0, charge=0, irrep=None):
-    """Of the lowest state whose 2S is `spin`."""
+def fci_energy(atoms, basis="sto-3g", spin=0, frozen=0, charge=0, irrep=None, filled=()):
+    """Of the lowest state whose 2S is `spin`. `filled` is the SCF's `irrep_nelec`, in pairs."""
     symmetry = irrep is not None
     mol = gto.M(atom=atoms, basis=basis, spin=spin, charge=charge, symmetry=symmetry, verbose=0)
     with lib.with_omp_threads(1):
-        mean_field = scf.RHF(mol).run(conv_tol=1e-11)
+        mean_field = scf.RHF(mol).set(**{"irrep_nelec": dict(filled)} if filled else {})
+        mean_field.run(conv_tol=1e-11)
         cas = mcscf.CASCI(mean_field, mol.nao - frozen, mol.nelectron - 2 * frozen)
         cas.fcisolver.set(conv_tol=1e-10, wfnsym=irrep, max_cycle=300)
         fci.addons.fix_spin_(cas.fcisolver, shift=0.3, ss=spin / 2 * (spin / 2 + 1))

@@ -145,7 +145,8 @@ def test_provenance_says_what_was_computed_and_repeats_it(in_tmp):
 
     geometry = "".join(" ".join(map(str, atom)) + "\n" for atom in found["geometry"])
     again = gpuqmc.run(geometry, progress=False, **found["options"])
-    assert again.energy == pytest.approx(fci_energy(WATER, "sto-3g", 1, 1, 1, "A1"), abs=1e-6)
+    expected = fci_energy(WATER, "sto-3g", 1, 1, 1, "A1", (("A1", (3, 2)),))  # on its own core
+    assert again.energy == pytest.approx(expected, abs=1e-6)
     assert again.state_digest == result.state_digest
 
 
