@@ -13,6 +13,7 @@ from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.shift_kinds import ShiftKind
 from gpuqmc._dynamics.step.time_step import LEAST_SHARE, TimeStep
 from gpuqmc._dynamics.step.totals import Totals
+from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._options.settings import Settings
 
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
@@ -25,6 +26,9 @@ BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
 # The reference dies at the correlation energy, which grows with the system. Its inertia is at least
 # this, and this many times its death in a step, or the step would be unstable.
 LEAST_INERTIA, INERTIA = 0.5, 1.4
+# Beside a tight core the guide starts the valence electrons poorly, and the bound is narrow. So the
+# core's pace is up to this many times quicker for these steps, which are before any sample.
+HASTE, HASTY_STEPS, TIGHT_CORE = 2.0, 10, 1.5  # the last is the energy scale over the run's
 MEMORY = 30  # steps, of the means that set the shifts
 FIRST_SHIFT, WIDEST_SHIFT = -0.2, 2.5  # scaled; the first is for each level
 
@@ -39,6 +43,7 @@ class LinkedShift(ShiftKind):
         self._means, self._steps = np.zeros((LEVELS, KINDS)), 0
         self._shifts = np.zeros(LEVELS, np.float32)
         self._beyond_trial, self._scale = 0.0, 1.0  # the second is of the Hamiltonian's energies
+        self._haste = 1.0
         self._scores, self._bonus = np.zeros(0, np.int32), FIRST_BONUS  # which all scores get
 
     @property
@@ -76,6 +81,9 @@ class LinkedShift(ShiftKind):
             self._scores = self.guide.scores(replica.model.system)
         sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
         inertia = self.inertia(time_step.tau)
+        if energy_scale(replica.model.given) > TIGHT_CORE * self._scale:
+            least_inertia = -INERTIA * time_step.tau * self.guide.correlation
+            self._haste = inertia / max(least_inertia, inertia / HASTE)
         context.update("links", sums=sums, seed=replica.link_seed, inertia=inertia)
         context["step.method"] = constant("kLinkedMethod")
         context["step.lone_effort"] = LONE_SHARE * math.sqrt(effort)
@@ -87,7 +95,8 @@ class LinkedShift(ShiftKind):
         scores[2 * replica.model.codec.orbitals :] += self._bonus
         replica.context.upload("links", shifts=self._shifts.copy(), scores=scores)
         replica.context["links.sums"].fill(0)
-        replica.context["links.core_pace"] = self._steps >= BIRTH_STEPS
+        pace = self._haste if self._steps < HASTY_STEPS else 1.0
+        replica.context["links.core_pace"] = pace * (self._steps >= BIRTH_STEPS)
 
     def after_initiator_rule(self, replica: Population) -> None:
         replica.kernels.weigh_parents(replica.walkers.count)
