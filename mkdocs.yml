@@ -36,5 +36,5 @@ nav:
       - run-files.md
       - api.md
   - Machines: [gpu.md, scaling.md]
-  - Background: [method.md, validation.md, performance.md]
+  - Background: [method.md, linked-shift.md, validation.md, performance.md]
   - Change it: [contributing.md, architecture.md, glossary.md]

@@ -1,4 +1,8 @@
-"""The error bar of a ratio of means of correlated series (Flyvbjerg and Petersen, 1989)."""
+"""The error bar of a ratio of means of correlated series (Flyvbjerg and Petersen, 1989).
+
+pyblock's ratio needs its pandas layer, which fails with pandas 3. The tests check this module
+against its NumPy core.
+"""
 
 import math
 from dataclasses import dataclass

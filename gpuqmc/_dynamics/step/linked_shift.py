@@ -1,5 +1,6 @@
 """The linked shift: one shift for each level of excitation, which gives the non-initiators back
-what the guide says their rejected spawns were worth. See kernels/linked.h."""
+what the guide says their rejected spawns were worth. See kernels/linked.h, and
+docs/linked-shift.md for the derivation."""
 
 import math
 
