@@ -178,6 +178,8 @@ class Term:
     is_irrep_set: bool = field(default=False, compare=False)
     # By how much a state that the request allows may be lower. Infinite if the state is unknown.
     doubt: float = field(default=0.0, compare=False)
+    # The part that an exact solution leaves: of a rival of lower spin, or in other active orbitals.
+    lasting_doubt: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,7 +91,11 @@ def _with_doubt(system: System, best: Configuration, other: Configuration, rival
     group = best.field.mol.groupname
     numbers, names = point_group(group)
     label = None if group == "C1" else names[numbers[other.irrep]]
-    term = replace(system.term, doubt=max(system.term.doubt, rival.undercut))
+    alpha, beta = system.electrons
+    is_active_space = len(system.frozen[0]) + system.orbitals < best.orbitals.shape[1]
+    lasting = rival.undercut if other.spin < abs(alpha - beta) or is_active_space else 0.0
+    doubt = max(system.term.doubt, rival.undercut)
+    term = replace(system.term, doubt=doubt, lasting_doubt=lasting)
     note = note_on_rival(system, other.spin + 1, label, best.spin + 1, rival.gap)
     return replace(system, term=term).warned([note])
 

@@ -50,7 +50,7 @@ def _bound_of(snapshot: Snapshot) -> Bound | None:
 
 def _uncertainty_of(snapshot: Snapshot) -> float | None:
     if snapshot.state.exact_energy is not None:
-        return 0.0
+        return snapshot.facts.lasting_doubt
     return bound.uncertainty if (bound := _bound_of(snapshot)) else None
 
 
@@ -142,10 +142,12 @@ class Result(Summable["Result"]):
         if ours is not None and its is not None:
             terms = (1, error, ours), (-1, its_error, its)
             self.excitation_uncertainty = ev * uncertainty_of_sum(terms)
-        self.converged: bool | None = exact is not None if snapshot.settings.accuracy else None
+        self.converged: bool | None = None
+        if accuracy := snapshot.settings.accuracy:
+            self.converged = exact is not None and facts.lasting_doubt <= accuracy
         self.pt2_energy: float | None = None
         self._bound = _bound_of(snapshot)
-        if self._bound and (accuracy := snapshot.settings.accuracy):
+        if self._bound and accuracy:
             rung, climbs = self._bound.rung, (part.state.climb for part in parts)
             self.pt2_energy = pt2_energy_of(self._bound)
             self.converged = all(climb and climb.meets(accuracy, None) for climb in climbs)
@@ -391,7 +393,7 @@ class Result(Summable["Result"]):
     def _in_brief(self) -> str:
         parts = [*self._term_parts(with_square=False), self._in_hartree(self.energy)]
         if self.uncertainty is not None:
-            is_exact = self.status == "exact"
+            is_exact = self.uncertainty == 0
             parts.append("exact" if is_exact else f"within {millihartree(self.uncertainty)}")
         return ", ".join(parts)
 
@@ -429,7 +431,7 @@ class Result(Summable["Result"]):
             ("System", facts.system),
             *([("State", term)] if (term := self._term()) else []),
             ("Energy", self._in_hartree(self.energy)),
-            *([("Uncertainty", self._bound_in_words())] if self.status != "exact" else []),
+            *([("Uncertainty", self._bound_in_words())] if self.uncertainty != 0 else []),
             ("Correlation", self._in_hartree(self.energy - self.reference_energy)),
             ("Reference", f"{self.reference_energy:.8f} Ha, orbitals {facts.reference}"),
         ]

@@ -63,6 +63,7 @@ class Facts:
     multiplicity: int | None = None
     spin_square: float | None = None
     irrep: str | int | None = None
+    lasting_doubt: float = 0.0  # as `Term` has it
     provenance: dict[str, Any] = field(default_factory=dict)  # what the rest does not hold
 
 
@@ -137,6 +138,7 @@ def _facts(simulation: Simulation, system: System, status: str) -> Facts:
         multiplicity=term.multiplicity,
         spin_square=term.spin_square,
         irrep=term.irrep,
+        lasting_doubt=system.term.lasting_doubt,
         provenance=describe(system) | {"versions": versions(), "saved": _now()},
     )
 

@@ -5,6 +5,7 @@ Energies are PySCF's CASCI or ROHF, on the lowest solutions of benchmarks/metals
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from pyscf import gto, scf
@@ -12,8 +13,10 @@ from pyscf import gto, scf
 import gpuqmc
 from gpuqmc._errors import InputError
 from gpuqmc._options.system import SystemOptions
+from gpuqmc._readers import searched_state
 from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
+from gpuqmc._states.contest import Rival
 
 IRON = "Fe 0 0 0\n"
 QUIET = {"threads": 1, "progress": False}
@@ -63,6 +66,22 @@ def test_a_rival_that_cannot_be_ranked_widens_the_bound():
     system = load(WIDE["FeH"]["atoms"], frozen="auto")
     assert 0 < system.term.doubt < 0.01
     assert "set 'multiplicity' to 4 and 'irrep' to 4" in system.warnings[-1]
+
+
+def test_an_exact_solution_keeps_the_doubt_of_a_rival_that_it_cannot_hold(monkeypatch):
+    """At the quintet's M_s, no diagonalisation can find the triplet."""
+    contest = searched_state._contest
+
+    def close_contest(name, options, search, found):
+        place, _ = contest(name, options, search, found)
+        found.append(SimpleNamespace(spin=2, irrep=0))
+        return place, [Rival(len(found) - 1, 0.001, 0.004)]
+
+    monkeypatch.setattr(searched_state, "_contest", close_contest)
+    result = gpuqmc.run("Fe 0 0 0\n", basis="def2-svp", active=(8, 6), progress=False)
+    assert (result.status, result.multiplicity) == ("exact", 5)
+    assert (result.uncertainty, result.converged) == (0.004, False)
+    assert "4 mHa" in repr(result)
 
 
 def test_a_search_settles_a_state_that_the_survey_cannot():

@@ -35,7 +35,6 @@ def basis_text(name, *elements, header='BASIS "ao basis" SPHERICAL PRINT'):
         ({"basis": "bfd-vdz"}, {"ecp": "bfd"}),
         ({"basis": "cc-pvdz-dk", "relativistic": "none"}, {}),
     ],
-    ids=str,
 )
 def test_the_hamiltonian_is_pyscfs(options, settings):
     system = load(HCL, **options, **SMALL)
