@@ -137,7 +137,9 @@ def _ladder_seconds(ladder: Plan) -> float:
     return slowness * (cost.core_seconds if cost else 1.0) / leading_weight(ladder.system) ** 4
 
 
-def _quicker_of(ladder: Plan, system: System, pairs: bool | None, settings: Settings) -> Plan:
+def _quicker_of(
+    ladder: Plan, system: System, pairs: bool | None, settings: Settings, margin: float
+) -> Plan:
     """Or the whole space. By models, and not a clock, so that every machine takes one route."""
     assert settings.accuracy is not None
     seconds = modelled_seconds(system, settings.density_matrices)
@@ -151,7 +153,7 @@ def _quicker_of(ladder: Plan, system: System, pairs: bool | None, settings: Sett
         return exact
     if system.term.doubt >= settings.accuracy / 2:
         return _exact_plan(whole, settings, "full-space", "no ladder could tell the lowest state")
-    allowed = EXACT_MARGIN * _ladder_seconds(ladder)
+    allowed = margin * _ladder_seconds(ladder)
     if ladder.is_guided and allowed <= seconds < SELECTED_SLOWNESS * allowed:
         # It hangs on whether CCSD serves, which is quick to find in a space of this size.
         if not isinstance(found := guide_for_ladder(ladder.system, Ranks()), str):
@@ -160,8 +162,10 @@ def _quicker_of(ladder: Plan, system: System, pairs: bool | None, settings: Sett
     return exact if seconds < allowed else ladder
 
 
-def make_plan(system: System, options: SystemOptions, settings: Settings) -> Plan:
-    """For a system as it was loaded."""
+def make_plan(
+    system: System, options: SystemOptions, settings: Settings, margin: float = EXACT_MARGIN
+) -> Plan:
+    """For a system as it was loaded. The exact route may take `margin` times a ladder's time."""
     outline, pairs = settings._plan or Outline(), options.spin_pairs
     if settings.states > 1:
         any_spin = options.spin is not None and options.multiplicity is None
@@ -180,7 +184,7 @@ def make_plan(system: System, options: SystemOptions, settings: Settings) -> Pla
         return Plan.plain(system, settings)
     ladder = ladder_plan(for_ladder(system, settings.states == 1 and pairs is not False), settings)
     if outline.full_space and settings.states == 1 and not settings.steps:
-        return _quicker_of(ladder, system, pairs, settings)
+        return _quicker_of(ladder, system, pairs, settings, margin)
     return ladder
 
 

@@ -27,6 +27,9 @@ from gpuqmc._states.linear import linear_irrep
 
 SHARE_OF_BOUND = 0.25  # that the orbitals may gain with no new sample
 LEAST_GAIN = 1e-7  # hartree: PySCF's own tolerance, for a state that was solved exactly
+# CASSCF pays for its route some twenty times, and an active space is easy for a ladder: N2 (10, 14)
+# takes it 2 s, where the plan's model has 29 s.
+EXACT_MARGIN = 0.2
 LEAST_OVERLAP, LEAST_CURVATURE = 0.98, 0.2
 
 
@@ -79,7 +82,7 @@ class Sample:
         ratio, self.noise = confirmed / expected if expected else 1.0, last.noise
         if last.count == 1:
             self.curvature = float(np.clip((3 - ratio) / 2, LEAST_CURVATURE, 1))
-            self.noise = abs(expected - confirmed) if ratio < 1 / 2 else 0.0
+            self.noise = abs(expected - confirmed) if ratio < 1 / 2 and self.error(weights) else 0.0
         else:
             self.curvature = last.curvature
         if abs(confirmed) < self.noise and forecast.overlap > LEAST_OVERLAP:
@@ -124,7 +127,7 @@ def take_sample(
     system = assemble(problem.draft, problem.options)
     if system.term.irrep is not None and system.term.fixes == "nothing":
         system = replace(system, term=replace(system.term, fixes="irrep"))  # as PySCF's roots
-    plan = make_plan(system, problem.options, settings)
+    plan = make_plan(system, problem.options, settings, EXACT_MARGIN)
     with interruptible() as interrupt:
         snapshot, walkers = _run(plan, start, watch)
     if interrupt.is_set():

@@ -100,17 +100,17 @@ class Call:
         return Answer(self.problem, roots.energies, vectors, roots)
 
     def _diagonalised(self, ci0: Any, last: Answer | None) -> Answer | None:
-        """If the space is small, or a run has found that to be the quickest way."""
+        """If the space is small."""
         problem, settings = self.problem, self.settings
         if settings.output or problem.options.spin_pairs:  # only a run has those
             return None
         space, like = SmallSpace.of(problem), None
         size = math.prod(math.comb(space.system.orbitals, k) for k in space.system.electrons)
-        if last and not settings.max_time and (starts := _arrays_in(last.vectors, size)):
+        if last and isinstance(roots := last.basis, Roots):
             # Another state can have come down only by about as much as the integrals have changed.
             noise = min(problem.distance(last.problem) / space.scale, NOISE)
-            projects = isinstance(last.basis, Roots) and last.basis.were_projected
-            search, like = Search(starts, noise, self.residual, projects), starts[0]
+            search = Search(roots.arrays, noise, self.residual, roots.were_projected)
+            like = roots.arrays[0]
         elif _is_small(space, settings, problem.roots):
             search = Search(_arrays_in(ci0, size), residual=self.residual)
             is_users = search.starts and not isinstance(listed(ci0)[0], CiVector)

@@ -107,6 +107,13 @@ def test_unrestricted_orbitals():
     np.testing.assert_allclose(ours.make_rdm1s(), theirs.make_rdm1s(), atol=5e-3)
 
 
+def test_fourteen_orbitals_are_sampled_by_default():
+    """CASSCF would be slow if it diagonalised them at each step."""
+    cas = mcscf.CASCI(mean_field(N2, symmetry="D2h", basis="cc-pvdz"), 14, 10)
+    cas.set(fcisolver=FCIQMCSolver(threads=1)).run()
+    assert cas.converged and 0 < cas.ci.uncertainty < 1e-3
+
+
 @pytest.mark.slow
 def test_n2_with_fourteen_orbitals():
     """Its energy falls slowly from -109.0667. The lowest that restarts have found is -109.0691."""
