@@ -90,6 +90,7 @@ def test_a_mixed_average_has_not_converged_if_one_run_has_not():
         assert not mcscf.CASCI(field, 6, 6).state_average_mix_(solvers).run().converged
 
 
+@pytest.mark.slow
 def test_a_transition_between_two_sampled_states():
     field, found = mean_field(WATER), []
     for make in (lambda cas: sampled(cas, multiplicity=1), lambda cas: cas.fix_spin_(0.5, 0)):
@@ -99,6 +100,7 @@ def test_a_transition_between_two_sampled_states():
     np.testing.assert_allclose(found[0] * np.sign(np.vdot(*found)), found[1], atol=0.01)
 
 
+@pytest.mark.slow
 def test_unrestricted_orbitals():
     molecule = gto.M(atom=WATER, basis="6-31g", spin=1, charge=1, verbose=0)
     field = scf.UHF(molecule).run()
@@ -107,6 +109,7 @@ def test_unrestricted_orbitals():
     np.testing.assert_allclose(ours.make_rdm1s(), theirs.make_rdm1s(), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_fourteen_orbitals_are_sampled_by_default():
     """CASSCF would be slow if it diagonalised them at each step."""
     cas = mcscf.CASCI(mean_field(N2, symmetry="D2h", basis="cc-pvdz"), 14, 10)
