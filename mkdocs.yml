@@ -18,6 +18,9 @@ plugins:
             show_root_heading: true
             show_source: false
             filters: ["!^_"]
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
 nav:
   - index.md
   - Start: [install.md, tutorial.md]

@@ -5,7 +5,18 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """A file, option or object that gpuqmc cannot use. The command exits with 2."""
+    """A file, option or object that gpuqmc cannot use. It is a `ValueError`.
+
+    The message names the cause. The command prints it, and exits with 2.
+
+    Examples:
+        >>> import gpuqmc
+        >>> try:
+        ...     gpuqmc.run("n2", walker=1e6)
+        ... except gpuqmc.InputError as error:
+        ...     print(error)
+        unknown option 'walker': did you mean 'walkers'?
+    """
 
 
 class DamagedFileError(InputError):
@@ -13,7 +24,20 @@ class DamagedFileError(InputError):
 
 
 class RunError(RuntimeError):
-    """A run that cannot go on. Its last checkpoint stays usable. The command exits with 1."""
+    """A run that cannot go on, as when memory runs out. It is a `RuntimeError`.
+
+    The message names the cause. The command prints it, and exits with 1. If the run has a run
+    file, its last checkpoint stays usable.
+
+    Examples:
+        >>> import gpuqmc
+        >>> water = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+        >>> try:
+        ...     gpuqmc.run(water, basis="sto-3g", walkers=100, core_size=0, tau=1)
+        ... except gpuqmc.RunError as error:
+        ...     print(error)
+        the time step 1 is unstable, and the population exploded ...
+    """
 
 
 class OutOfTimeError(RunError):

@@ -34,19 +34,41 @@ def _cell(value: Any) -> Any:
 
 
 class Curve:
-    """One state's energy along a path of geometries. Made by `curve`.
+    """One state's energy along a path of geometries. `curve` returns one.
+
+    A point is a frame whose run has begun. A curve prints as a table.
 
     Attributes:
-        points: The `Result` of each frame that has begun, in order.
-        frames: Their numbers, from 1.
-        coordinate: The name and unit of the bond, angle or torsion that changes most.
-        coordinates: Its value at each point.
-        energies: Of each point, in hartree.
-        changes: (frame, text), wherever the state or the orbitals change character.
-        converged: Whether every frame has reached the accuracy. None at a set population.
-        status: `finished`, `unfinished`, `interrupted`, `out of time`, or the status of a run
-            that stopped short.
-        warnings: Those of the points, and the frames that are missing.
+        points: The `Result` of each point, in the order of the frames.
+        frames: The number of each point's frame, counted from 1.
+        coordinate: The name and unit of the bond, angle or torsion that changes most, such as
+            `N1-N2 / angstrom`. It is `frame` if none is known that tells the frames apart.
+        coordinates: Its value at each point, of shape (points,). A length is in the geometry's
+            unit, and an angle in degrees.
+        energies: The total energy of each point's lowest state, of shape (points,), in hartree.
+        changes: `(frame, text)` for each place where the state or the orbitals change character.
+        converged: Whether every frame has reached the accuracy. It is None at a set population.
+        status: `finished`, `unfinished`, `interrupted`, `out of time`, or the status of a run that
+            stopped short.
+        warnings: Those of the points, and one for the frames that are missing.
+
+    Examples:
+        >>> import gpuqmc
+        >>> xyz = '''2
+        ... at equilibrium
+        ... H 0 0 0
+        ... H 0 0 0.74
+        ... 2
+        ... stretched
+        ... H 0 0 0
+        ... H 0 0 1.5
+        ... '''
+        >>> curve = gpuqmc.curve(xyz, basis="cc-pvdz")
+        >>> curve.coordinate, curve.coordinates.tolist()
+        ('H1-H2 / angstrom', [0.74, 1.5])
+        >>> print(f"{(curve.points[1] - curve.points[0]).energy:.5f}")
+        0.10184
+        >>> curve.to_csv("h2.csv")
     """
 
     def __init__(
@@ -104,7 +126,12 @@ class Curve:
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Returns what `gpuqmc curve --json` prints, as plain values with energies in hartree.
+
+        Each of its `points` is a `Result.to_dict`, with the `frame`, its `coordinate` and
+        `comment`, the state's `overlap` with that of the frame before, and the `leading_weight` of
+        its largest configuration.
+        """
         own = ("frame", "coordinate", "comment", "overlap", "leading_weight")
         return {
             "coordinate": self.coordinate,
@@ -121,9 +148,14 @@ class Curve:
         }
 
     def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Writes one row for each state of each point, in hartree.
+        """Writes a table with a header and one row for each state of each point, in hartree.
 
-        Replacing a file that is not such a table needs `overwrite`.
+        Args:
+            path: The file to write. An earlier table of this kind is replaced.
+            overwrite: Whether to replace any other file. A run file is never replaced.
+
+        Raises:
+            InputError: If the file cannot be written.
         """
         rows = [
             [
@@ -137,9 +169,17 @@ class Curve:
         write_table(path, COLUMNS, (map(_cell, row) for row in rows), overwrite)
 
     def plot(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> "Figure":
-        """The energy along the path, and below it each point's bound.
+        """Draws the energy along the path, and below it each point's bound and error bar.
 
-        Returns the figure, and saves it as `Result.plot` does.
+        Args:
+            path: Where to save the picture, if anywhere, as for `Result.plot`.
+            overwrite: Whether to replace a file that is not an unedited picture from gpuqmc.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: If no point has an energy yet, or the file cannot be written.
         """
         from gpuqmc._report import curve_plot  # Matplotlib is slow to import
 

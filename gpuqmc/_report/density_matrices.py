@@ -59,10 +59,27 @@ def spin_summed(rdm2s: Sequence[Matrix]) -> Matrix:
 
 
 class DensityMatrices:
-    """Over the active orbitals: `rdm1[p, q] = <q+ p>`, and `rdm2[p, q, r, s] = <p+ r+ s q>`.
+    """A state's density matrices, and its properties. `Result.density_matrices` holds them.
 
-    Each `_error` is statistical, and NaN if the sample is too short for one. Each `_change` is
-    from the rung below of a run to an accuracy, and None in any other run.
+    The matrices have PySCF's conventions. They are over the n correlated orbitals, in the order
+    that those were given, so they leave out any frozen core. With unrestricted orbitals there are
+    only `rdm1s`, `rdm2s`, `energy` and `error`, and the rest raise an `InputError`.
+
+    Each `_error` is a statistical error bar. It is 0 for an exact solution, and NaN if the sample
+    is too short for one. An accuracy bounds only the energy of the run, and none of these. As a
+    sign of their bias, each `_change` is the value less that on the rung below, which is the
+    ladder's previous population. It is None where there is no such rung, as at a set population.
+
+    Examples:
+        >>> import gpuqmc
+        >>> water = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+        >>> matrices = gpuqmc.run(water, basis="sto-3g", density_matrices=True).density_matrices
+        >>> matrices.rdm1.shape, matrices.rdm2.shape
+        ((7, 7), (7, 7, 7, 7))
+        >>> matrices.natural_occupations.round(3).tolist()
+        [2.0, 1.998, 1.998, 1.977, 1.974, 0.027, 0.026]
+        >>> print(f"{matrices.dipole[2]:.3f} debye")
+        1.616 debye
     """
 
     def __init__(
@@ -79,12 +96,15 @@ class DensityMatrices:
 
     @property
     def energy(self) -> float:
-        """The expectation value of H in the sampled wave function."""
+        """The expectation value of H in the sampled wave function: a total energy, in hartree.
+
+        It converges more slowly than `Result.energy`, which is the one to quote.
+        """
         return self._energy.value
 
     @property
     def error(self) -> float:
-        """Of `energy`."""
+        """The statistical error bar of `energy`, in hartree."""
         return self._energy.error if self._is_sampled else 0.0
 
     @cached_property
@@ -96,7 +116,7 @@ class DensityMatrices:
 
     @property
     def rdm1s(self) -> tuple[Matrix, Matrix]:
-        """Alpha and beta."""
+        """The one-body matrices of alpha and of beta electrons, each of shape (n, n)."""
         filled, deviation = self._parts
         alpha, beta = (
             rotated(v + d, self._rotation) for v, d in zip(filled, deviation, strict=True)
@@ -105,7 +125,10 @@ class DensityMatrices:
 
     @cached_property
     def rdm2s(self) -> tuple[Matrix, Matrix, Matrix]:
-        """Alpha-alpha, alpha-beta and beta-beta."""
+        """The alpha-alpha, alpha-beta and beta-beta two-body matrices, each of shape (n, n, n, n).
+
+        The indices are those of `rdm2`. In the second matrix, p and q are alpha orbitals.
+        """
         v, d = self._parts
         blocks = []
         for block, (s, t) in enumerate(((0, 0), (0, 1), (1, 1))):
@@ -126,44 +149,66 @@ class DensityMatrices:
 
     @property
     def rdm1(self) -> Matrix:
+        """The one-body matrix, of shape (n, n): `[p, q]` is `<q+ p>`, summed over spin.
+
+        Its trace is the number N of correlated electrons.
+        """
         self._need_common_orbitals()
         alpha, beta = self.rdm1s
         return alpha + beta
 
     @property
     def rdm2(self) -> Matrix:
+        """The two-body matrix, of shape (n, n, n, n): `[p, q, r, s]` is `<p+ r+ s q>`.
+
+        It is summed over spin, and the sum of `[p, p, r, r]` is N (N - 1) for N electrons.
+        """
         self._need_common_orbitals()
         return spin_summed(self.rdm2s)
 
     @property
     def natural_occupations(self) -> Matrix:
-        """In descending order."""
+        """The eigenvalues of `rdm1`, of shape (n,), in electrons and in descending order."""
         return np.linalg.eigh(self.rdm1)[0][::-1]
 
     @property
     def natural_orbitals(self) -> Matrix:
-        """Columns over atomic orbitals, or over the file's orbitals for an FCIDUMP."""
+        """The eigenvectors of `rdm1` as columns, in the order of `natural_occupations`.
+
+        For a molecule the shape is (atomic orbitals, n). For integrals alone it is (n, n), over the
+        correlated orbitals.
+        """
         vectors = np.linalg.eigh(self.rdm1)[1][:, ::-1]
         return self._stored["mo_coeff"] @ vectors if "mo_coeff" in self._stored else vectors
 
     @property
     def orbital_entropies(self) -> Matrix:
-        """-sum w ln w over each orbital's four occupations: from 0 to ln 4."""
+        """Each orbital's entropy, of shape (n,), from 0 to ln 4.
+
+        It is -sum w ln w over the probabilities w that the orbital is empty, alpha, beta or full.
+        """
         self._need_common_orbitals()
         return entanglement.orbital_entropies(self.rdm1s, self.rdm2s[1])
 
     @property
     def mutual_information(self) -> Matrix:
-        """[p, q]: that of their spin orbitals, summed over the four pairs of spins.
+        """The mutual information of each two orbitals, of shape (n, n), with 0 on the diagonal.
 
-        That of two whole orbitals would need the four-body density matrix.
+        It is s_p + s_q - s_pq of their spin orbitals, with natural logarithms, summed over the four
+        pairs of spins. That of whole orbitals, as in DMRG, would need the four-body density matrix.
         """
         self._need_common_orbitals()
         return entanglement.mutual_information(self.rdm1s, self.rdm2s)
 
     @property
     def dipole(self) -> Matrix:
-        """In debye, as in PySCF."""
+        """The dipole moment's x, y and z, of shape (3,), in debye.
+
+        It includes the nuclei and any frozen core, and is taken about the origin of coordinates.
+
+        Raises:
+            InputError: If the run had only integrals, and no molecule.
+        """
         electronic = np.einsum("xpq,pq->x", self._dipole_integrals, self.rdm1)
         return DEBYE * (self._stored["dipole_constant"] + electronic)
 
@@ -175,13 +220,17 @@ class DensityMatrices:
 
     @property
     def spin_square(self) -> float:
-        """`<S^2> = M (M + 1) + N_beta - sum_pq <p_alpha+ q_beta+ p_beta q_alpha>`."""
+        """`<S^2>` from the two-body matrix, which is S(S + 1) for a state of pure spin.
+
+        With M for the spin's projection, it is `M (M + 1) + N_beta - sum_pq rdm2s[1][p, q, q, p]`.
+        """
         self._need_common_orbitals()
         m = (self._electrons[0] - self._electrons[1]) / 2
         return m * (m + 1) + self._electrons[1] - float(np.einsum("pqqp->", self.rdm2s[1]))
 
     @property
     def dipole_error(self) -> Matrix:
+        """The error bar of each component of `dipole`, of shape (3,), in debye."""
         return self._dipole_errors(self._dipole_integrals)
 
     def _dipole_errors(self, operators: Matrix) -> Matrix:
@@ -191,11 +240,13 @@ class DensityMatrices:
 
     @property
     def natural_occupations_error(self) -> Matrix:
+        """The error bar of each of `natural_occupations`, of shape (n,)."""
         vectors = np.linalg.eigh(self._unrotated_rdm1)[1].T[::-1]
         return self._errors(vectors[:, :, None] * vectors[:, None, :])
 
     @property
     def spin_square_error(self) -> float:
+        """The error bar of `spin_square`."""
         return float(self._errors(np.zeros((1, *self._unrotated_rdm1.shape)), spin=1.0)[0])
 
     @property
@@ -226,18 +277,21 @@ class DensityMatrices:
 
     @property
     def dipole_change(self) -> Matrix | None:
+        """`dipole` less that on the rung below, of shape (3,), in debye, or None."""
         if self._below is None:
             return None
         return DEBYE * np.einsum("xpq,pq->x", self._dipole_integrals, self.rdm1 - self._below[0])
 
     @property
     def natural_occupations_change(self) -> Matrix | None:
+        """`natural_occupations` less those on the rung below, of shape (n,), or None."""
         if self._below is None:
             return None
         return self.natural_occupations - np.linalg.eigvalsh(self._below[0])[::-1]
 
     @property
     def spin_square_change(self) -> float | None:
+        """`spin_square` less that on the rung below, or None."""
         return None if self._below is None else self.spin_square - self._below[1]
 
     def _summary(self) -> dict[str, Any]:

@@ -17,6 +17,21 @@ SHOWN = (("mHa", 4), ("eV", 6), ("kcal/mol", 4), ("kJ/mol", 4))
 
 
 class Energy(NamedTuple):
+    """A difference in one unit, as a named tuple. `Difference.in_unit` returns it.
+
+    Attributes:
+        energy: The weighted sum.
+        error: Its statistical error bar.
+        uncertainty: Its bound, or None if it has none.
+
+    Examples:
+        >>> import gpuqmc
+        >>> atom = gpuqmc.run("H 0 0 0", basis="cc-pvdz")
+        >>> ionisation = (-atom).in_unit("eV")
+        >>> print(f"{ionisation.energy:.3f}", ionisation.error, ionisation.uncertainty)
+        13.586 0.0 0.0
+    """
+
     energy: float
     error: float
     uncertainty: float | None
@@ -109,15 +124,27 @@ def _merged(terms: Iterable[Term[R]]) -> list[Term[R]]:
 class Difference(Summable[R]):
     """A weighted sum of results, such as `triplet - singlet` or `2 * atom - molecule`.
 
-    Results in other bases, or with other frozen shells, are refused with an `InputError`.
+    It is made by that arithmetic or by `sum`, can be a term of another, and prints as a table.
+    Results whose bases, frozen shells or Hamiltonians do not match are refused with an
+    `InputError`.
 
     Attributes:
-        energy: In hartree.
-        error: The statistical error bar, with the runs taken as independent.
-        uncertainty: A bound of about 95% on the distance from FCI's value. The terms' noise is
-            added in quadrature, and their biases linearly. None if any term has no bound.
-        terms: Each weight, with its `Result`.
-        warnings: What does not balance, and the warnings of the terms.
+        energy: The weighted sum of the energies, in hartree.
+        error: Its statistical error bar, in hartree. Different runs are taken as independent.
+        uncertainty: A bound of about 95% on the distance from full CI's value, in hartree. The
+            terms' noise is added in quadrature, and their biases linearly. It is None if any term
+            has no bound.
+        terms: A list of `(weight, result)`. A result that occurs twice is listed once, with the
+            sum of its weights.
+        warnings: What does not balance, such as atoms or charge, and the warnings of the terms.
+
+    Examples:
+        >>> import gpuqmc
+        >>> singlet = gpuqmc.run("H 0 0 0; H 0 0 0.74", basis="cc-pvdz")
+        >>> triplet = gpuqmc.run("H 0 0 0; H 0 0 0.74", basis="cc-pvdz", multiplicity=3)
+        >>> gap = triplet - singlet
+        >>> print(f"{gap.energy:.5f} Ha, {gap.in_unit('eV').energy:.2f} eV")
+        0.39287 Ha, 10.69 eV
     """
 
     def __init__(self, terms: Iterable[Term[R]]) -> None:
@@ -150,13 +177,27 @@ class Difference(Summable[R]):
         return self._listed
 
     def in_unit(self, unit: str) -> Energy:
-        """`energy`, `error` and `uncertainty` in mHa, eV, meV, kcal/mol, kJ/mol or cm-1."""
+        """Converts the sum to another unit.
+
+        Args:
+            unit: `Ha`, `mHa`, `uHa`, `eV`, `meV`, `kcal/mol`, `kJ/mol` or `cm-1`.
+
+        Returns:
+            The named tuple `(energy, error, uncertainty)`, with all three in that unit.
+
+        Raises:
+            InputError: If the unit is unknown.
+        """
         factor = PER_HARTREE[unit_named(unit)]
         bound = None if self.uncertainty is None else factor * self.uncertainty
         return Energy(factor * self.energy, factor * self.error, bound)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON, in hartree, and again under `units`."""
+        """Returns the attributes as plain values for JSON, with None in place of NaN.
+
+        `energy`, `error` and `uncertainty` are in hartree, and `units` has them again in mHa, eV,
+        kcal/mol and kJ/mol. Each of `terms` is a `Result.to_dict` with a `name` and a `weight`.
+        """
 
         def numbers(unit: str) -> dict[str, float | None]:
             return {name: finite(value) for name, value in self.in_unit(unit)._asdict().items()}

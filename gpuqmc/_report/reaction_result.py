@@ -21,14 +21,30 @@ def status_of(results: Iterable[Result | None]) -> str:
 
 
 class Reaction(Difference[Result]):
-    """A `Difference` that was run to an accuracy as a whole. Made by `reaction`.
+    """A weighted sum of species that was run to an accuracy as a whole. `reaction` returns one.
+
+    It is a `Difference`, so it also has `energy`, `error` and `uncertainty` in hartree, `terms`,
+    `warnings` and `in_unit`. Its energy is NaN until every species has one.
 
     Attributes:
         species: The `Result` of each species that has begun, by name.
-        accuracy: In hartree. None at a set population.
-        converged: Whether the uncertainty is within the accuracy. None at a set population.
-        status: `finished`, `unfinished`, `interrupted`, `out of time`, or the status of a run
-            that stopped short.
+        accuracy: That which was asked of the sum, in hartree. It is None if each species ran to an
+            end of its own, as at a set population.
+        converged: Whether `uncertainty` is within `accuracy`, or None if there is no accuracy.
+        status: `finished`, `unfinished`, `interrupted`, `out of time`, or the status of a run that
+            stopped short.
+
+    Examples:
+        >>> import gpuqmc
+        >>> species = [
+        ...     {"name": "atom", "system": "H 0 0 0", "weight": 2},
+        ...     {"name": "molecule", "system": "H 0 0 0; H 0 0 0.74", "weight": -1},
+        ... ]
+        >>> atomisation = gpuqmc.reaction(species, basis="cc-pvdz")
+        >>> print(f"{atomisation.energy:.5f}", atomisation.converged)
+        0.16482 True
+        >>> print(f"{atomisation.species['atom'].energy:.5f}")
+        -0.49928
     """
 
     def __init__(
@@ -55,7 +71,10 @@ class Reaction(Difference[Result]):
             self.status = stop
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Returns what `gpuqmc reaction --json` prints.
+
+        That is `Difference.to_dict`, with `accuracy`, `converged`, `status` and `output`.
+        """
         own = {name: getattr(self, name) for name in ("accuracy", "converged", "status")}
         return own | {"output": self._output} | super().to_dict()
 

@@ -92,27 +92,55 @@ def _warnings_of_state(snapshot: Snapshot, found: Estimate) -> list[str]:
 
 
 class Result(Summable["Result"]):
-    """An energy in hartree, and how it came about. Made by `run`, `resume` and `analyse`.
+    """The energy of one state, and how it was found. `run`, `resume` and `analyse` return one.
 
-    It is that of the lowest state. `states` has one for each, in order of energy. Results add,
-    subtract and scale into a `Difference`.
+    The result that they return is that of the lowest state, and `states` has one for each. Results
+    can be added, subtracted and scaled, which gives a `Difference`. A result prints as a table.
+    Energies that are said to be in hartree are in the integrals' own unit, if that is another.
 
     Attributes:
-        energy: The best estimate, in hartree.
-        error: Its statistical error bar. NaN if there are too few steps for any.
-        uncertainty: A bound of about 95% on its distance from FCI, with the bias in it. None
-            where the run gives no ground for one.
-        converged: Whether every state has the accuracy. None at a set population.
-        excitation_energy: From the lowest state, in eV.
-        excitation_error: Its error bar, in eV.
-        excitation_uncertainty: Its bound, in eV.
-        multiplicity: 2S + 1 of the state, if known.
-        irrep: Its name, or its number as in an FCIDUMP, if known.
-        reference_energy: The diagonal energy of the reference determinant.
-        ccsd_t_energy: That of CCSD(T), of one state whose reference dominates.
-        status: `finished`, `exact`, or why the run has stopped short.
-        warnings: Reasons to doubt the result.
-        history: A structured array with one row for each step.
+        energy: The best estimate of the total energy, in hartree. It is NaN if the run stopped
+            before it had any.
+        error: The statistical error bar of `energy`, one standard deviation, in hartree. It is 0
+            if the Hamiltonian was diagonalised, and NaN if there are too few steps for one.
+        uncertainty: A bound of about 95% on the distance from full CI, bias included, in hartree.
+            It is 0 for an exact solution, and None where the run gives no ground for a bound, as
+            at a set population.
+        converged: Whether every state of the run has the accuracy. It is None at a set population.
+        status: `finished`, `exact` if the Hamiltonian was diagonalised, or else `running`,
+            `interrupted`, `out of time`, `out of memory` or `gave up`.
+        warnings: The reasons to doubt the result, in words.
+        excitation_energy: The energy above the lowest state of the run, in eV.
+        excitation_error: Its statistical error bar, in eV.
+        excitation_uncertainty: Its bound, in eV. It is None unless both states have one.
+        multiplicity: 2S + 1 of the state, or None if it is not known.
+        spin_square: S(S + 1), or an estimate of `<S^2>` where the multiplicity is not known, or
+            None. It is not measured on the walkers, as `density_matrices.spin_square` is.
+        irrep: The name of the state's irrep, or its number as in an FCIDUMP, or None.
+        reference_energy: The energy of the reference determinant, in hartree.
+        ccsd_t_energy: The energy of CCSD(T), in hartree, or None if it was not computed. That is
+            done only for a single state whose reference dominates.
+        pt2_energy: On the selected ladder, the variational energy with its second-order
+            correction, in hartree. Otherwise it is None.
+        steps: The number of steps taken, growth included. An exact solution takes none.
+        walkers: The population at the last step, or the mean of two replicas' populations.
+        determinants: How many were occupied at the last step. A spin pair counts as one.
+        tau: The last time step, in inverse hartree.
+        walker_steps_per_second: The speed since the population stopped growing, and 0 until then.
+        state_digest: A hash of the last step's determinants and weights, whatever their order.
+        history: A structured array of shape (steps,). Its columns are `step`, `walkers`,
+            `determinants`, `initiators`, `blooms`, `tau`, `shift`, `numerator`, `denominator`,
+            `reference_numerator` and `reference_denominator`. The mean numerator over the mean
+            denominator is the total projected energy, in hartree.
+
+    Examples:
+        >>> import gpuqmc
+        >>> result = gpuqmc.run("H 0 0 0; H 0 0 0.74", basis="cc-pvdz", states=2)
+        >>> print(f"{result.energy:.5f}", result.uncertainty, result.status)
+        -1.16337 0.0 exact
+        >>> excited = result.states[1]
+        >>> print(excited.multiplicity, excited.irrep, f"{excited.excitation_energy:.2f} eV")
+        1 B1u 13.92 eV
     """
 
     _rotation: Matrix | None = None  # from the orbitals of the run, to those that are reported in
@@ -199,13 +227,17 @@ class Result(Summable["Result"]):
 
     @cached_property
     def states(self) -> list["Result"]:
-        """Every state of the run, from the lowest."""
+        """The result of every state of the run, this one included, from the lowest energy up."""
         roots = range(len(self._numbers))
         return [self if root == self._root else self._sibling(root) for root in roots]
 
     @cached_property
     def provenance(self) -> dict[str, Any]:
-        """What was computed, how, on what and when. What is not known is None."""
+        """What was computed, how, on what and when. What is not known is None.
+
+        Its keys include `geometry` (in angstrom), `basis`, `frozen`, `options`, `versions` and
+        `hardware`. The manual lists them all.
+        """
         return provenance_of(self._run)
 
     def _terms(self) -> list[Term["Result"]]:
@@ -215,7 +247,19 @@ class Result(Summable["Result"]):
         return Result(self._run, root)
 
     def transition_density(self, bra: int, ket: int) -> Matrix:
-        """`[p, q] = <bra|q+ p|ket>` between two of `states`, as PySCF's `trans_rdm1`."""
+        """The one-body transition density matrix between two states, as PySCF's `trans_rdm1`.
+
+        Args:
+            bra: The place of one state in `states`, from 0.
+            ket: The place of the other. If it is the same, the matrix is that state's `rdm1`.
+
+        Returns:
+            An array of shape (n, n) over the n correlated orbitals, summed over spin, in which
+            `[p, q]` is `<bra|q+ p|ket>`.
+
+        Raises:
+            InputError: If the run has no density matrices, or has unrestricted orbitals.
+        """
         place = whole_number(0, len(self._numbers) - 1)
         bra, ket = place("bra", bra), place("ket", ket)
         if bra == ket:
@@ -233,24 +277,42 @@ class Result(Summable["Result"]):
 
     @property
     def oscillator_strength(self) -> float | None:
-        """From the lowest state. It needs density matrices, and a molecule."""
+        """That of the transition from the lowest state, in the length gauge. It has no unit.
+
+        It is None for the lowest state, and for a run without density matrices or a molecule.
+        """
         return self._strength[0]
 
     @property
     def oscillator_strength_error(self) -> float | None:
+        """The statistical error bar of `oscillator_strength`, or None if that is None."""
         return self._strength[1]
 
     @cached_property
     def density_matrices(self) -> DensityMatrices:
-        """And the properties that follow from them, of a run with `density_matrices=True`."""
+        """The state's density matrices, and the properties that follow from them.
+
+        Raises:
+            InputError: If the run was not given `density_matrices=True`, or has sampled none yet.
+        """
         return DensityMatrices(sampled(self._snapshot.density), self._facts, self._rotation)
 
     def leading_determinants(
         self, count: int = 10
     ) -> list[tuple[tuple[int, ...], tuple[int, ...], float]]:
-        """(alpha, beta, weight), in mean walkers. Active orbitals count from 0.
+        """Lists the determinants of the largest weights, the largest first.
 
-        Where no more than 100 were averaged, and too few, the weights are the last step's.
+        The weights are averaged over the sampling. If too few determinants were averaged, and the
+        last step's list of 100 has more to give, they are that step's. If the run holds fewer than
+        `count`, a warning says how to get more.
+
+        Args:
+            count: How many to list.
+
+        Returns:
+            `(alpha, beta, weight)` for each determinant. `alpha` and `beta` are the occupied
+            orbitals, counted from 0 among those that are correlated. The weight is a signed number
+            of walkers, so it is not normalised as the coefficients of `wave_function` are.
         """
         count = whole_number(0)("count", count)
         last = self._facts.leading[:count]
@@ -264,7 +326,19 @@ class Result(Summable["Result"]):
         return [(tuple(alpha), tuple(beta), weight) for alpha, beta, weight in last]
 
     def wave_function(self, count: float | None = None) -> WaveFunction:
-        """The leading determinants, or all whose weights were averaged over the sampling."""
+        """Gives the leading determinants as a normalised wave function, for other programs.
+
+        Args:
+            count: How many determinants to take, such as `1e4`. None takes all whose weights were
+                averaged, which the run's option `determinants` decides. If there are fewer than
+                `count`, a warning says how to get more.
+
+        Returns:
+            The determinants, with their weights averaged over the sampling as coefficients.
+
+        Raises:
+            InputError: If the run has averaged no weights yet.
+        """
         if not self._snapshot.mean_weights:
             raise InputError(f"this run has averaged no weights yet: {_MORE_DETERMINANTS}")
         wanted = None if count is None else whole_number(1)("count", count)
@@ -275,7 +349,18 @@ class Result(Summable["Result"]):
     def to_trexio(
         self, path: str | os.PathLike[str], count: float | None = None, overwrite: bool = False
     ) -> None:
-        """Writes `wave_function(count)`, any density matrices, and a molecule's orbitals."""
+        """Writes the state as a TREXIO file. This needs the extra `trexio`.
+
+        The file holds the wave function, any density matrices, and a molecule's basis and orbitals.
+
+        Args:
+            path: The file to write, in TREXIO's HDF5 format.
+            count: How many determinants to write, as for `wave_function`.
+            overwrite: Whether to replace a file that exists. A run file is never replaced.
+
+        Raises:
+            InputError: If the run has averaged no weights yet, or the file cannot be written.
+        """
         density = self.density_matrices if self._has_density() else None
         wave = self.wave_function(count)
         write_trexio(path, self._snapshot, self.energy, wave, density, overwrite)
@@ -289,21 +374,44 @@ class Result(Summable["Result"]):
             warnings.warn(note, stacklevel=3)
 
     def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Writes the history, one row a step. Replacing any other file needs `overwrite`."""
+        """Writes `history` as a table, with a header and one row for each step.
+
+        Args:
+            path: The file to write. An earlier table of this kind is replaced.
+            overwrite: Whether to replace any other file. A run file is never replaced.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
         write_table(path, self.history.dtype.names or (), self.history.tolist(), overwrite)
 
     def plot(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> "Figure":
-        """Energy, population, reblocking or the ladder, and p_acc, and any other states.
+        """Draws the run's energy and population, its convergence, and any other states.
 
-        Returns the figure, and saves it if given a path. Replacing a file that is not one of our
-        pictures needs `overwrite`.
+        An exact solution has no steps, so the sizes of its leading coefficients are drawn instead.
+
+        Args:
+            path: Where to save the picture, if anywhere. The suffix gives the format, and a name
+                with none gets `.png`. An unedited PNG, PDF, SVG or EPS from gpuqmc is replaced.
+            overwrite: Whether to replace any other file. A run file is never replaced.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: If the run has taken no step yet, or the file cannot be written.
         """
         from gpuqmc._report import plots  # Matplotlib is slow to import
 
         return saved(plots.run_figure(self), path, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Returns what `gpuqmc run --json` prints, as plain values in the attributes' units.
+
+        It leaves out `history`, and adds keys such as `method` and `seed`. Only a run to an
+        accuracy has `converged` and `rungs`. The excitation energies and oscillator strengths are
+        under `states`. An energy or error bar that is NaN becomes None.
+        """
         rows, settings = self._estimate.rows, self._run.settings
         on_reference = reblock(rows["reference_numerator"], rows["reference_denominator"])
         summary: dict[str, Any] = {

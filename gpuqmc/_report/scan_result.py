@@ -23,7 +23,28 @@ def _label(series: Series) -> str:
 
 
 class Scan:
-    """Made by `scan`. `results[method, n_a][walkers]` is the `Result` of a rung."""
+    """The energy at each of a series of populations. `scan` returns one, which prints as a table.
+
+    A series is named by the pair of its method and its initiator threshold, n_a. Each of its
+    populations is called a rung.
+
+    Attributes:
+        results: The `Result` of each rung that has begun, as `results[method, n_a][walkers]`.
+        tolerance: How closely the last two rungs of a series must agree, in hartree.
+
+    Examples:
+        This space is so small that it would be diagonalised, but for the small `core_size`.
+
+        >>> import gpuqmc
+        >>> water = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+        >>> options = dict(basis="sto-3g", frozen=1, core_size=20, target_error=2e-4)
+        >>> scan = gpuqmc.scan(water, walkers=[300, 1000], method="initiator", **options)
+        >>> rungs = scan.results["initiator", 3]
+        >>> list(rungs)
+        [300, 1000]
+        >>> abs(rungs[1000].energy + 75.0126) < 1e-3  # full CI gives -75.0126
+        True
+    """
 
     def __init__(
         self, rungs: Iterable[Snapshot], tolerance: float, unread: Iterable[str] = ()
@@ -51,11 +72,26 @@ class Scan:
 
     @property
     def converged(self) -> dict[Series, bool]:
-        """Whether the last two rungs, and their joint error bar, are within the tolerance."""
+        """Whether each series has converged, as `converged[method, n_a]`.
+
+        It has if it was solved exactly, or if the difference of its last two energies and the error
+        bar of that are both within `tolerance`. This is no bound on the distance from full CI.
+        """
         return {series: self._verdict(series)[0] for series in self.results}
 
     def plot(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> "Figure":
-        """Energy against walkers. Returns the figure, and saves it as `Result.plot` does."""
+        """Draws the energy in hartree against the walkers, with one line for each series.
+
+        Args:
+            path: Where to save the picture, if anywhere, as for `Result.plot`.
+            overwrite: Whether to replace a file that is not an unedited picture from gpuqmc.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
         from gpuqmc._report import plots
 
         curves = {
@@ -67,7 +103,12 @@ class Scan:
         return saved(plots.scan_figure(curves), path, overwrite)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Returns what `gpuqmc scan --json` prints, as plain values with energies in hartree.
+
+        It has `tolerance`, `warnings` and `ladders`. That lists each series' `method`,
+        `initiator_threshold`, `converged` and `rungs`. A rung is a `Result.to_dict`, with its
+        `target_walkers`.
+        """
         listed = [
             {
                 "method": series[0],

@@ -20,21 +20,46 @@ LARGEST_VECTOR = 2**28  # coefficients
 
 @dataclass(frozen=True, eq=False)
 class WaveFunction:
-    """Normalised, with the largest coefficient first, and PySCF's signs.
+    """The leading determinants of a state, with PySCF's signs. `Result.wave_function` gives them.
 
-    `alpha` and `beta` hold each determinant's occupied orbitals, ascending. They are the active
-    orbitals in the order that they were given, counted from 0.
+    `len(wave)` is the number of determinants. Orbitals are counted from 0 among those that are
+    correlated, in the order that they were given.
+
+    Attributes:
+        coefficients: Of shape (determinants,), the largest in size first. Their squares sum to 1.
+        alpha: Each determinant's occupied alpha orbitals, in ascending order. The shape is
+            (determinants, alpha electrons).
+        beta: Likewise, of shape (determinants, beta electrons).
+        orbitals: The number of correlated orbitals.
+        mo_coeff: Those orbitals as columns, of shape (atomic orbitals, orbitals). It is None for
+            integrals alone, and for unrestricted orbitals.
+
+    Examples:
+        >>> import gpuqmc
+        >>> water = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+        >>> wave = gpuqmc.run(water, basis="sto-3g").wave_function()
+        >>> print(f"{abs(wave.coefficients[0]):.4f}", wave.alpha[0], wave.beta[0])
+        0.9867 [0 1 2 3 4] [0 1 2 3 4]
+        >>> wave.to_fci_vector().shape
+        (21, 21)
+        >>> wave.save("water.npz")
     """
 
     coefficients: NDArray[np.float64]
-    alpha: NDArray[np.int64]  # [determinant, electron]
+    alpha: NDArray[np.int64]
     beta: NDArray[np.int64]
     orbitals: int
-    mo_coeff: NDArray[np.float64] | None = None  # [atomic orbital, active orbital], of a molecule
+    mo_coeff: NDArray[np.float64] | None = None
 
     @classmethod
     def of(cls, occupations: NDArray[np.bool_], weights: NDArray[np.float64]) -> "WaveFunction":
-        """From [determinant, spin, orbital]."""
+        """Makes a normalised wave function, with the determinants in the order that is given.
+
+        Args:
+            occupations: Whether each spin orbital is filled, of shape (determinants, 2, orbitals),
+                with alpha before beta.
+            weights: Of shape (determinants,), on any scale.
+        """
         alpha, beta = (
             np.nonzero(occupations[:, spin])[1].reshape(len(weights), -1) for spin in range(2)
         )
@@ -44,7 +69,15 @@ class WaveFunction:
         return len(self.coefficients)
 
     def to_fci_vector(self) -> NDArray[np.float64]:
-        """[alpha string, beta string], as PySCF's FCI solvers have it, with 0 for the rest."""
+        """Gives the coefficients in the form that PySCF's FCI functions take.
+
+        Returns:
+            An array of shape (alpha strings, beta strings), which is 0 for every determinant that
+            is not listed.
+
+        Raises:
+            InputError: If it would have more than 2^28 elements.
+        """
         shape = [math.comb(self.orbitals, s.shape[1]) for s in (self.alpha, self.beta)]
         if math.prod(shape) > LARGEST_VECTOR:
             raise InputError(
@@ -64,7 +97,15 @@ class WaveFunction:
         return addresses
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Writes its attributes for `numpy.load`. Replacing any other file needs `overwrite`."""
+        """Writes the attributes, other than any that is None, as an archive for `numpy.load`.
+
+        Args:
+            path: The file to write, such as `wave.npz`. An earlier wave function is replaced.
+            overwrite: Whether to replace any other file. A run file is never replaced.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
         arrays = {name: value for name, value in vars(self).items() if value is not None}
         with exporting(path, _is_saved, overwrite) as file:
             np.savez_compressed(file, **arrays)

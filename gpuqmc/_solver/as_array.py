@@ -48,6 +48,7 @@ class AsArray(Summable[Any]):
         raise AttributeError(f"a CI vector of FCIQMCSolver has no attribute {name!r}")
 
     def copy(self) -> Self:
+        """Returns the state itself, as its coefficients cannot be changed."""
         return self
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

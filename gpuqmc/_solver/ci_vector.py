@@ -36,10 +36,21 @@ def leading_determinants(whole: WholeVector, count: int | None) -> tuple[NDArray
 
 
 class CiVector(AsArray, Result):
-    """A state of a run, in the orbitals that PySCF has for it.
+    """A state from `FCIQMCSolver`, in the orbitals that PySCF has for it. `mc.ci` is one.
 
-    `rotation` is None, or has those orbitals as its columns, over the ones that the run had.
-    A state that was solved exactly also reads as PySCF's array of coefficients.
+    It is a `Result`. A state that was solved exactly also reads as PySCF's array of coefficients,
+    of shape (alpha strings, beta strings). A sampled state raises an `InputError` if it is read so.
+
+    Examples:
+        >>> import gpuqmc
+        >>> from pyscf import gto, mcscf
+        >>> water = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+        >>> mean_field = gto.M(atom=water, basis="sto-3g", verbose=0).RHF().run()
+        >>> mc = mcscf.CASCI(mean_field, 7, 10)
+        >>> mc.fcisolver = gpuqmc.FCIQMCSolver()
+        >>> state = mc.run().ci
+        >>> print(f"{state.energy:.5f}", state.multiplicity, state.shape, f"{abs(state[0, 0]):.4f}")
+        -75.01265 1 (21, 21) 0.9867
     """
 
     # What CASSCF's matrices have beyond the run's own, in the run's orbitals.
@@ -51,6 +62,10 @@ class CiVector(AsArray, Result):
 
     @property
     def rotation(self) -> Matrix | None:
+        """The state's orbitals as columns over those of its run, of shape (norb, norb).
+
+        It is None unless PySCF has rotated them since the run, as it does for `natorb`.
+        """
         return self._rotation
 
     @property
@@ -125,7 +140,10 @@ class CiVector(AsArray, Result):
         return WholeVector(found.array / np.linalg.norm(found.array), *found.sizes)
 
     def reshape(self, *shape: Any) -> Matrix:
-        """How `mcscf.spin_square` reads it, for which a sample's mean weights will do."""
+        """Returns the coefficients as a new array of this shape, as `mcscf.spin_square` asks.
+
+        Those of a sampled state are from its `wave_function`, and 0 for every other determinant.
+        """
         whole = self._whole.array.copy() if self._whole else self.wave_function().to_fci_vector()
         return whole.reshape(*shape)
 

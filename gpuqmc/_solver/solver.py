@@ -40,7 +40,10 @@ _roots = count(1)
 
 
 class FCIQMCSolver(VectorMethods):
-    """`mc.fcisolver = FCIQMCSolver()`, with the options of `gpuqmc.run`.
+    """An active-space solver for PySCF's CASCI and CASSCF: set `mc.fcisolver` to one.
+
+    It takes a PySCF molecule, which the name of an irrep may need, and as keywords the options of
+    a run, `multiplicity`, `spin_pairs` and `progress`. They cannot be changed afterwards.
 
     A small active space is diagonalised. A larger one is sampled to the `accuracy`, or at a set
     population if `walkers` is given. `result` is the last run, with its error bar and its bound.
@@ -48,6 +51,40 @@ class FCIQMCSolver(VectorMethods):
     Between samples, CASSCF optimises the orbitals on the response of the leading determinants.
     It has converged when it meets PySCF's tolerances on that, having gained less since the last
     sample than the sample can resolve.
+
+    The methods have PySCF's names for their arguments. `norb` is the number of active orbitals,
+    and `nelec` that of their electrons, or the pair of alpha's and beta's. `fcivec` is a state
+    such as `mc.ci`, or an array of coefficients as PySCF's, which needs `norb` and `nelec`. If it
+    is left out, it is `result`. For a state that was solved exactly there are also PySCF's
+    `make_rdm123`, `make_rdm123s`, `make_rdm1234`, `make_rdm1234s` and `contract_ss`.
+
+    Attributes:
+        mol: The PySCF molecule, or None.
+        nroots: How many of the lowest states to find.
+        spin: The alpha electrons less the beta electrons, or None to take that from `nelec`.
+        wfnsym: The irrep of the states, as PySCF's name or number, or None.
+        orbsym: PySCF's number for the irrep of each active orbital, of shape (norb,), or None.
+        verbose: PySCF's level of logging.
+        stdout: The stream that the log goes to.
+        conv_tol: A value under 1e-12 hartree tightens a diagonalisation. PySCF's other settings of
+            Davidson's method, such as `max_cycle`, can be set and have no effect.
+        eci: The energy or energies that `kernel` last returned, in hartree, or None.
+        ci: The state or states that it last returned, or None.
+        norb: The number of orbitals in that call, or None.
+        nelec: The numbers of alpha and of beta electrons in that call, or None.
+
+    Examples:
+        >>> import gpuqmc
+        >>> from pyscf import gto, mcscf
+        >>> water = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+        >>> mean_field = gto.M(atom=water, basis="sto-3g", verbose=0).RHF().run()
+        >>> solver = gpuqmc.FCIQMCSolver(accuracy=1e-3)
+        >>> mc = mcscf.CASCI(mean_field, 6, 8)
+        >>> mc.fcisolver = solver
+        >>> print(f"{mc.run().e_tot:.5f}", solver.result.uncertainty)
+        -75.01257 0.0
+        >>> solver.make_rdm1(mc.ci, 6, 8).shape
+        (6, 6)
     """
 
     # Of Davidson's method. PySCF and its users read and set them. Only a tight `conv_tol` acts.
@@ -100,10 +137,11 @@ class FCIQMCSolver(VectorMethods):
         return self
 
     def copy(self) -> Self:
+        """Returns a shallow copy, with the same options and the same last result."""
         return copy.copy(self)
 
     def view(self, cls: type) -> Any:
-        """The same attributes in another class: how PySCF takes a mixin off."""
+        """Returns these attributes in an object of class `cls`, as PySCF needs to undo a mixin."""
         return lib.view(self, cls)
 
     @property
@@ -133,9 +171,11 @@ class FCIQMCSolver(VectorMethods):
 
     @property
     def result(self) -> Result | None:
-        """The last run, in the orbitals of `mc.ci`. A mixed average has its first solver's.
+        """The last run's lowest state, in the orbitals of `mc.ci`, or None before any run.
 
-        PySCF may rotate a vector and keep it, as for `natorb`, or drop it, as for a Molden file.
+        It follows a rotation of the orbitals that PySCF keeps, as for `natorb`, and not one that
+        PySCF drops, as for a Molden file. An average over several solvers has that of the first.
+        Set it to None to forget the last run.
         """
         solver = getattr(self, "fcisolvers", [self])[0]
         if rotated := solver._rotated and solver._rotated():
@@ -149,6 +189,7 @@ class FCIQMCSolver(VectorMethods):
         self._last = self._rough = self._rotated = None
 
     def dump_flags(self, verbose: Any = None) -> Self:
+        """Writes the settings to the log if `verbose` is 4 or more, and returns the solver."""
         log, settings = lib.logger.new_logger(self, verbose), self._settings
         log.info("******** FCIQMCSolver ********")
         if settings.accuracy:
@@ -211,17 +252,20 @@ class FCIQMCSolver(VectorMethods):
         """Solves the active space.
 
         Args:
-            h1e: `[p, q]`, in hartree; or a pair, for unrestricted orbitals.
-            eri: (pq|rs), in any of PySCF's packings; or its blocks aa, ab and bb.
+            h1e: The one-electron integrals in hartree, of shape (norb, norb), or a pair of such
+                arrays for unrestricted orbitals.
+            eri: The two-electron integrals (pq|rs) in hartree, of shape (norb, norb, norb, norb) or
+                in any of PySCF's packings, or their alpha-alpha, alpha-beta and beta-beta blocks.
             norb: The number of orbitals.
             nelec: The number of electrons, or those of alpha and beta.
             ci0: What an earlier call or a chkfile gave, or PySCF's array, to start from.
-            ecore: A constant, which is added to each energy.
-            **given: PySCF's other keywords. `nroots`, `orbsym`, `wfnsym` and `verbose` act.
+            ecore: A constant in hartree, which is added to each energy.
+            **given: PySCF's other keywords. Of these, `nroots`, `orbsym`, `wfnsym` and `verbose`
+                act as the attributes do, and `tol` as `conv_tol` does.
 
         Returns:
             The energy in hartree, and a result that stands in for the CI vector. For several
-            roots, an array and a list, which are shorter than `nroots` if no more states exist.
+            roots they are an array and a list, shorter than `nroots` if no more states exist.
         """
         if ci0 is None:
             self._warned = set()
@@ -245,7 +289,10 @@ class FCIQMCSolver(VectorMethods):
         ecore: float = 0,
         **given: Any,
     ) -> tuple[Any, Any]:
-        """As `kernel`, for CASSCF's micro-iterations: rough, and with no new sample."""
+        """Takes and returns what `kernel` does, for CASSCF's micro-iterations.
+
+        Its answer is rough, and takes no new sample unless there is none to go on from.
+        """
         residual = math.sqrt(given.get("tol") or self.conv_tol)
         call = self._call((h1e, eri, norb, nelec, ecore), given, max(residual, _RESIDUAL))
         last = self._rough or self._last
@@ -258,7 +305,18 @@ class FCIQMCSolver(VectorMethods):
     def states_transform_ci_for_orbital_rotation(
         self, fcivec: Any, norb: int, nelec: Any, u: Matrix
     ) -> Any:
-        """The one such hook that PySCF calls for a foreign vector. None has it run again."""
+        """Gives states in rotated orbitals, with no new run. PySCF calls it, as for `natorb`.
+
+        Args:
+            fcivec: One of the solver's states, or a list of them.
+            norb: Not used.
+            nelec: Not used.
+            u: The new orbitals as columns over the old, of shape (norb, norb).
+
+        Returns:
+            The state or the list in the new orbitals. For any other kind of vector it is None,
+            which has PySCF run the solver again.
+        """
         if not all(isinstance(each, CiVector) for each in listed(fcivec)):
             return None
         rotated = [each._rotated(u) for each in listed(fcivec)]

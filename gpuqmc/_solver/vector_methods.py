@@ -57,6 +57,7 @@ class VectorMethods:
 
     @property
     def result(self) -> Result | None:
+        """The state that a method takes when it is given none."""
         raise NotImplementedError
 
     def _electrons(self, nelec: Any) -> tuple[int, int]:
@@ -106,13 +107,16 @@ class VectorMethods:
     def make_rdm1s(
         self, fcivec: Any = None, norb: Any = None, nelec: Any = None, link_index: Any = None
     ) -> tuple[Matrix, ...]:
-        """`[p, q] = <q+ p>`, for alpha and for beta."""
+        """Returns the one-body density matrices of alpha and beta, each of shape (norb, norb)."""
         return self._matrices(fcivec, norb, nelec).rdm1s()
 
     def make_rdm1(
         self, fcivec: Any = None, norb: Any = None, nelec: Any = None, link_index: Any = None
     ) -> Matrix:
-        """`[p, q] = <q+ p>`, summed over spin."""
+        """Returns the one-body density matrix, of shape (norb, norb).
+
+        `[p, q]` is `<q+ p>`, summed over spin.
+        """
         return np.add(*self._matrices(fcivec, norb, nelec).rdm1s())
 
     def make_rdm12s(
@@ -123,7 +127,10 @@ class VectorMethods:
         link_index: Any = None,
         reorder: bool = True,
     ) -> tuple[Any, Any]:
-        """(alpha, beta), and (aa, ab, bb), each with `[p, q, r, s] = <p+ r+ s q>`."""
+        """Returns the density matrices by spin, as `(alpha, beta), (aa, ab, bb)`.
+
+        Each has the shape and the indices that `make_rdm12` gives.
+        """
         matrices = self._matrices(fcivec, norb, nelec).by_spin
         one, two = matrices.one.copy(), matrices.two.copy()
         if not reorder:
@@ -138,27 +145,34 @@ class VectorMethods:
         link_index: Any = None,
         reorder: bool = True,
     ) -> tuple[Matrix, Matrix]:
-        """`[p, q] = <q+ p>` and `[p, q, r, s] = <p+ r+ s q>`, summed over spin."""
+        """Returns the one-body and the two-body density matrix, summed over spin.
+
+        The first is that of `make_rdm1`. The second has the shape (norb, norb, norb, norb), and its
+        `[p, q, r, s]` is `<p+ r+ s q>`, or `<p+ q r+ s>` if `reorder` is false.
+        """
         one, two = self._matrices(fcivec, norb, nelec).rdm12()
         return one, two if reorder else _unordered(one, two)
 
     def make_rdm2(
         self, fcivec: Any = None, norb: Any = None, nelec: Any = None, *more: Any, **given: Any
     ) -> Matrix:
-        """The second of `make_rdm12`. As in PySCF, that of a state average is the average."""
+        """Returns the two-body matrix of `make_rdm12`, which a state average averages."""
         return self.make_rdm12(fcivec, norb, nelec, *more, **given)[1]
 
     def spin_square(
         self, fcivec: Any = None, norb: Any = None, nelec: Any = None
     ) -> tuple[float, float]:
-        """`<S^2>` and 2S + 1."""
+        """Returns `<S^2>`, and the multiplicity 2S + 1 that follows from it."""
         square = self._matrices(fcivec, norb, nelec).spin_square()
         return square, 2 * math.sqrt(max(square + 0.25, 0))
 
     def energy(
         self, h1e: Any, eri: Any, fcivec: Any, norb: int, nelec: Any, link_index: Any = None
     ) -> float:
-        """`<H>` with these integrals and no constant, in their unit, from the density matrices."""
+        """Returns `<H>` from the state's density matrices, with no constant added.
+
+        The integrals are as `kernel` takes them, and the energy is in their unit.
+        """
         integrals = draft_from_arrays("energy", h1e, eri, norb, nelec, 0.0).integrals
         return BySpin.of(integrals) @ self._matrices(fcivec, norb, nelec).by_spin
 
@@ -196,13 +210,17 @@ class VectorMethods:
     def trans_rdm1s(
         self, cibra: Any, ciket: Any, norb: Any = None, nelec: Any = None, link_index: Any = None
     ) -> tuple[Matrix, ...]:
-        """`[p, q] = <bra|q+ p|ket>`, for alpha and for beta."""
+        """Returns the transition matrices of alpha and beta, each as `trans_rdm1` has their sum."""
         return self._transition(cibra, ciket, norb, nelec)
 
     def trans_rdm1(
         self, cibra: Any, ciket: Any, norb: Any = None, nelec: Any = None, link_index: Any = None
     ) -> Matrix:
-        """`[p, q] = <bra|q+ p|ket>`, summed over spin."""
+        """Returns the one-body transition density matrix, of shape (norb, norb).
+
+        `[p, q]` is `<bra|q+ p|ket>`, summed over spin. Between sampled states of two different runs
+        it comes from their leading determinants alone.
+        """
         return np.add(*self._transition(cibra, ciket, norb, nelec))
 
     def _both_whole(self, cibra: Any, ciket: Any, norb: Any, nelec: Any) -> tuple[Any, ...]:
@@ -225,7 +243,11 @@ class VectorMethods:
         link_index: Any = None,
         reorder: bool = True,
     ) -> Any:
-        """PySCF's, for states that were solved exactly."""
+        """Returns the one-body and the two-body transition matrix, summed over spin.
+
+        Their shapes are (norb, norb) and (norb, norb, norb, norb). Both states must have been
+        solved exactly.
+        """
         given = self._both_whole(cibra, ciket, norb, nelec)
         return direct_spin1.trans_rdm12(*given, link_index, reorder)
 
@@ -238,7 +260,7 @@ class VectorMethods:
         link_index: Any = None,
         reorder: bool = True,
     ) -> Any:
-        """PySCF's, for states that were solved exactly."""
+        """Returns the matrices of `trans_rdm12` by spin, as `(alpha, beta), (aa, ab, ba, bb)`."""
         given = self._both_whole(cibra, ciket, norb, nelec)
         return direct_spin1.trans_rdm12s(*given, link_index, reorder)
 
@@ -250,7 +272,13 @@ class VectorMethods:
         tol: float = 0.1,
         return_strs: bool = True,
     ) -> list[tuple[float, Any, Any]]:
-        """(coefficient, alpha, beta) above `tol`, or else the largest, in PySCF's order."""
+        """Lists the determinants whose coefficients are above `tol` in size, or else the largest.
+
+        Returns:
+            `(coefficient, alpha, beta)` for each, in the order of PySCF's vector. `alpha` and
+            `beta` are binary strings such as `0b111`, or if `return_strs` is false, arrays of the
+            occupied orbitals from 0.
+        """
         if whole := self._whole_if_any(fcivec, norb, nelec):
             return addons.large_ci(whole.array, *whole.sizes, tol, return_strs)
         try:
@@ -273,29 +301,44 @@ class VectorMethods:
     make_rdm1234 = _of_whole_vector(direct_spin1.make_rdm1234)
     make_rdm1234s = _of_whole_vector(direct_spin1.make_rdm1234s)
     contract_ss = _of_whole_vector(spin_op.contract_ss)
-    gen_linkstr = direct_spin1.FCISolver.gen_linkstr
+
+    def gen_linkstr(self, norb: int, nelec: Any, tril: bool = True, spin: int | None = None) -> Any:
+        """Returns PySCF's tables of the single excitations of alpha and of beta strings."""
+        return direct_spin1.FCISolver.gen_linkstr(self, norb, nelec, tril, spin)
 
     def absorb_h1e(self, h1e: Any, eri: Any, norb: int, nelec: Any, fac: float = 1) -> Any:
-        """The integrals in the form that `contract_2e` takes."""
+        """Returns the integrals times `fac`, in the packed form that `contract_2e` takes.
+
+        With `fac=0.5`, that then gives H times a vector.
+        """
         solver = direct_uhf if np.ndim(h1e) == 3 else direct_spin1
         return solver.absorb_h1e(h1e, eri, norb, self._electrons(nelec), fac)
 
     def make_hdiag(self, h1e: Any, eri: Any, norb: int, nelec: Any) -> Matrix:
-        """The diagonal of H over the whole space."""
+        """Returns the diagonal of H in the integrals' unit, with no constant added.
+
+        Its shape is (alpha strings * beta strings,).
+        """
         solver = direct_uhf if np.ndim(h1e) == 3 else direct_spin1
         return solver.make_hdiag(h1e, eri, norb, self._electrons(nelec))
 
     def contract_2e(
         self, eri: Any, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, **_: Any
     ) -> Matrix:
-        """H times a whole vector, in that vector's shape."""
+        """Returns the operator from `absorb_h1e` times a vector, in that vector's shape.
+
+        The vector must be an array, or a state that was solved exactly.
+        """
         whole = self._whole(fcivec, norb, nelec)
         solver = direct_uhf if isinstance(eri, tuple | list) else direct_spin1
         return solver.contract_2e(eri, whole.array, *whole.sizes).reshape(np.shape(fcivec))
 
     @property
     def nevpt_intermediate(self) -> Callable[..., NoReturn] | None:
-        """With none, PySCF's NEVPT2 works on the whole vector."""
+        """PySCF's NEVPT2 looks for this, and works on the whole vector if it is None.
+
+        For a sampled state it is a function that raises an `InputError`, which names other methods.
+        """
         is_sampled = self.result is not None and not self._whole_if_any(None, None, None)
         return _refuse_nevpt2 if is_sampled else None
 
