@@ -1,5 +1,5 @@
 site_name: gpuqmc
-site_description: Near-exact molecular energies by adaptive-shift FCIQMC
+site_description: Near-exact molecular energies with an error bound, by FCIQMC on a CPU or GPU
 theme:
   name: readthedocs
   highlightjs: false
@@ -31,13 +31,11 @@ nav:
       - accuracy.md
       - selected-ladder.md
       - reactions.md
-      - curves.md
       - excited-states.md
       - density.md
       - solver.md
-      - trexio.md
       - run-files.md
+      - gpu.md
       - api.md
-  - Machines: [gpu.md, scaling.md]
   - Background: [method.md, linked-shift.md, validation.md, performance.md]
   - Change it: [contributing.md, architecture.md, glossary.md]

@@ -1,6 +1,6 @@
 """A gap, an atomisation energy and a curve in cc-pVDZ, against FCI.
 
-See docs/reactions.md and docs/curves.md.
+See docs/reactions.md.
 """
 
 import argparse

@@ -11,6 +11,7 @@ from gpuqmc._options.option import Options
 from gpuqmc._options.parsers import suggestion, switch
 from gpuqmc._versions import versions
 
+DESCRIPTION = "Near-exact molecular energies with an error bound, by FCIQMC on a CPU or GPU."
 SYSTEM = (
     "an FCIDUMP, TREXIO or fort.55 file, a geometry, a TOML job file, or n2, butadiene or benzene"
 )
@@ -26,7 +27,7 @@ GROUPS = {
         "density_matrices": "", "irrep_nelec": "IRREP:N,...", "relativistic": "x2c|none",
         "cartesian": "",
     },
-    "the paper's method, at a set population": {
+    "at a set population, with no bound": {
         "walkers": "N", "method": "NAME", "initiator_threshold": "WALKERS", "tau": "STEP",
         "core_size": "N", "trial_size": "N", "core_delay": "STEPS", "shift_offset": "HARTREE",
         "unit_weights": "", "steps": "N", "target_error": "ENERGY",
@@ -82,7 +83,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
         added.add_argument("--json", action="store_true", help="print one JSON object")
         return added
 
-    command("run", "run FCIQMC", system=SYSTEM).add_options(
+    command("run", "compute an energy", system=SYSTEM).add_options(
         RunCall, output="the run file (default: run.h5, or the next free run-N.h5)"
     )
     subparsers.choices["run"].usage = "gpuqmc run system [options]"
@@ -164,7 +165,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
 
 
 def parse(words: list[str]) -> dict[str, Any]:
-    parser = Parser(prog="gpuqmc", description="Adaptive-shift FCIQMC on a GPU or CPU.")
+    parser = Parser(prog="gpuqmc", description=DESCRIPTION)
     parser.add_argument("--version", action="version", version=f"gpuqmc {versions()['gpuqmc']}")
     commands = _commands(parser)
     if not words:

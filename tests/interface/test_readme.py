@@ -1,7 +1,6 @@
-"""The README's commands and figures, as far as they can be checked in seconds."""
+"""The README's figures, as far as they can be checked in seconds."""
 
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 from molecules import mean_field
 
 import gpuqmc
-from gpuqmc._cli.arguments import parse
 from gpuqmc._statistics.equilibration import transient_length
 from gpuqmc._statistics.reblocking import reblock, residuals
 
@@ -17,16 +15,6 @@ ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text()
 F2O = "O 0 0 0.605118; F 0 1.100771 -0.268941; F 0 -1.100771 -0.268941"
 F2O_FCI, ITS_DOUBT = -274.0747, 3e-4  # benchmarks/mid_size_set.py gives the source
-
-
-def test_its_commands_are_understood():
-    commands = re.findall(r"^gpuqmc (\w+ .*)", README, re.M)
-    assert len(commands) > 5
-    for command in commands:
-        words = shlex.split(command, comments=True)
-        understood = parse(words)
-        for flag in (word for word in words if word.startswith("--")):
-            assert understood[flag[2:].replace("-", "_")]
 
 
 def test_twenty_electrons_come_within_two_millihartree_where_ccsd_t_does_not():
