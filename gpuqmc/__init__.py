@@ -1,4 +1,4 @@
-"""Adaptive-shift FCIQMC on a GPU or CPU. The names here are public, and no others."""
+"""Near-exact molecular energies by FCIQMC. The names here are public, and no others."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
