@@ -26,7 +26,7 @@ from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import memory
-from gpuqmc._runs.cost import Cost, linked_ladder_cost
+from gpuqmc._runs.cost import SET_UP_SECONDS, Cost, linked_ladder_cost
 from gpuqmc._states.full_ci_plan import leading_weight, modelled_bytes, modelled_seconds
 from gpuqmc._states.spectrum import for_states
 
@@ -133,8 +133,12 @@ def _in_core_plan(system: System, settings: Settings) -> Plan:
 def _ladder_seconds(ladder: Plan) -> float:
     """Modelled. The less the leading determinant weighs, the less second order can foresee."""
     cost = linked_ladder_cost(ladder.system, ladder.settings)
-    slowness = 1 if ladder.is_guided else SELECTED_SLOWNESS
-    return slowness * (cost.core_seconds if cost else 1.0) / leading_weight(ladder.system) ** 4
+    seconds = cost.core_seconds if cost else SET_UP_SECONDS
+    if not ladder.is_guided:
+        # Where the reference dominates, as with density matrices alone, only its steps are slower.
+        alike = 0.0 if objection(ladder.system) else SET_UP_SECONDS
+        seconds = alike + SELECTED_SLOWNESS * (seconds - alike)
+    return seconds / leading_weight(ladder.system) ** 4
 
 
 def _quicker_of(

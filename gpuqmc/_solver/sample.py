@@ -28,7 +28,7 @@ from gpuqmc._states.linear import linear_irrep
 SHARE_OF_BOUND = 0.25  # that the orbitals may gain with no new sample
 LEAST_GAIN = 1e-7  # hartree: PySCF's own tolerance, for a state that was solved exactly
 # CASSCF pays for its route some twenty times, and an active space is easy for a ladder: N2 (10, 14)
-# takes it 2 s, where the plan's model has 29 s.
+# takes it 2 s, where the plan's model has 12 s.
 EXACT_MARGIN = 0.2
 LEAST_OVERLAP, LEAST_CURVATURE = 0.98, 0.2
 

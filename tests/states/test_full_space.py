@@ -112,6 +112,19 @@ def test_the_route_follows_the_cost():
     assert not gpuqmc.info(water, walkers=1000)["exact"]
 
 
+@pytest.mark.parametrize(
+    ("atoms", "options", "is_exact"),
+    [
+        ("N 0 0 0; N 0 0 1.4", {"basis": "cc-pvdz", "active": (10, 14)}, False),
+        ("; ".join(f"H 0 0 {1.2 * k}" for k in range(12)), {"basis": "sto-3g"}, True),
+    ],
+    ids=["nitrogen", "a chain"],
+)
+def test_the_route_counts_the_density_matrices(atoms, options, is_exact):
+    """A ladder needs seconds for N2, a twentieth of its exact matrices' time. A chain is hard."""
+    assert gpuqmc.info(atoms, density_matrices=True, **options)["exact"] == is_exact
+
+
 @pytest.mark.parametrize("options", [WHOLE, {"accuracy": 1e-3}], ids=["whole", "in the core"])
 def test_what_does_not_fit_in_memory_takes_a_ladder(options, monkeypatch):
     cas = mcscf.CASCI(mean_field(WATER), 10, 6).run()
