@@ -93,7 +93,7 @@ class Plan:
         return Plan(self.system, settings, _ladder_scheme(settings, reason))
 
     def without_guide(self, reason: str) -> "Plan":
-        """A run file lacks the survey's wave function, so a new run does without it too."""
+        """An older run file lacks the survey's wave function, so every run does without it."""
         system = replace(for_ladder(self.system, pairs=False), guess=None)
         return replace(self, system=system).on_selected_ladder(reason)
 

@@ -59,7 +59,7 @@ def resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -
 
 
 def surveyed(system: System, stored: Snapshot) -> System:
-    """With the stored walkers in place of the survey's wave function, which a file lacks."""
+    """With the stored walkers for the survey's wave function, which an older file lacks."""
     leading = stored.facts.leading
     occupations = [occupations_of((tuple(a), tuple(b)), system.orbitals) for a, b, _ in leading]
     return replace(system, guess=Guess(np.array(occupations), np.array([w for *_, w in leading])))

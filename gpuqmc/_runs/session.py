@@ -121,7 +121,7 @@ def build(plan: Plan, ranks: Ranks, stored_walkers: float = 0) -> Run:
 def drive(
     run: Run, clock: Clock, output: Output | None, watch: Watch, saved: bool = False
 ) -> Snapshot:
-    """A ladder whose guide fails starts again as the selected one, which needs none."""
+    """A ladder whose guide fails is emptied, and starts again as the selected one."""
     try:
         with watch(run) as watcher:
             return Driver(run, clock, output, Mover(watcher, build)).drive(saved)
@@ -131,10 +131,7 @@ def drive(
         raise RunError(f"{cause}: use the adaptive shift, or ask for an accuracy")
     plan, ranks = Plan.of(run).without_guide(cause), run.ranks
     vars(run).clear()  # its caller holds this object, but its memory is needed
-    with unlimited():
-        vars(run).update(vars(build(plan, ranks)))
-        starts.start(run)
-    return drive(run, Clock(clock.seconds, started=clock.started), output, watch)
+    return _begin(plan, 0, ranks, Clock(clock.seconds, started=clock.started), output, watch)
 
 
 @contextmanager
@@ -154,7 +151,9 @@ def _stoppable_on(ranks: Ranks) -> AbstractContextManager[None]:
     return unlimited() if ranks.size > 1 else nullcontext()
 
 
-def _begin(plan: Plan, aim: int, ranks: Ranks, output: Output | None, watch: Watch) -> Snapshot:
+def _begin(
+    plan: Plan, aim: int, ranks: Ranks, clock: Clock, output: Output | None, watch: Watch
+) -> Snapshot:
     """If the time runs out before the first step, the plan is saved with any guide that it has."""
     try:
         ccsd_t = ccsd_t_beside(plan, ranks)
@@ -168,8 +167,8 @@ def _begin(plan: Plan, aim: int, ranks: Ranks, output: Output | None, watch: Wat
             run = Run(model, plan.settings, ranks, plan.scheme, plan.guide)
             starts.wait(run, aim)
             run.first.state.ccsd_t = plan.energy_of(plan.guide) if plan.guide else None
-            return Driver(run, Clock(), output, Watcher()).save("out of time")
-    return drive(run, Clock(), output, watch)
+            return Driver(run, clock, output, Watcher()).save("out of time")
+    return drive(run, clock, output, watch)
 
 
 def run_new(
@@ -195,7 +194,7 @@ def run_new(
         with surveying_on(settings.threads or ranks.threads()):
             loaded = partial(load, source, system_options)
             plan = shared_plan(loaded, system_options, settings, ranks)
-        return _begin(plan, aim, ranks, output, watch)
+        return _begin(plan, aim, ranks, Clock(), output, watch)
 
 
 def _is_outdated(plan: Plan, state: State) -> bool:
@@ -249,7 +248,7 @@ def run_stored(
             settings = resuming.resumed_settings(stored, path, options)
             settings = replace(settings, output=output_name or str(path))
             if plan := resuming.plan_to_begin(file, stored, settings):
-                return _begin(plan, file.aim(), ranks, output, watch)
+                return _begin(plan, file.aim(), ranks, stored.clock, output, watch)
             try:
                 with unlimited() if output_name else _stoppable_on(ranks):
                     run = _resumed_run(file, stored, settings, ranks)

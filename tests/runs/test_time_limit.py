@@ -15,7 +15,9 @@ from pyscf import cc, gto
 
 import gpuqmc
 from gpuqmc import _deadline
+from gpuqmc._dynamics.control.guide_check import GuideError
 from gpuqmc._dynamics.exact import full_space
+from gpuqmc._dynamics.ladder import linked_rungs
 from gpuqmc._dynamics.run import Run
 from gpuqmc._options.outline import Outline
 from gpuqmc._scf import stored_integrals
@@ -124,6 +126,21 @@ def test_the_building_of_a_rung_is_abandoned(monkeypatch, kind, stage):
     assert (stopped.status, stopped.to_dict()["rungs"]) == ("out of time", [first])
     assert gpuqmc.analyse("run.h5").to_dict() == stopped.to_dict()
     assert_resumes_to_the_same_bits(kind)
+
+
+def test_the_new_start_after_a_failed_guide_is_abandoned(clock, monkeypatch):
+    def check_guide(simulation, _core):
+        if simulation.state.step == 2:
+            raise GuideError("as it was told to")
+
+    monkeypatch.setattr(linked_rungs, "check_guide", check_guide)
+    expected = water("linked", steps=20)
+    clock.jump_in("building H", after_steps=clock.steps + 1)
+    stopped = water("linked", steps=20, **LIMITED)
+    assert stopped.status == "out of time" and "being set up" in stopped.warnings[-1]
+    resumed = gpuqmc.resume("run.h5", **QUIET)
+    assert "failed as a guide" in resumed.to_dict()["method_reason"]
+    assert (resumed.steps, resumed.state_digest) == (20, expected.state_digest)
 
 
 def test_restoring_a_run_is_abandoned_and_its_file_left_alone(clock):
