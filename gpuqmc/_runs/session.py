@@ -37,6 +37,8 @@ from gpuqmc._selftest.comparison import require_agreement_on
 from gpuqmc._states.threads import surveying_on
 from gpuqmc._tables.model import Model
 
+SHORT_STEP = 1.25  # a stored ladder whose step is shorter by less than this factor keeps its rung
+
 
 def overridden(of_job: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """A job's options, with those that are given in their place."""
@@ -200,7 +202,7 @@ def run_new(
 def _is_outdated(plan: Plan, state: State) -> bool:
     """It began before there was a choice of ladders, or with a step too short to settle."""
     if plan.is_guided:
-        return state.energy_scale > 1.001 * scale_of_run(plan.system, plan.settings)
+        return state.energy_scale > SHORT_STEP * scale_of_run(plan.system, plan.settings)
     return not state.scheme.reason
 
 

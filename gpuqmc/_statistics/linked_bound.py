@@ -22,9 +22,13 @@ def began_too_early(rung: LinkedRung, accuracy: float) -> bool:
 
 
 def linked_bounds(rungs: Sequence[LinkedRung]) -> list[Bound]:
-    """For each rung. The first has none, as no other checks it."""
+    """For each rung. The first has none, as no other checks it. Nor has the first of a ladder that
+    began again with a longer step."""
     found = [Bound(rung, rung.bias, None) for rung in rungs[:1]]
     for below, rung in pairwise(rungs):
+        if rung.scale != below.scale:
+            found.append(Bound(rung, rung.bias, None))
+            continue
         bias = max(rung.bias, trend(below, rung, (below.guessed, rung.guessed), sigmas=1.5))
         uncertainty = math.hypot(bias, UNSETTLED * rung.unsettled, STUDENT * rung.error)
         uncertainty += rounding(rung.scale)

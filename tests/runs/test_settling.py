@@ -10,6 +10,7 @@ from pyscf import ao2mo, fci
 from scipy.linalg import block_diag, expm
 
 import gpuqmc
+from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SETTLING_STEPS
 from gpuqmc._dynamics.step import time_step
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._options.system import SystemOptions
@@ -79,6 +80,19 @@ def test_a_run_that_was_stored_with_too_short_a_step_goes_on_with_a_long_one(mon
     assert resumed.to_dict()["rungs"][0] == stored.to_dict()["rungs"][0]
     assert resumed.history["tau"][-1] > 5 * stored.history["tau"][-1]
     assert resumed.converged and abs(resumed.energy - exact) < 2e-4
+    first, *higher = (r for r in resumed._run.state.climb.bounds() if r.rung.first_step > 50)
+    assert first.uncertainty is None and higher  # an unsettled rung checks no other
+    assert first.rung.first_step > 50 + FIRST_SETTLING_STEPS
+
+
+def test_a_run_whose_step_is_nearly_as_long_keeps_its_rung(monkeypatch):
+    system, valence_scale = beryllium()[0], time_step.valence_scale
+    with monkeypatch.context() as patch:
+        patch.setattr(time_step, "valence_scale", lambda it: 1.1 * valence_scale(it))
+        whole = gpuqmc.run(system, steps=12, **QUIET)
+        gpuqmc.run(system, steps=6, output="run.h5", **QUIET)
+    resumed = gpuqmc.resume("run.h5", steps=6, progress=False, threads=1)
+    assert resumed.state_digest == whole.state_digest
 
 
 def test_a_ladder_whose_guide_fails_goes_on_without_it_whenever_it_was_resumed():

@@ -78,8 +78,12 @@ class LinkedRungs(Rungs):
         size = self._next_size()
         return self.climb.rungs[-1].walkers * size / self.climb.size, min(size, LARGEST_CORE)
 
+    def _is_own(self, rung: object) -> bool:
+        """A stored run may have begun on another ladder, or with a shorter step."""
+        return isinstance(rung, LinkedRung) and rung.scale == self.simulation.state.energy_scale
+
     def _own_rungs(self) -> int:
-        return sum(isinstance(rung, LinkedRung) for rung in self.climb.rungs)
+        return sum(map(self._is_own, self.climb.rungs))
 
     def after_step(self) -> None:
         (population,) = self.simulation.state.populations
@@ -103,7 +107,7 @@ class LinkedRungs(Rungs):
         if not self.is_followed(sampling_from):
             return None
         rung = self._measured(sampling_from)
-        is_checked = any(isinstance(each, LinkedRung) for each in self._lower_rungs())
+        is_checked = any(map(self._is_own, self._lower_rungs()))
         has_time = state.step - state.growth_from < MOST_SETTLING_STEPS
         is_early = is_checked and has_time and began_too_early(rung, self.accuracy)
         return self._unless_early(rung, is_early)
