@@ -16,7 +16,7 @@ from gpuqmc._errors import InputError, OutOfTimeError, RunError, naming_memory
 from gpuqmc._hamiltonian.origin import Atom
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._readers.formats import Format, format_of
+from gpuqmc._readers.formats import Format, format_of, is_geometry_text
 from gpuqmc._readers.frames import Frame, split_frames
 from gpuqmc._readers.provenance import origin_of_molecule
 from gpuqmc._readers.text import read_small_text
@@ -38,7 +38,7 @@ from gpuqmc._studies.index import repeatable
 
 def _as_frame(source: Any, number: int) -> Any:
     """An item of a list. What is not a geometry stays as it is."""
-    if isinstance(source, str) and "\n" in source:
+    if isinstance(source, str) and is_geometry_text(source):
         return Frame(f"frame {number}", source)
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))  # noqa: PTH111 (never raises)
@@ -48,7 +48,7 @@ def _as_frame(source: Any, number: int) -> Any:
 
 
 def _frames(source: Any) -> tuple[str, list[Any]]:
-    if isinstance(source, str) and "\n" in source:
+    if isinstance(source, str) and is_geometry_text(source):
         name, frames = "geometry", list[Any](split_frames("geometry", source))
     elif isinstance(source, str | os.PathLike):
         name = os.fspath(source)

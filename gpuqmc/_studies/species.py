@@ -11,6 +11,7 @@ from typing import Any
 from gpuqmc._errors import InputError
 from gpuqmc._options.parsers import number
 from gpuqmc._options.settings import Settings
+from gpuqmc._readers.formats import is_geometry_text
 from gpuqmc._readers.frames import Frame
 from gpuqmc._readers.job import job_table, options_in
 from gpuqmc._runs import session
@@ -49,7 +50,7 @@ def _of_job(path: Path) -> tuple[list[Any], dict[str, Any]]:
 
 
 def _name_for(source: Any, taken: Sequence[str]) -> str:
-    is_file = isinstance(source, str | os.PathLike) and "\n" not in os.fspath(source)
+    is_file = isinstance(source, str | os.PathLike) and not is_geometry_text(os.fspath(source))
     stem = Path(source).name.removesuffix(".xyz") if is_file else "species"
     return stem if is_file and stem not in taken else f"{stem}-{len(taken) + 1}"
 
@@ -76,7 +77,7 @@ def _species(entry: Any, common: Mapping[str, Any], taken: Sequence[str]) -> Spe
     ) % 2**64
     source, options = session.with_job(source, options | own)
     options = {key: value for key, value in options.items() if key not in OF_THE_WHOLE}
-    if isinstance(source, str) and "\n" in source:
+    if isinstance(source, str) and is_geometry_text(source):
         source = Frame(name, source)
     return Species(name, weight, source, options)
 

@@ -235,3 +235,16 @@ def test_the_index_is_written_a_bounded_number_of_times(monkeypatch, no_pictures
     assert found.energies == pytest.approx([-1 - 2 * k for k in range(12)])
     assert len(writes) == 3
     assert all(entry["file"] for entry in json.loads(Path("out/curve.json").read_text())["frames"])
+
+
+def test_geometries_on_one_line_are_frames_and_species_like_any(no_pictures):
+    gpuqmc.curve(H2[::2], **SMALL)
+    refined = gpuqmc.curve(H2, **SMALL)
+    assert refined.coordinates == pytest.approx([0.7, 0.9, 1.1])
+    assert refined.energies == pytest.approx([fci_energy(each, "sto-3g") for each in H2])
+    with pytest.raises(gpuqmc.InputError, match="other atoms"):
+        gpuqmc.curve([H2[0], LIH[0]], basis="sto-3g", **QUIET)
+
+    start = "H 0.00000000 0.00000000 0.00000000; H 0.00000000 0.00000000 0.7"  # of both their names
+    species = [{"system": start + "0", "weight": 1}, {"system": start + "5", "weight": -1}]
+    assert len(gpuqmc.reaction(species, basis="sto-3g", **QUIET).species) == 2
