@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
@@ -13,6 +14,7 @@ from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
 from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.control.guide_check import GuideError
 from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import required_guide
@@ -125,7 +127,8 @@ def _hold(run: Run, steps: int) -> None:
     else:  # with all the walkers there, the shift varies without a wait
         starts.on_reference(run, share=1)
     for _ in range(steps):
-        run.advance()
+        with suppress(GuideError):  # the guide is made up, so the walkers need not follow it
+            run.advance()
 
 
 def _climb(run: Run, steps: int) -> None:

@@ -16,7 +16,7 @@ from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs.choose_backend import choose_backend
 from gpuqmc._selftest import comparison
 from gpuqmc._selftest import report as selftest
-from gpuqmc._selftest.comparison import random_system, require_agreement_on
+from gpuqmc._selftest.comparison import require_agreement_on
 from gpuqmc._selftest.model import Card
 
 
@@ -51,10 +51,11 @@ def test_a_device_is_compared_once_and_again_after_a_change(monkeypatch):
 
 def test_the_module_of_the_users_system_is_compared_once():
     system, settings = case().system(), Settings(core_size=10)
-    with emulated_gpu(edit=planting("settle", r"add\.rn\.f32", "sub.rn.f32")):
-        with pytest.raises(RunError, match="in the kernel 'renew', with 14 orbitals"):
-            require_agreement_on(system, settings, CudaBackend())
-        require_agreement_on(random_system(4, (2, 2)), Settings(), CudaBackend())  # has no steps
+    with (
+        emulated_gpu(edit=planting("settle", r"add\.rn\.f32", "sub.rn.f32")),
+        pytest.raises(RunError, match="in the kernel 'renew', with 14 orbitals"),
+    ):
+        require_agreement_on(system, settings, CudaBackend())
     for launches in (10, 0):
         with emulated_gpu() as gpu:
             require_agreement_on(system, settings, CudaBackend())

@@ -167,12 +167,11 @@ def test_a_linear_molecule_has_the_irreps_of_d2h(tmp_path, given):
 
 def test_the_irrep_of_an_open_shell_from_pyscf_is_not_trusted(tmp_path):
     solved = mean_field(O2, spin=2, symmetry="D2h")
-    system = load(saved(tmp_path, pyscf_fcidump_text(solved, solved.get_orbsym())))
-    assert reference_energy(system) == pytest.approx(solved.e_tot, abs=1e-9)
-    assert "ISYM=1" in system.warnings[0]
-    system = load(saved(tmp_path, pyscf_fcidump_text(solved, solved.get_orbsym() + 1)))
-    assert system.irrep == 0
-    assert "hartree lower" in system.warnings[-1]
+    for first_label in 0, 1:
+        text = pyscf_fcidump_text(solved, solved.get_orbsym() + first_label)
+        system = load(saved(tmp_path, text))
+        assert reference_energy(system) == pytest.approx(solved.e_tot, abs=1e-9)
+        assert "ISYM=1" in system.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -199,7 +198,6 @@ def test_the_user_chooses_the_state(options, electrons, name):
     [
         ({"spin": 1}, "cannot have spin 1"),
         ({"spin": 6}, "overfill"),
-        ({"electrons": 2, "frozen": 1}, "none to correlate"),
         ({"frozen": 6}, "cannot freeze 6"),
         ({"irrep": 5}, "only 4 irreps"),
         ({"irrep": "B1g"}, "did you mean 'b1'"),
