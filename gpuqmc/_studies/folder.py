@@ -1,5 +1,6 @@
 """A folder of run files that belong together. They share one time limit, and stop together."""
 
+import math
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -52,12 +53,21 @@ def _is_same_model(stored: System, system: System) -> bool:
     return all(ours[key] == theirs[key] for key in ("charge", "frozen", "electrons", "orbitals"))
 
 
+def _later_ends(stored: Settings, wanted: Settings) -> list[str]:
+    """The options by which a run to an accuracy is now to go further than it was."""
+    is_later = {
+        "steps": stored.steps and (wanted.steps or 0) > stored.steps,
+        "target_error": (wanted.target_error or math.inf) < (stored.target_error or math.inf),
+    }
+    return [name for name, holds in is_later.items() if holds]
+
+
 def _require_same_run(path: Path, stored: Settings, wanted: Settings) -> None:
     if (stored.accuracy is None) != (wanted.accuracy is None):
         kind = "to an accuracy" if stored.accuracy else "at a set population"
         raise InputError(f"{path} is a run {kind}: {ADVICE}")
-    names = ("seed", "states", "density_matrices") if wanted.accuracy else Settings.names()
-    for name in names:
+    of_ladder = "seed", "states", "density_matrices", *_later_ends(stored, wanted)
+    for name in of_ladder if wanted.accuracy else Settings.names():
         if name not in _MAY_DIFFER and getattr(stored, name) != getattr(wanted, name):
             resume = "resume that file, " * (name in ("steps", "target_error"))
             raise InputError(f"{path} was run with another {name}: {resume}{ADVICE}")

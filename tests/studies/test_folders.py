@@ -248,3 +248,12 @@ def test_geometries_on_one_line_are_frames_and_species_like_any(no_pictures):
     start = "H 0.00000000 0.00000000 0.00000000; H 0.00000000 0.00000000 0.7"  # of both their names
     species = [{"system": start + "0", "weight": 1}, {"system": start + "5", "weight": -1}]
     assert len(gpuqmc.reaction(species, basis="sto-3g", **QUIET).species) == 2
+
+
+@pytest.mark.parametrize(("name", "ends"), [("steps", (5, 50)), ("target_error", (1e-3, 1e-5))])
+def test_runs_to_an_earlier_end_do_not_pass_for_longer_ones(no_pictures, name, ends):
+    early, late = ({name: end} for end in ends)
+    for options in early, early:
+        assert gpuqmc.curve(xyz(*H2[:2]), **SMALL, **options).frames == [1, 2]
+    with pytest.raises(gpuqmc.InputError, match=f"another {name}: resume that file"):
+        gpuqmc.curve(xyz(*H2[:2]), **SMALL, **late)
