@@ -14,7 +14,7 @@ from gpuqmc._backends.base import Backend
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._backends.cuda.device import sees_a_gpu
 from gpuqmc._dynamics.run import Run
-from gpuqmc._errors import InputError
+from gpuqmc._errors import InputError, OutOfTimeError
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import run_file
@@ -91,6 +91,8 @@ class Mover(Watcher):
         try:
             moved = self._build(replace(Plan.of(run), settings=on_gpu), run.ranks)
             copy_into(moved, run)
+        except OutOfTimeError:  # the driver now stops, and saves it
+            return
         except (InputError, RuntimeError, MemoryError) as error:  # CuPy's own, too
             cause = str(error) or "its memory ran out"
             run.first.state.notes.append(f"The run could not move to the GPU: {cause}")

@@ -20,6 +20,7 @@ from gpuqmc._dynamics.exact import full_space
 from gpuqmc._dynamics.ladder import linked_rungs
 from gpuqmc._dynamics.run import Run
 from gpuqmc._options.outline import Outline
+from gpuqmc._runs import moving, session
 from gpuqmc._scf import stored_integrals
 from gpuqmc._statistics.bound import Rung
 from gpuqmc._tables import ccsd, model
@@ -141,6 +142,21 @@ def test_the_new_start_after_a_failed_guide_is_abandoned(clock, monkeypatch):
     resumed = gpuqmc.resume("run.h5", **QUIET)
     assert "failed as a guide" in resumed.to_dict()["method_reason"]
     assert (resumed.steps, resumed.state_digest) == (20, expected.state_digest)
+
+
+def test_a_move_that_is_abandoned_is_no_fault_of_the_gpu(clock, monkeypatch):
+    def build(plan, ranks, on_cpu=session.build):
+        if plan.settings.backend == "cuda":
+            clock.now = 10.0
+            _deadline.check("building H")
+        return on_cpu(plan, ranks)
+
+    monkeypatch.setattr(moving, "sees_a_gpu", lambda: True)
+    monkeypatch.setattr(moving, "MANY_WALKERS", 1)
+    monkeypatch.setattr(session, "build", build)
+    stopped = water("linked", backend="auto", **LIMITED)
+    assert (stopped.status, stopped.steps) == ("out of time", 1)
+    assert not any("GPU" in warning for warning in stopped.warnings)
 
 
 def test_restoring_a_run_is_abandoned_and_its_file_left_alone(clock):
