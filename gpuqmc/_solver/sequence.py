@@ -20,7 +20,8 @@ from gpuqmc._solver.exact_vector import ExactRun, ExactVector
 from gpuqmc._solver.log import Log
 from gpuqmc._solver.problem import NEAR, Problem
 from gpuqmc._solver.sample import Sample, take_sample
-from gpuqmc._solver.small_space import NOISE, Roots, Search, SmallSpace
+from gpuqmc._solver.small_space import Roots, Search, SmallSpace
+from gpuqmc._states.davidson import NOISE
 from gpuqmc._states.full_ci_plan import has_product, modelled_seconds
 
 AVERAGED_DETERMINANTS = 10_000

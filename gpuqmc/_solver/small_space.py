@@ -12,13 +12,13 @@ import numpy as np
 from pyscf import fci
 from scipy.sparse import csr_array
 
-from gpuqmc._errors import InputError, RunError
+from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import Integrals, System, Term
 from gpuqmc._solver.problem import Problem
 from gpuqmc._states.assemble import posed
-from gpuqmc._states.choice import spin_square_of
-from gpuqmc._states.davidson import Iterate, davidson
+from gpuqmc._states.choice import spin_square_of, with_measured_spin
+from gpuqmc._states.davidson import NOISE, Iterate, davidson
 from gpuqmc._states.notes import irrep_label
 from gpuqmc._states.sector import Request
 from gpuqmc._states.space import dimensions
@@ -27,11 +27,8 @@ from gpuqmc._states.survey import DEGENERATE
 
 Operator = Callable[[Vector], Vector]
 
-NOISE = 0.05  # in a first vector, so that no symmetry without a label keeps a state out
 _PRODUCTS_EACH = 15  # Davidson's for a root: in a space with fewer rows, all of H is cheaper
-_MOST_STEPS = 3000
 _IMPURE = 1e-3  # the norm that a projection may take from a vector
-_PURE = 0.01  # in <S^2>
 
 
 def lowest(
@@ -39,11 +36,9 @@ def lowest(
 ) -> Iterate:
     """The lowest state in the range of `project`, which need not commute with the product."""
     steps = davidson(lambda vector: project(product(vector)), diagonal, start, project)
-    for step, found in enumerate(steps):
+    for found in steps:
         if found.residual < residual:
             break
-        if step == _MOST_STEPS:
-            raise RunError("Davidson's method did not converge in the active space")
     return found
 
 
@@ -236,8 +231,5 @@ class Roots:
         if space.system.integrals.unrestricted:
             return term
         if not multiplicity:
-            square = float(vector @ self.sector.spin_square(vector))
-            multiplicity = round(math.sqrt(1 + 4 * max(square, 0)))
-            if abs(square - spin_square_of(multiplicity)) > _PURE:
-                return replace(term, spin_square=square)
+            return with_measured_spin(term, float(vector @ self.sector.spin_square(vector)))
         return replace(term, multiplicity=multiplicity, spin_square=spin_square_of(multiplicity))

@@ -37,6 +37,14 @@ def spin_square_of(multiplicity: int) -> float:
     return (multiplicity**2 - 1) / 4
 
 
+def with_measured_spin(term: Term, square: float) -> Term:
+    """Of an exact state with this <S^2>. It has no multiplicity if several spins are degenerate."""
+    nearest = round(math.sqrt(1 + 4 * max(square, 0)))
+    if abs(square - spin_square_of(nearest)) > 0.01:
+        return replace(term, multiplicity=None, spin_square=square)
+    return replace(term, multiplicity=nearest, spin_square=spin_square_of(nearest))
+
+
 def term_for(
     system: System,
     request: Request,

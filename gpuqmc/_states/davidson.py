@@ -12,9 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._errors import RunError
+
 Vector = NDArray[np.float64]
 
 BASIS = 16  # vectors, and as many images
+NOISE = 0.05  # in a first vector, so that no symmetry without a label keeps a state out
+NOT_CONVERGED = "the exact diagonalisation did not converge: set 'walkers' to run without it"
+_MOST_STEPS = 3000
 _KEPT = 4  # at a restart, so that close states need not be found again
 _LEAST_GAP = 0.1  # of the preconditioner, in the unit of H
 
@@ -39,7 +44,7 @@ def davidson(
     basis, images = np.empty((2, BASIS, len(start)))
     small, count, new = np.zeros((BASIS, BASIS)), 0, start
     last = np.zeros(0)
-    while True:
+    for _ in range(_MOST_STEPS):
         for _ in range(2):
             new = project(new / np.linalg.norm(new))
             new -= (basis[:count] @ new) @ basis[:count]
@@ -60,3 +65,4 @@ def davidson(
             basis[:count], images[:count] = kept.T @ basis, kept.T @ images
             small[:count, :count] = basis[:count] @ images[:count].T
         last = states[:, 0]
+    raise RunError(NOT_CONVERGED)

@@ -11,8 +11,8 @@ from gpuqmc._errors import RunError
 from gpuqmc._hamiltonian.one_thread import one_thread
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import Guess, System, Term
-from gpuqmc._states.choice import STRENGTHS, spin_square_of
-from gpuqmc._states.davidson import Iterate, davidson
+from gpuqmc._states.choice import STRENGTHS, spin_square_of, with_measured_spin
+from gpuqmc._states.davidson import NOISE, NOT_CONVERGED, Iterate, davidson
 from gpuqmc._states.full_ci_plan import sectors_to_try
 from gpuqmc._states.spectrum import label_of
 from gpuqmc._states.strings import Sector, Strings, Vector
@@ -20,11 +20,8 @@ from gpuqmc._states.survey import DEGENERATE
 from gpuqmc._tables.ordering import occupations_of
 
 _RESIDUAL = 1e-6  # of the scale
-_MOST_STEPS = 3000
-_NOISE = 0.05  # in the first vector, so that no symmetry without a label keeps a state out
 _CLEAR = 30  # residuals, by which a sector must lie above the lowest to be left
 _OWN = 0.5  # the norm in a sector, of a vector that belongs to it
-_PURE = 0.01  # in <S^2>
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +48,7 @@ def _start(sector: Sector, guess: Guess | None, is_resumed: bool) -> Vector:
     else:
         gaps = sector.diagonal - sector.diagonal.min() + 0.3
         extra = sector.project(np.random.default_rng(0).normal(size=len(gaps)) / gaps**3)
-    extra *= _NOISE / (np.linalg.norm(extra) or 1.0)
+    extra *= NOISE / (np.linalg.norm(extra) or 1.0)
     return extra if known is None else extra + known
 
 
@@ -66,9 +63,7 @@ def _iterates(sector: Sector, start: Vector, penalty: float, ceiling: float) -> 
         yield found
         if found.residual < max(_RESIDUAL, (found.energy - ceiling) / _CLEAR * (step > 5)):
             return
-        if step == _MOST_STEPS:
-            break
-    raise RunError("the exact diagonalisation did not converge: set 'walkers' to run without it")
+    raise RunError(NOT_CONVERGED)
 
 
 def _term(sector: Sector, vector: Vector) -> Term:
@@ -77,11 +72,7 @@ def _term(sector: Sector, vector: Vector) -> Term:
     term = replace(system.term, irrep=label_of(system, sector.irrep), doubt=doubt)
     if system.integrals.unrestricted:
         return term
-    square = float(vector @ sector.spin_square(vector))
-    nearest = round(math.sqrt(1 + 4 * max(square, 0)))
-    if abs(square - spin_square_of(nearest)) > _PURE:  # several spins have this energy
-        return replace(term, multiplicity=None, spin_square=square)
-    return replace(term, multiplicity=nearest, spin_square=spin_square_of(nearest))
+    return with_measured_spin(term, float(vector @ sector.spin_square(vector)))
 
 
 def lowest_root(
