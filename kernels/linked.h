@@ -1,4 +1,4 @@
-// The step of the linked shift (docs/method.md):
+// The step of the linked shift (docs/linked-shift.md):
 //
 //     N_i <- N_i - pace_i tau [(H_ii - E_ref - S_i) N_i + sum_j H_ij N_j].
 //
