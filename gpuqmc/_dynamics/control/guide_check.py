@@ -11,6 +11,7 @@ SETTLING_STEPS = 8  # after which a sound start has shed most of its error
 # Of the guide's correlation energy: how far the walkers may be from it at first, and once settled.
 # Where one determinant dominates, CCSD(T) is off by a tenth of the second at most.
 WILD, FAILED = 1.0, 0.2
+UNSTABLE = 2.0  # the same for any one step of a ladder, whose noise is never near to that
 NEGLIGIBLE = 1e-4  # scaled
 
 
@@ -27,8 +28,11 @@ def check_guide(simulation: Simulation, core: LinkedCore) -> None:
     rows = simulation.history.rows[-min(max(steps // 3, FEWEST_RECENT), MOST_RECENT) :]
     guided = simulation.reference_energy + correlation
     excesses = rows["numerator"] / np.where(rows["denominator"], rows["denominator"], 1) - guided
+    negligible = NEGLIGIBLE * state.energy_scale
+    if state.climb and abs(excesses[-1]) > max(UNSTABLE * abs(correlation), negligible):
+        raise GuideError("the walkers' energy swung out of control")
     least = max(excesses.min(), -excesses.max())
     has_settled = steps - len(rows) >= SETTLING_STEPS * core.shift.slowness(state.tau)
     allowed = (FAILED if has_settled else WILD) * abs(correlation)
-    if least > max(allowed, NEGLIGIBLE * state.energy_scale):
+    if least > max(allowed, negligible):
         raise GuideError(f"the walkers' energy stayed over {1e3 * least:.0f} mHa from CCSD(T)")
