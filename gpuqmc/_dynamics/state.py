@@ -24,6 +24,7 @@ class Scheme:
     reason: str = ""  # for its route
     exact: str | None = None  # "in-core" or "full-space", where H is diagonalised
     first_size: int | None = None  # of a ladder's first rung, if not the usual one
+    trial_seconds: float | None = None  # modelled: a ladder that takes longer gives way to FCI
 
     @classmethod
     def of(cls, settings: Settings) -> "Scheme":

@@ -10,13 +10,17 @@ from gpuqmc._dynamics.run import Run
 from gpuqmc._errors import OutOfTimeError, RunError
 from gpuqmc._runs import run_file
 from gpuqmc._runs.checkpoints import Output
-from gpuqmc._runs.goal import Goal
+from gpuqmc._runs.goal import GIVES_WAY, Goal
 from gpuqmc._runs.interrupts import deferred_interrupts
 from gpuqmc._runs.snapshot import Clock, Snapshot, take_snapshot
 from gpuqmc._runs.watcher import Watcher
 
 CHECKPOINT_SECONDS = 60.0
 CHECKPOINT_SHARE = 0.03  # of the run's time, at most, unless the user sets the interval
+
+
+class SlowLadderError(Exception):
+    """It was on trial, and the whole space is to be diagonalised after all."""
 
 
 class Driver:
@@ -51,6 +55,8 @@ class Driver:
                         return cut
                     self._step()
                     self._watcher.update(goal, now)
+                if status == GIVES_WAY:
+                    raise SlowLadderError
                 return self.save(status)
         except (RunError, MemoryError) as error:
             cause = str(error)

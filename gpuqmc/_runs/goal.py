@@ -9,6 +9,8 @@ from gpuqmc._statistics.reblocking import reblock
 DEFAULT_ERROR = 5e-4
 DEFAULT_PATIENCE = 200_000  # steps, for a run that was given no end
 FEWEST_DENSITY_SAMPLES = 100
+GIVES_WAY = "gives way"  # to an exact solution. No run ends with this status
+WALKER_SECONDS, STEP_WALKERS = 2.5e-7, 2000  # a model of a short step, and of its overhead
 THREADS_OF_A_GPU = 100  # that it is worth, by the model of docs/gpu.md
 
 
@@ -55,7 +57,8 @@ class Goal:
         if self.last_step is not None and state.step >= self.last_step:
             return "finished" if run.settings.steps else "gave up"
         if run.ladders:
-            return self._on_ladders()
+            status = self._on_ladders()
+            return GIVES_WAY if self._has_failed_its_trial(status) else status
         # Each check is a chance to stop on a lucky error bar, so they thin out as the run goes on.
         if self.target_error is None or state.sampling_from is None:
             return None
@@ -64,6 +67,18 @@ class Goal:
             return None
         is_met = all(_meets(each, self.target_error) for each in run.states)
         return "finished" if is_met else None
+
+    def _has_failed_its_trial(self, status: str | None) -> bool:
+        """By a model, and not a clock, so that every machine takes one route."""
+        run, settings = self.run, self.run.settings
+        if run.scheme.trial_seconds is None or settings.steps:
+            return False
+        if status:
+            climb = run.ladders[0].rungs.climb
+            return not climb.meets(settings.accuracy or 0.0, settings.target_error)
+        walkers = run.first.history.rows["walkers"]
+        work = float(walkers.sum()) * work_of_a_walker(run) + STEP_WALKERS * len(walkers)
+        return WALKER_SECONDS * run.scheme.replicas * work > run.scheme.trial_seconds
 
     def _on_ladders(self) -> str | None:
         run, settings = self.run, self.run.settings

@@ -29,9 +29,14 @@ from gpuqmc._runs import memory
 from gpuqmc._runs.cost import SET_UP_SECONDS, Cost, linked_ladder_cost
 from gpuqmc._states.full_ci_plan import leading_weight, modelled_bytes, modelled_seconds
 from gpuqmc._states.spectrum import for_states
+from gpuqmc._statistics.bound import rounding
 
 LONGEST_EXACT = 3600.0  # modelled seconds
 EXACT_MARGIN = 2.0  # the models cannot tell times apart that are within this factor
+# A model cannot foresee the selected ladder, which may be a hundred times quicker than it says. So
+# before a diagonalisation of more than these seconds, a ladder is tried: for this share of them, if
+# the model is against it, and otherwise for them all.
+SHORTEST_TRIED, TRIAL_SHARE = 6.0, 0.25
 SELECTED_SLOWNESS = 10.0  # beside the linked ladder
 
 
@@ -90,7 +95,13 @@ class Plan:
     def on_selected_ladder(self, reason: str) -> "Plan":
         """For a linked ladder that cannot be had."""
         settings = replace(self.settings, method=None, initiator_threshold=None)
-        return Plan(self.system, settings, _ladder_scheme(settings, reason))
+        scheme = replace(_ladder_scheme(settings, reason), trial_seconds=self.scheme.trial_seconds)
+        return Plan(self.system, settings, scheme)
+
+    def exact_after_trial(self) -> "Plan":
+        """The survey was sure of the state, so the ladder's sector holds it."""
+        settings = replace(self.settings, method=None, initiator_threshold=None)
+        return _exact_plan(self.system, settings, "full-space", "a ladder was tried, and was slow")
 
     def without_guide(self, reason: str) -> "Plan":
         """An older run file lacks the survey's wave function, so every run does without it."""
@@ -142,7 +153,7 @@ def _ladder_seconds(ladder: Plan) -> float:
 
 
 def _quicker_of(
-    ladder: Plan, system: System, pairs: bool | None, settings: Settings, margin: float
+    ladder: Plan, system: System, pairs: bool | None, settings: Settings, margin: float | None
 ) -> Plan:
     """Or the whole space. By models, and not a clock, so that every machine takes one route."""
     assert settings.accuracy is not None
@@ -157,7 +168,11 @@ def _quicker_of(
         return exact
     if system.term.doubt >= settings.accuracy / 2:
         return _exact_plan(whole, settings, "full-space", "no ladder could tell the lowest state")
-    allowed = margin * _ladder_seconds(ladder)
+    allowed = (margin or EXACT_MARGIN) * _ladder_seconds(ladder)
+    is_reachable = settings.accuracy > 10 * rounding(energy_scale(system))
+    if margin is None and seconds > SHORTEST_TRIED and is_reachable:
+        trial = seconds * (TRIAL_SHARE if seconds < allowed else 1.0)
+        return replace(ladder, scheme=replace(ladder.scheme, trial_seconds=trial))
     if ladder.is_guided and allowed <= seconds < SELECTED_SLOWNESS * allowed:
         # It hangs on whether CCSD serves, which is quick to find in a space of this size.
         if not isinstance(found := guide_for_ladder(ladder.system, Ranks()), str):
@@ -167,9 +182,10 @@ def _quicker_of(
 
 
 def make_plan(
-    system: System, options: SystemOptions, settings: Settings, margin: float = EXACT_MARGIN
+    system: System, options: SystemOptions, settings: Settings, margin: float | None = None
 ) -> Plan:
-    """For a system as it was loaded. The exact route may take `margin` times a ladder's time."""
+    """For a system as it was loaded. With a `margin`, no ladder is put on trial, and the exact
+    route may take that many times a ladder's modelled time."""
     outline, pairs = settings._plan or Outline(), options.spin_pairs
     if settings.states > 1:
         any_spin = options.spin is not None and options.multiplicity is None

@@ -26,7 +26,7 @@ from gpuqmc._readers.load import load_system
 from gpuqmc._runs import resuming
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.choose_backend import choose_backend
-from gpuqmc._runs.driver import Driver
+from gpuqmc._runs.driver import Driver, SlowLadderError
 from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.moving import Mover, first_backend
 from gpuqmc._runs.plan import Plan, ccsd_t_beside, guided, ladder_plan, shared_plan
@@ -123,15 +123,18 @@ def build(plan: Plan, ranks: Ranks, stored_walkers: float = 0) -> Run:
 def drive(
     run: Run, clock: Clock, output: Output | None, watch: Watch, saved: bool = False
 ) -> Snapshot:
-    """A ladder whose guide fails is emptied, and starts again as the selected one."""
+    """A ladder whose guide fails, or that is slower than FCI, starts again by another route."""
     try:
         with watch(run) as watcher:
             return Driver(run, clock, output, Mover(watcher, build)).drive(saved)
+    except SlowLadderError:
+        plan = Plan.of(run).exact_after_trial()
     except GuideError as error:
         cause = f"coupled cluster failed as a guide ({error})"
-    if not run.ladders:
-        raise RunError(f"{cause}: use the adaptive shift, or ask for an accuracy")
-    plan, ranks = Plan.of(run).without_guide(cause), run.ranks
+        if not run.ladders:
+            raise RunError(f"{cause}: use the adaptive shift, or ask for an accuracy") from None
+        plan = Plan.of(run).without_guide(cause)
+    ranks = run.ranks
     vars(run).clear()  # its caller holds this object, but its memory is needed
     return _begin(plan, 0, ranks, Clock(clock.seconds, started=clock.started), output, watch)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sweep
 from molecules import WATER, mean_field
-from pyscf import cc, fci, gto, mcscf, scf
+from pyscf import ao2mo, cc, fci, gto, mcscf, scf
 
 import gpuqmc
 from gpuqmc._backends import machine
@@ -17,6 +17,7 @@ from gpuqmc._hamiltonian.system import Term
 from gpuqmc._options.outline import Outline
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system
+from gpuqmc._runs import goal, plan
 from gpuqmc._states import full_ci_plan
 from gpuqmc._states.full_ci_plan import modelled_bytes
 
@@ -112,17 +113,44 @@ def test_the_route_follows_the_cost():
     assert not gpuqmc.info(water, walkers=1000)["exact"]
 
 
+@pytest.mark.parametrize("matrices", [False, True])
+def test_a_ladder_is_tried_before_a_long_diagonalisation(matrices):
+    """PySCF's kernels need minutes for this triplet, and a ladder a second."""
+    found = gpuqmc.info(
+        "C 0 0 0; H 0 .99 .42; H 0 -.99 .42", basis="6-311g", density_matrices=matrices
+    )
+    assert not found["exact"]
+
+
 @pytest.mark.parametrize(
-    ("atoms", "options", "is_exact"),
-    [
-        ("N 0 0 0; N 0 0 1.4", {"basis": "cc-pvdz", "active": (10, 14)}, False),
-        ("; ".join(f"H 0 0 {1.2 * k}" for k in range(12)), {"basis": "sto-3g"}, True),
-    ],
-    ids=["nitrogen", "a chain"],
+    ("atoms", "spin", "matrices"),
+    [(WATER, 0, False), (WATER, 0, True), ("O 0 0 0; O 0 0 1.2", 2, False)],
 )
-def test_the_route_counts_the_density_matrices(atoms, options, is_exact):
-    """A ladder needs seconds for N2, a twentieth of its exact matrices' time. A chain is hard."""
-    assert gpuqmc.info(atoms, density_matrices=True, **options)["exact"] == is_exact
+def test_a_ladder_that_proves_slow_gives_way_whenever_it_was_resumed(
+    atoms, spin, matrices, monkeypatch
+):
+    """The triplet is found at M_s = 0."""
+    cas = mcscf.CASCI(mean_field(atoms, spin, False), 9, 8).run()
+    h1, constant = cas.get_h1eff()
+    source = h1, ao2mo.restore(1, cas.get_h2eff(), 9), constant
+    monkeypatch.setattr(plan, "SHORTEST_TRIED", 0)
+    monkeypatch.setattr(goal, "WALKER_SECONDS", 1.0)
+    options = {
+        "electrons": 8,
+        "density_matrices": matrices,
+        "_plan": Outline(in_core=False),
+        **QUIET,
+    }
+    whole = gpuqmc.run(source, **options)
+    assert whole.to_dict()["method_reason"] == "a ladder was tried, and was slow"
+    assert (whole.status, whole.multiplicity) == ("exact", spin + 1)
+    assert whole.energy == pytest.approx(cas.e_tot, abs=1e-8)
+    if matrices:
+        expected = cas.fcisolver.make_rdm1(cas.ci, 9, 8)
+        assert whole.density_matrices.rdm1 == pytest.approx(expected, abs=1e-4)
+
+    assert gpuqmc.run(source, max_time=1e-9, output="run.h5", **options).status == "out of time"
+    assert gpuqmc.resume("run.h5", **QUIET).energy == pytest.approx(cas.e_tot, abs=1e-8)
 
 
 @pytest.mark.parametrize("options", [WHOLE, {"accuracy": 1e-3}], ids=["whole", "in the core"])
