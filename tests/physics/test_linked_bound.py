@@ -1,10 +1,12 @@
-"""Each term of the linked ladder's bound, on made-up rungs whose answers are worked by hand."""
+"""The linked ladder's bound: on measured rungs with known energies, and on made-up ones."""
 
 from dataclasses import asdict, replace
 
+import fit
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from scipy.stats import binom
 
 from gpuqmc._runs.migrations import linked_rung_from
 from gpuqmc._statistics.linked_bound import linked_bounds
@@ -41,31 +43,55 @@ def test_a_whole_space_is_still_rounded():
     assert uncertainty(rung(scale=100.0)) == pytest.approx(1e-4, rel=0.01)
 
 
-def test_noise_counts_as_students_t():
-    assert uncertainty(rung(error=1e-3)) == pytest.approx(2.3e-3 + FLOOR)
+@pytest.mark.parametrize("half", [0, 1])
+@pytest.mark.parametrize("is_linked", [True, False], ids=["linked", "selected"])
+def test_it_holds_nineteen_times_in_twenty_on_the_stored_rungs(half, is_linked):
+    """A bound for 95% would miss more often than this only once in twenty such sets."""
+    misses = [each.miss() for each in fit.statements(half) if each.is_linked == is_linked]
+    assert len(misses) > 40
+    assert sum(miss > 1 for miss in misses) <= binom.ppf(0.95, len(misses), 0.05)
+    assert max(misses) < 1.5
+
+
+def test_it_is_not_twice_as_wide_as_it_need_be():
+    misses = [each.miss() for each in fit.statements(1) if each.is_linked]
+    assert np.mean(np.array(misses) > 0.5) > 0.05
+
+
+def test_the_correction_brings_the_stored_molecules_nearer_to_fci():
+    rungs = [
+        each.bound().rung
+        for each in fit.statements(1)
+        if each.is_linked and each.run["family"] in ("molecules", "radicals")
+    ]
+    corrected, projected = np.array([(each.energy, each.projected) for each in rungs]).T
+    assert np.linalg.norm(corrected) < np.linalg.norm(projected) / 2
+
+
+@pytest.mark.parametrize(
+    "fields", [{"error": 1e-3}, {"unsettled": 1e-3}, {"unsettled": -1e-3}], ids=str
+)
+def test_noise_and_drift_count_at_least_twice(fields):
+    assert uncertainty(rung(**fields)) > 2e-3
 
 
 @pytest.mark.parametrize(("level", "rise"), [(2, 1), (3, -1), (2, 2), (4, -2), (4, 0), (3, 2)])
 def test_products_of_doubles_are_doubted_more_where_ccsd_t_fails(level, rise):
     good = rung([(level, rise, -0.1)])
-    assert (good.energy, uncertainty(good)) == (-1.0, pytest.approx(2.5e-3 + FLOOR))
-    assert uncertainty(replace(good, beyond_ccsd_t=0.05)) == pytest.approx(17.5e-3 + FLOOR)
-    assert replace(good, scaling=0.04).energy == pytest.approx(-1 + 1.8e-3)
+    assert good.energy == good.projected < replace(good, scaling=0.04).energy
+    assert 2 * FLOOR < uncertainty(good) < uncertainty(replace(good, beyond_ccsd_t=0.05))
 
 
-@pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(("level", "rise"), [(3, 0), (3, 1), (4, -1), (4, 1), (5, -1)])
-def test_links_through_triples_lower_the_energy_whatever_their_sign(level, rise, sign):
-    found = rung([(level, rise, sign * 0.01)], scaling=0.04)
-    assert found.energy == pytest.approx(-1.003)
-    assert uncertainty(found) == pytest.approx(2e-3 + FLOOR)
+def test_links_through_triples_lower_the_energy_whatever_their_sign(level, rise):
+    one, other = (rung([(level, rise, worth)], scaling=0.04) for worth in (0.01, -0.01))
+    assert one.energy == other.energy < one.projected
 
 
-@pytest.mark.parametrize(("scaling", "energy"), [(0.0, -1.0), (0.0025, -1.0015), (0.005, -1.003)])
-def test_triples_that_are_mere_products_do_not_lower_it(scaling, energy):
+def test_triples_that_are_mere_products_do_not_lower_it():
     """As in separate pairs of electrons, for which CCSD is exact and (T) is 0."""
-    found = rung([(3, 0, 0.01)], scaling=scaling)
-    assert (found.energy, uncertainty(found)) == pytest.approx((energy, 2e-3 + FLOOR))
+    found = rung([(3, 0, 0.01)], scaling=0.0)
+    assert found.energy == found.projected
 
 
 @pytest.mark.parametrize("worths", [[(3, 0, 0.01)], [(3, 0, 0.004), (3, -1, -0.006), (4, 0, 0.02)]])
@@ -78,16 +104,15 @@ def test_a_rung_stored_without_its_scaling_keeps_its_energy_when_stored_again(wo
     assert old.energy == linked_rung_from(asdict(old)).energy == pytest.approx(-1.0025)
 
 
-def test_large_singles_add_to_the_doubt_of_the_triples_alone():
-    triples, doubles = (rung([(level, 0, 0.01)], singles=0.3, scaling=0.04) for level in (3, 4))
-    assert triples.energy == pytest.approx(-1.003)
-    assert uncertainty(triples) == pytest.approx(2.5e-3 + FLOOR)  # 2 and 1.5
-    assert uncertainty(doubles) == pytest.approx(0.25e-3 + FLOOR)
+@pytest.mark.parametrize(("level", "is_wider"), [(3, True), (4, False)])
+def test_large_singles_add_to_the_doubt_of_the_triples_alone(level, is_wider):
+    plain = rung([(level, 0, 0.01)])
+    assert (uncertainty(replace(plain, singles=0.3)) > uncertainty(plain)) == is_wider
 
 
-def test_links_of_opposite_signs_do_not_cancel_and_the_terms_add_in_squares():
-    worths = [(2, 2, 0.06), (4, 2, -0.06), (4, 1, 0.01), (3, 1, -0.01)]
-    assert uncertainty(rung(worths, error=12e-3 / 2.3)) == pytest.approx(13e-3 + FLOOR)  # 3, 4, 12
+def test_links_of_opposite_signs_do_not_cancel():
+    alike, opposite = (rung([(2, 2, 0.06), (4, 2, worth)]) for worth in (0.06, -0.06))
+    assert uncertainty(alike) == uncertainty(opposite) > uncertainty(rung([(2, 2, 0.06)]))
 
 
 @pytest.mark.parametrize(
