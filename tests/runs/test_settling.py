@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, expm
 
 import gpuqmc
 from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SETTLING_STEPS
-from gpuqmc._dynamics.step import time_step
+from gpuqmc._dynamics.step import linked_shift, time_step
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system
@@ -111,3 +111,11 @@ def test_a_ladder_whose_guide_fails_goes_on_without_it_whenever_it_was_resumed()
 def test_at_a_set_population_it_stops_with_the_cause():
     with pytest.raises(gpuqmc.RunError, match="failed as a guide"):
         gpuqmc.run(turned_hydrogen()[0], method="linked", walkers=2e4, steps=100, **QUIET)
+
+
+def test_an_unstable_step_is_noticed_within_a_few_steps(monkeypatch):
+    """With so little inertia, the reference overshoots further in every step."""
+    system, _ = far_apart("H 0 0 0; H 0 0 0.74", "6-31g", copies=6)
+    assert gpuqmc.run(system, steps=12, **QUIET).to_dict()["method"] == "linked"
+    monkeypatch.setattr(linked_shift.LinkedShift, "inertia", lambda *_: 0.005)
+    assert "failed as a guide" in gpuqmc.run(system, steps=12, **QUIET).to_dict()["method_reason"]
