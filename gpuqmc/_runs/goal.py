@@ -10,7 +10,7 @@ DEFAULT_ERROR = 5e-4
 DEFAULT_PATIENCE = 200_000  # steps, for a run that was given no end
 FEWEST_DENSITY_SAMPLES = 100
 GIVES_WAY = "gives way"  # to an exact solution. No run ends with this status
-WALKER_SECONDS, STEP_WALKERS = 2.5e-7, 2000  # a model of a short step, and of its overhead
+WORK_SECONDS, WORK_OF_A_STEP = 2.5e-7, 2000  # a model: of a unit of `_work`, and of the overhead
 THREADS_OF_A_GPU = 100  # that it is worth, by the model of docs/gpu.md
 
 
@@ -26,6 +26,12 @@ def _meets(simulation: Simulation, target_error: float) -> bool:
 def work_of_a_walker(run: Run) -> float:
     """In one step. A long step costs about as many attempts as that many short ones."""
     return max(0.3 * run.first.state.time_step.effort * run.first.shift_kind.has_long_step, 1.0)
+
+
+def _work(run: Run) -> float:
+    """So far, in short steps of one walker."""
+    walkers = sum(float(each.history.rows["walkers"].sum()) for each in run.states)
+    return walkers * (run.scheme.replicas * work_of_a_walker(run))
 
 
 def _pace(run: Run) -> float:
@@ -76,9 +82,8 @@ class Goal:
         if status:
             climb = run.ladders[0].rungs.climb
             return not climb.meets(settings.accuracy or 0.0, settings.target_error)
-        walkers = run.first.history.rows["walkers"]
-        work = float(walkers.sum()) * work_of_a_walker(run) + STEP_WALKERS * len(walkers)
-        return WALKER_SECONDS * run.scheme.replicas * work > run.scheme.trial_seconds
+        overhead = WORK_OF_A_STEP * run.scheme.replicas * len(run.first.history.rows)
+        return WORK_SECONDS * (_work(run) + overhead) > run.scheme.trial_seconds
 
     def _on_ladders(self) -> str | None:
         run, settings = self.run, self.run.settings
@@ -94,9 +99,7 @@ class Goal:
             if not next_rung_fits(run):
                 return "out of memory"
         stride = 1 if run.first.shift_kind.has_long_step else 64
-        if settings.work_limit and run.first.state.step % stride == 0:
-            work = sum(each.history.rows["walkers"].sum() for each in run.states)
-            work *= run.scheme.replicas * work_of_a_walker(run)
-            if work >= settings.work_limit * _pace(run):
-                return "gave up"
+        is_due = run.first.state.step % stride == 0
+        if settings.work_limit and is_due and _work(run) >= settings.work_limit * _pace(run):
+            return "gave up"
         return None

@@ -134,7 +134,7 @@ def test_a_ladder_that_proves_slow_gives_way_whenever_it_was_resumed(
     h1, constant = cas.get_h1eff()
     source = h1, ao2mo.restore(1, cas.get_h2eff(), 9), constant
     monkeypatch.setattr(plan, "SHORTEST_TRIED", 0)
-    monkeypatch.setattr(goal, "WALKER_SECONDS", 1.0)
+    monkeypatch.setattr(goal, "WORK_SECONDS", 1.0)
     options = {
         "electrons": 8,
         "density_matrices": matrices,
