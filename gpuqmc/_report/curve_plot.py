@@ -11,6 +11,7 @@ from gpuqmc._options.units import PER_HARTREE
 from gpuqmc._report.place import Place
 from gpuqmc._report.plots import Picture, set_title
 from gpuqmc._report.result import Result
+from gpuqmc._report.result_table import term_parts
 
 
 def curve_figure(
@@ -25,7 +26,7 @@ def curve_figure(
         states, colour = [result.states[number] for _, result in ordered], f"C{number}"
         energies, errors = np.array([(s.energy, s.error) for s in states]).T
         widths = np.array([math.nan if s.uncertainty is None else s.uncertainty for s in states])
-        label = f"state {number}" if count > 1 else ", ".join(states[0]._term_parts(False))
+        label = f"state {number}" if count > 1 else ", ".join(term_parts(states[0], False))
         curve.errorbar(x, energies, np.fmax(widths, errors), fmt="o-", color=colour, label=label)
         bounds.errorbar(
             x, np.zeros(len(x)), 1e3 * widths, fmt="none", color=colour, alpha=0.25, elinewidth=9,

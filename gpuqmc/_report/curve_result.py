@@ -16,6 +16,7 @@ from gpuqmc._report.picture_file import saved
 from gpuqmc._report.place import Place
 from gpuqmc._report.reaction_result import status_of
 from gpuqmc._report.result import Result
+from gpuqmc._report.result_table import term_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -196,7 +197,7 @@ class Curve:
                 bound = "none" if state.uncertainty is None else f"{1e3 * state.uncertainty:.2g}"
                 rows.append([
                     str(place.frame), f"{place.coordinate:.5g}",
-                    ", ".join(state._term_parts(with_square=False)),
+                    ", ".join(term_parts(state, with_square=False)),
                     with_error(state.energy, state.error),
                     "exact" if state.status == "exact" else bound,
                     f"{PER_HARTREE['kcal/mol'] * (state.energy - lowest):.2f}",

@@ -1,0 +1,144 @@
+"""The numbers of a result: its energies, its states and their properties."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from gpuqmc._options.parsers import count as whole_number
+from gpuqmc._options.units import PER_HARTREE
+from gpuqmc._report.accuracy import pt2_energy_of
+from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated, sampled
+from gpuqmc._report.result_warnings import warnings_of
+from gpuqmc._report.state_energies import bound_of, energy_of, excitation, uncertainty_of
+from gpuqmc._report.transitions import Transition
+from gpuqmc._runs.provenance import provenance_of
+from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._statistics.estimate import Estimate, estimate
+from gpuqmc._statistics.reblocking import reblock
+
+
+class Findings:
+    """What `Result` prints and exports. Its docstring describes the attributes."""
+
+    _rotation: Matrix | None = None  # from the orbitals of the run, to those that are reported in
+
+    def __init__(self, run: Snapshot, root: int = 0) -> None:
+        parts = (run, *run.excited)
+        estimates = [estimate(part.history, part.state) for part in parts]
+        energies = list(map(energy_of, parts, estimates))
+        # The run's own numbers of its states, in order of energy.
+        self._numbers: list[int] = np.argsort([e for e, _ in energies], kind="stable").tolist()
+        self._run, self._root, number = run, root, self._numbers[root]
+        snapshot, self._estimate = parts[number], estimates[number]
+        self._snapshot, self._facts = snapshot, snapshot.facts
+        state, facts, clock = snapshot.state, snapshot.facts, snapshot.clock
+        exact = state.exact_energy
+        self.energy: float = energies[number][0]
+        self.error: float = energies[number][1]
+        self.uncertainty: float | None = uncertainty_of(snapshot)
+        gap = excitation(parts, estimates, number, self._numbers[0])
+        self.excitation_energy: float = gap.energy
+        self.excitation_error: float = gap.error
+        self.excitation_uncertainty: float | None = gap.uncertainty
+        self.converged: bool | None = None
+        if accuracy := snapshot.settings.accuracy:
+            self.converged = exact is not None and facts.lasting_doubt <= accuracy
+        self.pt2_energy: float | None = None
+        self._bound = bound_of(snapshot)
+        if self._bound and accuracy:
+            rung, climbs = self._bound.rung, (part.state.climb for part in parts)
+            self.pt2_energy = pt2_energy_of(self._bound)
+            self.converged = all(climb and climb.meets(accuracy, None) for climb in climbs)
+            sample = snapshot.history[rung.first_step - 1 : rung.last_step]
+            self._estimate = Estimate(
+                reblock(sample["numerator"], sample["denominator"]), sample, None
+            )
+        self.multiplicity: int | None = facts.multiplicity
+        self.spin_square: float | None = facts.spin_square
+        self.irrep: str | int | None = facts.irrep
+        self.reference_energy: float = facts.reference_energy
+        self.ccsd_t_energy: float | None = state.ccsd_t
+        self.steps: int = state.step
+        self.walkers: float = sum(state.populations) / len(state.populations)
+        self.determinants: int = facts.determinants[0]
+        self.tau: float = state.time_step.tau
+        self.state_digest: str = facts.digests[0][0]
+        self.status: str = facts.status
+        self.history: np.ndarray = snapshot.history
+        self.walker_steps_per_second: float = (
+            clock.steady_walker_steps / clock.steady_seconds if clock.steady_seconds else 0.0
+        )
+        self.warnings: list[str] = warnings_of(run, self._numbers, root, estimates, self.converged)
+
+    @cached_property
+    def states(self) -> list[Self]:
+        """The result of every state of the run, this one included, from the lowest energy up."""
+        roots = range(len(self._numbers))
+        return [self if root == self._root else self._sibling(root) for root in roots]
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """What was computed, how, on what and when. What is not known is None.
+
+        Its keys include `geometry` (in angstrom), `basis`, `frozen`, `options`, `versions` and
+        `hardware`. The manual lists them all.
+        """
+        return provenance_of(self._run)
+
+    def _sibling(self, root: int) -> Self:
+        return type(self)(self._run, root)
+
+    def transition_density(self, bra: int, ket: int) -> Matrix:
+        """The one-body transition density matrix between two states, as PySCF's `trans_rdm1`.
+
+        Args:
+            bra: The place of one state in `states`, from 0.
+            ket: The place of the other. If it is the same, the matrix is that state's `rdm1`.
+
+        Returns:
+            An array of shape (n, n) over the n correlated orbitals, summed over spin, in which
+            `[p, q]` is `<bra|q+ p|ket>`.
+
+        Raises:
+            InputError: If the run has no density matrices, or has unrestricted orbitals.
+        """
+        place = whole_number(0, len(self._numbers) - 1)
+        bra, ket = place("bra", bra), place("ket", ket)
+        if bra == ket:
+            return self.states[bra].density_matrices.rdm1
+        between = Transition(self._run, self._numbers[bra], self._numbers[ket])
+        return rotated(between.rdm1, self._rotation)
+
+    @cached_property
+    def _strength(self) -> tuple[float, float] | tuple[None, None]:
+        if not (self._root and self._has_density() and "dipole_integrals" in self._run.density):
+            return None, None
+        ev = PER_HARTREE["eV"]
+        between = Transition(self._run, self._numbers[0], self._numbers[self._root])
+        return between.oscillator_strength(self.excitation_energy / ev, self.excitation_error / ev)
+
+    @property
+    def oscillator_strength(self) -> float | None:
+        """That of the transition from the lowest state, in the length gauge. It has no unit.
+
+        It is None for the lowest state, and for a run without density matrices or a molecule.
+        """
+        return self._strength[0]
+
+    @property
+    def oscillator_strength_error(self) -> float | None:
+        """The statistical error bar of `oscillator_strength`, or None if that is None."""
+        return self._strength[1]
+
+    @cached_property
+    def density_matrices(self) -> DensityMatrices:
+        """The state's density matrices, and the properties that follow from them.
+
+        Raises:
+            InputError: If the run was not given `density_matrices=True`, or has sampled none yet.
+        """
+        return DensityMatrices(sampled(self._snapshot.density), self._facts, self._rotation)
+
+    def _has_density(self) -> bool:
+        return len(self._snapshot.density.get("history", ())) > 0
