@@ -161,8 +161,9 @@ def _begin(
 ) -> Snapshot:
     """If the time runs out before the first step, the plan is saved with any guide that it has."""
     try:
-        ccsd_t = ccsd_t_beside(plan, ranks)
-        run = build(plan, ranks)
+        with surveying_on(plan.settings.threads or ranks.threads()):
+            ccsd_t = ccsd_t_beside(plan, ranks)
+            run = build(plan, ranks)
         plan, run.first.state.ccsd_t = Plan.of(run), ccsd_t
         with _stoppable_on(ranks):
             starts.start(run, aim)

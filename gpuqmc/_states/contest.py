@@ -13,8 +13,9 @@ from gpuqmc._states.choice import STRENGTHS
 from gpuqmc._states.levels import LARGEST_WHOLE, Channel, Level, Track
 from gpuqmc._states.space import dimensions
 from gpuqmc._states.survey import ROUNDS, doubt
+from gpuqmc._states.threads import survey_threads
 from gpuqmc._tables.ccsd import solve_ccsd
-from gpuqmc._tables.ordering import occupations_of, occupied_first
+from gpuqmc._tables.ordering import occupations_of
 
 # How far the gap between two CCSD(T) energies may be off, in hartree: in any case, by the
 # difference of their triples, and by their largest amplitudes. Chosen so as to cover what
@@ -46,7 +47,7 @@ class Contender:
             or not 0 < min(system.electrons) <= max(system.electrons) < system.orbitals
         ):
             return None
-        if (found := solve_ccsd(occupied_first(system)[0], self._scale)) is None:
+        if (found := solve_ccsd(system, self._scale, survey_threads())) is None:
             return None
         plain, with_triples = found.energies.tolist()
         return _Cluster(self.scf_energy + with_triples, with_triples - plain, found.largest)

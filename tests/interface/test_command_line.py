@@ -143,14 +143,14 @@ def test_leading_determinants_are_those_of_fci():
         assert weight / leading[0][2] == pytest.approx(exact[alpha, beta] / first, abs=1e-4)
 
 
-def test_a_linked_run_imports_no_more_than_its_ccsd_needs(monkeypatch):
+def test_a_linked_run_from_an_fcidump_imports_no_pyscf(monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
     write_fcidump(load_system("n2", SystemOptions()), Path("FCIDUMP"))
     finished = command("run", "FCIDUMP", "--steps=1", "--accuracy=1e-3", "--backend=cpu", "--json")
     assert summary(finished)["method"] == "linked"
     imported = {line.rpartition("|")[2].strip() for line in finished.stderr.splitlines()}
-    assert "pyscf.cc" in imported
-    assert not imported & {"pyscf.dft", "pyscf.pbc", "matplotlib", "gpuqmc._solver", "cupy"}
+    assert "gpuqmc._tables.ccsd" in imported
+    assert not imported & {"pyscf", "matplotlib", "gpuqmc._solver", "cupy"}
 
 
 def test_the_public_names():

@@ -18,7 +18,7 @@ from gpuqmc._dynamics.guides.linked_choice import amplitudes_of
 from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, LinkedShift
 from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._parallel.ranks import Ranks
-from gpuqmc._tables import ccsd
+from gpuqmc._tables.ccsd import solver
 from gpuqmc._tables.cluster import cluster_tables
 
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.4, -0.1, 4.0, 4.5  # there are hundreds of comparisons
@@ -27,8 +27,9 @@ TAU, SHIFT, THRESHOLD, SIGMAS = 0.4, -0.1, 4.0, 4.5  # there are hundreds of com
 @cache
 def solved(name):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ccsd, "TOLERANCE", 1e-9)
-        patch.setattr(ccsd, "MOST_CYCLES", 200)
+        patch.setattr(solver, "REAL", np.float64)
+        patch.setattr(solver, "TOLERANCE", 1e-9)
+        patch.setattr(solver, "MOST_CYCLES", 200)
         return amplitudes_of(cluster(name).system, Ranks())
 
 

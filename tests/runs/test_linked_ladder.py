@@ -14,7 +14,7 @@ from scipy.linalg import block_diag, expm
 import gpuqmc
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system
-from gpuqmc._tables import ccsd
+from gpuqmc._tables.ccsd import solver
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 QUIET = {"progress": False, "threads": 1, **small_rungs()}
@@ -187,7 +187,7 @@ def test_each_fallback_and_refusal_gives_its_reason(name):
 
 
 def test_ccsd_that_does_not_converge(monkeypatch):
-    monkeypatch.setattr(ccsd, "MOST_CYCLES", 2)
+    monkeypatch.setattr(solver, "MOST_CYCLES", 2)
     result = gpuqmc.run(solved("water"), accuracy=1e-3, steps=1, **QUIET)
     assert "CCSD has no solution" in result.to_dict()["method_reason"]
     with pytest.raises(gpuqmc.InputError, match="CCSD has no solution"):

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from molecules import WATER, mean_field, problem, roots
+from molecules import WATER, problem, roots
 from plans import small_rungs
-from pyscf import cc, gto
+from pyscf import gto
 
 import gpuqmc
 from gpuqmc import _deadline
@@ -23,7 +23,7 @@ from gpuqmc._options.outline import Outline
 from gpuqmc._runs import moving, session
 from gpuqmc._scf import stored_integrals
 from gpuqmc._statistics.bound import Rung
-from gpuqmc._tables import ccsd, model
+from gpuqmc._tables import model
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 QUIET = {"progress": False, "threads": 1}
@@ -257,17 +257,6 @@ def test_an_exact_solution_shows_saves_and_reports_what_it_has(clock, monkeypatc
     result = gpuqmc.resume("run.h5", checkpoint_seconds=60, **QUIET)
     assert (result.status, result.warnings) == ("exact", [])
     assert result.energy == pytest.approx(exact, abs=1e-7)
-
-
-@pytest.mark.parametrize("spin", [0, 2])
-def test_triples_in_small_blocks_are_pyscfs(monkeypatch, spin):
-    monkeypatch.setattr(ccsd, "LONG_TRIPLES", 0)
-    field = mean_field("C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42", spin)
-    result = gpuqmc.run(
-        field, method="linked", walkers=500, steps=1, spin=spin, multiplicity=spin + 1, **QUIET
-    )
-    expected = cc.CCSD(field).run()
-    assert result.ccsd_t_energy == pytest.approx(expected.e_tot + expected.ccsd_t(), abs=1e-4)
 
 
 @pytest.mark.parametrize("cartesian", [False, True])

@@ -8,6 +8,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._states.threads import survey_threads
 from gpuqmc._tables.ccsd import Amplitudes, solve_ccsd
 from gpuqmc._tables.ordering import occupations_of, occupied_first
 
@@ -15,7 +16,6 @@ from gpuqmc._tables.ordering import occupations_of, occupied_first
 LARGEST_AMPLITUDE = 0.4
 LARGEST_SURVEYED = 0.6  # a small CI overrates it
 LARGEST_TRIPLES = 0.2  # of CCSD's correlation energy
-MOST_UNRESTRICTED = 120  # orbitals: PySCF is given their integrals in a basis of twice the size
 WEAK = "the reference does not dominate"
 
 
@@ -28,8 +28,6 @@ def obstacle(system: System) -> str | None:
         return "the reference has open shells of both spins"
     if not fewer or len(more) == system.orbitals:
         return "one spin has no excitation"
-    if system.integrals.unrestricted and system.orbitals > MOST_UNRESTRICTED:
-        return f"there are over {MOST_UNRESTRICTED} unrestricted orbitals"
     return None
 
 
@@ -37,7 +35,8 @@ def amplitudes_of(system: System, ranks: Ranks) -> Amplitudes | str:
     """In the run's order of orbitals, or why there are none. Rank 0's count."""
     if cause := obstacle(system):
         return cause
-    found = ranks.on_root(lambda: solve_ccsd(occupied_first(system)[0], energy_scale(system)))
+    ordered = occupied_first(system)[0]
+    found = ranks.on_root(lambda: solve_ccsd(ordered, energy_scale(system), survey_threads()))
     if not ranks.gather_numbers([found is not None])[0][0]:
         return "CCSD has no solution near the reference"
     holes = sum(system.electrons)
