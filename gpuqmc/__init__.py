@@ -13,6 +13,7 @@ __all__ = [
     "RunError",
     "Scan",
     "analyse",
+    "combine",
     "curve",
     "info",
     "reaction",
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from gpuqmc._api import analyse, curve, info, reaction, resume, run, scan
     from gpuqmc._errors import InputError, RunError
     from gpuqmc._report.curve_result import Curve
-    from gpuqmc._report.difference import Difference
+    from gpuqmc._report.difference import Difference, combine
     from gpuqmc._report.reaction_result import Reaction
     from gpuqmc._report.result import Result
     from gpuqmc._report.scan_result import Scan
@@ -41,6 +42,7 @@ else:
         "Result": "_report.result",
         "RunError": "_errors",
         "Scan": "_report.scan_result",
+        "combine": "_report.difference",
     }
 
     def __getattr__(name: str) -> object:

@@ -127,7 +127,8 @@ class State:
     has_begun: bool = True  # False while it has no walkers, and no exact solution
     upper_bound: float | None = None  # the energy of an exact solution that has not ended
     exact_energy: float | None = None  # set instead of stepping, for a small space
-    ccsd_t: float | None = None  # the energy of CCSD(T), if the reference dominates
+    ccsd_t: float | None = None  # the energy of CCSD(T), in the user's reference and orbitals
+    has_tried_ccsd_t: bool = False  # if not, it may be found later from the stored system
     notes: list[str] = field(default_factory=list)  # the first state has the run's
     climb: Climb | None = None
     # In a run of several states: which one this is, and its first overlap with its trial function.

@@ -12,7 +12,7 @@ from gpuqmc._hamiltonian.origin import CUSTOM, GHOST
 Provenance = Mapping[str, Any]
 Terms = Sequence[tuple[float, Provenance]]
 
-_ON_PURPOSE = "If that is meant, as in a composite scheme, combine the `energy` values yourself"
+_ON_PURPOSE = "If that is meant, as in a composite scheme, add the results with gpuqmc.combine"
 
 
 def _net(terms: Terms, count: Callable[[Provenance], float]) -> float:
@@ -34,6 +34,10 @@ def _centres(each: Provenance) -> list[str]:
 
 def _nuclei(each: Provenance) -> list[str]:
     return [atom[0] for atom in each["geometry"] if not atom[0].startswith(GHOST)]
+
+
+def _spelt(basis: str) -> str:
+    return re.sub("[-_ ]", "", basis)
 
 
 def _potentials(element: str, *both: Provenance) -> list[str]:
@@ -62,7 +66,7 @@ def _refuse_other_bases(terms: Terms) -> None:
         for element in sorted((one["basis"] or {}).keys() & (other["basis"] or {}).keys()):
             ours, theirs = one["basis"][element], other["basis"][element]
             cause = None
-            if re.sub("[-_ ]", "", ours) != re.sub("[-_ ]", "", theirs):
+            if _spelt(ours) != _spelt(theirs):
                 cause = f"the bases do not match: {element} has {ours} in {one['system']}"
             elif element in _nuclei(one) and element in _nuclei(other):
                 ours, theirs = ((each["ecp"] or {}).get(element, 0) for each in (one, other))
@@ -90,30 +94,46 @@ def _refuse_unequal(terms: Terms, key: str, what: str, counted: str) -> None:
         )
 
 
-def _doubts_of_molecules(terms: Terms) -> list[str]:
-    atoms = _left_over(terms, _nuclei)
-    if atoms.keys() <= {"H"}:  # which has no core, and leaves as a bare proton
+def _refuse_other_spaces(terms: Terms) -> None:
+    if all(each["geometry"] for _, each in terms):
+        atoms = _left_over(terms, _nuclei)
+        has_one_core = atoms.keys() <= {"H"}  # which has no core, and leaves as a bare proton
+        has_one_space = not atoms and not _left_over(terms, _centres)
+    else:
+        has_one_space = _is_one_file(terms)
+        has_one_core = has_one_space and all(each["frozen"] is not None for _, each in terms)
+    if has_one_core:  # an old run file has no count
         _refuse_unequal(terms, "frozen", "frozen shells", "frozen orbitals")
-    if not atoms and not _left_over(terms, _centres):
+    if has_one_space:
         _refuse_unequal(terms, "orbitals", "orbital spaces", "correlated orbitals")
+
+
+def _is_one_file(terms: Terms) -> bool:
+    """Without atoms, only the states of one file, or of one run, are known to be comparable."""
+    return not _left_over(terms, lambda each: [each["sha256"] or repr(each)])
+
+
+def _bases(each: Provenance) -> list[str]:
+    basis = each["basis"] or {}
+    return [f"{atom} in {_spelt(basis[atom])}" for atom in _nuclei(each) if atom in basis]
+
+
+def _doubts_of_molecules(terms: Terms) -> list[str]:
     doubts = []
-    if atoms:
-        listed = ", ".join(f"{count:+g} {element}" for element, count in atoms.items())
-        doubts.append(f"The atoms do not balance: the sum has {listed}.")
+    for what, kinds in (("atoms", _nuclei), ("bases", _bases)):
+        if left := _left_over(terms, kinds):
+            listed = ", ".join(f"{count:+g} {kind}" for kind, count in left.items())
+            doubts.append(f"The {what} do not balance: the sum has {listed}.")
+        if left or not all(each["basis"] for _, each in terms):
+            break
     if charge := _net(terms, lambda each: each["charge"]):
         doubts.append(f"The charge does not balance: the sum has {charge:+g}.")
     return doubts
 
 
 def _doubts_of_integrals(terms: Terms) -> list[str]:
-    """Without atoms, only the states of one file, or of one run, are known to be comparable."""
-    is_one_file = not _left_over(terms, lambda each: [each["sha256"] or repr(each)])
     doubts = []
-    if is_one_file:
-        if all(each["frozen"] is not None for _, each in terms):  # an old run file has no count
-            _refuse_unequal(terms, "frozen", "frozen shells", "frozen orbitals")
-        _refuse_unequal(terms, "orbitals", "orbital spaces", "correlated orbitals")
-    else:
+    if not _is_one_file(terms):
         unknown = next(each["system"] for _, each in terms if not each["geometry"])
         doubts.append(
             f"{unknown} names no atoms, so nothing checks that the bases and frozen shells match."
@@ -125,10 +145,32 @@ def _doubts_of_integrals(terms: Terms) -> list[str]:
     return doubts
 
 
-def check_comparable(terms: Terms) -> list[str]:
-    """Refuses energies of different models. Returns warnings on what does not balance."""
+def _refuse_other_models(terms: Terms) -> list[str]:
     _refuse_other_bases(terms)
     doubts = _compare_hamiltonians(terms)
+    _refuse_other_spaces(terms)
+    return doubts
+
+
+def _imbalance(terms: Terms) -> list[str]:
+    has_atoms = all(each["geometry"] for _, each in terms)
+    return (_doubts_of_molecules if has_atoms else _doubts_of_integrals)(terms)
+
+
+def check_comparable(terms: Terms) -> list[str]:
+    """Refuses energies of different models. Returns warnings on what does not balance."""
+    return _refuse_other_models(terms) + _imbalance(terms)
+
+
+def check_sum(terms: Terms, mixed: Sequence[bool], has_constant: bool) -> list[str]:
+    """As `check_comparable`, but the models of the terms that are `mixed` may differ.
+
+    A composite energy of one species is no reaction, so nothing in it has to balance.
+    """
+    doubts = _refuse_other_models([t for t, free in zip(terms, mixed, strict=True) if not free])
+    species = {(*sorted(_nuclei(each)), each["charge"]) for _, each in terms if each["geometry"]}
     if all(each["geometry"] for _, each in terms):
-        return doubts + _doubts_of_molecules(terms)
-    return doubts + _doubts_of_integrals(terms)
+        is_composite = len(species) == 1 and (any(mixed) or has_constant)
+    else:
+        is_composite = any(mixed) or (has_constant and len(terms) == 1)
+    return doubts if is_composite else doubts + _imbalance(terms)

@@ -1,10 +1,13 @@
 """The numbers of a result: its energies, its states and their properties."""
 
+import math
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from gpuqmc._errors import InputError
 from gpuqmc._options.parsers import count as whole_number
 from gpuqmc._options.units import PER_HARTREE
 from gpuqmc._report.accuracy import pt2_energy_of
@@ -12,6 +15,7 @@ from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated, sa
 from gpuqmc._report.result_warnings import warnings_of
 from gpuqmc._report.state_energies import bound_of, energy_of, excitation, uncertainty_of
 from gpuqmc._report.transitions import Transition
+from gpuqmc._runs.ccsd_t import ccsd_t_afterwards, has_no_triples, is_quick
 from gpuqmc._runs.provenance import provenance_of
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics.estimate import Estimate, estimate
@@ -36,6 +40,9 @@ class Findings:
         exact = state.exact_energy
         self.energy: float = energies[number][0]
         self.error: float = energies[number][1]
+        # Whether it is the state that the reference leads, or one that is degenerate with that.
+        noise = 3 * math.hypot(self.error, energies[0][1]) + 1e-7
+        self._is_first = number == 0 or abs(self.energy - energies[0][0]) < noise
         self.uncertainty: float | None = uncertainty_of(snapshot)
         gap = excitation(parts, estimates, number, self._numbers[0])
         self.excitation_energy: float = gap.energy
@@ -58,7 +65,6 @@ class Findings:
         self.spin_square: float | None = facts.spin_square
         self.irrep: str | int | None = facts.irrep
         self.reference_energy: float = facts.reference_energy
-        self.ccsd_t_energy: float | None = state.ccsd_t
         self.steps: int = state.step
         self.walkers: float = sum(state.populations) / len(state.populations)
         self.determinants: int = facts.determinants[0]
@@ -85,6 +91,40 @@ class Findings:
         `hardware`. The manual lists them all.
         """
         return provenance_of(self._run)
+
+    @property
+    def ccsd_t_energy(self) -> float | None:
+        """The energy of CCSD(T) in the same orbitals, in hartree.
+
+        It is None for an excited state, where the reference does not lead the state or has open
+        shells of both spins, and where CCSD does not converge. If the run did not compute it, it
+        is computed now from the run's integrals.
+
+        Raises:
+            InputError: If that needs a run file which is no longer there.
+        """
+        return self._ccsd_t(may_be_slow=True)
+
+    @cached_property
+    def _later_ccsd_t(self) -> float | None:
+        return ccsd_t_afterwards(self._run)
+
+    def _ccsd_t(self, may_be_slow: bool) -> float | None:
+        """A report does not wait long for it, and does not fail for the lack of it."""
+        state, orbitals, electrons = self._run.state, self._facts.orbitals, self._facts.electrons
+        if not self._is_first:
+            return None
+        if state.exact_energy is not None and has_no_triples(orbitals, electrons):
+            return self.energy
+        if self.multiplicity not in (None, abs(electrons[0] - electrons[1]) + 1):
+            return None
+        if state.ccsd_t is not None or state.has_tried_ccsd_t or not state.has_begun:
+            return state.ccsd_t
+        if may_be_slow or "_later_ccsd_t" in vars(self):
+            return self._later_ccsd_t
+        with suppress(InputError):
+            return self._later_ccsd_t if is_quick(orbitals, electrons) else None
+        return None
 
     def _sibling(self, root: int) -> Self:
         return type(self)(self._run, root)

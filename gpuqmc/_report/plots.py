@@ -30,7 +30,6 @@ class Drawn(Protocol):
     uncertainty: float | None
     excitation_energy: float
     excitation_error: float
-    ccsd_t_energy: float | None
     multiplicity: int | None
     irrep: str | int | None
     status: str
@@ -40,6 +39,8 @@ class Drawn(Protocol):
 
     @property
     def states(self) -> Sequence["Drawn"]: ...
+
+    def _ccsd_t(self, may_be_slow: bool) -> float | None: ...
 
     def leading_determinants(self, count: int) -> Sequence[tuple[Any, Any, float]]: ...
 
@@ -216,7 +217,7 @@ def run_figure(result: Drawn) -> Figure:
     _population(population, snapshot.history, snapshot.state.scheme.replicas)
     bounds = climb.bounds() if (climb := snapshot.state.climb) else []
     if bounds:
-        _ladder(reblocking, bounds, result.ccsd_t_energy)
+        _ladder(reblocking, bounds, result._ccsd_t(may_be_slow=False))
     else:
         _reblocking(reblocking, estimate)
     if linked := [bound.rung for bound in bounds if isinstance(bound.rung, LinkedRung)]:

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from gpuqmc._report.accuracy import millihartree
-from gpuqmc._report.difference import Difference, Term
+from gpuqmc._report.difference import Difference
 from gpuqmc._report.formats import resume_command
 from gpuqmc._report.result import Result
+from gpuqmc._report.terms import Term
 
 STOPPED = ("interrupted", "out of time", "running")
 
@@ -24,7 +25,7 @@ class Reaction(Difference[Result]):
     """A weighted sum of species that was run to an accuracy as a whole. `reaction` returns one.
 
     It is a `Difference`, so it also has `energy`, `error` and `uncertainty` in hartree, `terms`,
-    `warnings` and `in_unit`. Its energy is NaN until every species has one.
+    `warnings`, `in_unit` and `beyond_ccsd_t`. Its energy is NaN until every species has one.
 
     Attributes:
         species: The `Result` of each species that has begun, by name.
@@ -78,11 +79,12 @@ class Reaction(Difference[Result]):
         own = {name: getattr(self, name) for name in ("accuracy", "converged", "status")}
         return own | {"output": self._output} | super().to_dict()
 
+    def _verdict(self) -> str:
+        verdict = ": converged" if self.converged else ": not converged"
+        return verdict if self.accuracy and self.uncertainty else ""
+
     def _rows(self) -> list[tuple[str, str]]:
         rows = super()._rows()
-        if self.accuracy and self.uncertainty:
-            verdict = "converged" if self.converged else "not converged"
-            rows[-1] = (rows[-1][0], f"{rows[-1][1]}: {verdict}")
         if self._output:
             rows.append(("Folder", self._output))
             if self.status in ("interrupted", "out of time", "unfinished"):

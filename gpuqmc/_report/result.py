@@ -9,12 +9,13 @@ import numpy as np
 
 from gpuqmc._errors import InputError
 from gpuqmc._options.parsers import count as whole_number
-from gpuqmc._report.difference import Summable, Term
+from gpuqmc._report.difference import Summable
 from gpuqmc._report.exports import write_table
 from gpuqmc._report.findings import Findings
 from gpuqmc._report.picture_file import saved
 from gpuqmc._report.result_json import result_summary
 from gpuqmc._report.result_table import in_brief, summary_rows
+from gpuqmc._report.terms import Constant, Term
 from gpuqmc._report.trexio_file import write_trexio
 from gpuqmc._report.wave_function import WaveFunction, mean_determinants
 from gpuqmc._tables.ordering import determinant_of
@@ -29,8 +30,9 @@ class Result(Findings, Summable["Result"]):
     """The energy of one state, and how it was found. `run`, `resume` and `analyse` return one.
 
     The result that they return is that of the lowest state, and `states` has one for each. Results
-    can be added, subtracted and scaled, which gives a `Difference`. A result prints as a table.
-    Energies that are said to be in hartree are in the integrals' own unit, if that is another.
+    and plain numbers can be added, subtracted and scaled, which gives a `Difference`. A result
+    prints as a table. Energies that are said to be in hartree are in the integrals' own unit, if
+    that is another.
 
     Attributes:
         energy: The best estimate of the total energy, in hartree. It is NaN if the run stopped
@@ -52,8 +54,6 @@ class Result(Findings, Summable["Result"]):
             None. It is not measured on the walkers, as `density_matrices.spin_square` is.
         irrep: The name of the state's irrep, or its number as in an FCIDUMP, or None.
         reference_energy: The energy of the reference determinant, in hartree.
-        ccsd_t_energy: The energy of CCSD(T), in hartree, or None if it was not computed. That is
-            done only for a single state whose reference dominates.
         pt2_energy: On the selected ladder, the variational energy with its second-order
             correction, in hartree. Otherwise it is None.
         steps: The number of steps taken, growth included. An exact solution takes none.
@@ -77,7 +77,7 @@ class Result(Findings, Summable["Result"]):
         1 B1u 13.92 eV
     """
 
-    def _terms(self) -> list[Term["Result"]]:
+    def _terms(self) -> list[Term["Result"] | Constant]:
         return [Term(self._facts.system, 1.0, self)]
 
     def leading_determinants(

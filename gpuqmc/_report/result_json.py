@@ -3,6 +3,7 @@
 from typing import Any
 
 from gpuqmc._report.accuracy import rung_summary
+from gpuqmc._report.difference import Energy
 from gpuqmc._report.findings import Findings
 from gpuqmc._report.formats import finite
 from gpuqmc._statistics.reblocking import reblock
@@ -11,12 +12,16 @@ from gpuqmc._statistics.reblocking import reblock
 def result_summary(result: Findings) -> dict[str, Any]:
     rows, settings = result._estimate.rows, result._run.settings
     on_reference = reblock(rows["reference_numerator"], rows["reference_denominator"])
+    ccsd_t, beyond = result._ccsd_t(may_be_slow=False), None
+    if ccsd_t is not None:
+        beyond = Energy(result.energy - ccsd_t, result.error, result.uncertainty)._plain()
     summary: dict[str, Any] = {
         "energy": finite(result.energy),
         "error": finite(result.error),
         "uncertainty": result.uncertainty,
         "pt2_energy": result.pt2_energy,
-        "ccsd_t_energy": result.ccsd_t_energy,
+        "ccsd_t_energy": ccsd_t,
+        "beyond_ccsd_t": beyond,
         "multiplicity": result.multiplicity,
         "spin_square": result.spin_square,
         "irrep": result.irrep,

@@ -86,11 +86,15 @@ def summary_rows(result: Findings) -> list[tuple[str, str]]:
         ("Correlation", _in_hartree(result, result.energy - result.reference_energy)),
         ("Reference", f"{result.reference_energy:.8f} Ha, orbitals {facts.reference}"),
     ]
-    if result.ccsd_t_energy is not None:
-        text = f"{result.ccsd_t_energy:.6f} Ha"
-        if math.isfinite(above := 1e3 * (result.ccsd_t_energy - result.energy)):
+    if (ccsd_t := result._ccsd_t(may_be_slow=False)) is not None:
+        text = f"{ccsd_t:.6f} Ha"
+        if math.isfinite(above := 1e3 * (ccsd_t - result.energy)):
             text += f", {abs(above):.1f} mHa {'above' if above > 0 else 'below'} the energy"
         rows.append(("CCSD(T)", text))
+        if math.isfinite(above):
+            beyond = with_error(-above, 1e3 * result.error) if result.error else f"{-above:.3f}"
+            same_bound = ", with the same bound" * bool(result.uncertainty)
+            rows.append(("Beyond (T)", f"{beyond} mHa{same_bound}"))
     if result._run.excited:
         rows += [(f"State {k}", _state_in_words(each)) for k, each in enumerate(result.states)]
     if result.status == "exact":

@@ -8,10 +8,8 @@ from dataclasses import asdict, dataclass, replace
 from gpuqmc._backends import machine
 from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import SPIN_PENALTY, for_ladder
-from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import (
-    amplitudes_of,
     guide_for_ladder,
     objection,
     required_guide,
@@ -235,14 +233,3 @@ def guided(plan: Plan, ranks: Ranks) -> Plan:
     if 0 < system.integrals.spin_penalty < 1.01 * SPIN_PENALTY * energy_scale(system):
         system = system.with_spin_penalty(0.0)
     return replace(plan, system=system, guide=found)
-
-
-def ccsd_t_beside(plan: Plan, ranks: Ranks) -> float | None:
-    """For an exact solution to be compared with, where a ladder would have had it."""
-    system, settings = plan.system, plan.settings
-    is_wanted = plan.scheme.exact and settings.accuracy and settings.states == 1
-    if not is_wanted or sum(system.electrons) <= 2 or objection(system):
-        return None
-    if isinstance(found := amplitudes_of(system, ranks), str):
-        return None
-    return plan.energy_of(ClusterGuide(found))

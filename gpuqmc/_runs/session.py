@@ -24,12 +24,13 @@ from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
 from gpuqmc._runs import resuming
+from gpuqmc._runs.ccsd_t import ccsd_t_beside
 from gpuqmc._runs.checkpoints import Output
 from gpuqmc._runs.choose_backend import choose_backend
 from gpuqmc._runs.driver import Driver, SlowLadderError
 from gpuqmc._runs.memory import require_fit
 from gpuqmc._runs.moving import Mover, first_backend
-from gpuqmc._runs.plan import Plan, ccsd_t_beside, guided, ladder_plan, shared_plan
+from gpuqmc._runs.plan import Plan, guided, ladder_plan, shared_plan
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch, Watcher
@@ -162,9 +163,9 @@ def _begin(
     """If the time runs out before the first step, the plan is saved with any guide that it has."""
     try:
         with surveying_on(plan.settings.threads or ranks.threads()):
-            ccsd_t = ccsd_t_beside(plan, ranks)
-            run = build(plan, ranks)
-        plan, run.first.state.ccsd_t = Plan.of(run), ccsd_t
+            asked, run = plan, build(plan, ranks)
+            plan, state = Plan.of(run), run.first.state
+            state.ccsd_t, state.has_tried_ccsd_t = ccsd_t_beside(asked, plan.guide, ranks)
         with _stoppable_on(ranks):
             starts.start(run, aim)
     except OutOfTimeError:
@@ -174,7 +175,9 @@ def _begin(
             starts.wait(run, aim)
             run.first.state.ccsd_t = plan.energy_of(plan.guide) if plan.guide else None
             return Driver(run, clock, output, Watcher()).save("out of time")
-    return drive(run, clock, output, watch)
+    ended = drive(run, clock, output, watch)
+    is_settled = ended.state.has_tried_ccsd_t or plan.settings.output
+    return ended if is_settled else replace(ended, system=asked.system)
 
 
 def run_new(

@@ -75,6 +75,7 @@ class Snapshot:
     facts: Facts
     arrays: dict[str, Arrays]  # of each part that is reported, by its group in a run file
     excited: tuple["Snapshot", ...] = ()  # the first state's holds the others'
+    system: System | None = None  # only if CCSD(T) may yet need it, and no run file has it
 
     def with_status(self, status: str) -> "Snapshot":
         excited = tuple(each.with_status(status) for each in self.excited)

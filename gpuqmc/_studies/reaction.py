@@ -12,9 +12,9 @@ from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.load import load_system
 from gpuqmc._report.accuracy import millihartree
 from gpuqmc._report.comparable import check_comparable
-from gpuqmc._report.difference import Term
 from gpuqmc._report.reaction_result import STOPPED, Reaction
 from gpuqmc._report.result import Result
+from gpuqmc._report.terms import Term
 from gpuqmc._runs import session
 from gpuqmc._runs.description import describe
 from gpuqmc._runs.run_file import is_run_file

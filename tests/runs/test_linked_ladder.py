@@ -179,7 +179,9 @@ FALLBACKS = {
 def test_each_fallback_and_refusal_gives_its_reason(name):
     source, options, reason, refusal = FALLBACKS[name]
     result = gpuqmc.run(source(), accuracy=1e-3, steps=1, **options, **QUIET)
-    assert result.to_dict()["method"] != "linked" and result.ccsd_t_energy is None
+    assert result.to_dict()["method"] != "linked"
+    has_none = name in ("open-shell singlet", "complex orbitals")
+    assert (result.ccsd_t_energy is None) == has_none
     assert reason in result.to_dict()["method_reason"] and reason in repr(result)
     if refusal:
         with pytest.raises(gpuqmc.InputError, match=refusal):

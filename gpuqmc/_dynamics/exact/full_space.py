@@ -115,8 +115,6 @@ def conclude(run: Run, energy: float) -> None:
     """Of a run of one state."""
     state = run.first.state
     state.exact_energy, state.upper_bound, state.has_begun = energy, None, True
-    if run.settings.accuracy and sum(run.system.electrons) <= 2:  # CCSD is exact
-        state.ccsd_t = energy
 
 
 def hold(

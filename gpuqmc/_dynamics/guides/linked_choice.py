@@ -17,6 +17,7 @@ LARGEST_AMPLITUDE = 0.4
 LARGEST_SURVEYED = 0.6  # a small CI overrates it
 LARGEST_TRIPLES = 0.2  # of CCSD's correlation energy
 WEAK = "the reference does not dominate"
+ONE_SPIN = "one spin has no excitation"
 
 
 def obstacle(system: System) -> str | None:
@@ -27,7 +28,7 @@ def obstacle(system: System) -> str | None:
     if not fewer <= more or system.parity < 0:
         return "the reference has open shells of both spins"
     if not fewer or len(more) == system.orbitals:
-        return "one spin has no excitation"
+        return ONE_SPIN
     return None
 
 
