@@ -130,6 +130,9 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     analyse.add_argument(
         "--trexio", metavar="FILE", help="write it and any density matrices to a new TREXIO file"
     )
+    analyse.add_argument(
+        "--ccsd-t", action="store_true", help="compute any CCSD(T) that is missing, however slow"
+    )
     plot = command("plot", "draw a run, scan or curve", file="a run file, or a folder")
     plot.add_argument(
         "--output", metavar="FILE", help="the picture: .png, .pdf or .svg (default: beside it)"

@@ -1,6 +1,6 @@
 """The commands. Each returns what `--json` prints, and the same for a reader."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -45,6 +45,14 @@ def _stored(folder: Path) -> Scan | Reaction | Curve:
     return Scan(rungs, ScanCall(None).tolerance, unread)
 
 
+def _results_in(found: Result | Scan | Reaction | Curve) -> Iterable[Result]:
+    if isinstance(found, Scan):
+        return [result for rungs in found.results.values() for result in rungs.values()]
+    if isinstance(found, Reaction):
+        return found.species.values()
+    return found.points if isinstance(found, Curve) else [found]
+
+
 def run(system: str, **options: Any) -> Outcome:
     ranks = find_ranks()
     with ranks.failing_together():
@@ -75,17 +83,19 @@ def analyse(
     csv: str | None = None,
     wave_function: str | None = None,
     trexio: str | None = None,
+    ccsd_t: bool = False,
     overwrite: bool = False,
 ) -> Outcome:
-    if Path(file).is_dir():
-        found = _stored(Path(file))
-        if csv and isinstance(found, Curve) and not (wave_function or trexio):
-            found.to_csv(csv, overwrite)
+    result = _stored(Path(file)) if Path(file).is_dir() else _api.analyse(file)
+    for each in _results_in(result) if ccsd_t else ():
+        each._ccsd_t(may_be_slow=True)  # which the report then has
+    if not isinstance(result, Result):
+        if csv and isinstance(result, Curve) and not (wave_function or trexio):
+            result.to_csv(csv, overwrite)
         elif csv or wave_function or trexio:
             flag = "--wave-function" if wave_function else "--trexio" if trexio else "--csv"
             raise InputError(f"{file} is a folder: {flag} needs one of its run files")
-        return _reported(found)
-    result = _api.analyse(file)
+        return _reported(result)
     if csv:
         result.to_csv(csv, overwrite)
     if wave_function:

@@ -21,13 +21,14 @@ from gpuqmc._states.threads import survey_threads
 from gpuqmc._tables.ccsd import solve_ccsd
 from gpuqmc._tables.ordering import occupations_of, occupied_first
 
-QUICK = 2e9  # o^3 v^4, at which CCSD(T) takes about a second
+QUICK = 1e11  # o^3 n^4, at which CCSD(T) takes a few seconds
+FEWEST_FILLED = 8  # with fewer, the integrals are most of its cost
 # Of the largest coefficient. CCSD from a reference with less finds another state.
 LEAST_COEFFICIENT = 0.7
 
 
 def is_quick(orbitals: int, electrons: Sequence[int]) -> bool:
-    return max(electrons) ** 3 * (orbitals - max(electrons)) ** 4 < QUICK
+    return max(*electrons, FEWEST_FILLED) ** 3 * orbitals**4 < QUICK
 
 
 def has_no_triples(orbitals: int, electrons: Sequence[int]) -> bool:
@@ -81,9 +82,9 @@ def _is_same_run(stored: Snapshot, run: Snapshot) -> bool:
     ) and stored.history[: len(run.history)].tobytes() == run.history.tobytes()
 
 
-def _stored_system(run: Snapshot) -> System:
+def _kept_system(run: Snapshot) -> System | None:
     if not run.settings.output:
-        raise InputError("CCSD(T) needs this run's integrals, which were not kept: give an output")
+        return run.system
     with RunFile.open(Path(run.settings.output).expanduser()) as file:
         if not _is_same_run(file.snapshot(), run):
             raise InputError(f"CCSD(T) needs this run's integrals, and {file.path} has another's")
@@ -91,6 +92,7 @@ def _stored_system(run: Snapshot) -> System:
 
 
 def ccsd_t_afterwards(run: Snapshot) -> float | None:
-    """For a run that did not try it, from the integrals that it has kept."""
+    """For a run that did not try it, from any integrals that it has kept."""
     with unlimited(), naming_memory():
-        return _solved(surveyed(run.system or _stored_system(run), run), Ranks())
+        system = _kept_system(run)
+        return _solved(surveyed(system, run), Ranks()) if system else None

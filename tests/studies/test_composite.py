@@ -15,6 +15,7 @@ from plans import small_rungs
 from pyscf import cc, gto, mcscf, scf
 
 import gpuqmc
+from gpuqmc._cli.main import main
 from gpuqmc._runs import ccsd_t
 from gpuqmc._runs.run_file import RunFile
 
@@ -103,7 +104,7 @@ def test_ccsd_t_of_another_state_is_not_given():
     assert solved(WATER, reference="1-4,6").ccsd_t_energy is None  # a double excitation
 
 
-def test_a_slow_ccsd_t_waits_until_it_is_asked_for(in_tmp, monkeypatch):
+def test_a_slow_ccsd_t_waits_until_it_is_asked_for(in_tmp, monkeypatch, capsys):
     monkeypatch.setattr(ccsd_t, "QUICK", 0)
     options = {"basis": "sto-3g", **FEW_WALKERS, **QUIET}
     kept, saved = (gpuqmc.run(xyz(WATER), output=name, **options) for name in (None, "run.h5"))
@@ -113,6 +114,9 @@ def test_a_slow_ccsd_t_waits_until_it_is_asked_for(in_tmp, monkeypatch):
             ccsd_t_energy(WATER), abs=CONVERGED
         )
         assert "Beyond (T)" in repr(result)
+    for flags in [], ["--ccsd-t"]:
+        assert main(["analyse", "run.h5", *flags]) == 0
+        assert ("Beyond (T)" in capsys.readouterr().out) == bool(flags)
     gpuqmc.run(xyz(LIH), output="run.h5", overwrite=True, **options)
     with pytest.raises(gpuqmc.InputError, match=r"run\.h5 has another's"):
         _ = saved.beyond_ccsd_t
