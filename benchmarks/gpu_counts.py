@@ -116,7 +116,8 @@ def of_stored_run(path: Path, steps: int) -> dict[str, Any]:
         stored = file.snapshot()
         settings = replace(stored.settings, backend="cpu", threads=1)
         run = session.build(
-            Plan(file.system(), settings, stored.state.scheme, file.guide()), Ranks()
+            Plan(system := file.system(), settings, stored.state.scheme, file.guide(system)),
+            Ranks(),
         )
         file.restore(run, stored)
     return {path.stem: counted(run, steps)}

@@ -9,14 +9,32 @@ namespace gpuqmc {
 constexpr int kReference = 0, kDoubles = 2, kTriples = 3, kQuadruples = 4;  // up to kMostLevel
 
 template <int W>
-KERNEL_FN int class_of(const Context& c, const Bits<W>& bits) {
-  const auto* references = reinterpret_cast<const Bits<W>*>(c.references.bits);
-  int level = kMostLevel;
+KERNEL_FN const Bits<W>& reference_at(const Context& c, int number) {
+  return reinterpret_cast<const Bits<W>*>(c.references.bits)[number];
+}
+
+// Calls visit(reference, is_partner, level) with a row's level from each, and from its partner.
+template <int W, class Visit>
+KERNEL_FN void for_each_reference(const Context& c, const Bits<W>& bits, Visit visit) {
   UNROLL(1)
   for (int k = 0; k < c.references.count; ++k) {
-    level = smaller(level, excitation_level(references[k], bits));
-    if (parity(c.space)) level = smaller(level, excitation_level(partner_of(references[k]), bits));
+    const Bits<W>& reference = reference_at<W>(c, k);
+    UNROLL(1)
+    for (int side = 0, sides = 1 + has_partner(c.space, reference); side < sides; ++side)
+      visit(k, side == 1, excitation_level(side ? partner_of(reference) : reference, bits));
   }
+}
+
+template <int W>
+KERNEL_FN int level_of(const Context& c, const Bits<W>& bits) {
+  int nearest = kMostLevel;
+  for_each_reference(c, bits, [&](int, bool, int level) { nearest = smaller(nearest, level); });
+  return nearest;
+}
+
+template <int W>
+KERNEL_FN int class_of(const Context& c, const Bits<W>& bits) {
+  const int level = level_of(c, bits);
   return level ? larger(level, kDoubles) : kReference;
 }
 

@@ -1,17 +1,17 @@
-// The coefficient of any determinant in a coupled-cluster guess at the wave function,
-// Phi = (1 + T1 + T3) exp(T2) |0>. T3 is from second order, as in CCSD(T), and is never stored.
+// The coefficient of any determinant in the part of the guide that one reference makes,
+// (1 + T1 + T3) exp(T2) |I>. T3 is from second order, as in CCSD(T), and is never stored.
 //
 // The reference's filled orbitals are numbered in order, alpha first, and so are its empty ones.
 #pragma once
 
+#include "classes.h"
 #include "random.h"
-#include "spin_pairs.h"
 
 namespace gpuqmc {
 
 // The holes and particles of a determinant, each ascending.
 struct Excitor {
-  int level;
+  int reference, level;
   int holes[kMostLevel], particles[kMostLevel];
 };
 
@@ -51,11 +51,20 @@ KERNEL_FN float excitor_of(const Space& space, const Bits<W>& reference, Bits<W>
 }
 
 // A pair's spin and irrep, above its place among the doubles.
-KERNEL_FN u32 hole_pair(const Context& c, int i, int j) {
-  return c.cluster.hole_pairs[pair_number(i, j)];
+KERNEL_FN const u32* hole_pairs(const Context& c, const Excitor& x) {
+  return c.cluster.hole_pairs + x.reference * pair_number(0, electrons(c.space));
 }
-KERNEL_FN u32 particle_pair(const Context& c, int a, int b) {
-  return c.cluster.particle_pairs[pair_number(a, b)];
+KERNEL_FN const u32* particle_pairs(const Context& c, const Excitor& x) {
+  return c.cluster.particle_pairs + x.reference * pair_number(0, virtuals(c.space));
+}
+KERNEL_FN u32 hole_pair(const Context& c, const Excitor& x, int i, int j) {
+  return hole_pairs(c, x)[pair_number(i, j)];
+}
+KERNEL_FN u32 particle_pair(const Context& c, const Excitor& x, int a, int b) {
+  return particle_pairs(c, x)[pair_number(a, b)];
+}
+KERNEL_FN const float* singles(const Context& c, const Excitor& x) {
+  return c.cluster.singles + x.reference * electrons(c.space) * virtuals(c.space);
 }
 
 // The table keeps only what symmetry allows, so that it stays in the cache. Its first entry is 0.
@@ -67,10 +76,10 @@ KERNEL_FN float double_amplitude(const Context& c, u32 ij, u32 ab) {
 // T2^2 / 2: the 18 ways to part a quadruple into two doubles.
 KERNEL_FN float quadruple_amplitude(const Context& c, const Excitor& x) {
   const int *h = x.holes, *p = x.particles;
-  const auto of = [&](int a, int b) { return particle_pair(c, p[a], p[b]); };
+  const auto of = [&](int a, int b) { return particle_pair(c, x, p[a], p[b]); };
   const u32 ab[] = {of(0, 1), of(0, 2), of(0, 3)}, cd[] = {of(2, 3), of(1, 3), of(1, 2)};
   const auto with_holes = [&](int j, int k, int l) {
-    const u32 ij = hole_pair(c, h[0], j), kl = hole_pair(c, k, l);
+    const u32 ij = hole_pair(c, x, h[0], j), kl = hole_pair(c, x, k, l);
     const auto both = [&](int m) {
       return double_amplitude(c, ij, ab[m]) * double_amplitude(c, kl, cd[m]) +
              double_amplitude(c, ij, cd[m]) * double_amplitude(c, kl, ab[m]);
@@ -105,7 +114,11 @@ struct Parting {
 template <class Visit>
 KERNEL_FN void for_each_parting(const Context& c, const Excitor& x, Visit visit) {
   const int particles = virtuals(c.space);
-  const i64 width = c.cluster.width;
+  const i64 width = c.cluster.width, holes = electrons(c.space);
+  const float* two_holes =
+      c.cluster.two_holes + x.reference * (holes * (holes - 1) / 2) * particles * width;
+  const float* two_particles =
+      c.cluster.two_particles + x.reference * holes * pair_number(0, particles) * width;
   ROLLED_ON_GPU
   for (int m = 0; m < 3; ++m) {
     const int i = x.holes[m], jk = pair_number(x.holes[m == 0], x.holes[2 - (m == 2)]);
@@ -114,8 +127,8 @@ KERNEL_FN void for_each_parting(const Context& c, const Excitor& x, Visit visit)
       const int a = x.particles[n];
       const int bc = pair_number(x.particles[n == 0], x.particles[2 - (n == 2)]);
       visit(Parting{alternating(m + n), i * particles + a, jk, bc,
-                    c.cluster.two_holes + (jk * particles + a) * width,
-                    c.cluster.two_particles + (i * pair_number(0, particles) + bc) * width});
+                    two_holes + (jk * particles + a) * width,
+                    two_particles + (i * pair_number(0, particles) + bc) * width});
     }
   }
 }
@@ -123,14 +136,13 @@ KERNEL_FN void for_each_parting(const Context& c, const Excitor& x, Visit visit)
 // T3 + share T1 T2, where
 // (f_i + f_j + f_k - f_a - f_b - f_c) T3 = P(i/jk) P(a/bc) [t_jk^ae <ei||bc> - t_im^bc <ma||jk>].
 KERNEL_FN float triple_amplitude(const Context& c, const Excitor& x, float share) {
-  const Cluster& cluster = c.cluster;
+  const float* fock = c.cluster.fock + x.reference * 2 * orbitals(c.space);
   float connected = 0, products = 0, gap = 0;
-  for (int m = 0; m < 3; ++m)
-    gap += cluster.fock[electrons(c.space) + x.particles[m]] - cluster.fock[x.holes[m]];
+  for (int m = 0; m < 3; ++m) gap += fock[electrons(c.space) + x.particles[m]] - fock[x.holes[m]];
   for_each_parting(c, x, [&](const Parting& p) {
-    connected += p.sign * dot(p.two_holes, p.two_particles, cluster.width);
-    products += p.sign * cluster.singles[p.ia] *
-                double_amplitude(c, cluster.hole_pairs[p.jk], cluster.particle_pairs[p.bc]);
+    connected += p.sign * dot(p.two_holes, p.two_particles, c.cluster.width);
+    products += p.sign * singles(c, x)[p.ia] *
+                double_amplitude(c, hole_pairs(c, x)[p.jk], particle_pairs(c, x)[p.bc]);
   });
   return share * products - connected / gap;
 }
@@ -139,15 +151,16 @@ KERNEL_FN float triple_amplitude(const Context& c, const Excitor& x, float share
 // amplitude times the size to expect of the rest. In an even excitor it has the first hole.
 KERNEL_FN float draw_double(const Context& c, Excitor& x, u32 random) {
   const int level = x.level, firsts = level & 1 ? level - 1 : 1;
-  const float *of_hole = c.cluster.rarities, *of_particle = of_hole + electrons(c.space);
+  const float* of_hole = c.cluster.rarities + x.reference * 2 * orbitals(c.space);
+  const float* of_particle = of_hole + electrons(c.space);
   const auto for_each_double = [&](int i, int j, auto visit) {
-    const u32 ij = hole_pair(c, x.holes[i], x.holes[j]);
+    const u32 ij = hole_pair(c, x, x.holes[i], x.holes[j]);
     ROLLED_ON_GPU
     for (int b = 1; b < level; ++b) {
       ROLLED_ON_GPU
       for (int a = 0; a < b; ++a) {
         const int p = x.particles[a], q = x.particles[b];
-        const float t = double_amplitude(c, ij, particle_pair(c, p, q));
+        const float t = double_amplitude(c, ij, particle_pair(c, x, p, q));
         visit(a, b, t, magnitude(t) * (of_particle[p] * of_particle[q]));
       }
     }
@@ -177,7 +190,7 @@ KERNEL_FN float draw_double(const Context& c, Excitor& x, u32 random) {
   return alternating(i + j + a + b) * found;
 }
 
-// A row as factor times an excitor of at most four electrons, on average.
+// A determinant as factor times an excitor of at most four electrons, on average.
 struct Reduced {
   Excitor x;
   float factor;
@@ -185,10 +198,10 @@ struct Reduced {
 };
 
 template <int W>
-KERNEL_FN void reduce(const Context& c, const Bits<W>& bits, u32 random, Reduced& r) {
-  const auto& reference = *reinterpret_cast<const Bits<W>*>(c.cluster.reference);
-  r.factor =
-      excitor_of(c.space, reference, bits, r.x) * (has_partner(c.space, bits) ? 1.41421356f : 1.0f);
+KERNEL_FN void reduce(const Context& c, int reference, const Bits<W>& bits, float factor,
+                      u32 random, Reduced& r) {
+  r.x.reference = reference;
+  r.factor = factor * excitor_of(c.space, reference_at<W>(c, reference), bits, r.x);
   int drawn = 0;
   for (; r.factor != 0 && r.x.level > 4; random = (random ^ random >> 15) * 0x2C1B3C6Du) {
     r.factor *= c.cluster.scale * draw_double(c, r.x, random);
@@ -206,16 +219,8 @@ KERNEL_FN float coefficient_of(const Context& c, const Reduced& r) {
   if (x.level == 3) return r.factor * scale * triple_amplitude(c, x, r.share);
   if (x.level == 2)
     return r.factor * scale *
-           double_amplitude(c, hole_pair(c, h[0], h[1]), particle_pair(c, p[0], p[1]));
-  return x.level ? r.factor * c.cluster.singles[h[0] * virtuals(c.space) + p[0]] : r.factor;
-}
-
-// Phi on a row. Above quadruples it is right on average.
-template <int W>
-KERNEL_FN float cluster_coefficient(const Context& c, const Bits<W>& bits, u32 random) {
-  Reduced reduced;
-  reduce(c, bits, random, reduced);
-  return coefficient_of(c, reduced);
+           double_amplitude(c, hole_pair(c, x, h[0], h[1]), particle_pair(c, x, p[0], p[1]));
+  return x.level ? r.factor * singles(c, x)[h[0] * virtuals(c.space) + p[0]] : r.factor;
 }
 
 }  // namespace gpuqmc

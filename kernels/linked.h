@@ -26,11 +26,14 @@ KERNEL_FN float pace_of(const Context& c, float energy, i32 role) {
                           : 1 / (1 + death);
 }
 
-// A class's shift may be above 0, but it takes at most this share of a row's energy.
-constexpr float kMostShift = 0.5f;
+// A class's shift may be above 0, but it takes at most this share of a row's energy. And it stays
+// this far under that, scaled, as a row may be lower than an excited state's reference.
+constexpr float kMostShift = 0.5f, kLeastLinkedGap = 0.1f;
 
 KERNEL_FN float linked_shift(const Context& c, i32 energy, i32 role) {
-  return smaller(c.links.shifts[class_in(role)], kMostShift * in_hartree(c, energy));
+  const float own = in_hartree(c, energy);
+  const float most = smaller(kMostShift * own, own - kLeastLinkedGap / c.step.per_energy);
+  return smaller(c.links.shifts[class_in(role)], most);
 }
 
 struct Linked {

@@ -3,7 +3,7 @@
 // Phi is dear, so only a sample of them is weighed, with odds that follow a cheap score.
 #pragma once
 
-#include "cluster.h"
+#include "guide.h"
 #include "spawn.h"
 
 namespace gpuqmc {
@@ -24,21 +24,21 @@ KERNEL_FN int place_of_parents(int row_class) { return place_of_rise(row_class, 
 constexpr int kCostPlace = 0;
 constexpr float kUsualCost = 1, kHighCost = 3;
 
-// Where a rejected spawn is summed, and above that its thinning k: it stands for 2^k like it.
+// The class of a rejected spawn's parent, and above that its thinning k: it stands for 2^k like it.
 struct Link {
-  static constexpr int kPlaceBits = 7, kMostThinning = 7;
+  static constexpr int kMostThinning = 7;
 
   int code = 0;  // for a spawn that is not weighed
 
   KERNEL_FN bool is_weighed() const { return code != 0; }
-  KERNEL_FN int place() const { return code & ((1 << kPlaceBits) - 1); }
-  KERNEL_FN int thinning() const { return code >> kPlaceBits; }
-  KERNEL_FN int target_level() const {
-    return place() / kLinkKinds + place() % kLinkKinds - kMostRise;
+  KERNEL_FN int thinning() const { return code >> kClassBits; }
+  // Where it is summed.
+  KERNEL_FN int place(int target_level) const {
+    const int rise = target_level - class_in(code);
+    return place_of_rise(class_in(code), smaller(larger(rise, -kMostRise), kMostRise));
   }
 };
-static_assert(kLinkPlaces <= 1 << Link::kPlaceBits);
-static_assert(Link::kMostThinning < 1 << (kNoteBits - Link::kPlaceBits));
+static_assert(Link::kMostThinning < 1 << (kNoteBits - kClassBits));
 
 // A score is a logarithm to base 2, in eighths. A float's exponent and first digits give one.
 constexpr int kScoreBits = 3, kMantissaBits = 23, kExponentBias = 127;
@@ -48,42 +48,46 @@ KERNEL_FN int score_of(float x) {
          (kExponentBias << kScoreBits);
 }
 
-// The orbitals' part of the score of Phi on a determinant. Its level has the other part.
-KERNEL_FN int score_of(const Context& c, const u8* occupied) {
+// What a determinant's orbitals say of Phi on it, in one word: their score, above its holes in the
+// orbitals that every reference fills, above its electrons in those that none does. Links::scores
+// has each spin orbital's term of that word, then the word of no electrons, and then each level's
+// score.
+struct Prospect {
+  i32 word;
+
+  KERNEL_FN int score() const { return word >> 2 * kCountBits; }
+  KERNEL_FN int least_level() const {
+    constexpr int kMask = (1 << kCountBits) - 1;
+    return larger(word >> kCountBits & kMask, word & kMask);
+  }
+};
+
+KERNEL_FN Prospect prospect_of(const Context& c, const u8* occupied) {
   const i32 *alpha = c.links.scores, *beta = alpha + orbitals(c.space);
-  int score = 0;
-  for (int k = 0; k < alphas(c.space); ++k) score += alpha[occupied[k]];
-  for (int k = alphas(c.space); k < electrons(c.space); ++k) score += beta[occupied[k]];
-  return score;
+  u32 word = beta[orbitals(c.space)];
+  for (int k = 0; k < alphas(c.space); ++k) word += alpha[occupied[k]];
+  for (int k = alphas(c.space); k < electrons(c.space); ++k) word += beta[occupied[k]];
+  return {i32(word)};
 }
 
-KERNEL_FN int child_score(const Context& c, int parent_score, const Flips& flips, int level) {
+KERNEL_FN int child_score(const Context& c, Prospect parent, int row_class, const Flips& flips) {
   const i32* scores = c.links.scores;
-  return parent_score + scores[flips.a] - scores[flips.i] + scores[flips.b] - scores[flips.j] +
-         scores[2 * orbitals(c.space) + level];
-}
-
-// By how many levels an excitation takes its parent away from a reference.
-template <int W>
-KERNEL_FN int rise_of(const Bits<W>& reference, const Excitation& x) {
-  const int one = reference.holds(x.spin_i, x.i) - reference.holds(x.spin_i, x.a);
-  const int two = reference.holds(x.spin_j, x.j) - reference.holds(x.spin_j, x.b);
-  return one + !x.single() * two;
+  const Prospect child{i32(u32(parent.word) + scores[flips.a] - scores[flips.i] + scores[flips.b] -
+                           scores[flips.j])};
+  const int level = row_class + child.least_level() - parent.least_level();
+  return child.score() + scores[2 * orbitals(c.space) + 1 + level];
 }
 
 // Of a spawn, should it be rejected, which an initiator's never is. Where Phi times the spawn is
 // about 2^-k, one in 2^k is weighed. It takes the lowest bits of `random`, which rounding does not
 // use.
-template <class Codec>
-KERNEL_FN Link link_of(const Context& c, const Parent& parent, int parent_score,
+KERNEL_FN Link link_of(const Context& c, const Parent& parent, Prospect prospect,
                        const Excitation& x, float amplitude, u32 random) {
   const int row_class = larger(class_in(parent.role), kDoubles);
-  const int rise = rise_of(bits_at<Codec>(c.cluster.reference, 0), x);
-  const int score =
-      child_score(c, parent_score, flips_of(c.space, x), row_class + rise) + score_of(amplitude);
+  const int score = child_score(c, prospect, row_class, flips_of(c.space, x)) + score_of(amplitude);
   const int thinning = smaller(larger(-score >> kScoreBits, 0), Link::kMostThinning);
   const bool is_weighed = !parent.initiator & ((random & ((1u << thinning) - 1)) == 0);
-  return {is_weighed * (place_of_rise(row_class, rise) + (thinning << Link::kPlaceBits))};
+  return {is_weighed * (row_class + (thinning << kClassBits))};
 }
 
 // Threads that add to different stripes do not wait for each other.
@@ -97,27 +101,36 @@ KERNEL_FN u32 weighing_random(const Context& c, u64 hash) {
   return u32((hash ^ c.links.seed ^ c.step.number) * kGoldenRatio >> 32);
 }
 
-// Calls add(place, term) for a rejected spawn of -tau H_ji N_i, whose target has this Phi.
-template <class Add>
-KERNEL_FN void add_link_terms(Link link, float amplitude, float coefficient, Add add) {
-  add(link.place(), link_to_fixed(-float(1 << link.thinning()) * amplitude * coefficient));
-  add(kCostPlace, link_to_fixed(link.target_level() > kQuadruples ? kHighCost : kUsualCost));
-}
+// A rejected spawn of -tau H_ji N_i, as it is weighed.
+struct Rejected {
+  Link link;
+  int target_level;
+  float amplitude;
+
+  // Calls add(place, term) for one reference's part of Phi on the target.
+  template <class Add>
+  KERNEL_FN void add_terms(float part, Add add) const {
+    add(link.place(target_level), link_to_fixed(-float(1 << link.thinning()) * amplitude * part));
+    add(kCostPlace, link_to_fixed(target_level > kQuadruples ? kHighCost : kUsualCost));
+  }
+};
 
 template <int W>
 KERNEL_FN void weigh_rejected(const Context& c, u64 parent_hash, Link link, const Bits<W>& bits,
                               u64 hash, float amplitude) {
-  add_link_terms(link, amplitude, cluster_coefficient(c, bits, weighing_random(c, hash)),
-                 [&](int place, i64 term) { add_to_link(c, parent_hash, place, term); });
+  const Rejected rejected{link, level_of(c, bits), amplitude};
+  for_each_value(c, bits, weighing_random(c, hash), [&](float part) {
+    rejected.add_terms(part,
+                       [&](int place, i64 term) { add_to_link(c, parent_hash, place, term); });
+  });
 }
 
-// Phi on the determinants of a batch, and their classes.
+// Phi on the determinants of a batch.
 template <class Codec>
 KERNEL_FN void cluster_coefficients(const Context& c, i64 place) {
   const auto& bits = bits_at<Codec>(c.batch.bits, place);
   const u32 random = draw(c.links.seed, 0, c.batch.hashes[place], 0).x;
   c.batch.elements[place] = cluster_coefficient(c, bits, random);
-  c.batch.columns[place] = class_of(c, bits);
 }
 
 }  // namespace gpuqmc

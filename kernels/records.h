@@ -28,6 +28,7 @@ constexpr int kLinkedMethod = 1;
 constexpr int kPairPlaceBits = 27;  // see double_amplitude
 constexpr int kLinkKinds = 6;       // rises from -2 to 2, and then the parents themselves
 constexpr int kLinkStripes = 64;
+constexpr int kCountBits = 9;  // see Prospect
 
 // The orbitals and electrons that keys describe.
 struct Space {
@@ -145,7 +146,8 @@ struct Roster {
   Index excited;   // the hashes of the residues' excited electrons; may be empty
 };
 
-// The determinants from which a row's class is counted.
+// The determinants on which the guide is built, and from which a row's class is counted. Either
+// partner stands for a spin pair.
 struct References {
   const u64* bits;
   i32 count;
@@ -221,9 +223,10 @@ struct Residual {
   float interval;  // the imaginary time that one pass over the list stands for
 };
 
-// CCSD amplitudes over spin orbitals. Pairs are packed as lower triangles. See cluster.h.
+// Each reference's CCSD amplitudes, over spin orbitals. Pairs are packed as lower triangles, and
+// every table but the doubles has a leading [reference]. See cluster.h.
 struct Cluster {
-  const u64* reference;        // its bits
+  const float* coefficients;   // c_I
   const float* singles;        // [i][a]
   const float* doubles;        // see double_amplitude
   const u32* hole_pairs;       // [ij]
@@ -234,13 +237,14 @@ struct Cluster {
   const float* rarities;       // likewise: about 1 / an orbital's factor in an amplitude
   i32 width;                   // p runs over the one spin and irrep that can count
   float scale;                 // of the doubles, which gives Phi the energy of CCSD(T)
+  float sure_share;            // see for_each_part
 };
 
 // See links.h and linked.h.
 struct Links {
   i64* sums;            // [stripe][class][kind]
   const float* shifts;  // [class]
-  const i32* scores;    // [spin][p], and then [level]
+  const i32* scores;    // see Prospect
   u64 seed;
   float inertia;    // of the core's lowest rows
   float core_pace;  // 0 while the first non-initiators are born, and then 1

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from gpuqmc._deadline import unlimited
-from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import ONE_SPIN, obstacle
 from gpuqmc._errors import InputError, naming_memory
@@ -65,7 +64,7 @@ def ccsd_t_beside(plan: Plan, guide: Guide | None, ranks: Ranks) -> tuple[float 
     """For a new run, with whether that is final. A run at a set population may be far shorter than
     a slow CCSD(T), which is then left until it is asked for."""
     system = plan.system
-    if isinstance(guide, ClusterGuide):
+    if guide:
         return plan.energy_of(guide), True
     if plan.scheme.exact and has_no_triples(system.orbitals, system.electrons):
         return None, True  # the solution is its own CCSD

@@ -13,7 +13,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Climb, Cut, Scheme, State
@@ -191,10 +190,10 @@ class RunFile:
         with self._reading():
             return read_system(self._file["system"])
 
-    def guide(self) -> Guide | None:
+    def guide(self, system: System) -> Guide | None:
         with self._reading():
             arrays = self._arrays(self._file, "shift")
-            return ClusterGuide.from_arrays(arrays) if arrays else None
+            return Guide.from_arrays(arrays, system) if arrays else None
 
     def aim(self) -> int:
         """The size of rung that a similar system had needed, or 0."""

@@ -215,7 +215,7 @@ def _is_outdated(plan: Plan, state: State) -> bool:
 
 def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ranks) -> Run:
     state = stored.state
-    plan = Plan(file.system(), settings, state.scheme, file.guide())
+    plan = Plan(system := file.system(), settings, state.scheme, file.guide(system))
     if not settings.accuracy:
         if stored.settings.accuracy:  # it leaves its ladder
             plan = replace(plan, scheme=replace(Scheme.of(settings), exact=state.scheme.exact))

@@ -15,7 +15,6 @@ from gpuqmc._backends.cuda.backend import CudaBackend
 from gpuqmc._backends.cuda.cache import Files, cached
 from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.control.guide_check import GuideError
-from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import required_guide
 from gpuqmc._dynamics.run import Run
@@ -48,7 +47,7 @@ def random_system(orbitals: int, electrons: tuple[int, int]) -> System:
 
 def random_amplitudes(system: System) -> Amplitudes:
     """In place of CCSD's, which may take minutes. They keep spin and symmetry, and are small."""
-    random, orbitals = np.random.default_rng(0), SpinOrbitals.of(system)
+    random, orbitals = np.random.default_rng(0), SpinOrbitals.of(system, system.reference)
     spin, irrep, holes = orbitals.spin, orbitals.irrep, orbitals.holes
     of_one = 8 * spin + irrep
     of_pairs = [8 * (spin[p] + spin[q]) + (irrep[p] ^ irrep[q]) for p, q in orbitals.pairs()]
@@ -81,7 +80,7 @@ class Case:
         return system
 
     def _guide(self, model: Model, ranks: Ranks) -> Guide:
-        return ClusterGuide(random_amplitudes(model.system))
+        return Guide.of_one(model.system, random_amplitudes(model.system))
 
     def _empty_run(self, backend: Backend, ranks: Ranks) -> Run:
         settings = self.settings

@@ -110,7 +110,7 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
         yield from (read(f"batch.{field}") for field in ("keys", "hashes", "bits"))
         return
     if name == "cluster_coefficients":
-        yield from (read("batch.elements"), read("batch.columns"))
+        yield read("batch.elements")
         return
     if name in ("list_residues", "strip_members"):
         yield from (np.sort(read("batch.roster.residues.hashes")), read("batch.hashes"))

@@ -1,6 +1,7 @@
 """The tables from which kernels/cluster.h finds a determinant's coupled-cluster coefficient."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 from gpuqmc._backends.records import constant
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.mean_field import orbital_energies
-from gpuqmc._hamiltonian.system import System, triangle
+from gpuqmc._hamiltonian.scale import valence_scale
+from gpuqmc._hamiltonian.system import Determinant, System, triangle
 from gpuqmc._tables.ccsd import Amplitudes
 from gpuqmc._tables.ordering import occupations_of
 
@@ -18,6 +20,16 @@ Numbers = NDArray[np.int64]
 SCORE_POWER, DRAWN_SQUARE = 0.75, 8
 TRIPLES_WEIGHT = 0.05  # beside the doubles'
 MOST_SCALING = 1.15  # of the doubles, for the triples' effect on them
+LEAST_FOCK_GAP = 0.2  # scaled: between an excited reference's holes and particles, in its triples
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """A determinant of the guide. Under spin pairs it stands for its partner too."""
+
+    determinant: Determinant
+    coefficient: float  # of that determinant, and not of its row
+    amplitudes: Amplitudes
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +42,9 @@ class SpinOrbitals:
     holes: int
 
     @classmethod
-    def of(cls, system: System) -> "SpinOrbitals":
+    def of(cls, system: System, determinant: Determinant) -> "SpinOrbitals":
         spin, orbital = np.indices((2, system.orbitals)).reshape(2, -1)
-        order = np.argsort(
-            ~occupations_of(system.reference, system.orbitals).ravel(), kind="stable"
-        )
+        order = np.argsort(~occupations_of(determinant, system.orbitals).ravel(), kind="stable")
         irrep = system.irreps.ravel().astype(np.int64)
         return cls(spin[order], orbital[order], irrep[order], sum(system.electrons))
 
@@ -63,8 +73,8 @@ def doubles_scale(amplitudes: Amplitudes) -> float:
     return min(max(with_triples / energy, 1.0), MOST_SCALING)
 
 
-def _packed_doubles(so: SpinOrbitals, amplitudes: Amplitudes) -> dict[str, np.ndarray]:
-    """The doubles that keep spin and irrep, after one 0, and the labels of their pairs."""
+def _packed_doubles(so: SpinOrbitals, amplitudes: Amplitudes, first: int) -> dict[str, np.ndarray]:
+    """The doubles that keep spin and irrep, from the place `first`, and their pairs' labels."""
     of_holes, of_particles = (
         8 * (so.spin[p] + so.spin[q]) + (so.irrep[p] ^ so.irrep[q]) for p, q in so.pairs()
     )
@@ -75,27 +85,60 @@ def _packed_doubles(so: SpinOrbitals, amplitudes: Amplitudes) -> dict[str, np.nd
         members = of_particles == kind
         columns[members] = np.arange(members.sum())
     bits = constant("kPairPlaceBits")
-    if lengths.sum() >= 2**bits:
+    if first + lengths.sum() > 2**bits:
         raise InputError("there are too many doubles for the linked shift: use adaptive-shift")
     return {
-        "doubles": np.append(np.float32(0), amplitudes.doubles[allowed]),
-        "hole_pairs": (of_holes << bits | 1 + np.cumsum(lengths) - lengths).astype(np.uint32),
+        "doubles": amplitudes.doubles[allowed],
+        "hole_pairs": (of_holes << bits | first + np.cumsum(lengths) - lengths).astype(np.uint32),
         "particle_pairs": (of_particles << bits | columns).astype(np.uint32),
     }
 
 
-def _on_cache_lines(tables: list[NDArray[np.float32]], axis: int) -> NDArray[np.float32]:
-    """Stacks them, so that no row lies on more cache lines than it must."""
-    shape = list(tables[0].shape)
-    shape.insert(axis, len(tables))
+def _on_cache_lines(*shape: int) -> NDArray[np.float32]:
+    """An empty table, of which no row lies on more cache lines than it must."""
     room = np.empty(math.prod(shape) + 16, np.float32)
-    aligned = room[-room.ctypes.data // 4 % 16 :][: math.prod(shape)].reshape(shape)
-    return np.stack(tables, axis, out=aligned)
+    return room[-room.ctypes.data // 4 % 16 :][: math.prod(shape)].reshape(shape)
 
 
-def cluster_tables(system: System, amplitudes: Amplitudes) -> dict[str, object]:
-    """Fields of `Cluster`, for the system's reference, whichever orbitals that fills."""
-    so, integrals, width = SpinOrbitals.of(system), system.integrals, int(table_width(system))
+def cluster_tables(system: System, references: Sequence[Reference]) -> dict[str, object]:
+    """The fields of `Cluster` that the amplitudes fix."""
+    count, width = len(references), int(table_width(system))
+    holes, particles = references[0].amplitudes.singles.shape
+    two_holes = _on_cache_lines(count, math.comb(holes, 2), particles, width)
+    two_particles = _on_cache_lines(count, holes, math.comb(particles, 2), width)
+    parts, first = [], 1  # a forbidden double reads the 0 before them all
+    for k, reference in enumerate(references):
+        so, amplitudes = SpinOrbitals.of(system, reference.determinant), reference.amplitudes
+        _fill_triples(system, so, amplitudes, two_holes[k], two_particles[k])
+        parts.append(
+            _packed_doubles(so, amplitudes, first)
+            | {"singles": amplitudes.singles.ravel(), "fock": _levels(system, reference, so)}
+            | {"rarities": (1 / np.sqrt(_shares(so, amplitudes))).astype(np.float32)}
+        )
+        first += len(parts[-1]["doubles"])
+    tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    tables["doubles"] = np.append(np.float32(0), tables["doubles"])
+    return {**tables, "two_holes": two_holes, "two_particles": two_particles, "width": width}
+
+
+def _levels(system: System, reference: Reference, so: SpinOrbitals) -> NDArray[np.float32]:
+    """Of the holes and then of the particles, with a gap between them."""
+    integrals = replace(system.integrals, spin_penalty=0.0)
+    fock = orbital_energies(integrals, reference.determinant)[so.spin, so.orbital]
+    holes, particles = np.split(fock, [so.holes])
+    middle, half = (holes.max() + particles.min()) / 2, LEAST_FOCK_GAP * valence_scale(system) / 2
+    levels = np.append(np.minimum(holes - middle, -half), np.maximum(particles - middle, half))
+    return levels.astype(np.float32)
+
+
+def _fill_triples(
+    system: System,
+    so: SpinOrbitals,
+    amplitudes: Amplitudes,
+    two_holes: NDArray[np.float32],
+    two_particles: NDArray[np.float32],
+) -> None:
+    integrals, width = system.integrals, two_holes.shape[-1]
     holes, particles = amplitudes.singles.shape
     # [spin + 1, irrep] -> its spin orbitals, and then -1. A spin of -1 or 2 has none.
     members = np.full((4, 8, width), -1)
@@ -131,24 +174,25 @@ def cluster_tables(system: System, amplitudes: Amplitudes) -> dict[str, object]:
         return table
 
     of_holes, of_particles = so.pairs()
-    fock = orbital_energies(replace(integrals, spin_penalty=0.0), system.reference)[
-        so.spin, so.orbital
-    ]
-    return {
-        "singles": amplitudes.singles,
-        **_packed_doubles(so, amplitudes),
-        "two_holes": _on_cache_lines([rows(holes + a, *of_holes) for a in range(particles)], 1),
-        "two_particles": _on_cache_lines([rows(i, *of_particles) for i in range(holes)], 0),
-        "fock": (fock - fock[:holes].max()).astype(np.float32),
-        "rarities": (1 / np.sqrt(_shares(so, amplitudes))).astype(np.float32),
-        "width": width,
-        "scale": doubles_scale(amplitudes),
-    }
+    for a in range(particles):
+        two_holes[:, a] = rows(holes + a, *of_holes)
+    for i in range(holes):
+        two_particles[i] = rows(i, *of_particles)
 
 
-def leading_excitations(system: System, amplitudes: Amplitudes, count: int) -> NDArray[np.bool_]:
-    """[determinant, spin, orbital] for the reference, and its largest singles and doubles."""
-    so = SpinOrbitals.of(system)
+def leading_excitations(
+    system: System, references: Sequence[Reference], count: int
+) -> NDArray[np.bool_]:
+    """[determinant, spin, orbital] for the references, and their largest singles and doubles."""
+    found = [_leading_of(system, reference, count) for reference in references]
+    occupations, sizes = map(np.concatenate, zip(*found, strict=True))
+    return occupations[np.argsort(-sizes, kind="stable")[: count + len(references)]]
+
+
+def _leading_of(
+    system: System, reference: Reference, count: int
+) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+    so, amplitudes = SpinOrbitals.of(system, reference.determinant), reference.amplitudes
     (i, j), (a, b) = so.pairs()
     sizes = np.abs(np.concatenate([amplitudes.singles, amplitudes.doubles], axis=None))
     allowed = np.flatnonzero(sizes > 1e-7)
@@ -165,7 +209,7 @@ def leading_excitations(system: System, amplitudes: Amplitudes, count: int) -> N
     ):
         for p in flipped:
             occupations[rows, so.spin[p], so.orbital[p]] ^= True
-    return occupations
+    return occupations, np.append(np.inf, abs(reference.coefficient) * sizes[largest])
 
 
 def _shares(so: SpinOrbitals, amplitudes: Amplitudes) -> NDArray[np.float64]:
@@ -177,24 +221,36 @@ def _shares(so: SpinOrbitals, amplitudes: Amplitudes) -> NDArray[np.float64]:
     return np.maximum(moved / (2 * float(squares.sum())), 1e-6)
 
 
-def link_scores(system: System, amplitudes: Amplitudes) -> NDArray[np.int32]:
+def link_scores(system: System, references: Sequence[Reference]) -> NDArray[np.int32]:
     """`Links::scores`, up to a constant in those of the levels. They decide only the noise.
 
     Phi^2 is taken as the weight of its level, times the share of each of its holes in all holes,
-    and the same for its particles.
+    and the same for its particles. An orbital in which the references differ has a larger share.
     """
-    so, weight = SpinOrbitals.of(system), float((amplitudes.doubles.astype(np.float64) ** 2).sum())
-    of_orbitals = _eighths(_shares(so, amplitudes))
-    scores = np.zeros((2, system.orbitals), np.int64)
-    scores[so.spin, so.orbital] = np.where(np.arange(len(so.spin)) < so.holes, -1, 1) * of_orbitals
+    filled = np.array([occupations_of(each.determinant, system.orbitals) for each in references])
+    squares = np.array([each.coefficient**2 for each in references])
+    shares, weight = np.zeros(filled.shape), 0.0
+    for k, each in enumerate(references):
+        so = SpinOrbitals.of(system, each.determinant)
+        shares[k, so.spin, so.orbital] = _shares(so, each.amplitudes)
+        weight += squares[k] * float(np.square(each.amplitudes.doubles, dtype=float).sum())
+    weight /= squares.sum()
+    if system.parity:
+        filled, shares = (np.concatenate([each, each[:, ::-1]]) for each in (filled, shares))
+        squares = np.tile(squares, 2)
+    mean, shares = (np.average(each, axis=0, weights=squares) for each in (filled, shares))
+    shares = np.minimum(shares + np.minimum(mean, 1 - mean).clip(0) / (2 * weight), 1.0)
+    scores = np.where(mean > 0.5, -1, 1) * _eighths(shares)
+    bits, always, never = constant("kCountBits"), filled.all(axis=0), ~filled.any(axis=0)
+    words = (scores << 2 * bits) - (always.astype(np.int64) << bits) + never
+    of_none = -words[filled[0]].sum()
     levels = []
     for level in range(constant("kMostLevel") + 3):
         doubles = max(level // 2 - level % 2, 0)
         of_level = math.prod([weight] * doubles) / math.factorial(doubles)
         of_level *= TRIPLES_WEIGHT * weight if level % 2 else 1.0
         levels.append(of_level * math.factorial(level) ** 2 * (DRAWN_SQUARE if level > 4 else 1))
-    of_levels = _eighths(np.array(levels)) + of_orbitals[: so.holes].sum()
-    return np.concatenate([scores, of_levels], axis=None).astype(np.int32)
+    return np.concatenate([words, of_none, _eighths(np.array(levels))], axis=None).astype(np.int32)
 
 
 def _eighths(squares: NDArray[np.float64]) -> Numbers:

@@ -134,7 +134,7 @@ KERNEL_FN Outcome decide(Linked method, const Context& c, const Workplace& at,
   const Excitation& x = made.drawn.excitation;
   Link link;
   if (!parent.initiator)
-    link = link_of<Codec>(c, parent, score_of(c, at.occupied), x, made.amplitude, made.random);
+    link = link_of(c, parent, prospect_of(c, at.occupied), x, made.amplitude, made.random);
   const bool weighs = link.is_weighed() && c.step.tallying;
   if (kInHaste && weighs) return kMustWait;
   const u64 hash = made.target_hash(at.near.space);

@@ -12,8 +12,12 @@ class LinkBatch {
   explicit LinkBatch(const Context& context) : c(context) {}
 
   void add(Link link, const Child<Codec>& lost) {
-    links_[size_] = link, lost_[size_] = lost;
-    if (++size_ == kSize) weigh();
+    const Rejected rejected{link, level_of(c, lost.bits), lost.amplitude};
+    for_each_part(c, lost.bits, weighing_random(c, lost.hash),
+                  [&](int reference, const auto& bits, float factor, u32 random) {
+                    rejected_[size_] = rejected, parts_[size_] = {reference, factor, random, bits};
+                    if (++size_ == kSize) weigh();
+                  });
   }
 
   void finish(u64 stripe) {
@@ -25,10 +29,18 @@ class LinkBatch {
  private:
   static constexpr int kSize = 64, kLine = 16;  // the second in floats
 
+  struct Part {
+    int reference;
+    float factor;
+    u32 random;
+    typename Codec::Determinant bits;
+  };
+
   [[gnu::noinline, gnu::flatten]] void weigh() {
     int of_level[5][kSize], counts[5] = {};
     for (int k = 0; k < size_; ++k) {
-      reduce(c, lost_[k].bits, weighing_random(c, lost_[k].hash), reduced_[k]);
+      const Part& part = parts_[k];
+      reduce(c, part.reference, part.bits, part.factor, part.random, reduced_[k]);
       const int level = reduced_[k].x.level;
       of_level[level][counts[level]++] = k;
     }
@@ -40,16 +52,16 @@ class LinkBatch {
     for (const int level : {4, 2, 1, 0, 3})
       for (int n = 0; n < counts[level]; ++n) {
         const int k = of_level[level][n];
-        add_link_terms(links_[k], lost_[k].amplitude, coefficient_of(c, reduced_[k]),
-                       [&](int place, i64 term) { sums_[place] += term; });
+        rejected_[k].add_terms(coefficient_of(c, reduced_[k]),
+                               [&](int place, i64 term) { sums_[place] += term; });
       }
     size_ = 0;
   }
 
   const Context& c;
   int size_ = 0;
-  Link links_[kSize];
-  Child<Codec> lost_[kSize];
+  Rejected rejected_[kSize];
+  Part parts_[kSize];
   Reduced reduced_[kSize];
   i64 sums_[kLinkPlaces] = {};
 };

@@ -436,11 +436,11 @@ class SpawnBatch {
   // The linked shift's stages.
 
   STAGE void find_links() {
-    int scores[kSize];
-    for (int p = 0; p < parent_count_; ++p) scores[p] = score_of(c, lists_ + p * stride_);
+    Prospect prospects[kSize];
+    for (int p = 0; p < parent_count_; ++p) prospects[p] = prospect_of(c, lists_ + p * stride_);
     for (int k = 0, size = size_; k < size; ++k)
-      links_[k] = link_of<Codec>(c, parent(k), scores[parent_of_[k]], excitation(k), amplitudes_[k],
-                                 random_[3][k]);
+      links_[k] = link_of(c, parent(k), prospects[parent_of_[k]], excitation(k), amplitudes_[k],
+                          random_[3][k]);
   }
 
   STAGE void weigh_links(LinkBatch<Codec>& rejected) {

@@ -8,18 +8,18 @@ import pytest
 from cluster_oracle import cluster
 from molecules import determinants
 from pyscf import cc
-from workbench import Workbench, spawn
+from workbench import Workbench, spawn, stored
 
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import spawn_record
 from gpuqmc._backends.records import constant
-from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import amplitudes_of
 from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, LinkedShift
 from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.ccsd import solver
-from gpuqmc._tables.cluster import cluster_tables
+from gpuqmc._tables.cluster import Reference
 
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.4, -0.1, 4.0, 4.5  # there are hundreds of comparisons
 
@@ -45,7 +45,7 @@ def bench_of(name, backend, parity=0, codec="NarrowCodec"):
 
 def phi_samples(bench, amplitudes, count):
     """[seed, determinant] -> its coefficient, whether or not it shares a row."""
-    model, rows, guide = bench.model, bench.space, ClusterGuide(amplitudes)
+    model, rows, guide = bench.model, bench.space, Guide.of_one(bench.model.given, amplitudes)
     samples = [guide.coefficients(model, rows, seed) * bench.signs for seed in range(count)]
     shared = np.where(rows.is_closed | (not model.system.parity), 1, np.sqrt(2))
     return np.array(samples) * bench.signs[bench.reference] / shared
@@ -82,40 +82,33 @@ def test_phi_is_coupled_clusters(backend, name, parity, codec):
         assert np.linalg.norm(found.mean(axis=0) - exact) < allowed + 1e-3 * np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize(("name", "parity"), [("closed shell", 1), ("negative spin", 0)])
+def classes(bench, guide):
+    """Of the whole space, as the list of walkers describes it."""
+    leading = bench.places(bench.space.keys)
+    replica = bench.replica(1.0 * (leading == np.arange(len(leading))), guide=guide)
+    listed = replica.model.backend.download(replica.context["walkers.descriptions"])
+    roles = np.ascontiguousarray(listed[: replica.walkers.count]).view(np.int32)[:, 3]
+    found = np.zeros(len(leading), int)
+    found[bench.places(stored(replica, "keys"))] = roles
+    return found[leading].tolist()
+
+
+@pytest.mark.parametrize(("name", "parity"), [("small", 1), ("negative spin", 0)])
 def test_a_rows_class_is_its_level_with_singles_as_doubles(backend, name, parity):
     bench, levels = bench_of(name, backend, parity), cluster(name).levels.ravel()
-    found = ClusterGuide(solved(name)).classes(bench.model, bench.space)
-    assert found.tolist() == np.where(levels == 1, 2, levels).tolist()
+    found = classes(bench, Guide.of_one(bench.model.given, solved(name)))
+    assert found == np.where(levels == 1, 2, levels).tolist()
 
 
 def test_a_rows_class_counts_from_the_nearest_of_several_references(backend):
-    bench, guide = bench_of("radical", backend), ClusterGuide(solved("radical"))
+    bench, listed = bench_of("radical", backend), determinants(5, (3, 2))
     places = [bench.reference, 37, 99]
-    guide.equip(bench.model.context(), bench.model)
-    guide.references = lambda _: bench.space[places]
-    listed = determinants(5, (3, 2))
+    guide = Guide([Reference(listed[k], 1.0, solved("radical")) for k in places], -0.1)
     levels = [
         min(sum(len(set(x) - set(y)) for x, y in zip(d, listed[k], strict=True)) for k in places)
         for d in listed
     ]
-    found = guide.classes(bench.model, bench.space)
-    assert found.tolist() == [2 if level == 1 else level for level in levels]
-
-
-class GuideInGivenOrder(ClusterGuide):
-    """For a model that has not put this reference's orbitals first."""
-
-    def __init__(self, name):
-        super().__init__(unscaled(name))
-        self.system = cluster(name).system
-
-    def references(self, model):
-        return model.from_determinant(self.system.reference)
-
-    def tables(self, model):
-        tables = cluster_tables(self.system, self.amplitudes)
-        return tables | {"reference": self.references(model).bits}
+    assert classes(bench, guide) == [2 if level == 1 else level for level in levels]
 
 
 @pytest.mark.parametrize("codec", ["NarrowCodec", "WideCodec"])
@@ -124,7 +117,8 @@ def test_phis_reference_need_not_fill_the_lowest_orbitals(backend, codec):
     assert oracle.system.reference != lowest
     system = replace(oracle.system, reference=lowest)
     bench = Workbench(system, backend, codec=Codec(codec, system.orbitals, system.electrons))
-    found = GuideInGivenOrder("by irrep").coefficients(bench.model, bench.space)
+    guide = Guide([Reference(oracle.system.reference, 1.0, unscaled("by irrep"))], -0.1)
+    found = guide.coefficients(bench.model, bench.space)
     exact = (oracle.levels.ravel() <= 4) & oracle.in_sector
     np.testing.assert_allclose(found[exact], oracle.phi[exact], rtol=1e-3, atol=1e-6)
 
@@ -146,7 +140,7 @@ class Walkers:
 
     def __init__(self, name, backend, parity):
         oracle, self.bench = cluster(name), bench_of(name, backend, parity)
-        bench, self.shift = self.bench, LinkedShift(ClusterGuide(unscaled(name)))
+        bench, self.shift = self.bench, LinkedShift(Guide.of_one(oracle.system, unscaled(name)))
         leading = bench.places(bench.space.keys)
         self.rows = np.unique(leading[oracle.in_sector])
         basis = leading[:, None] == self.rows
@@ -179,12 +173,12 @@ def walkers(request, backend):
 
 @pytest.mark.parametrize("bonus", [300, 70], ids=["all weighed", "thinned"])
 def test_the_links_sum_the_rejected_spawns(walkers, bonus, monkeypatch):
-    """sum_ij Phi_j H_ji N_i by i's level and j's rise, and sum_i Phi_i N_i."""
+    """sum_ij Phi_j H_ji N_i by i's class and j's rise from that, and sum_i Phi_i N_i."""
     lone = ~walkers.initiators
     terms = (walkers.phi * lone)[:, None] * walkers.couplings * (walkers.weights * lone)
     levels, expected = np.maximum(walkers.levels, 2), np.zeros((LEVELS, KINDS))
-    rises = walkers.levels[:, None] - walkers.levels
-    j, i = np.nonzero(np.abs(rises) <= 2)
+    rises = (walkers.levels[:, None] - levels).clip(-2, 2)
+    j, i = np.nonzero(terms)
     np.add.at(expected, (levels[i], rises[j, i] + 2), terms[j, i])
     np.add.at(expected, (levels, -1), walkers.phi * walkers.weights * lone)
 
@@ -205,7 +199,9 @@ def test_the_links_sum_the_rejected_spawns(walkers, bonus, monkeypatch):
 def test_the_mean_long_step_is_the_projector_at_each_rows_pace(walkers):
     shifts, count = np.where(np.arange(LEVELS) == 3, 0.9, -0.15 * np.arange(LEVELS)), 400
     energies, weights, initiators = walkers.energies, walkers.weights, walkers.initiators
-    own = np.minimum(shifts[np.maximum(walkers.levels, 2)], energies / 2)
+    own = np.minimum(
+        shifts[np.maximum(walkers.levels, 2)], np.minimum(energies / 2, energies - 0.1)
+    )
     applied = walkers.couplings * (initiators[:, None] | initiators)
     change = -TAU * (applied @ weights + (energies - np.where(initiators, SHIFT, own)) * weights)
     death = TAU * np.maximum(energies, 0)
@@ -248,7 +244,10 @@ def test_refills_and_other_attempts_draw_each_excitation_once(backend, name, par
     """Every other row is in the core, so the mean spawn of one non-initiator is -tau H_ji N_i."""
     oracle, bench = cluster(name), bench_of(name, backend, parity)
     leading = bench.places(bench.space.keys)
-    rows, shift = np.unique(leading[oracle.in_sector]), LinkedShift(ClusterGuide(unscaled(name)))
+    rows, shift = (
+        np.unique(leading[oracle.in_sector]),
+        LinkedShift(Guide.of_one(oracle.system, unscaled(name))),
+    )
     for level in 1, 2, 3, 4:
         parent = np.random.default_rng(level).choice(rows[oracle.levels.ravel()[rows] == level])
         weights = 1.0 * (np.arange(len(leading)) == parent)

@@ -43,12 +43,12 @@ class Workbench:
         return spread * self.signs if name == "weights" else spread
 
 
-def make_replica(model, listed, weights, reference, core, effort=1, **options):
+def make_replica(model, listed, weights, reference, core, effort=1, guide=None, **options):
     replica = Replica(model, Settings(**options), Ranks())
     model.generator.equip(replica.context, 0.3)
     replica.context.update("step", effort=effort)
     replica.populate(listed, weights)
-    install([replica], Subspaces(core, reference, np.ones(1, np.float32)))
+    install([replica], Subspaces(core, reference, np.ones(1, np.float32)), guide=guide)
     return replica
 
 

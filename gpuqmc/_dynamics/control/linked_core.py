@@ -109,7 +109,7 @@ class LinkedCore(Sampler):
             Expansion(rows, np.array([energy]), values[:, None]), 2 * size
         )
         rows, values = rows + model.from_keys(found.keys), np.append(values, found.coefficients)
-        is_reference = (rows.keys == self.guide.references(model).keys[0]).all(axis=1)
+        is_reference = (rows.keys == self.guide.reference_rows(model).keys[0]).all(axis=1)
         order = np.argsort(-np.where(is_reference, np.inf, np.abs(values)), kind="stable")[:size]
         order = order[values[order] != 0]
         return rows[order], values[order]

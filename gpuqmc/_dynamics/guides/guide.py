@@ -1,8 +1,9 @@
 """The guide, Phi: a wave function that is known on every determinant, and that stands in for the
-walkers where they are missing."""
+walkers where they are missing. See kernels/guide.h."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,74 +11,105 @@ from numpy.typing import NDArray
 
 from gpuqmc._backends.base import Context
 from gpuqmc._hamiltonian.system import System
+from gpuqmc._tables import cluster
+from gpuqmc._tables.ccsd import Amplitudes
+from gpuqmc._tables.cluster import Reference
 from gpuqmc._tables.model import Determinants, Model
+from gpuqmc._tables.ordering import determinant_of, occupations_of, occupied_first
+
+SURE_SHARE, ALL_BUT_SURE = 0.5, 1e-4  # `Cluster::sure_share`: in a step, and for a new core
 
 
-class Guide(ABC):
-    """Of one state, with one reference or several. It never changes, and knows of no backend, so a
-    run's plan can find it and all replicas can share it. Orbitals are in the run's own order."""
+class Guide:
+    """Of one state. It never changes, and knows of no backend, so a run's plan can find it and all
+    replicas can share it. Orbitals are in the run's own order, and the first reference's row has a
+    coefficient of 1."""
 
-    def __init__(self) -> None:
+    def __init__(self, references: Sequence[Reference], correlation: float) -> None:
+        """`correlation` is its best estimate of the state's energy, less the first reference's."""
+        self.references, self.correlation = tuple(references), correlation
         self._uploaded: WeakKeyDictionary[Model, Context] = WeakKeyDictionary()
 
-    @property
-    @abstractmethod
-    def correlation(self) -> float:
-        """Its best estimate of the state's energy, less that of the first reference."""
+    @classmethod
+    def of_one(cls, system: System, amplitudes: Amplitudes) -> "Guide":
+        """On the system's own reference, with the energy of CCSD(T)."""
+        reference = Reference(occupied_first(system)[0].reference, 1.0, amplitudes)
+        return cls([reference], float(amplitudes.energies[1]))
+
+    def reweighted(self, coefficients: Sequence[float]) -> "Guide":
+        """With the same amplitudes, whose tables it shares."""
+        pairs = zip(self.references, coefficients, strict=True)
+        new = Guide([replace(each, coefficient=c) for each, c in pairs], self.correlation)
+        new._uploaded = self._uploaded
+        return new
 
     @property
-    @abstractmethod
     def scaling(self) -> float:
-        """The share by which its doubles were enlarged, to give it that energy."""
+        """The share by which its doubles were enlarged, to give it its energy."""
+        return cluster.doubles_scale(self.references[0].amplitudes) - 1
 
     @property
-    @abstractmethod
     def singles_ratio(self) -> float:
         """The weight of its singles over that of its doubles."""
+        squares = [each.coefficient**2 for each in self.references]
+        ratios = [each.amplitudes.singles_ratio for each in self.references]
+        return math.fsum(np.multiply(squares, ratios)) / math.fsum(squares)
 
-    @abstractmethod
-    def references(self, model: Model) -> Determinants:
-        """The rows that it is built on. The first has a coefficient of 1."""
+    def _occupations(self, orbitals: int) -> NDArray[np.bool_]:
+        return np.array([occupations_of(each.determinant, orbitals) for each in self.references])
 
-    @abstractmethod
+    def reference_bits(self, model: Model) -> NDArray[np.uint64]:
+        return model.codec.to_bits(self._occupations(model.codec.orbitals))
+
+    def reference_rows(self, model: Model) -> Determinants:
+        return model.from_occupations(self._occupations(model.codec.orbitals))
+
     def leading_rows(self, model: Model, count: int) -> Determinants:
         """The references and about this many of their largest excitations, in order of hash."""
+        return model.rows_of(cluster.leading_excitations(model.system, self.references, count))
 
-    @abstractmethod
-    def tables(self, model: Model) -> Mapping[str, object]:
-        """The fields of `Cluster`, from which kernels find Phi on any row."""
-
-    @abstractmethod
     def scores(self, system: System) -> NDArray[np.int32]:
         """`Links::scores`: a rough size of Phi, which says how often a link is worth weighing."""
-
-    @abstractmethod
-    def arrays(self) -> Mapping[str, np.ndarray]:
-        """What a run file keeps of it."""
+        return cluster.link_scores(system, self.references)
 
     def equip(self, context: Context, model: Model) -> None:
         """Points a context of this model at the tables, which are uploaded once."""
         if model not in self._uploaded:
-            tables = Context(model.backend)
-            tables.upload("cluster", **self.tables(model))
+            tables, bits = Context(model.backend), self.reference_bits(model)
+            tables.upload("cluster", **cluster.cluster_tables(model.system, self.references))
+            tables.upload("references", bits=bits, count=len(bits))
             self._uploaded[model] = tables
-        context.share(self._uploaded[model], "cluster")
+        context.share(self._uploaded[model], "cluster", "references")
+        coefficients = np.array([each.coefficient for each in self.references], np.float32)
+        context.upload(
+            "cluster", coefficients=coefficients, scale=1 + self.scaling, sure_share=SURE_SHARE
+        )
 
     def coefficients(self, model: Model, rows: Determinants, seed: int = 0) -> NDArray[np.float64]:
         """Phi on these rows. Above the quadruples of a reference it is a sample, by this seed."""
-        return model.backend.download(self._evaluated(model, rows, seed)["batch.elements"])
-
-    def classes(self, model: Model, rows: Determinants) -> NDArray[np.int32]:
-        """Each row's level of excitation from the nearest reference, with singles counted as
-        doubles. The rows of one class share a shift."""
-        return model.backend.download(self._evaluated(model, rows)["batch.columns"])
-
-    def _evaluated(self, model: Model, rows: Determinants, seed: int = 0) -> Context:
-        context, references = model.context(), self.references(model)
+        context = model.context()
         self.equip(context, model)
-        context.upload("references", bits=references.bits, count=len(references))
-        context["links.seed"] = seed
-        results = {"elements": np.zeros(len(rows)), "columns": np.zeros(len(rows), np.int32)}
-        context.upload("batch", bits=rows.bits, hashes=rows.hashes, **results)
+        context["links.seed"], context["cluster.sure_share"] = seed, ALL_BUT_SURE
+        context.upload("batch", bits=rows.bits, hashes=rows.hashes, elements=np.zeros(len(rows)))
         model.backend.bind("cluster_coefficients", model.codec, context)(len(rows))
-        return context
+        return model.backend.download(context["batch.elements"])
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What a run file keeps of it."""
+        first = self.references[0]
+        amplitudes = [vars(each.amplitudes) for each in self.references]
+        return {
+            **{name: np.array([each[name] for each in amplitudes]) for name in amplitudes[0]},
+            "references": self._occupations(sum(first.amplitudes.singles.shape) // 2),
+            "coefficients": np.array([each.coefficient for each in self.references]),
+            "correlation": np.array([self.correlation]),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], system: System) -> "Guide":
+        amplitudes = [arrays[field.name] for field in fields(Amplitudes)]
+        if "references" not in arrays:  # before format 4 there was only the system's own
+            return cls.of_one(system, Amplitudes(*amplitudes))
+        stored = zip(arrays["references"], arrays["coefficients"], *amplitudes, strict=True)
+        references = [Reference(determinant_of(o), float(c), Amplitudes(*t)) for o, c, *t in stored]
+        return cls(references, float(arrays["correlation"][0]))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gpuqmc._dynamics.guides.coupled_cluster import ClusterGuide
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
@@ -73,11 +72,11 @@ def guide_for_ladder(system: System, ranks: Ranks) -> Guide | str:
         return found
     energy, with_triples = found.energies
     is_weak = found.largest > LARGEST_AMPLITUDE or with_triples / energy > 1 + LARGEST_TRIPLES
-    return WEAK if is_weak else ClusterGuide(found)
+    return WEAK if is_weak else Guide.of_one(system, found)
 
 
 def required_guide(system: System, ranks: Ranks) -> Guide:
     """For a user who has asked for the linked shift, however weak the reference."""
     if isinstance(found := amplitudes_of(system, ranks), str):
         raise InputError(f"the linked shift needs CCSD, and {found}: use adaptive-shift")
-    return ClusterGuide(found)
+    return Guide.of_one(system, found)

@@ -93,7 +93,7 @@ class LinkedShift(ShiftKind):
 
     def before_step(self, replica: Population, shift: float) -> None:
         scores = self._scores.copy()
-        scores[2 * replica.model.codec.orbitals :] += self._bonus
+        scores[2 * replica.model.codec.orbitals + 1 :] += self._bonus
         replica.context.upload("links", shifts=self._shifts.copy(), scores=scores)
         replica.context["links.sums"].fill(0)
         pace = self._haste if self._steps < HASTY_STEPS else 1.0

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from gpuqmc._backends.base import Array
 from gpuqmc._backends.columns import spawn_record
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._options.settings import Settings
 from gpuqmc._tables.eigenstates import lowest_state
@@ -106,6 +107,7 @@ def install(
     subspaces: Subspaces,
     every_pair: bool = False,
     core_of: Replica | None = None,
+    guide: Guide | None = None,
 ) -> None:
     """Makes the replicas use these subspaces. Density matrices need uncoupled core pairs too.
 
@@ -116,7 +118,8 @@ def install(
     shared.upload(
         "trial", keys=trial.keys, hashes=trial.hashes, coefficients=subspaces.coefficients
     )
-    shared.upload("references", bits=trial.bits[:1], count=1)
+    references = guide.reference_bits(model) if guide else trial.bits[:1]
+    shared.upload("references", bits=references, count=len(references))
     upload_roster(shared, "trial.roster", model.codec, trial.bits, for_outsiders=True)
     if is_indexed(model.codec, len(trial)):
         # A small core has few walkers, which would not repay the clearing of more.
