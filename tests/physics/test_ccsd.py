@@ -1,6 +1,7 @@
 """Our coupled cluster against PySCF's, and against explicit matrices over all determinants."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from cluster_oracle import CASES, cluster, moves
 from molecules import WATER, mean_field
-from pyscf import cc
+from pyscf import cc, fci
 from scipy import sparse
 
 from gpuqmc._hamiltonian.scale import energy_scale
@@ -259,3 +260,27 @@ def test_a_start_at_the_solution_needs_one_cycle(monkeypatch):
     assert method.solve(system.reference) is None
     again = method.solve(system.reference, start=found)
     assert again.doubles == pytest.approx(found.doubles, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "determinant",
+    [
+        ((0,), ()),
+        ((0,), (0,)),
+        ((0, 1), ()),
+        ((), (0, 1)),
+        ((0, 1, 2, 3, 4), (0, 1, 2, 3, 4)),
+        ((0, 1, 2, 3, 4, 5), (0, 1, 2, 3)),
+        ((0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4, 5)),
+    ],
+)
+def test_two_electrons_or_two_vacancies_are_solved_exactly(tight, determinant):
+    """Most blocks are then empty, and there are no triples."""
+    oracle, electrons = cluster("rotated"), tuple(map(len, determinant))
+    system = replace(oracle.system, reference=determinant)
+    method = CoupledCluster(system, SCALE)
+    gaps = method.gaps(determinant)
+    free = Steering(*(np.full_like(of, np.nan) for of in gaps), *map(np.zeros_like, gaps))
+    energy = method.solve(determinant, free, triples=True).energies[0]
+    exact = fci.direct_spin1.kernel(oracle.h1[0], oracle.eri[0], oracle.n, electrons)[0]
+    assert energy + system.energy_of(determinant) == pytest.approx(exact, abs=1e-7)

@@ -1,7 +1,9 @@
 """Solves CCSD for determinants of one system."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,16 +23,13 @@ from gpuqmc._tables.ccsd.triples import Triples
 # Energies are over the Hamiltonian's scale.
 REAL: type = np.float32
 MOST_CYCLES = 40
-TOLERANCE, NEARLY = 1e-4, 3e-3  # of a step's norm: what is sought, and what will do
+TOLERANCE, NEARLY = 4e-5, 3e-3  # of a step's norm: what is sought, and what will do
 STEERED_TOLERANCE, STEERED_NEARLY = 3e-3, 3e-2  # of the residual's norm
 LEAST_GAP = 0.02  # between filled and empty orbitals
 CANONICAL = 2e-5  # smaller elements of the Fock matrix need no turn of the orbitals
-DAMPING = 0.2  # what a steered step adds to the size of its denominator
+DAMPING = 0.2  # what a steered step adds to its denominator
 STEERED_TRIPLES_GAP = 0.5  # the least denominator of triples
 NEGLIGIBLE = 1e-9  # an amplitude that only rounding has made
-
-# From a vector and its residual: the step, and how far the vector is from a solution.
-Stepper = Callable[[Reals, Reals], tuple[Reals, float]]
 
 
 def solve_ccsd(system: System, scale: float, threads: int = 1) -> Amplitudes | None:
@@ -75,55 +74,37 @@ class CoupledCluster:
         with one_blas_thread(), spread_over(self._threads) as spread:
             x = Excitations(self._slabs, determinant)
             fock = x.own(block_diag(*fock_matrix(self._integrals, determinant))) / self._scale
-            mirrored = not self._integrals.unrestricted and determinant[0] == determinant[1]
-            vector = x.joined(0 * fock, x.doubles.zeros())
-            if start is not None:
-                vector = x.packed(start.singles, start.doubles)
-                vector -= x.products(vector)
+            is_closed = not self._integrals.unrestricted and determinant[0] == determinant[1]
             if steering is None:
                 levels, turn = _semicanonical(x, fock)
                 if _least_gap(x, levels) < LEAST_GAP:
                     return None
-                stepper, limits = _plain_stepper(x, levels, turn), (TOLERANCE, NEARLY)
+                course: _Course = _Plain(x, levels, turn, is_closed)
             else:
-                held = x.packed(steering.held_singles, steering.held_doubles)
-                rises = x.packed(steering.single_rises, steering.double_rises) / self._scale
-                mirrored = mirrored and all(
-                    np.allclose(given, given[x.mirror], atol=1e-6, equal_nan=True)
-                    for given in (held, rises)
-                )
-                free, turn = np.isnan(held), None
-                vector = np.where(free, vector, held)
-                stepper = _steered_stepper(self._gaps(x), free, np.where(free, rises, 0))
-                limits = STEERED_TOLERANCE, STEERED_NEARLY
-            if mirrored:
-                vector = (vector + vector[x.mirror]) / 2
+                course = _Steered(x, self._gaps(x), steering, self._scale, is_closed)
+            first = x.joined(0 * fock, x.doubles.zeros())
+            if start is not None:
+                first = x.packed(start.singles, start.doubles)
+                first -= x.products(first)
             one_body = x.own(self._one_body)
-            equations = Equations(x, self._slabs, self._ladder, one_body, mirrored, spread)
-
-            def converged(first: Reals, source: Reals | float = 0.0) -> Reals | None:
-                found, error = iterate(
-                    lambda t: stepper(t, equations.residual(t) + source),
-                    first,
-                    limits[0],
-                    MOST_CYCLES,
-                )
-                return found if error < limits[1] else None
-
-            if (found := converged(vector)) is None:
+            equations = Equations(x, self._slabs, self._ladder, one_body, course.mirrored, spread)
+            if (found := course.converged(equations.residual, first)) is None:
                 return None
-            weights = x.joined(fock, x.couplings)
-            energies = np.full(2, (weights * (found + x.products(found))).sum(dtype=float))
-            if steering is None and not energies[0] < 0:
+
+            terms = x.joined(fock, x.couplings) * (found + x.products(found))
+            energy, corrections = float(terms.sum(dtype=float)), []
+            if steering is None and not energy < 0:
                 return None
-            if steering is None or triples:
-                floor = STEERED_TRIPLES_GAP if steering else 0.0
-                second_order = Triples(x, fock, turn, floor, mirrored)
-                for done in range(max(triples, 1)):
-                    energy, source = second_order.correct(found, triples > 0, spread)
-                    energies[1] += energy if steering is None and not done else 0.0
-                    if triples and (found := converged(found, source)) is None:
-                        return None
+            second_order = partial(Triples, x, fock, course.turn, course.floor, course.mirrored)
+            for _ in range(triples):
+                correction, source = second_order().energy_and_source(found, spread)
+                corrections.append(correction)
+                if (found := course.converged(equations.residual, found, source)) is None:
+                    return None
+            del equations  # its memory
+            energies = np.full(2, energy)
+            if steering is None:
+                energies[1] += corrections[0] if triples else second_order().energy(found, spread)
             found = found + x.products(found)
             found[np.abs(found) < NEGLIGIBLE] = 0
             return Amplitudes(*x.unpacked(found), self._scale * energies)
@@ -161,23 +142,69 @@ def _least_gap(x: Excitations, levels: Reals) -> float:
     return float(gaps[spins[x.particles] == spins[x.holes, None]].min(initial=np.inf))
 
 
-def _plain_stepper(x: Excitations, levels: Reals, turn: Turn | None) -> Stepper:
-    factors = -1 / x.differences(levels)
+class _Course(ABC):
+    """How the amplitudes are brought to a solution."""
 
-    def stepper(_: Reals, residual: Reals) -> tuple[Reals, float]:
-        step = x.turned(factors * x.turned(residual, turn), turn, back=True)
-        return step, float(np.linalg.norm(step))
+    x: Excitations
+    mirrored: bool  # flipping all spins changes nothing
+    limits: tuple[float, float]  # of the error: what is sought, and what will do
+    turn: Turn | None = None  # to the orbitals whose energies are the triples' denominators
+    floor = 0.0  # of those
 
-    return stepper
+    @abstractmethod
+    def step(self, vector: Reals, residual: Reals) -> tuple[Reals, float]:
+        """And the vector's error."""
+
+    def admitted(self, vector: Reals) -> Reals:
+        return (vector + vector[self.x.mirror]) / 2 if self.mirrored else vector
+
+    def converged(
+        self, residual: Callable[[Reals], Reals], first: Reals, source: Reals | float = 0.0
+    ) -> Reals | None:
+        found, error = iterate(
+            lambda t: self.step(t, residual(t) + source),
+            self.admitted(first),
+            self.limits[0],
+            MOST_CYCLES,
+        )
+        return found if error < self.limits[1] else None
 
 
-def _steered_stepper(gaps: Reals, free: NDArray[np.bool_], rises: Reals) -> Stepper:
-    """Orbital energies say little of a determinant that is not the lowest, so it takes H_XX."""
-    gaps = gaps + rises
-    factors = -1 / np.where(gaps < -DAMPING, gaps - DAMPING, np.maximum(gaps, 0) + DAMPING)
+class _Plain(_Course):
+    """Its steps are those of semicanonical orbitals, and their norm is the error."""
 
-    def stepper(vector: Reals, residual: Reals) -> tuple[Reals, float]:
-        residual = (residual + rises * vector) * free
-        return factors * residual, float(np.linalg.norm(residual))
+    def __init__(self, x: Excitations, levels: Reals, turn: Turn | None, is_closed: bool) -> None:
+        self.x, self.mirrored, self.limits, self.turn = x, is_closed, (TOLERANCE, NEARLY), turn
+        self._factors = -1 / x.differences(levels)
 
-    return stepper
+    def step(self, vector: Reals, residual: Reals) -> tuple[Reals, float]:
+        step = self._factors * self.x.turned(residual, self.turn)
+        return self.x.turned(step, self.turn, back=True), float(np.linalg.norm(step))
+
+
+class _Steered(_Course):
+    """Orbital energies say little of a determinant that is not the lowest, so its steps divide by
+    H_XX - H_II. The error is the residual's norm."""
+
+    def __init__(
+        self, x: Excitations, gaps: Reals, steering: Steering, scale: float, is_closed: bool
+    ) -> None:
+        self.x, self.limits = x, (STEERED_TOLERANCE, STEERED_NEARLY)
+        self.floor = STEERED_TRIPLES_GAP
+        self._held = x.packed(steering.held_singles, steering.held_doubles)
+        self._free = np.isnan(self._held)
+        rises = x.packed(steering.single_rises, steering.double_rises) / scale
+        self._rises = np.where(self._free, rises, 0)
+        self.mirrored = is_closed and all(
+            np.allclose(given, given[x.mirror], atol=1e-6, equal_nan=True)
+            for given in (self._held, self._rises)
+        )
+        gaps = gaps + self._rises
+        self._factors = -1 / np.where(gaps < -DAMPING, gaps, np.maximum(gaps, 0) + DAMPING)
+
+    def admitted(self, vector: Reals) -> Reals:
+        return np.where(self._free, super().admitted(vector), self._held)
+
+    def step(self, vector: Reals, residual: Reals) -> tuple[Reals, float]:
+        residual = (residual + self._rises * vector) * self._free
+        return self._factors * residual, float(np.linalg.norm(residual))

@@ -1,53 +1,54 @@
-"""Second-order triples, for one triple of holes at a time:
+"""Second-order triples, for a few triples of holes at a time:
 
     W_ijk^abc = P(i/jk) P(a/bc) [t_jk^ae <ei||bc> + <ma||jk> t_mi^bc]
     t_ijk^abc = W_ijk^abc / (f_i + f_j + f_k - f_a - f_b - f_c)
 
-What they add to the residuals in CCSDT-1 is <singles and doubles| H T3 |0>. The energy of (T) is
-that source times the amplitudes.
+Their source is what they add to the residuals in CCSDT-1, <singles and doubles| H T3 |0>. The
+energy of (T) is that source times the amplitudes.
 """
 
-from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
-from itertools import combinations
+from itertools import combinations, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuqmc import _deadline as deadline
-from gpuqmc._tables.ccsd.blocks import (
-    Elements,
-    Layout,
-    Numbers,
-    Pairs,
-    Reals,
-    Spread,
-    Turn,
-    at,
-    read,
-)
+from gpuqmc._tables.ccsd.blocks import LABELS, Layout, Numbers, Pairs, Reals, Spread, Turn, at, read
 from gpuqmc._tables.ccsd.excitations import Excitations
 
-WAVE = 16  # triples of holes whose results may wait to be added
+MOST_HOLE_TRIPLES, MOST_ELEMENTS = 32, 1 << 20  # in a batch
+WAVE = 16  # batches whose results may wait to be added
 LEAST_SPREAD = 30_000  # triples of particles, under which threads only wait for Python
-Update = tuple[Reals, Reals]  # a view, and what is to be added to it
+Update = tuple[Reals, Any, Reals]  # array[index] += change
+
+
+def _less(total: int, label: int) -> int:
+    """What is left of a label without one orbital's. It is out of range if the spin is."""
+    return (total & ~7) - (label & 8) + ((total ^ label) & 7)
+
+
+def _runs(values: Numbers) -> list[tuple[int, slice]]:
+    """Each value, and the span that it fills."""
+    edges = [*np.flatnonzero(np.diff(values, prepend=-1)).tolist(), len(values)]
+    return [(int(values[start]), slice(start, end)) for start, end in pairwise(edges)]
 
 
 class _Particles:
-    """The triples of particles with one spin and irrep: as a < b < c, and as blocks [a, b < c]."""
+    """The triples of particles with one label: as a < b < c, and as blocks [a, b < c]."""
 
-    def __init__(self, x: Excitations, spin: int, irrep: int, levels: Reals) -> None:
+    def __init__(self, x: Excitations, total: int, levels: Reals) -> None:
         pairs, size = x.doubles.columns, 0
         self.blocks: list[tuple[int, int, slice, Numbers]] = []  # a's label, bc's, the span, the a
         starts, found = np.zeros(len(x.all), np.int64), [np.zeros((3, 0), np.int64)]
         for label in np.unique(x.labels[x.particles]).tolist():
-            of_pair = 8 * spin - (label & 8) + (irrep ^ label & 7)
-            if not 0 <= of_pair < len(pairs.counts) or not pairs.counts[of_pair]:
-                continue
-            a, (b, c) = x.particles[x.labels[x.particles] == label], pairs.of(of_pair)
-            starts[a] = size + len(b) * np.arange(len(a))
-            self.blocks.append((label, of_pair, slice(size, size := size + len(a) * len(b)), a))
-            row, column = np.nonzero(a[:, None] < b)
-            found.append(np.stack([a[row], b[column], c[column]]))
+            if 0 <= (of_bc := _less(total, label)) < LABELS and pairs.counts[of_bc]:
+                a, (b, c) = x.particles[x.labels[x.particles] == label], pairs.of(of_bc)
+                starts[a] = size + len(b) * np.arange(len(a))
+                self.blocks.append((label, of_bc, slice(size, size := size + len(a) * len(b)), a))
+                row, column = np.nonzero(a[:, None] < b)
+                found.append(np.stack([a[row], b[column], c[column]]))
         a, b, c = np.concatenate(found, axis=1)
         self.size, self.levels = size, levels[a] + levels[b] + levels[c]
         self.partings = [
@@ -56,6 +57,34 @@ class _Particles:
         self.unpacking = np.full(size, 2 * len(a))  # places in t, then -t, then 0
         for places, start in zip(self.partings, (0, len(a), 0), strict=True):
             self.unpacking[places] = start + np.arange(len(a))
+
+
+class _Holes:
+    """A batch of triples i < j < k of one label, and their partings into i and jk, sorted by i."""
+
+    def __init__(self, x: Excitations, ijk: Numbers, total: int) -> None:
+        lone, j, k = (ijk[:, places].ravel() for places in ([0, 1, 2], [1, 0, 0], [2, 2, 1]))
+        order = np.argsort(lone, kind="stable")
+        pairs = x.doubles.rows.place[j, k][order]
+        self.signs = np.zeros((len(order), len(ijk)), x.dtype)  # [parting, triple]: P(i/jk)
+        self.signs[np.arange(len(order)), order // 3] = 1 - 2 * (order % 3 == 1)
+        # Each i, the label of its jk, the span of its partings, and the places of their jk.
+        self.partings = [
+            (i, _less(total, int(x.labels[i])), span, pairs[span]) for i, span in _runs(lone[order])
+        ]
+
+
+class _Factors(NamedTuple):
+    """Views of the two tables whose product over p, a hole or a particle, is W's bracket."""
+
+    two_holes: dict[tuple[int, int], Reals]  # by the labels of jk and of a: [jk, a, p]
+    two_particles: dict[tuple[int, int], Reals]  # by i and the label of bc: [p, bc]
+
+
+class _Sums(NamedTuple):
+    singles: Reals
+    doubles: list[Reals]  # the term in f_ia alone
+    slopes: _Factors | None  # of t3 W, by the amplitudes in its factors: the doubles' other terms
 
 
 class Triples:
@@ -71,149 +100,151 @@ class Triples:
         self._levels = (np.diag(fock) - np.diag(fock)[x.holes].mean()).astype(x.dtype)
         by_label = x.particles[np.argsort(x.labels[x.particles], kind="stable")]
         ap, ip = (Pairs.product(first, x.all, x.summed) for first in (by_label, x.holes))
-        self._two_holes = Layout(x.doubles.rows, ap, x.dtype)  # [jk, ap]
-        self._two_particles = Layout(ip, x.doubles.columns, x.dtype)  # [ip, bc]
+        self._layouts = Layout(x.doubles.rows, ap, x.dtype), Layout(ip, x.doubles.columns, x.dtype)
         self._filled = np.bincount(x.labels[x.holes], minlength=16).tolist()
-        self._couplings = x.parted(x.turned(x.joined(0 * fock, x.couplings), turn))[1]
+        couplings = x.turned(x.joined(0 * fock, x.couplings), turn)
+        self._couplings = x.doubles.blocks(x.parted(couplings)[1])
 
-    def correct(self, vector: Reals, with_source: bool, spread: Spread) -> tuple[float, Reals]:
-        """(T), and the source, which without `with_source` lacks most of its terms."""
-        x = self._x
-        tables = self._tables(x.parted(vector)[1])
-        vector = x.turned(vector, self._turn)
-        self._holes, self._particles = self._views(*tables)
+    def energy(self, vector: Reals, spread: Spread) -> float:
+        """(T)."""
+        return self._summed(vector, None, spread)[0]
+
+    def energy_and_source(self, vector: Reals, spread: Spread) -> tuple[float, Reals]:
+        x, slopes = self._x, [layout.zeros() for layout in self._layouts]
+        energy, source = self._summed(vector, self._views(*slopes), spread)
+        two_holes, two_particles = (of.places for of in self._layouts)
+        x.parted(source)[1][:] += x.doubles.filled(
+            lambda i, j, a, b: (
+                (read(slopes[0], two_holes(i, j, a, b)) - read(slopes[0], two_holes(i, j, b, a)))
+                + read(slopes[1], two_particles(j, i, a, b))
+                - read(slopes[1], two_particles(i, j, a, b))
+            )
+        )
+        source = x.turned(source, self._turn, back=True)
+        return energy, source + source[x.mirror] if self._mirrored else source
+
+    def _summed(
+        self, vector: Reals, slopes: _Factors | None, spread: Spread
+    ) -> tuple[float, Reals]:
+        """(T), and the source but for what goes into `slopes`."""
+        x, energy = self._x, 0.0
+        factors = self._views(*self._tables(x.parted(vector)[1]))
         singles, doubles = np.zeros(x.summed.shape), x.doubles.zeros()
-        self._singles, self._doubles = singles, x.doubles.blocks(doubles)
-        self._coupling_blocks, self._with_source = x.doubles.blocks(self._couplings), with_source
-        if with_source:  # the derivatives of t3 W by the amplitudes in the tables
-            slopes = self._two_holes.zeros(), self._two_particles.zeros()
-            self._hole_slopes, self._particle_slopes = self._views(*slopes)
-        energy = 0.0
-        for (spin, irrep), triples in self._hole_triples().items():
-            particles = _Particles(x, spin, irrep, self._levels)
+        sums = _Sums(singles, x.doubles.blocks(doubles), slopes)
+        for total, ijk in self._hole_triples():
+            particles = _Particles(x, total, self._levels)
+            if not len(particles.levels):
+                continue
+            count = min(MOST_HOLE_TRIPLES, 1 << (MOST_ELEMENTS // 2 // particles.size).bit_length())
+            batches = np.split(ijk, range(count, len(ijk), count))
+            one = partial(self._batch, factors, sums, particles, total)
             run = spread if len(particles.levels) > LEAST_SPREAD else map
-            for start in range(0, len(triples) if len(particles.levels) else 0, WAVE):
-                for part, updates in run(partial(self._one, particles), triples[start:][:WAVE]):
+            for start in range(0, len(batches), WAVE):
+                for part, updates in run(one, batches[start : start + WAVE]):
                     deadline.check("the triples of CCSD(T)")
                     energy += part
-                    for view, change in updates:
-                        view += change
+                    for array, index, change in updates:
+                        array[index] += change
         source = x.joined(singles, doubles)
-        energy += float(np.multiply(source, vector).sum(dtype=float))
-        if with_source:
-            source += x.joined(0 * singles, self._by_doubles(*slopes))
-        if self._mirrored:
-            energy, source = 2 * energy, source + source[x.mirror]
-        return energy, x.turned(source, self._turn, back=True) if with_source else source
+        energy += float((source * x.turned(vector, self._turn)).sum(dtype=float))
+        return (1 + self._mirrored) * energy, source
 
-    def _tables(self, t2: Reals) -> tuple[Reals, Reals]:
+    def _tables(self, t2: Reals) -> list[Reals]:
         x, count = self._x, len(self._x.holes)
-        t = x.doubles.elements(t2)  # which is 0 unless given two holes and two particles
+        t = x.doubles.elements(t2)
 
         def two_holes(j: Numbers, k: Numbers, a: Numbers, p: Numbers) -> Reals:
-            return np.where(p < count, x.integral(j, k, p, a), t(j, k, a, p))
+            found, filled = t(j, k, a, p), p < count
+            found[:, filled] = x.integral(j, k, p[filled], a[filled])
+            return found
 
         def two_particles(i: Numbers, p: Numbers, b: Numbers, c: Numbers) -> Reals:
             found, filled = x.integral(i, p, c, b), p[:, 0] < count
             found[filled] = t(p[filled], i[filled], b, c)
             return found
 
-        return self._table(self._two_holes, two_holes), self._table(
-            self._two_particles, two_particles
-        )
+        tables = [self._layouts[0].filled(two_holes), self._layouts[1].filled(two_particles)]
+        for layout, table in zip(self._layouts, tables, strict=True):
+            if self._turn:
+                self._turn.apply(layout, table)
+        return tables
 
-    def _table(self, layout: Layout, elements: Elements) -> Reals:
-        data = layout.filled(elements)
-        if self._turn:
-            self._turn.apply(layout, data)
-        return data
+    def _views(self, two_holes: Reals, two_particles: Reals) -> _Factors:
+        (first, second), views = self._layouts, _Factors({}, {})
+        for label, block in enumerate(first.blocks(two_holes)):
+            a = first.columns.of(label)[0]
+            for of_a, span in _runs(self._x.labels[a]) if len(block) else ():
+                shape = len(block), -1, np.count_nonzero(a == a[span.start])
+                views.two_holes[label, of_a] = block[:, span].reshape(shape)
+        for label, block in enumerate(second.blocks(two_particles)):
+            for i, span in _runs(second.rows.of(label)[0]):
+                views.two_particles[i, label] = block[span]
+        return views
 
-    def _views(self, two_holes: Reals, two_particles: Reals) -> tuple[dict, dict]:
-        """[label of jk, label of a] -> [jk, a, p], and [i, label of bc] -> [p, bc]."""
-        labels, of_holes, of_particles = self._x.labels, {}, {}
-        for label, block in enumerate(self._two_holes.blocks(two_holes)):
-            a = self._two_holes.columns.of(label)[0]
-            for of_a, span in _runs(labels[a]) if len(block) else ():
-                count = len(np.unique(a[span]))
-                of_holes[label, of_a] = block[:, span].reshape(len(block), count, -1)
-        for label, block in enumerate(self._two_particles.blocks(two_particles)):
-            for i, span in _runs(self._two_particles.rows.of(label)[0]):
-                of_particles[i, label] = block[span]
-        return of_holes, of_particles
+    def _hole_triples(self) -> Iterator[tuple[int, Numbers]]:
+        """By label. Of two mirror images, that with more alpha holes."""
+        ijk = np.array(list(combinations(self._x.holes, 3)), np.int64).reshape(-1, 3)
+        labels = self._x.labels[ijk]
+        totals = (labels & 8).sum(axis=1) + np.bitwise_xor.reduce(labels & 7, axis=1)
+        for total in np.unique(totals).tolist():
+            if total < 16 or not self._mirrored:
+                yield total, ijk[totals == total]
 
-    def _by_doubles(self, hole_slopes: Reals, particle_slopes: Reals) -> Reals:
-        first, second = self._two_holes.places, self._two_particles.places
-        return self._x.doubles.filled(
-            lambda i, j, a, b: (
-                (read(hole_slopes, first(i, j, a, b)) - read(hole_slopes, first(i, j, b, a)))
-                + (read(particle_slopes, second(j, i, a, b)))
-                - (read(particle_slopes, second(i, j, a, b)))
-            )
-        )
-
-    def _hole_triples(self) -> dict[tuple[int, int], list[tuple[int, int, int]]]:
-        labels, found = self._x.labels.tolist(), defaultdict(list)
-        for i, j, k in combinations(range(len(self._x.holes)), 3):
-            spin = (labels[i] >> 3) + (labels[j] >> 3) + (labels[k] >> 3)
-            if spin < 2 or not self._mirrored:
-                found[spin, (labels[i] ^ labels[j] ^ labels[k]) & 7].append((i, j, k))
-        return found
-
-    def _one(self, particles: _Particles, ijk: tuple[int, int, int]) -> tuple[float, list[Update]]:
-        x, (i, j, k) = self._x, ijk
-        partings = [
-            (lone, int(x.summed[pair]), int(x.doubles.rows.place[pair]), sign)
-            for lone, pair, sign in ((i, (j, k), 1), (j, (i, k), -1), (k, (i, j), 1))
-        ]
-        parted = np.empty(particles.size, x.dtype)
-        for of_a, of_bc, span, a in particles.blocks:
-            out, is_first = parted[span].reshape(len(a), -1), True
-            for lone, of_pair, pair, sign in partings:
-                if (right := self._particles.get((lone, of_bc))) is not None:
-                    left = self._holes[of_pair, of_a][pair]
-                    left = left if sign > 0 else -left
-                    if is_first:
-                        np.matmul(left, right, out=out)
-                    else:
-                        out += left @ right
-                    is_first = False
-            if is_first:
-                out[:] = 0
-        w = read(parted, particles.partings[0])
-        w -= read(parted, particles.partings[1])
-        w += read(parted, particles.partings[2])
-        gaps = self._levels[i] + self._levels[j] + self._levels[k] - particles.levels
-        signed = np.empty(2 * len(w) + 1, x.dtype)
+    def _batch(
+        self, factors: _Factors, sums: _Sums, particles: _Particles, total: int, ijk: Numbers
+    ) -> tuple[float, list[Update]]:
+        """Its share of t3 W, and what it adds to the sums."""
+        holes = _Holes(self._x, ijk, total)
+        w = _driven(factors, holes, particles)
+        gaps = self._levels[ijk].sum(axis=1) - particles.levels[:, None]
+        signed = np.empty((2 * len(w) + 1, len(ijk)), w.dtype)
         t3 = np.divide(w, np.minimum(gaps, -self._floor, out=gaps), out=signed[: len(w)])
         np.negative(t3, out=signed[len(w) : -1])
         signed[-1] = 0
+        updates = list(self._contracted(factors, sums, holes, particles, signed))
+        return float(np.vdot(t3, w)), updates
 
-        updates, own = [], x.labels[list(ijk)].tolist()
+    def _contracted(
+        self, factors: _Factors, sums: _Sums, holes: _Holes, particles: _Particles, signed: Reals
+    ) -> Iterator[Update]:
         for of_a, of_bc, span, a in particles.blocks:
-            if of_a not in own and not self._with_source:
+            wanted = [of for of in holes.partings if sums.slopes or of[1] == of_bc]
+            if not wanted:
                 continue
-            t = read(signed, particles.unpacking[span]).reshape(len(a), -1)
-            for lone, of_pair, pair, sign in partings:
-                if of_pair == of_bc:
-                    singles = np.zeros(len(x.all))
-                    singles[a] = sign * (t @ self._coupling_blocks[of_pair][pair])
-                    updates.append((self._singles[lone], singles))
-                    updates.append((self._doubles[of_pair][pair], sign * self._fock[lone, a] @ t))
-                if self._with_source and (right := self._particles.get((lone, of_bc))) is not None:
-                    left = self._holes[of_pair, of_a][pair]
-                    m = self._filled[(of_pair & 24) - (of_a & 8) + ((of_pair ^ of_a) & 7)]
-                    slope = self._hole_slopes[of_pair, of_a][pair, :, m:]
-                    updates.append((slope, sign * (t @ right[m:].T)))
-                    updates.append(
-                        (self._particle_slopes[lone, of_bc][:m], sign * left[:, :m].T @ t)
+            unpacked = signed.take(particles.unpacking[span], axis=0)
+            signs = np.concatenate([holes.signs[of[2]] for of in wanted])
+            partings, done = (signs @ unpacked.T).reshape(len(signs), len(a), -1), 0
+            for i, of_jk, _, jk in wanted:
+                t = partings[done : (done := done + len(jk))]  # [jk, a, bc]
+                if of_jk == of_bc:
+                    yield (
+                        sums.singles,
+                        (i, a),
+                        (t @ self._couplings[of_jk][jk, :, None]).sum((0, 2)),
                     )
-        return float(t3 @ w), updates
+                    yield sums.doubles[of_jk], jk, self._fock[i, a] @ t
+                if sums.slopes and (right := factors.two_particles.get((i, of_bc))) is not None:
+                    m, t = self._filled[_less(of_jk, of_a)], t.reshape(-1, t.shape[2])
+                    by_particles = (t @ right[m:].T).reshape(len(jk), len(a), len(right) - m)
+                    yield sums.slopes.two_holes[of_jk, of_a][:, :, m:], jk, by_particles
+                    left = factors.two_holes[of_jk, of_a][jk, :, :m].reshape(len(t), m)
+                    yield sums.slopes.two_particles[i, of_bc], slice(m), left.T @ t
 
 
-def _runs(values: Numbers) -> list[tuple[int, slice]]:
-    """Each value, and the span that it fills."""
-    starts = np.flatnonzero(np.diff(values, prepend=-1)).tolist()
-    ends = [*starts[1:], len(values)]
-    return [
-        (int(values[start]), slice(start, end)) for start, end in zip(starts, ends, strict=False)
-    ]
+def _driven(factors: _Factors, holes: _Holes, particles: _Particles) -> Reals:
+    """W, as [a < b < c, triple of holes]."""
+    signs = holes.signs
+    parted = np.empty((particles.size, signs.shape[1]), signs.dtype)
+    for of_a, of_bc, span, _ in particles.blocks:
+        brackets = np.empty((len(signs), span.stop - span.start), signs.dtype)
+        for i, of_jk, rows, jk in holes.partings:
+            if (right := factors.two_particles.get((i, of_bc))) is None:
+                brackets[rows] = 0
+            else:
+                left = factors.two_holes[of_jk, of_a][jk].reshape(-1, len(right))
+                np.matmul(left, right, out=brackets[rows].reshape(len(left), -1))
+        np.matmul(brackets.T, signs, out=parted[span])
+    w = parted.take(particles.partings[0], axis=0)
+    w -= parted.take(particles.partings[1], axis=0)
+    w += parted.take(particles.partings[2], axis=0)
+    return w
