@@ -5,11 +5,12 @@ goes. Each rank has its own clock, so under MPI that work belongs in `Ranks.on_r
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from time import perf_counter, thread_time
+from typing import Any
 
 from gpuqmc._errors import OutOfTimeError
 
@@ -52,6 +53,17 @@ def unlimited() -> Iterator[None]:
     """For work that must end once it has begun."""
     with _under(None):
         yield
+
+
+def carried(work: Callable[..., Any]) -> Callable[..., Any]:
+    """For another thread to do under this one's limit, which it would not otherwise know."""
+    limit, now = _limit.get(), thread_time()
+
+    def limited(*arguments: Any) -> Any:
+        with _under(limit and _Limit(limit.end, limit.began + thread_time() - now)):
+            return work(*arguments)
+
+    return limited
 
 
 def time_left() -> float:

@@ -12,6 +12,8 @@ from molecules import WATER, mean_field
 from pyscf import cc, fci
 from scipy import sparse
 
+from gpuqmc import _deadline as deadline
+from gpuqmc._errors import OutOfTimeError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers.load import load_system
@@ -250,6 +252,14 @@ def test_no_bit_depends_on_threads_or_on_what_is_kept(monkeypatch, spin):
     monkeypatch.setattr(blocks, "MOST_KEPT_PLACES", 0)
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(bits, [CoupledCluster(system, 1.0, threads=3)] * 2)) == [expected] * 2
+
+
+def test_the_time_limit_stops_it_in_another_thread(monkeypatch):
+    system = cluster("small").system
+    method = CoupledCluster(system, 1.0)
+    monkeypatch.setattr(deadline, "GRACE", 0.0)
+    with deadline.time_limit(0), ThreadPoolExecutor(1) as pool, pytest.raises(OutOfTimeError):
+        pool.submit(deadline.carried(method.solve), system.reference).result()
 
 
 def test_a_start_at_the_solution_needs_one_cycle(monkeypatch):
