@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 __all__ = [
+    "Batch",
     "Curve",
     "Difference",
     "FCIQMCSolver",
@@ -13,6 +14,7 @@ __all__ = [
     "RunError",
     "Scan",
     "analyse",
+    "batch",
     "combine",
     "curve",
     "info",
@@ -23,8 +25,9 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from gpuqmc._api import analyse, curve, info, reaction, resume, run, scan
+    from gpuqmc._api import analyse, batch, curve, info, reaction, resume, run, scan
     from gpuqmc._errors import InputError, RunError
+    from gpuqmc._report.batch_result import Batch
     from gpuqmc._report.curve_result import Curve
     from gpuqmc._report.difference import Difference, combine
     from gpuqmc._report.reaction_result import Reaction
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
 else:
     # Imported on first use, as the command, which starts here, imports in its own way.
     _HOMES = {
+        "Batch": "_report.batch_result",
         "Curve": "_report.curve_result",
         "Difference": "_report.difference",
         "FCIQMCSolver": "_solver.solver",

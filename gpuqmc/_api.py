@@ -17,6 +17,7 @@ from gpuqmc._options.calls import InfoCall, ResumeCall, RunCall, ScanCall
 from gpuqmc._options.option import takes
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._report.batch_result import Batch
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.loading import loads_shown
 from gpuqmc._report.progress import watch_for
@@ -28,6 +29,7 @@ from gpuqmc._runs import session
 from gpuqmc._runs.interrupts import interruptible
 from gpuqmc._runs.plan import make_plan
 from gpuqmc._runs.run_file import RunFile, is_run_file, read_snapshot
+from gpuqmc._studies.batch import run_batch
 from gpuqmc._studies.index import kind_of
 from gpuqmc._studies.reaction import run_reaction
 from gpuqmc._studies.stored import read_study, resume_study
@@ -76,26 +78,59 @@ def run(system: Any, *, progress: bool = True, **options: Any) -> Result:
         >>> print(f"{result.energy:.3f}", result.converged)
         -76.120 True
     """
+    if isinstance(system, list | tuple) and any(isinstance(s, str | os.PathLike) for s in system):
+        raise InputError("run takes one system: give a list of them to gpuqmc.batch")
     with _calling(progress) as ranks:
         return Result(session.run_new(system, options, ranks, watch_for(progress)))
+
+
+@takes(RunCall)
+def batch(system: Any, *, progress: bool = True, **options: Any) -> Batch:
+    """Runs several systems one after another, and goes on past any that fails.
+
+    Each gets the result that `run` would give it.
+
+    Args:
+        system: A list of anything that `run` takes, or a dict of such systems by name. In place of
+            a system there may be a dict with its `system`, a `name` and options of its own.
+        progress: Whether to show the progress on standard error.
+        **options: Those of `run`, for every system that does not set its own. `max_time` is for the
+            whole call. `output` names a folder, which gets the table `batch.csv`, and from which
+            the same call goes on.
+
+    Returns:
+        The result of each system by its name, in hartree, and the cause of each failure.
+
+    Raises:
+        InputError: If an option or the folder cannot be used, or no system can.
+
+    Examples:
+        >>> import gpuqmc
+        >>> systems = {"H2": "H 0 0 0; H 0 0 0.74", "H-": {"system": "H 0 0 0", "charge": -1}}
+        >>> found = gpuqmc.batch(systems, basis="cc-pvdz", output="hydrogen")
+        >>> {name: round(result.energy, 5) for name, result in found.results.items()}
+        {'H2': -1.16337, 'H-': -0.46986}
+    """
+    with _calling(progress) as ranks:
+        return run_batch(system, options, ranks, progress)
 
 
 # To a type checker these two give a Result, as they do for a run file.
 @takes(ResumeCall)
 def resume(path: str | os.PathLike[str], *, progress: bool = True, **options: Any) -> Result | Any:
-    """Goes on with a stored run, reaction or curve, and saves it in the same place.
+    """Goes on with a stored run, reaction, curve or batch, and saves it in the same place.
 
     With no options it goes on to the end that was planned.
 
     Args:
-        path: A run file, or the folder of a reaction or a curve.
+        path: A run file, or the folder of a reaction, a curve or a batch.
         progress: Whether to show the progress on standard error.
         **options: What is to change, such as a tighter `accuracy`, a `target_error` or more
             `walkers`. Here `steps` is the number of further steps. A folder takes only `accuracy`,
             `max_time`, `backend`, `threads` and `checkpoint_seconds`.
 
     Returns:
-        A `Result` for a run file, and a `Reaction` or a `Curve` for a folder.
+        A `Result` for a run file, and a `Reaction`, a `Curve` or a `Batch` for a folder.
 
     Raises:
         InputError: If the file cannot be read, or an option does not apply to its run.
@@ -128,10 +163,10 @@ def analyse(path: str | os.PathLike[str]) -> Result | Any:
     A run that is still going is read at its last checkpoint.
 
     Args:
-        path: A run file, or the folder of a reaction or a curve.
+        path: A run file, or the folder of a reaction, a curve or a batch.
 
     Returns:
-        A `Result` for a run file, and a `Reaction` or a `Curve` for a folder.
+        A `Result` for a run file, and a `Reaction`, a `Curve` or a `Batch` for a folder.
 
     Raises:
         InputError: If the file is missing, damaged or not a run file.

@@ -1,6 +1,7 @@
 """The command line, built from the fields of the settings."""
 
 import argparse
+import os
 import re
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -41,6 +42,7 @@ EXAMPLES = """examples:
   gpuqmc run n2
   gpuqmc run water.xyz --basis cc-pvdz --frozen auto --accuracy 0.3kcal/mol
   gpuqmc run benzene.xyz --basis cc-pvdz --active 18,30
+  gpuqmc run *.xyz --basis cc-pvdz --frozen auto --output set
   gpuqmc run FCIDUMP --multiplicity 3 --max-time 2h
   gpuqmc run butadiene --walkers 1e7 --initiator-threshold 10"""
 SPELLINGS = {"analyze": "analyse"}
@@ -83,11 +85,14 @@ def _commands(parser: Parser) -> dict[str, Parser]:
         added.add_argument("--json", action="store_true", help="print one JSON object")
         return added
 
-    command("run", "compute an energy", system=SYSTEM).add_options(
-        RunCall, output="the run file (default: run.h5, or the next free run-N.h5)"
+    run = command("run", "compute an energy, or a table of several")
+    run.add_argument("system", nargs="+", help=f"{SYSTEM}; several are run one after another")
+    run.add_options(
+        RunCall,
+        output="the run file (default: run.h5, or the next free run-N.h5); for several systems, "
+        "the folder of their run files and table; give it again to go on (default: batch)",
     )
-    subparsers.choices["run"].usage = "gpuqmc run system [options]"
-    subparsers.choices["run"].epilog = EXAMPLES
+    run.usage, run.epilog = "gpuqmc run system [system ...] [options]", EXAMPLES
     of_folder = {
         "max_time": "stop and save after this long, in all: seconds, 90m, 1h or 01:30:00",
         "overwrite": "start again, in place of the folder's runs",
@@ -109,7 +114,9 @@ def _commands(parser: Parser) -> dict[str, Parser]:
         **of_folder,
     )
     command(
-        "resume", "go on from a run file", file="the run file, or a reaction's or curve's folder"
+        "resume",
+        "go on from a run file",
+        file="the run file, or the folder of a reaction, curve or batch",
     ).add_options(
         ResumeCall,
         accuracy="go on to this accuracy, in a run that had one",
@@ -122,7 +129,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     )
     analyse = command("analyse", "the stored result", file="a run file, or a folder of them")
     analyse.add_argument(
-        "--csv", metavar="FILE", help="write the history, or a curve, to this file"
+        "--csv", metavar="FILE", help="write the history, a curve or a batch to this file"
     )
     analyse.add_argument(
         "--wave-function", metavar="FILE", help="write the mean wave function, for numpy.load"
@@ -181,6 +188,9 @@ def parse(words: list[str]) -> dict[str, Any]:
     if flags := [word.partition("=")[0] for word in extra if word.startswith("-")]:
         known = commands.get(arguments.command, parser)._option_string_actions
         raise InputError(f"unknown option '{flags[0]}': {suggestion(flags[0], known)}")
-    if extra:
+    # After the options, only a file is another system. A word may be a part of a value.
+    if arguments.command == "run" and all(map(os.path.isfile, extra)):
+        arguments.system += extra
+    elif extra:
         raise InputError(f"unexpected argument '{extra[0]}'")
     return vars(arguments)

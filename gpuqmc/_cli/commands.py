@@ -10,6 +10,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._options.calls import ScanCall
 from gpuqmc._parallel.launch import find_ranks
 from gpuqmc._report.accuracy import millihartree
+from gpuqmc._report.batch_result import Batch
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.formats import duration
 from gpuqmc._report.progress import watch_for
@@ -20,18 +21,19 @@ from gpuqmc._runs import bench as benchmark
 from gpuqmc._runs import session
 from gpuqmc._runs.memory import gigabytes
 from gpuqmc._runs.run_file import read_snapshot
+from gpuqmc._studies.batch import run_batch
 from gpuqmc._studies.index import kind_of
 from gpuqmc._studies.reaction import run_reaction
-from gpuqmc._studies.stored import read_study
+from gpuqmc._studies.stored import Study, read_study
 
 Outcome = tuple[dict[str, Any], str]
 
 
-def _reported(result: Result | Scan | Reaction | Curve) -> Outcome:
+def _reported(result: Result | Scan | Study) -> Outcome:
     return result.to_dict(), repr(result)
 
 
-def _stored(folder: Path) -> Scan | Reaction | Curve:
+def _stored(folder: Path) -> Scan | Study:
     if kind := kind_of(folder):
         return read_study(folder, kind)
     rungs, unread = [], []
@@ -45,18 +47,22 @@ def _stored(folder: Path) -> Scan | Reaction | Curve:
     return Scan(rungs, ScanCall(None).tolerance, unread)
 
 
-def _results_in(found: Result | Scan | Reaction | Curve) -> Iterable[Result]:
+def _results_in(found: Result | Scan | Study) -> Iterable[Result]:
     if isinstance(found, Scan):
         return [result for rungs in found.results.values() for result in rungs.values()]
     if isinstance(found, Reaction):
         return found.species.values()
+    if isinstance(found, Batch):
+        return found.results.values()
     return found.points if isinstance(found, Curve) else [found]
 
 
-def run(system: str, **options: Any) -> Outcome:
+def run(system: list[str], **options: Any) -> Outcome:
     ranks = find_ranks()
     with ranks.failing_together():
-        snapshot = session.run_new(system, options, ranks, watch_for(True), always_save=True)
+        if len(system) > 1:
+            return _reported(run_batch(system, options, ranks, True, always_save=True))
+        snapshot = session.run_new(system[0], options, ranks, watch_for(True), always_save=True)
     return _reported(Result(snapshot))
 
 
@@ -90,7 +96,7 @@ def analyse(
     for each in _results_in(result) if ccsd_t else ():
         each._ccsd_t(may_be_slow=True)  # which the report then has
     if not isinstance(result, Result):
-        if csv and isinstance(result, Curve) and not (wave_function or trexio):
+        if csv and isinstance(result, Curve | Batch) and not (wave_function or trexio):
             result.to_csv(csv, overwrite)
         elif csv or wave_function or trexio:
             flag = "--wave-function" if wave_function else "--trexio" if trexio else "--csv"
@@ -144,8 +150,10 @@ def scan(system: str, output: str = "scan", **options: Any) -> Outcome:
 def plot(file: str, output: str | None = None, overwrite: bool = False) -> Outcome:
     path = Path(file)
     subject = _stored(path) if path.is_dir() else _api.analyse(path)
-    if isinstance(subject, Reaction):
-        raise InputError(f"{file} is a reaction, which has no picture: plot one of its run files")
+    if isinstance(subject, Reaction | Batch):
+        raise InputError(
+            f"{file} is a {kind_of(path)}, which has no picture: plot one of its run files"
+        )
     name = "curve.png" if isinstance(subject, Curve) else "scan.png"
     output = output or str(path / name if path.is_dir() else path.with_suffix(".png"))
     subject.plot(output, overwrite)

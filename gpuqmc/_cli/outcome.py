@@ -28,9 +28,10 @@ def run_command(words: list[str]) -> int:
         # The process ends here anyway, and a run that SIGTERM has stopped and saved is a success.
         with interruptible(passes_on=False), naming_memory():
             arguments = parse(words)
-            command, as_json = COMMANDS[arguments.pop("command")], arguments.pop("json")
+            name, as_json = arguments.pop("command"), arguments.pop("json")
+            given = {key: value for key, value in arguments.items() if value is not None}
             with loads_shown(speaks):
-                summary, text = command(**{k: v for k, v in arguments.items() if v is not None})
+                summary, text = COMMANDS[name](**given)
             if speaks:
                 _print_result(json.dumps(summary, allow_nan=False) if as_json else printable(text))
     except (InputError, RunError) as error:
@@ -40,4 +41,5 @@ def run_command(words: list[str]) -> int:
     except KeyboardInterrupt:
         print("gpuqmc: interrupted", file=sys.stderr)
         return 130
-    return 1 if summary.get("passed") is False else 0
+    has_failures = name != "analyse" and summary.get("failures")  # of a batch
+    return 1 if has_failures or summary.get("passed") is False else 0

@@ -205,16 +205,19 @@ class MpiRanks(Ranks):
             *(self._world.Isend(piece, peer) for piece, peer in sends),
         )
 
+    def require_all_failed(self, error: BaseException) -> None:
+        everyone_failed, deadline = self._failures.Ibarrier(), time.monotonic() + PATIENCE
+        while not everyone_failed.Test():
+            if time.monotonic() > deadline:
+                self._abort(error)
+            time.sleep(0.01)
+
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         try:
             yield
         except BaseException as error:
-            everyone_failed, deadline = self._failures.Ibarrier(), time.monotonic() + PATIENCE
-            while not everyone_failed.Test():
-                if time.monotonic() > deadline:
-                    self._abort(error)
-                time.sleep(0.01)
+            self.require_all_failed(error)
             raise
         self._world.Free()
         self._failures.Free()

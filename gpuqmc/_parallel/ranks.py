@@ -77,6 +77,9 @@ class Ranks:
         """Sends `sent[r]` rows to each rank r in turn, and takes `got[r]` from it."""
         incoming[: got[0]] = outgoing[: sent[0]]
 
+    def require_all_failed(self, error: BaseException) -> None:
+        """For a rank that has met this error. Unless the others have failed too, it ends them."""
+
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """Within this, an error on one rank ends them all. It is the last use of the object."""

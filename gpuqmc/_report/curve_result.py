@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuqmc._errors import InputError, printable
+from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.notation import ranges
 from gpuqmc._options.units import PER_HARTREE
 from gpuqmc._report.exports import write_table
-from gpuqmc._report.formats import finite, html_table, resume_command, with_error
+from gpuqmc._report.formats import finite, folder_rows, with_error
 from gpuqmc._report.picture_file import saved
 from gpuqmc._report.place import Place
 from gpuqmc._report.reaction_result import status_of
 from gpuqmc._report.result import Result
-from gpuqmc._report.result_table import term_parts
+from gpuqmc._report.result_table import bound_in_brief, term_parts
+from gpuqmc._report.tabular import Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,14 +28,7 @@ COLUMNS = (
 )
 
 
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    if not isinstance(value, str):
-        return value
-    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
-
-
-class Curve:
+class Curve(Tabular):
     """One state's energy along a path of geometries. `curve` returns one.
 
     A point is a frame whose run has begun. A curve prints as a table.
@@ -167,7 +161,7 @@ class Curve:
             for place, result in self._begun
             for number, state in enumerate(result.states)
         ]
-        write_table(path, COLUMNS, (map(_cell, row) for row in rows), overwrite)
+        write_table(path, COLUMNS, rows, overwrite)
 
     def plot(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> "Figure":
         """Draws the energy along the path, and below it each point's bound and error bar.
@@ -194,31 +188,20 @@ class Curve:
         rows = [["frame", self.coordinate, "state", "energy / Ha", "bound / mHa", "kcal/mol", ""]]
         for place, result in self._begun:
             for state in result.states:
-                bound = "none" if state.uncertainty is None else f"{1e3 * state.uncertainty:.2g}"
                 rows.append([
                     str(place.frame), f"{place.coordinate:.5g}",
                     ", ".join(term_parts(state, with_square=False)),
                     with_error(state.energy, state.error),
-                    "exact" if state.status == "exact" else bound,
+                    bound_in_brief(state),
                     f"{PER_HARTREE['kcal/mol'] * (state.energy - lowest):.2f}",
                     "not converged" * (self._meets(result) is False),
                 ])  # fmt: skip
         return rows
 
-    def _remarks(self) -> list[list[str]]:
+    def _remarks(self) -> list[Sequence[str]]:
         rows = [["Change", f"At frame {frame}, {text}."] for frame, text in self.changes]
-        if self._output:
-            rows.append(["Folder", self._output])
-            if self.status in ("interrupted", "out of time", "unfinished"):
-                rows.append(["To go on", resume_command(self._output)])
-        return rows + [["Warning", warning] for warning in self.warnings]
-
-    def __repr__(self) -> str:
-        table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
-        remarks = [f"{name:<12} {text}" for name, text in self._remarks()]
-        return printable("\n".join(lines + [""] * bool(remarks) + remarks))
-
-    def _repr_html_(self) -> str:
-        return html_table(self._table()) + html_table(self._remarks())
+        return [
+            *rows,
+            *folder_rows(self._output, self.status),
+            *(["Warning", w] for w in self.warnings),
+        ]

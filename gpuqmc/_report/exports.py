@@ -12,7 +12,7 @@ from io import TextIOWrapper
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from gpuqmc._errors import InputError
+from gpuqmc._errors import InputError, printable
 from gpuqmc._runs.run_file import is_run_file
 
 Recognise = Callable[[Path], bool]
@@ -60,6 +60,13 @@ def is_table(header: Sequence[str], path: Path) -> bool:
     return False
 
 
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if not isinstance(value, str):
+        return value
+    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+
+
 def write_table(
     path: str | os.PathLike[str],
     header: Sequence[str],
@@ -72,4 +79,4 @@ def write_table(
     ):
         writer = csv.writer(text)
         writer.writerow(header)
-        writer.writerows(rows)
+        writer.writerows(map(_cell, row) for row in rows)

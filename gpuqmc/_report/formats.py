@@ -15,6 +15,14 @@ def resume_command(path: str) -> str:
     return shlex.join(["gpuqmc", "resume", "./" * path.startswith("-") + path])
 
 
+def folder_rows(output: str | None, status: str) -> list[tuple[str, str]]:
+    """Where a study is kept, and how to go on with one that has stopped."""
+    if not output:
+        return []
+    has_stopped = status in ("interrupted", "out of time", "unfinished")
+    return [("Folder", output), *[("To go on", resume_command(output))] * has_stopped]
+
+
 def with_error(value: float, error: float) -> str:
     """-109.27834(21): two digits of the error, in the last places."""
     if not math.isfinite(value):

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpuqmc._report.accuracy import millihartree
 from gpuqmc._report.difference import Difference
-from gpuqmc._report.formats import resume_command
+from gpuqmc._report.formats import folder_rows
 from gpuqmc._report.result import Result
 from gpuqmc._report.terms import Term
 
@@ -84,9 +84,4 @@ class Reaction(Difference[Result]):
         return verdict if self.accuracy and self.uncertainty else ""
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = super()._rows()
-        if self._output:
-            rows.append(("Folder", self._output))
-            if self.status in ("interrupted", "out of time", "unfinished"):
-                rows.append(("To go on", resume_command(self._output)))
-        return rows
+        return super()._rows() + folder_rows(self._output, self.status)

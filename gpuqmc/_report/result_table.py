@@ -46,6 +46,13 @@ def in_brief(result: Findings) -> str:
     return ", ".join(parts)
 
 
+def bound_in_brief(result: Findings) -> str:
+    """In mHa, for a column."""
+    if result.uncertainty is None:
+        return "none"
+    return "exact" if result.uncertainty == 0 else f"{1e3 * result.uncertainty:.2g}"
+
+
 def _bound_in_words(result: Findings) -> str:
     if result._snapshot.state.upper_bound is not None:
         return "none yet: the energy is an upper bound on that of FCI"

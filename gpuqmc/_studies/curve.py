@@ -24,7 +24,6 @@ from gpuqmc._readers.xyz import parse_geometry
 from gpuqmc._report.comparable import check_comparable
 from gpuqmc._report.curve_result import Curve
 from gpuqmc._report.place import Place
-from gpuqmc._report.reaction_result import STOPPED
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
 from gpuqmc._runs.description import describe
@@ -108,18 +107,6 @@ class _Loader:
             self._folder.say(f"Frame {place.frame}: {news}")
 
 
-def _go_on(folder: Folder, member: Member, whole: Settings, heading: str) -> Result:
-    """A point that has ended is left as it is, unless more is now asked of it."""
-    result = folder.stored(member)
-    asked = None if whole.work_limit else whole.accuracy
-    had: Any = result.provenance["options"]["accuracy"] if result else None
-    if result is None or result.status in (*STOPPED, "out of memory"):
-        return folder.run(member, None if asked == had else asked, heading)
-    if asked and result.status != "exact" and (asked < had or result.status == "gave up"):
-        return folder.run(member, asked, heading)
-    return result
-
-
 def _size_needed(point: Result, whole: Settings) -> int:
     """By a point's ladder: its first rung that was enough, less part of what it spared.
 
@@ -136,7 +123,7 @@ def _size_needed(point: Result, whole: Settings) -> int:
 def _run_point(folder: Folder, member: Member, whole: Settings, place: Place, frames: int) -> int:
     """Returns the next point's aim. A later point that fails does not cost the others."""
     try:
-        point = _go_on(folder, member, whole, f"Frame {place.frame} of {frames}")
+        point = folder.go_on(member, whole, f"Frame {place.frame} of {frames}")
     except (InputError, RunError) as error:
         # One rank may fail alone, and the others then cannot go on.
         if place.frame == 1 or folder.ranks.size > 1 or isinstance(error, OutOfTimeError):

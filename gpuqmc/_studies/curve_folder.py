@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuqmc._errors import InputError
 from gpuqmc._report.curve_result import COLUMNS, Curve
-from gpuqmc._report.exports import Recognise, is_foreign, is_table, require_replaceable
+from gpuqmc._report.exports import Recognise, is_table, require_replaceable
 from gpuqmc._report.picture_file import is_picture
 from gpuqmc._report.place import Place
 from gpuqmc._runs.description import describe
@@ -41,12 +41,11 @@ def read_curve(path: Path, output: str | None, left_out: Iterable[str] = ()) -> 
 
 
 def publish(curve: Curve, folder: Folder) -> None:
-    """A table or picture that the user has changed since the last call is left, with a warning."""
     for name, is_ours in _EXPORTS.items():
+        if not folder.may_publish(name, is_ours, curve.warnings):
+            continue
         path = folder.path / name
-        if is_foreign(path, is_ours) and not folder.overwrites:
-            curve.warnings.append(f"{path} is not as gpuqmc wrote it, so it was not updated.")
-        elif name == TABLE:
+        if name == TABLE:
             curve.to_csv(path, folder.overwrites)
         elif np.isfinite(curve.energies).any():
             curve.plot(path, folder.overwrites)

@@ -1,6 +1,7 @@
 """A folder of run files that belong together. They share one time limit, and stop together."""
 
 import math
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,7 +17,9 @@ from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.comparable import check_comparable
+from gpuqmc._report.exports import Recognise, is_foreign
 from gpuqmc._report.progress import watch_for
+from gpuqmc._report.reaction_result import STOPPED
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
 from gpuqmc._runs.checkpoints import Output
@@ -28,7 +31,7 @@ from gpuqmc._runs.watcher import Watch
 from gpuqmc._studies.index import LAUNCH, kind_of, reading_index, write_index
 
 OF_THE_WHOLE = ("accuracy", "max_time", "output", "overwrite")
-_MAY_DIFFER = (*LAUNCH, *OF_THE_WHOLE, "generator")
+MAY_DIFFER = (*LAUNCH, *OF_THE_WHOLE, "generator")
 ADVICE = "choose another folder, or ask to overwrite this one"
 DAMAGED, SUPERSEDED = "damaged", "superseded"
 
@@ -41,6 +44,10 @@ class Member:
     options: dict[str, Any]  # as for `run`
     system: System | None = None  # rank 0 has it, until its run has begun
     aim: int = 0  # the size of rung that a similar system has needed
+
+
+def file_stem(name: str) -> str:
+    return re.sub(r"[^\w+-]+", "_", name)[:60]
 
 
 def _is_same_model(stored: System, system: System) -> bool:
@@ -68,7 +75,7 @@ def _require_same_run(path: Path, stored: Settings, wanted: Settings) -> None:
         raise InputError(f"{path} is a run {kind}: {ADVICE}")
     of_ladder = "seed", "states", "density_matrices", *_later_ends(stored, wanted)
     for name in of_ladder if wanted.accuracy else Settings.names():
-        if name not in _MAY_DIFFER and getattr(stored, name) != getattr(wanted, name):
+        if name not in MAY_DIFFER and getattr(stored, name) != getattr(wanted, name):
             resume = "resume that file, " * (name in ("steps", "target_error"))
             raise InputError(f"{path} was run with another {name}: {resume}{ADVICE}")
 
@@ -104,7 +111,7 @@ class Folder:
         except (KeyboardInterrupt, OutOfTimeError) as error:
             is_late = isinstance(error, OutOfTimeError)
             # All ranks learn that time is up, but an interrupt reaches one alone.
-            if not ((is_late or self.ranks.size == 1) and self._on_any_rank(self._has_begun)):
+            if not ((is_late or self.ranks.size == 1) and self.on_any_rank(self._has_begun)):
                 raise
             self.stop = "out of time" if is_late else "interrupted"
 
@@ -116,14 +123,14 @@ class Folder:
             raise KeyboardInterrupt
         return interruptible()
 
-    def _on_any_rank(self, holds: bool) -> bool:
+    def on_any_rank(self, holds: bool) -> bool:
         return any(each for (each,) in self.ranks.gather_numbers([holds]))
 
     def has_stopped(self) -> bool:
         """Every rank must ask. Each has its own signals and clock."""
-        if self._on_any_rank(self._interrupt.is_set()):
+        if self.on_any_rank(self._interrupt.is_set()):
             self.stop = "interrupted"
-        elif self._on_any_rank(time_left() <= 0):
+        elif self.on_any_rank(time_left() <= 0):
             self.stop = "out of time"
         return self.stop is not None
 
@@ -178,19 +185,20 @@ class Folder:
         _require_same_run(path, stored, wanted)
         return system
 
-    def unusable(self, member: Member, is_listed: bool) -> str | None:
+    def unusable(self, member: Member, is_listed: bool, may_change: bool = False) -> str | None:
         """For rank 0: why the run file that is there must make way for a new run, if it must.
 
-        Only one that the index lists may, and only if it seems to be the member's. Any other that
-        cannot be used is refused.
+        Only one that the index lists may, and only if it seems to be the member's or the member
+        `may_change`. Any other that cannot be used is refused.
         """
         if not (path := self.path / member.file).exists():
             return None
         if is_listed and is_damaged(path):
             return DAMAGED
         assert member.system is not None
-        if has_same_answer(self.require_alike(member, member.file), member.system):
-            return None
+        with suppress(InputError) if may_change else nullcontext():
+            if has_same_answer(self.require_alike(member, member.file), member.system):
+                return None
         if not is_listed:
             raise InputError(f"{path} is a run of another Hamiltonian: {ADVICE}")
         return SUPERSEDED
@@ -198,9 +206,15 @@ class Folder:
     def make_way(self, member: Member, reason: str) -> None:
         """For rank 0."""
         aside = set_aside(path := self.path / member.file, reason)
-        cause = "damaged" if reason == DAMAGED else "a run of other integrals or another state"
+        cause = "damaged" if reason == DAMAGED else "a run of other integrals, options or state"
         self.notes.append(f"{path} was {cause}, so it starts again. {aside.name} is the old file.")
         self.say(self.notes[-1])
+
+    def may_publish(self, name: str, is_ours: Recognise, warnings: list[str]) -> bool:
+        """A table or picture that the user has changed since the last call is left alone."""
+        if is_kept := is_foreign(path := self.path / name, is_ours) and not self.overwrites:
+            warnings.append(f"{path} is not as gpuqmc wrote it, so it was not updated.")
+        return not is_kept
 
     def _has_file(self, member: Member) -> bool:
         return bool(self.ranks.gather_numbers([(self.path / member.file).exists()])[0][0])
@@ -234,3 +248,14 @@ class Folder:
         if snapshot.facts.status == "out of time":
             self.stop = snapshot.facts.status
         return Result(snapshot)
+
+    def go_on(self, member: Member, wanted: Settings, heading: str) -> Result:
+        """A run that has ended is left as it is, unless more is now asked of it."""
+        result = self.stored(member)
+        asked = None if wanted.work_limit else wanted.accuracy
+        had: Any = result.provenance["options"]["accuracy"] if result else None
+        if result is None or result.status in (*STOPPED, "out of memory"):
+            return self.run(member, None if asked == had else asked, heading)
+        if asked and result.status != "exact" and (asked < had or result.status == "gave up"):
+            return self.run(member, asked, heading)
+        return result

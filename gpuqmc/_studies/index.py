@@ -14,7 +14,7 @@ from gpuqmc._options.basis import parse_basis, with_paths
 from gpuqmc._report.result import Result
 from gpuqmc._runs.run_file import read_snapshot
 
-KINDS, FORMAT = ("reaction", "curve"), 1
+KINDS, FORMAT = ("reaction", "curve", "batch"), 1
 LAUNCH = ("backend", "threads", "checkpoint_seconds", outline.KEYWORD)
 
 

@@ -15,7 +15,7 @@ from gpuqmc._readers.formats import is_geometry_text
 from gpuqmc._readers.frames import Frame
 from gpuqmc._readers.job import job_table, options_in
 from gpuqmc._runs import session
-from gpuqmc._studies.folder import OF_THE_WHOLE
+from gpuqmc._studies.folder import OF_THE_WHOLE, file_stem
 
 _OWN = ("name", "weight")
 _FORM = "a [[species]] table for each, with its system and weight"
@@ -30,7 +30,7 @@ class Species:
 
     @property
     def file(self) -> str:
-        return re.sub(r"[^\w+-]+", "_", self.name)[:60] + ".h5"
+        return file_stem(self.name) + ".h5"
 
 
 def _of_job(path: Path) -> tuple[list[Any], dict[str, Any]]:

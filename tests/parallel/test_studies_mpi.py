@@ -1,5 +1,6 @@
 """Ranks stop a study together."""
 
+import json
 import subprocess
 import sys
 
@@ -46,3 +47,19 @@ def test_a_signal_to_one_rank_a_damaged_point_and_turns():
     species = [{"system": frame, "weight": w} for frame, w in zip(frames, (1, -1), strict=True)]
     alone = gpuqmc.reaction(species, progress=False, threads=1, **options)
     assert ended.stdout.count(repr(alone.energy)) == 2
+
+
+@pytest.mark.slow
+def test_a_batch_goes_on_past_a_bad_input_and_a_failed_run(in_tmp):
+    job = 'system = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"\ntau = 1\n'
+    (in_tmp / "unstable.toml").write_text(job)
+    options = {"basis": "6-31g", "walkers": 100, "core_size": 0, "steps": 200, "threads": 1}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    systems = ["lost.xyz", "unstable.toml", "H 0 0 0; H 0 0 0.7"]
+    line = [*on(2), sys.executable, "-m", "gpuqmc", "run", *systems, *flags, "--json"]
+    ended = subprocess.run(line, capture_output=True, text=True, timeout=600)
+    assert ended.returncode == 1, ended.stderr
+    found, alone = json.loads(ended.stdout), gpuqmc.run(systems[2], progress=False, **options)
+    assert "unstable" in found["failures"]["unstable.toml"] and "lost.xyz" in found["failures"]
+    assert found["runs"][2]["state_digest"] == alone.state_digest
+    assert found["runs"][2]["ccsd_t_energy"] == alone.ccsd_t_energy
