@@ -8,11 +8,12 @@ import scipy.linalg
 from numpy.typing import NDArray
 from pyscf import gto, scf
 
-from gpuqmc._scf.hartree_fock import Matrix, irreps_of
+from gpuqmc._scf.hartree_fock import Matrix, along_axis, irreps_of
 from gpuqmc._scf.molecule import metals_of
 
 _F_BLOCK = {*range(57, 72), *range(89, 104)}
 _LIKE_THE_SHELL = 0.3  # of an orbital's weight
+_SPLITTING = 1e-6  # so that rounding does not choose how degenerate orbitals mix
 _OTHER_FULL, _OTHER_EMPTY = 3, 4  # orbitals at the gap, beside those of the d and f shells
 
 
@@ -80,7 +81,9 @@ def nearby_fillings(field: Any, shells: Matrix) -> Fillings:
     densities = [(field.mo_coeff * (own > k)) @ field.mo_coeff.T for k in (0, 1)]
     coulomb, exchange = field.get_jk(field.mol, np.array(densities))
     focks = field.get_hcore() + coulomb.sum(axis=0) - exchange
-    orbitals, levels, is_shell = _parted(field, shells, focks.mean(axis=0))
+    orbitals, levels, is_shell = _parted(
+        field, shells, focks.mean(axis=0) + _SPLITTING * along_axis(field.mol)
+    )
     others = [p for p in levels.round(8).argsort(kind="stable") if not is_shell[p]]
     is_frontier = is_shell | (own == 1)
     is_frontier[[p for p in others if own[p] == 2][-_OTHER_FULL:]] = True

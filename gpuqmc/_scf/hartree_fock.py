@@ -48,6 +48,12 @@ def irreps_of(mean_field: Any) -> NDArray[np.int64]:
     return np.asarray(mean_field.get_orbsym(), np.int64)
 
 
+def along_axis(mol: Any) -> Matrix:
+    """p_z^2 along the point group's main axis. It parts degenerate orbitals by |m|."""
+    axis = mol._symm_axes[2] if mol.symmetry else np.eye(3)[2]
+    return np.tensordot(np.outer(axis, axis).ravel(), mol.intor("int1e_ipovlpip"), 1)
+
+
 def new_field(mol: Any, spin: int | None = None, eri: Matrix | None = None) -> Any:
     """RHF, or ROHF for an open shell, not yet run. `eri` is another field's."""
     if spin not in (None, mol.spin):

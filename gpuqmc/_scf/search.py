@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._scf.components import lowest_component
 from gpuqmc._scf.fillings import nearby_fillings, valence_shells
 from gpuqmc._scf.hartree_fock import (
     Matrix,
@@ -228,6 +229,7 @@ class Search:
             for it in sorted(rough, key=places.__getitem__):
                 field = converged(new_field(self._mol, it.spin, self._first._eri), it.density())
                 if field.converged:
+                    field = lowest_component(field, self._shells)
                     finished.append(self._ended(field))
                     # An excited solution is often a saddle point, so it is left as it is.
                     if not places[it] and (lower := descended(field)[0]) is not field:

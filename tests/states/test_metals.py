@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from pyscf import gto, scf
 
@@ -16,6 +17,10 @@ from gpuqmc._options.system import SystemOptions
 from gpuqmc._readers import searched_state
 from gpuqmc._readers.job import read_job
 from gpuqmc._readers.load import load_system
+from gpuqmc._scf.components import lowest_component
+from gpuqmc._scf.fillings import valence_shells
+from gpuqmc._scf.hartree_fock import converged, new_field
+from gpuqmc._scf.molecule import Mole
 from gpuqmc._states.contest import Rival
 
 IRON = "Fe 0 0 0\n"
@@ -121,6 +126,25 @@ def test_a_named_configuration_gets_its_lowest_scf(name, named, multiplicity, pl
     energies = [s["scf"] for s in WIDE[name]["solutions"] if s["multiplicity"] == highest]
     assert system.term.multiplicity == highest
     assert scf_energy(system) == pytest.approx(energies[place], abs=1e-6)
+
+
+@pytest.mark.parametrize("degrees", [15, 60])
+def test_the_lowest_component_is_found_from_any_mixture(degrees):
+    """Iron's sixth d electron starts in cos(a) z^2 + sin(a) (x^2 - y^2), and ends in the latter."""
+    mol = Mole(atom=IRON, basis="def2-svp", spin=4, symmetry="D2h", verbose=0).build()
+    overlap, angle = mol.intor("int1e_ovlp"), np.radians(degrees)
+    minimal = gto.M(atom=IRON, basis="minao", spin=4, verbose=0)
+    atomic = scf.addons.project_mo_nr2nr(minimal, np.eye(minimal.nao), mol)
+    d = minimal.search_ao_label("3d")
+    closed, shell = np.delete(atomic, d, axis=1), atomic[:, d]
+    sixth = shell @ [0, 0, np.cos(angle), 0, np.sin(angle)]
+    density = [x @ x.T for x in (atomic, np.column_stack([closed, sixth]))]
+    start = converged(new_field(mol), np.array(density))
+    found = lowest_component(start, valence_shells(mol))
+    lowest = min(solution["scf"] for solution in WIDE["Fe"]["solutions"])
+    assert found.e_tot == pytest.approx(lowest, abs=2e-7)
+    beta = np.diag(found.make_rdm1()[1] @ overlap)
+    assert beta[mol.search_ao_label("dx2-y2")].sum() == pytest.approx(1, abs=1e-2)
 
 
 def test_a_named_closed_shell_is_pyscfs():
