@@ -346,7 +346,7 @@ def info(system: Any, **options: Any) -> dict[str, Any]:
     if isinstance(system, str | os.PathLike) and is_run_file(Path(system)):
         with RunFile.open(Path(system)) as file:
             system, stored = file.system(), file.snapshot()
-        kept = ("generator", "density_matrices", "states")
+        kept = ("generator", "density_matrices", "properties", "states")
         own = {name: getattr(stored.settings, name) for name in kept}
         own["walkers"] = max(round(stored.state.populations[0]), 10)
         if stored.settings.accuracy is None:

@@ -5,7 +5,7 @@
 // adds the vacuum's. With spin pairs they are those of each row's leading partner, and Python
 // averages the spins.
 //
-// Between two states, `two_body` is null. The sum is then the one-body transition matrix
+// A sum that is null is left out. Between two states there is only the one-body transition matrix
 // <other|a+ i|ours>, or with `one_body` null too, the overlap alone.
 #pragma once
 
@@ -14,9 +14,9 @@
 namespace gpuqmc {
 
 constexpr float kDensitySingleOdds = 0.125f;
-constexpr float kLargestDensityTerm = float(1ll << 50);
+constexpr float kLargestDensityTerm = float(1ll << 56);
 
-KERNEL_FN bool is_transition(const Context& c) { return !c.density.two_body; }
+KERNEL_FN bool is_transition(const Context& c) { return c.density.is_transition; }
 
 KERNEL_FN void add_one_body(const Context& c, int spin, int a, int i, i64 term) {
   atomic_add(c.density.one_body + (spin * orbitals(c.space) + a) * orbitals(c.space) + i, term);
@@ -25,6 +25,13 @@ KERNEL_FN void add_one_body(const Context& c, int spin, int a, int i, i64 term) 
 // One of the equivalent elements; alpha comes first in the mixed block.
 KERNEL_FN void add_two_body(const Context& c, int spin_i, int a, int i, int spin_j, int b, int j,
                             i64 term) {
+  if (i64* sums = c.density.by_integral) {
+    const double* first = c.hamiltonian.two_body;
+    atomic_add(sums + (eri_place(c, spin_i, a, i, spin_j, b, j) - first), term);
+    if (spin_i == spin_j)
+      atomic_add(sums + (eri_place(c, spin_i, a, j, spin_j, b, i) - first), -term);
+  }
+  if (!c.density.two_body) return;
   const i64 n = orbitals(c.space), left = a * n + i, right = b * n + j;
   const i64 element = spin_i <= spin_j ? left * n * n + right : right * n * n + left;
   atomic_add(c.density.two_body + (spin_i + spin_j) * n * n * n * n + element, term);
@@ -45,13 +52,28 @@ KERNEL_FN void add_pair(const Context& c, const Bits<W>& from, const Excitation&
   product *= moved.excite(x);
   if (is_transition(c))
     return add_one_body(c, x.spin_i, x.a, x.i, density_to_fixed(c, product, totals));
-  const float element = float(excitation_element(c, from, x));
-  totals.sums.density_energy += density_to_fixed(c, product * element, totals);
+  if (!c.density.by_integral) {  // which gives the energy too
+    const float element = float(excitation_element(c, from, x));
+    totals.sums.density_energy += density_to_fixed(c, product * element, totals);
+  }
   const i64 term = density_to_fixed(c, product, totals);
   if (!x.single()) return add_two_body(c, x.spin_i, x.a, x.i, x.spin_j, x.b, x.j, term);
   add_one_body(c, x.spin_i, x.a, x.i, term);
   for_each_deviation(c.space, from, [&](int spin, int k, int sign) {
     add_two_body(c, x.spin_i, x.a, x.i, spin, k, k, sign * term);
+  });
+}
+
+// The terms of one determinant with itself.
+template <int W>
+KERNEL_FN void add_diagonal(const Context& c, const Bits<W>& bits, i64 term) {
+  for_each_deviation(c.space, bits, [&](int spin, int p, int sign) {
+    add_one_body(c, spin, p, p, sign * term);
+    if (is_transition(c)) return;
+    for_each_deviation(c.space, bits, [&](int other, int q, int other_sign) {
+      if (other < spin || (other == spin && q < p))
+        add_two_body(c, spin, p, p, other, q, q, sign * other_sign * term);
+    });
   });
 }
 
@@ -65,22 +87,13 @@ KERNEL_FN void density_diagonal(const Context& c, i64 row, Totals& totals) {
   const i64 term = density_to_fixed(c, product, totals);
   totals.sums.density_norm += term;
   totals.sums.density_energy += density_to_fixed(c, product * energy, totals);
-  if (!c.density.one_body) return;
-  const auto bits = Codec::decode(c.space, key);
-  for_each_deviation(c.space, bits, [&](int spin, int p, int sign) {
-    add_one_body(c, spin, p, p, sign * term);
-    if (is_transition(c)) return;
-    for_each_deviation(c.space, bits, [&](int other, int q, int other_sign) {
-      if (other < spin || (other == spin && q < p))
-        add_two_body(c, spin, p, p, other, q, q, sign * other_sign * term);
-    });
-  });
+  if (c.density.one_body) add_diagonal(c, Codec::decode(c.space, key), term);
 }
 
 template <class Codec>
 KERNEL_FN void density_core(const Context& c, i64 place, Totals& totals) {
   const auto& from = bits_at<Codec>(c.core.bits, place);
-  const float *weights = c.core.weights, *other = c.density.other_core_weights;
+  const float *weights = c.density.core_weights, *other = c.density.other_core_weights;
   for (i64 k = c.core.row_starts[place]; k < c.core.row_starts[place + 1]; ++k) {
     const i64 column = c.core.columns[k];
     // Python symmetrises the matrices of one state, so both orders count at once.

@@ -6,6 +6,7 @@
 #include "death.h"
 #include "density.h"
 #include "digest.h"
+#include "guided_density.h"
 #include "methods.h"
 #include "selection.h"
 #include "subspace.h"

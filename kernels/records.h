@@ -28,7 +28,8 @@ constexpr int kLinkedMethod = 1;
 constexpr int kPairPlaceBits = 27;  // see double_amplitude
 constexpr int kLinkKinds = 6;       // rises from -2 to 2, and then the parents themselves
 constexpr int kLinkStripes = 64;
-constexpr int kCountBits = 9;  // see Prospect
+constexpr int kCountBits = 9;     // see Prospect
+constexpr int kGroupOfDraws = 8;  // see guided_from_core
 
 // The orbitals and electrons that keys describe.
 struct Space {
@@ -206,12 +207,28 @@ struct Batch {
 // Density matrices, normal-ordered against the lowest orbitals. See density.h.
 struct Density {
   Walkers other;  // the other replica
+  const float* core_weights;
   const float* other_core_weights;
   const u64* irrep_bits;  // [irrep] -> its orbitals, laid out as a determinant's bits
   i64* one_body;          // [spin][a][i]
   i64* two_body;          // [aa, ab, bb][a][i][b][j]
+  i64* by_integral;       // what multiplies each of Hamiltonian::two_body in the energy
   u64 seed;
   float scale;
+  i32 is_transition;
+};
+
+// The left state of a mixed density matrix, and how its pairs are drawn. See guided_density.h.
+struct Left {
+  const float* on_trial;  // by place in the trial function
+  const float* on_rest;   // by place in the core, and 0 on the trial function
+  const float* efforts;   // [class] -> a row's draws for each walker, outside the core
+  const i32* places;      // in the core, of the parent of each group of draws
+  const float* shares;    // by place in the core: the weight that one draw stands for
+  i64 first_group;
+  float walkers;  // for a coefficient of 1
+  i32 electron_favour;
+  i32 hole_favour;
 };
 
 // Integrals over imaginary time, by bin. See residual.h.
@@ -295,6 +312,7 @@ struct Context {
   Step step;
   Batch batch;
   Density density;
+  Left left;
   Residual residual;
   Cluster cluster;
   Links links;

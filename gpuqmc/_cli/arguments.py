@@ -10,6 +10,7 @@ from gpuqmc._errors import InputError
 from gpuqmc._options.calls import ResumeCall, RunCall, ScanCall
 from gpuqmc._options.option import Options
 from gpuqmc._options.parsers import suggestion, switch
+from gpuqmc._options.settings import PROPERTY_ACCURACIES
 from gpuqmc._versions import versions
 
 DESCRIPTION = "Near-exact molecular energies with an error bound, by FCIQMC on a CPU or GPU."
@@ -25,8 +26,11 @@ GROUPS = {
     "the molecule and its state": {
         "charge": "N", "unit": "UNIT", "multiplicity": "M", "irrep": "IRREP", "states": "N",
         "spin": "MS2", "electrons": "N", "reference": "ORBITALS", "spin_pairs": "",
-        "density_matrices": "", "irrep_nelec": "IRREP:N,...", "relativistic": "x2c|none",
-        "cartesian": "",
+        "irrep_nelec": "IRREP:N,...", "relativistic": "x2c|none", "cartesian": "",
+    },
+    "properties": {
+        "properties": "", "density_matrices": "", "dipole_accuracy": "DEBYE",
+        "occupation_accuracy": "ELECTRONS",
     },
     "at a set population, with no bound": {
         "walkers": "N", "method": "NAME", "initiator_threshold": "WALKERS", "tau": "STEP",
@@ -150,7 +154,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
         )
     command("scan", "run a series of populations", system=SYSTEM).add_options(
         ScanCall,
-        without=["overwrite", "accuracy", "states"],
+        without=["overwrite", "accuracy", "states", *PROPERTY_ACCURACIES],
         steps="steps for each rung",
         output="the folder of run files; give it again to resume (default scan)",
     )
@@ -163,6 +167,7 @@ def _commands(parser: Parser) -> dict[str, Parser]:
     bench.add_argument("system", nargs="?", default="butadiene", help=f"{SYSTEM} (the default)")
     not_timed = (
         "accuracy",
+        *PROPERTY_ACCURACIES,
         "states",
         "target_error",
         "max_time",

@@ -61,7 +61,7 @@ class Ensemble:
         self.reference_energy = system.integrals.diagonal_energy(reference)
         self.reference: Determinant = ordering.in_given_order(reference, self.model.order)[0]
         sharing = core_of.replicas[0] if core_of and core_of is not self else None
-        install(self.replicas, subspaces, self.settings.density_matrices, sharing, self.guide)
+        install(self.replicas, subspaces, self.settings.samples_density, sharing, self.guide)
         if self.state.has_begun and self.state.exact_energy is None:
             self.equip()
 

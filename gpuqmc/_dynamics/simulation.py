@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.ensemble import Ensemble
-from gpuqmc._dynamics.estimators.density import DensitySampler
+from gpuqmc._dynamics.estimators.density import DensitySampler, ReplicaDensity
 from gpuqmc._dynamics.estimators.energies import Energies
+from gpuqmc._dynamics.estimators.guided_density import GuidedDensity
+from gpuqmc._dynamics.estimators.left_state import LeftState
 from gpuqmc._dynamics.estimators.mean_weights import MeanWeights
 from gpuqmc._dynamics.estimators.sampler import Sampler
 from gpuqmc._dynamics.estimators.transitions import Transition
@@ -16,6 +18,7 @@ from gpuqmc._errors import RunError
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._statistics.history import History
+from gpuqmc._statistics.property_bound import Excess
 from gpuqmc._tables.model import Model
 
 EXPLOSION, LARGEST_POPULATION = 30, 2.0**40
@@ -37,9 +40,12 @@ class Simulation(Ensemble):
         self.mean_weights = MeanWeights(self.replicas, settings.determinants)
         # By their groups in a run file, in the order in which they sample.
         self.samplers: dict[str, Sampler] = {".": Energies(), "mean_weights": self.mean_weights}
-        self.density = None
-        if settings.density_matrices:
-            self.density = self.samplers["density"] = DensitySampler(self.replicas, settings.seed)
+        self.density: DensitySampler | None = None
+        if settings.samples_density and scheme.replicas == 1:
+            left = self.samplers["left"] = LeftState()
+            self.density = self.samplers["density"] = GuidedDensity(self, left)
+        elif settings.samples_density:
+            self.density = self.samplers["density"] = ReplicaDensity(self)
             for number, other in enumerate(lower):
                 assert other.density is not None
                 transition = Transition(other, self, (other.density, self.density))
@@ -48,6 +54,9 @@ class Simulation(Ensemble):
     @property
     def history(self) -> History:
         return self.samplers["."].history
+
+    def property_excess(self) -> Excess:
+        return self.density.excess() if self.density else Excess()
 
     def step(
         self, usual_population: float, gain: float = 1.0, new_core_product: bool = True

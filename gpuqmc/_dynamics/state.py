@@ -29,7 +29,9 @@ class Scheme:
     @classmethod
     def of(cls, settings: Settings) -> "Scheme":
         if not settings.accuracy:
-            return cls(settings.method, 2 if settings.density_matrices else 1)
+            return cls(
+                settings.method, 2 if settings.samples_density and not settings.has_links else 1
+            )
         if settings.method == "linked":
             return cls("linked", 1, "linked")
         return cls("following-offset", 2, "residual")

@@ -21,6 +21,7 @@ METHOD_OPTIONS = (
     *("walkers", "tau", "method", "initiator_threshold", "core_size", "trial_size", "core_delay"),
     *("shift_offset", "unit_weights"),
 )
+PROPERTY_ACCURACIES = ("dipole_accuracy", "occupation_accuracy")
 DEFAULT_ACCURACY, DEFAULT_WORK = 1e-3, 2e10
 positive = number(0, above=True)
 
@@ -35,6 +36,13 @@ class ResumableSettings(Options):
         "distance from FCI to reach: in the Hamiltonian's unit (hartree), or such as 1kcal/mol or "
         "0.02eV; it chooses the method and walkers (default 1e-3, unless walkers or "
         "another option of the method is set)",
+    )
+
+    dipole_accuracy: Option[float, float | None] = Option(
+        None, positive, "go on until the dipole too is within so many debye of FCI's"
+    )
+    occupation_accuracy: Option[float, float | None] = Option(
+        None, positive, "go on until each natural occupation too is so near to FCI's"
     )
 
     # These decide the trajectory. A count is a float to type checkers, so that it may be 1e6.
@@ -121,7 +129,12 @@ class RunOptions(ResumableSettings):
         "double excitations: auto, heat-bath, compact",
     )
     density_matrices: Option[bool, bool] = Option(
-        False, switch, "sample density matrices from two replicas"
+        False, switch, "sample the one- and two-body density matrices, and their properties"
+    )
+    properties: Option[bool, bool] = Option(
+        False,
+        switch,
+        "sample only the one-body matrix: dipole, natural orbitals and oscillator strengths",
     )
     output: Option[str | os.PathLike[str], str | None] = Option(None, path, "the HDF5 run file")
     overwrite: Option[bool, bool] = Option(False, switch, "replace an existing run file")
@@ -133,17 +146,28 @@ class Settings(RunOptions):
     _plan: Outline | None = None  # it is not stored
 
     @property
-    def biases_matrices(self) -> bool:
-        """Whether walkers would give density matrices that lack the linked shift's links. At
-        n_a = 0 no spawn is rejected, so there are none."""
-        return self.density_matrices and self.method == "linked" and self.initiator_threshold > 0
+    def samples_density(self) -> bool:
+        return self.density_matrices or self.properties
+
+    @property
+    def bounds_properties(self) -> bool:
+        return any(getattr(self, name) for name in PROPERTY_ACCURACIES)
+
+    @property
+    def has_links(self) -> bool:
+        """At n_a = 0 no spawn is rejected, so there are none."""
+        return self.method == "linked" and self.initiator_threshold > 0
 
     @classmethod
     def of_run(cls, given: Mapping[str, Any]) -> "Settings":
         """From the options that a user has set."""
         chosen = [name for name in METHOD_OPTIONS if given.get(name) is not None]
-        if given.get("accuracy") is not None and chosen:
-            raise InputError(f"accuracy chooses {chosen[0]} itself: give only one of the two")
+        asked = [name for name in ("accuracy", *PROPERTY_ACCURACIES) if given.get(name) is not None]
+        if asked and chosen:
+            raise InputError(f"{asked[0]} chooses {chosen[0]} itself: give only one of the two")
+        if set(asked) & set(PROPERTY_ACCURACIES):
+            accuracy = DEFAULT_ACCURACY if given.get("accuracy") is None else given["accuracy"]
+            given = {**given, "accuracy": accuracy, "properties": True}
         if cls(method=given.get("method")).method == "linked":
             if cls(states=given.get("states")).states > 1:
                 raise InputError(

@@ -7,20 +7,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import constants
 
 from gpuqmc._errors import InputError
 from gpuqmc._report import entanglement
 from gpuqmc._report.formats import finite, with_error
-from gpuqmc._runs.snapshot import Facts
+from gpuqmc._report.property_bounds import property_bounds
+from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics import marks
+from gpuqmc._statistics.property_bound import DEBYE, PropertyBounds, memory_factor
 from gpuqmc._statistics.reblocking import reblock
 
 Matrix = NDArray[np.float64]
-# In one atomic unit. A debye is 1e-21 / c coulomb metres.
-DEBYE = constants.value("atomic unit of electric dipole mom.") * constants.c / 1e-21
-# The dipole is linear in the single excitations, whose noise lasts for about this scaled time.
-DIPOLE_MEMORY = 1.25
 
 
 def antisymmetrised(gamma: Matrix) -> Matrix:
@@ -31,15 +28,20 @@ def antisymmetrised(gamma: Matrix) -> Matrix:
 
 def _of_both_partners(stored: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
     """Spin pairs sample one partner each. The other's terms have the spins exchanged."""
-    one, two = stored["one_body"] / 2, stored["two_body"] / 2
-    flipped = np.array([two[2], two[1].transpose(2, 3, 0, 1), two[0]])
-    return {**stored, "one_body": one + one[::-1], "two_body": two + flipped}
+    one = stored["one_body"] / 2
+    both = {**stored, "one_body": one + one[::-1]}
+    if "two_body" in stored:
+        two = stored["two_body"] / 2
+        both["two_body"] = two + np.array([two[2], two[1].transpose(2, 3, 0, 1), two[0]])
+    return both
 
 
 def sampled(stored: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
     """The sums, if there are any."""
     if not stored:
-        raise InputError("this run sampled no density matrices: set density_matrices=True")
+        raise InputError(
+            "this run sampled no density matrices: set density_matrices=True, or properties=True"
+        )
     if len(stored["history"]) == 0:
         raise InputError("this run ended before it sampled density matrices: take more steps")
     return stored
@@ -63,12 +65,14 @@ class DensityMatrices:
 
     The matrices have PySCF's conventions. They are over the n correlated orbitals, in the order
     that those were given, so they leave out any frozen core. With unrestricted orbitals there are
-    only `rdm1s`, `rdm2s`, `energy` and `error`, and the rest raise an `InputError`.
+    only `rdm1s`, `rdm2s`, `energy` and `error`, and the rest raise an `InputError`. So does all
+    that needs the two-body matrix, in a run that was given only `properties=True`.
 
     Each `_error` is a statistical error bar. It is 0 for an exact solution, and NaN if the sample
-    is too short for one. An accuracy bounds only the energy of the run, and none of these. As a
-    sign of their bias, each `_change` is the value less that on the rung below, which is the
-    ladder's previous population. It is None where there is no such rung, as at a set population.
+    is too short for one. Each `_uncertainty` is a bound of about 95% on the distance from FCI, bias
+    included. It is 0 for an exact solution, and None where the energy has no bound. Each `_change`
+    is the value less that on the rung below, which is the ladder's previous population. It is None
+    where there is no such rung, as at a set population.
 
     Examples:
         >>> import gpuqmc
@@ -82,10 +86,11 @@ class DensityMatrices:
         1.616 debye
     """
 
-    def __init__(
-        self, stored: Mapping[str, np.ndarray], facts: Facts, rotation: Matrix | None = None
-    ) -> None:
+    def __init__(self, snapshot: Snapshot, rotation: Matrix | None = None) -> None:
+        stored, facts = sampled(snapshot.density), snapshot.facts
+        self._snapshot, self._has_two_body = snapshot, "two_body" in stored
         self._rotation = rotation
+        self._turn = stored["turn"].T if "turn" in stored else None  # which makes them stationary
         self._stored = _of_both_partners(stored) if facts.parity else stored
         self._electrons, self._unrestricted = facts.electrons, facts.unrestricted
         history = stored["history"]
@@ -96,11 +101,11 @@ class DensityMatrices:
 
     @property
     def energy(self) -> float:
-        """The expectation value of H in the sampled wave function: a total energy, in hartree.
+        """The energy that the matrices give: a total energy, in hartree.
 
-        It converges more slowly than `Result.energy`, which is the one to quote.
+        It is noisier than `Result.energy`, and has no bound, so that is the one to quote.
         """
-        return self._energy.value
+        return self._energy.value + float(sum(self._stored.get("turn_energy", ())))
 
     @property
     def error(self) -> float:
@@ -119,7 +124,8 @@ class DensityMatrices:
         """The one-body matrices of alpha and of beta electrons, each of shape (n, n)."""
         filled, deviation = self._parts
         alpha, beta = (
-            rotated(v + d, self._rotation) for v, d in zip(filled, deviation, strict=True)
+            rotated(rotated(v + d, self._turn), self._rotation)
+            for v, d in zip(filled, deviation, strict=True)
         )
         return alpha, beta
 
@@ -129,6 +135,7 @@ class DensityMatrices:
 
         The indices are those of `rdm2`. In the second matrix, p and q are alpha orbitals.
         """
+        self._need_two_body()
         v, d = self._parts
         blocks = []
         for block, (s, t) in enumerate(((0, 0), (0, 1), (1, 1))):
@@ -138,8 +145,12 @@ class DensityMatrices:
                 gamma = antisymmetrised(gamma + np.multiply.outer(v[s], d[s] + v[s] / 2))
             else:
                 gamma += np.multiply.outer(v[s], d[t] + v[t]) + np.multiply.outer(d[s], v[t])
-            blocks.append(rotated(gamma, self._rotation))
+            blocks.append(rotated(rotated(gamma, self._turn), self._rotation))
         return blocks[0], blocks[1], blocks[2]
+
+    def _need_two_body(self) -> None:
+        if not self._has_two_body:
+            raise InputError("this run kept only the one-body matrix: set density_matrices=True")
 
     def _need_common_orbitals(self) -> None:
         if self._unrestricted:
@@ -234,9 +245,7 @@ class DensityMatrices:
         return self._dipole_errors(self._dipole_integrals)
 
     def _dipole_errors(self, operators: Matrix) -> Matrix:
-        """Four blocks of a sample of length T miss the share 4 t / T of a memory of length t."""
-        time = len(self._stored["history"]) * sum(self._stored.get("spacing", ()))
-        return DEBYE * self._errors(operators) * math.sqrt(1 + 4 * DIPOLE_MEMORY / (time or 1.0))
+        return DEBYE * self._errors(operators) * memory_factor(self._stored)
 
     @property
     def natural_occupations_error(self) -> Matrix:
@@ -247,13 +256,14 @@ class DensityMatrices:
     @property
     def spin_square_error(self) -> float:
         """The error bar of `spin_square`."""
+        self._need_two_body()
         return float(self._errors(np.zeros((1, *self._unrotated_rdm1.shape)), spin=1.0)[0])
 
     @property
     def _unrotated_rdm1(self) -> Matrix:
         self._need_common_orbitals()
         filled, deviation = self._parts
-        return np.sum([*filled, *deviation], axis=0)
+        return rotated(np.sum([*filled, *deviation], axis=0), self._turn)
 
     def _errors(self, operators: Matrix, spin: float = 0.0) -> Matrix:
         """Of the means of symmetric one-body operators, each with a multiple of S^2."""
@@ -269,7 +279,7 @@ class DensityMatrices:
     def _below(self) -> tuple[Matrix, float] | None:
         """The one-body matrix and <S^2> on the rung below."""
         self._need_common_orbitals()
-        for _, norm, lost, *sums in self._stored.get("below", ()):
+        for _, norm, lost, *sums in self._stored.get("below", ())[-1:]:
             deviation = np.reshape(sums, (len(self._place), -1))[self._place][:, self._place] / norm
             m = abs(self._electrons[0] - self._electrons[1]) / 2
             return sum(self._parts[0]) + (deviation + deviation.T) / 2, m * (m + 1) - lost / norm
@@ -292,16 +302,38 @@ class DensityMatrices:
     @property
     def spin_square_change(self) -> float | None:
         """`spin_square` less that on the rung below, or None."""
+        self._need_two_body()
         return None if self._below is None else self.spin_square - self._below[1]
+
+    @cached_property
+    def _bounds(self) -> PropertyBounds | None:
+        self._need_common_orbitals()
+        return property_bounds(self._snapshot)
+
+    @property
+    def dipole_uncertainty(self) -> Matrix | None:
+        """The bound on each component of `dipole`, of shape (3,), in debye, or None."""
+        error = self.dipole_error  # which says so if there is no molecule
+        if not self._is_sampled:
+            return error
+        return self._bounds.dipole().uncertainty if self._bounds else None
+
+    @property
+    def natural_occupations_uncertainty(self) -> Matrix | None:
+        """The bound on each of `natural_occupations`, of shape (n,), in electrons, or None."""
+        if not self._is_sampled:
+            return self.natural_occupations_error
+        return self._bounds.occupations().uncertainty if self._bounds else None
 
     def _summary(self) -> dict[str, Any]:
         """For the JSON."""
         names = ["energy", "error"]
         if not self._unrestricted:
-            has_dipole = "dipole_integrals" in self._stored
-            for name in ("spin_square", "natural_occupations", *["dipole"] * has_dipole):
+            bounded = ["natural_occupations", *["dipole"] * ("dipole_integrals" in self._stored)]
+            for name in ["spin_square"] * self._has_two_body + bounded:
                 names += [name, f"{name}_error", *[f"{name}_change"] * (self._below is not None)]
-            names.append("orbital_entropies")
+            names += [f"{name}_uncertainty" for name in bounded]
+            names += ["orbital_entropies"] * self._has_two_body
         values = (np.asarray(getattr(self, name)).tolist() for name in names)
         return {
             name: list(map(finite, value)) if isinstance(value, list) else finite(value)
@@ -315,18 +347,16 @@ class DensityMatrices:
             return with_error(value, error) if error > 1e-5 else f"{value:z.4f}"
 
         found, parts = self._summary(), [f"energy {with_error(self.energy, self.error)} Ha"]
-        moved = []
         if "spin_square" in found:
             parts.append(f"<S^2> = {shown(self.spin_square, self.spin_square_error)}")
         if "dipole" in found:
             length = math.hypot(*self.dipole)
             along = np.tensordot(self.dipole / (length or 1.0), self._dipole_integrals, 1)
             parts.append(f"dipole {shown(length, self._dipole_errors(along[None])[0])} D")
-        if "spin_square_change" in found:
-            largest = max(map(abs, found["natural_occupations_change"]))
-            moved.append(f"natural occupations moved by up to {largest:.1g}")
-            moved.append(f"<S^2> by {abs(found['spin_square_change']):.1g}")
-        if "dipole_change" in found:
-            moved.append(f"the dipole by {math.hypot(*found['dipole_change']):.1g} D")
         rows = [("Density", ", ".join(parts))]
-        return rows + [("Last rung", f"{', '.join(moved)}; they have no bound")] * bool(moved)
+        if not self._is_sampled or found.get("natural_occupations_uncertainty") is None:
+            return rows
+        bounds = [f"natural occupations within {max(found['natural_occupations_uncertainty']):.2g}"]
+        if "dipole" in found:
+            bounds.insert(0, f"dipole within {math.hypot(*found['dipole_uncertainty']):.2g} D")
+        return [*rows, ("Properties", f"{' and '.join(bounds)} of FCI (95%, bias included)")]

@@ -11,7 +11,8 @@ from gpuqmc._errors import InputError
 from gpuqmc._options.parsers import count as whole_number
 from gpuqmc._options.units import PER_HARTREE
 from gpuqmc._report.accuracy import pt2_energy_of
-from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated, sampled
+from gpuqmc._report.density_matrices import DensityMatrices, Matrix, rotated
+from gpuqmc._report.property_bounds import lacks_properties
 from gpuqmc._report.result_warnings import warnings_of
 from gpuqmc._report.state_energies import bound_of, energy_of, excitation, uncertainty_of
 from gpuqmc._report.transitions import Transition
@@ -76,6 +77,9 @@ class Findings:
             clock.steady_walker_steps / clock.steady_seconds if clock.steady_seconds else 0.0
         )
         self.warnings: list[str] = warnings_of(run, self._numbers, root, estimates, self.converged)
+        if any(map(lacks_properties, parts)):
+            self.converged = False
+            self.warnings.append("The properties have not reached the accuracy that was asked for.")
 
     @cached_property
     def states(self) -> list[Self]:
@@ -171,14 +175,27 @@ class Findings:
         """The statistical error bar of `oscillator_strength`, or None if that is None."""
         return self._strength[1]
 
+    @property
+    def oscillator_strength_uncertainty(self) -> float | None:
+        """A bound of about 95% on the distance of `oscillator_strength` from FCI's, bias included.
+
+        It is 0 for an exact solution. It is None if that is None, or `excitation_uncertainty` is.
+        """
+        if self._strength[0] is None or self.excitation_uncertainty is None:
+            return None
+        ev = PER_HARTREE["eV"]
+        between = Transition(self._run, self._numbers[0], self._numbers[self._root])
+        return between.uncertainty(self.excitation_energy / ev, self.excitation_uncertainty / ev)
+
     @cached_property
     def density_matrices(self) -> DensityMatrices:
         """The state's density matrices, and the properties that follow from them.
 
         Raises:
-            InputError: If the run was not given `density_matrices=True`, or has sampled none yet.
+            InputError: If the run was given neither `density_matrices=True` nor `properties=True`,
+                or has sampled none yet.
         """
-        return DensityMatrices(sampled(self._snapshot.density), self._facts, self._rotation)
+        return DensityMatrices(self._snapshot, self._rotation)
 
     def _has_density(self) -> bool:
         return len(self._snapshot.density.get("history", ())) > 0

@@ -62,7 +62,7 @@ def _state_summary(result: Findings) -> dict[str, Any]:
     numbers = (
         *("energy", "error", "uncertainty"),
         *("excitation_energy", "excitation_error", "excitation_uncertainty"),
-        *("oscillator_strength", "oscillator_strength_error"),
+        *("oscillator_strength", "oscillator_strength_error", "oscillator_strength_uncertainty"),
     )
     summary: dict[str, Any] = {name: finite(getattr(result, name)) for name in numbers}
     for name in ("multiplicity", "spin_square", "irrep", "state_digest"):

@@ -15,6 +15,8 @@ def _state_in_words(result: Findings) -> str:
         parts.append(f"within {result.excitation_uncertainty:.2g} eV")
     if (strength := result._strength)[0] is not None:
         parts.append(f"f = {with_error(*strength)}")
+        if bound := result.oscillator_strength_uncertainty:
+            parts.append(f"within {bound:.2g}")
     return ", ".join(parts + term_parts(result, with_square=result.multiplicity is None))
 
 

@@ -47,10 +47,11 @@ def warnings_of(
     state, facts = parts[numbers[root]].state, parts[numbers[root]].facts
     energies = list(map(energy_of, parts, estimates))
     said: list[str] = [*facts.system_warnings, *run.state.notes]
-    if run.settings.biases_matrices and state.exact_energy is None:  # from an earlier release
+    if run.settings.has_links and state.scheme.replicas == 2 and not state.scheme.exact:
+        # It is from an earlier release.
         said.append(
             "The density matrices are biased, as they lack the linked shift's links. For "
-            "properties, start a new run without method."
+            "properties, start a new run."
         )
     if facts.status in _STOPS and not state.climb:
         said.append(_STOPS[facts.status])

@@ -6,7 +6,9 @@ import numpy as np
 
 from gpuqmc._errors import InputError
 from gpuqmc._report.density_matrices import Matrix, sampled
+from gpuqmc._report.property_bounds import property_bounds
 from gpuqmc._runs.snapshot import Snapshot
+from gpuqmc._statistics.property_bound import transition_uncertainty
 from gpuqmc._statistics.reblocking import reblock
 
 
@@ -17,6 +19,7 @@ class Transition:
         states, self._is_upward = (run, *run.excited), bra < ket
         lower, upper = (states[number] for number in sorted((bra, ket)))
         self._stored, self._run = sampled(upper.arrays.get(f"transitions/{min(bra, ket)}", {})), run
+        self._states = lower, upper
         samples = len(self._stored["history"])
         norms = (each.density["history"]["denominator"][:samples] for each in (lower, upper))
         self._norms = np.sqrt(np.abs(math.prod(norms)))
@@ -37,9 +40,27 @@ class Transition:
             raise InputError("a transition density matrix needs restricted orbitals")
         return self.rdm1s.sum(axis=0)
 
+    @property
+    def _series(self) -> Matrix:
+        """[xyz, sample] of the transition dipole, times the norm."""
+        return np.array([self._stored["history"][axis] for axis in "xyz"])
+
+    def uncertainty(self, gap: float, gap_uncertainty: float) -> float | None:
+        """Of the oscillator strength."""
+        dipole = np.abs(self._series.sum(axis=1) / self._norms.sum())
+        moved = np.zeros(3)
+        if self._run.state.exact_energy is None:
+            lower, upper = map(property_bounds, self._states)
+            if lower is None or upper is None:
+                return None
+            errors = np.array([reblock(axis, self._norms).error for axis in self._series])
+            moved = transition_uncertainty(lower, upper, errors)
+        square, widest = float(dipole @ dipole), float(((dipole + moved) ** 2).sum())
+        return 2 / 3 * math.hypot(gap * (widest - square), gap_uncertainty * square)
+
     def oscillator_strength(self, gap: float, gap_error: float) -> tuple[float, float]:
         """f = 2/3 (E_n - E_0) |<0|r|n>|^2, and its error bar."""
-        series = np.array([self._stored["history"][axis] for axis in "xyz"])
+        series = self._series
         dipole = series.sum(axis=1) / self._norms.sum()
         square = float(dipole @ dipole)
         if self._run.state.exact_energy is not None:

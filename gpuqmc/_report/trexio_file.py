@@ -74,6 +74,8 @@ def _write_densities(file: TrexioFile, density: DensityMatrices, numbering: _Num
         whole[spin][np.ix_(numbering.active[spin], numbering.active[spin])] = rdm1
     file["rdm_1e_up"], file["rdm_1e_dn"], file["rdm_1e"] = whole[0], whole[1], whole.sum(axis=0)
     file["mo_occupation"] = np.einsum("spp->p", whole)
+    if not density._has_two_body:
+        return
     written = dict.fromkeys(("rdm_2e", "rdm_2e_upup", "rdm_2e_updn", "rdm_2e_dndn"), 0)
     for p in range(numbering.total):  # a slice at a time, since the whole has n^4 elements
         slices = {name: np.zeros((numbering.total,) * 3) for name in written}

@@ -81,7 +81,8 @@ class Goal:
             return False
         if status:
             climb = run.ladders[0].rungs.climb
-            return not climb.meets(settings.accuracy or 0.0, settings.target_error)
+            is_met = climb.meets(settings.accuracy or 0.0, settings.target_error)
+            return not is_met or run.first.property_excess().now > 1
         overhead = WORK_OF_A_STEP * run.scheme.replicas * len(run.first.history.rows)
         return WORK_SECONDS * (_work(run) + overhead) > run.scheme.trial_seconds
 
@@ -92,9 +93,7 @@ class Goal:
         if all(climb.ended for climb in climbs):
             # Steps that are asked of a run that has converged already are taken.
             more = settings.steps and climbs[0].rungs[-1].last_step <= self._first_step
-            if not more and all(
-                c.has_solved(settings.accuracy, settings.target_error) for c in climbs
-            ):
+            if not more and all(ladder.rungs.has_solved() for ladder in run.ladders):
                 return "finished"
             if not next_rung_fits(run):
                 return "out of memory"

@@ -116,8 +116,6 @@ def ladder_plan(system: System, settings: Settings) -> Plan:
     """The linked ladder, unless something speaks against it before any CCSD."""
     if settings.states > 1:
         reason: str | None = "there are several states"
-    elif settings.density_matrices:
-        reason = "density matrices need two replicas"
     elif not (settings._plan or Outline()).linked:
         reason = "the plan says so"
     else:
@@ -129,7 +127,10 @@ def ladder_plan(system: System, settings: Settings) -> Plan:
 
 
 def _exact_plan(system: System, settings: Settings, kind: str, reason: str) -> Plan:
-    return Plan(system, settings, replace(Scheme.of(settings), exact=kind, reason=reason))
+    scheme = replace(Scheme.of(settings), exact=kind, reason=reason)
+    return Plan(
+        system, settings, replace(scheme, replicas=2) if settings.samples_density else scheme
+    )
 
 
 def _in_core_plan(system: System, settings: Settings) -> Plan:
@@ -144,7 +145,7 @@ def _ladder_seconds(ladder: Plan) -> float:
     cost = linked_ladder_cost(ladder.system, ladder.settings)
     seconds = cost.core_seconds if cost else SET_UP_SECONDS
     if not ladder.is_guided:
-        # Where the reference dominates, as with density matrices alone, only its steps are slower.
+        # Where the reference dominates, as with several states alone, only its steps are slower.
         alike = 0.0 if objection(ladder.system) else SET_UP_SECONDS
         seconds = alike + SELECTED_SLOWNESS * (seconds - alike)
     return seconds / leading_weight(ladder.system) ** 4
@@ -179,12 +180,21 @@ def _quicker_of(
     return exact if seconds < allowed else ladder
 
 
+def require_properties(settings: Settings, has_molecule: bool, is_unrestricted: bool) -> None:
+    """That those which have an accuracy can be found."""
+    if settings.bounds_properties and is_unrestricted:
+        raise InputError("a property's accuracy needs restricted orbitals, as its value does")
+    if settings.dipole_accuracy and not has_molecule:
+        raise InputError("dipole_accuracy needs a molecule, and this run has only integrals")
+
+
 def make_plan(
     system: System, options: SystemOptions, settings: Settings, margin: float | None = None
 ) -> Plan:
     """For a system as it was loaded. With a `margin`, no ladder is put on trial, and the exact
     route may take that many times a ladder's modelled time."""
     outline, pairs = settings._plan or Outline(), options.spin_pairs
+    require_properties(settings, system.molecule is not None, system.integrals.unrestricted)
     if settings.states > 1:
         any_spin = options.spin is not None and options.multiplicity is None
         system = for_states(system, settings.states, any_spin, pairs)
@@ -192,12 +202,6 @@ def make_plan(
         plan = _in_core_plan(system, settings)
         if not settings.accuracy or plan.fits():
             return plan
-    if settings.biases_matrices:
-        raise InputError(
-            "the linked shift's density matrices would be biased, as they lack the links that "
-            "correct its energy: for density matrices or FCIQMCSolver, leave out method, and set "
-            "an accuracy or walkers"
-        )
     if not settings.accuracy:
         return Plan.plain(system, settings)
     ladder = ladder_plan(for_ladder(system, settings.states == 1 and pairs is not False), settings)

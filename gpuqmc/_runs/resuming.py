@@ -12,8 +12,13 @@ from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess, System
 from gpuqmc._options.parsers import refuse_unknown
-from gpuqmc._options.settings import METHOD_OPTIONS, ResumableSettings, Settings
-from gpuqmc._runs.plan import Plan, ladder_plan
+from gpuqmc._options.settings import (
+    METHOD_OPTIONS,
+    PROPERTY_ACCURACIES,
+    ResumableSettings,
+    Settings,
+)
+from gpuqmc._runs.plan import Plan, ladder_plan, require_properties
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._tables.ordering import occupations_of
@@ -39,14 +44,26 @@ def resumed_settings(stored: Snapshot, path: Path, options: Mapping[str, Any]) -
         raise InputError(
             f"{path} has a set population, and keeps its method: for an accuracy, start a new run"
         )
+    if asked.bounds_properties:
+        if not (old.samples_density and (old.accuracy or state.exact_energy is not None)):
+            raise InputError(
+                f"{path} is not a run to an accuracy that samples properties: start a new run"
+            )
+        require_properties(asked, "dipole_integrals" in stored.density, stored.facts.unrestricted)
     if old.accuracy and given.keys() & METHOD_OPTIONS:  # it leaves the ladder
         Settings.of_run(given)
         held = max(round(sum(state.populations) / len(state.populations)), 10)
         if (walkers := given.get("walkers", held)) < held and state.exact_energy is None:
             raise _cannot_shrink(path, held)
         settings = replace(settings, walkers=walkers, accuracy=None, work_limit=None, steps=None)
+        settings = replace(settings, dipole_accuracy=None, occupation_accuracy=None)
         old = replace(old, steps=None)
-    elif old.accuracy and (asked.accuracy or asked.steps or asked.target_error):
+    elif old.accuracy and given.keys() & {
+        "accuracy",
+        "steps",
+        "target_error",
+        *PROPERTY_ACCURACIES,
+    }:
         settings = replace(settings, work_limit=None, steps=None)
     elif settings.walkers < old.walkers:
         raise _cannot_shrink(path, old.walkers)

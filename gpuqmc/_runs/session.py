@@ -18,7 +18,7 @@ from gpuqmc._dynamics.step.time_step import scale_of_run
 from gpuqmc._errors import InputError, OutOfTimeError, RunError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.parsers import refuse_unknown
-from gpuqmc._options.settings import METHOD_OPTIONS, Settings
+from gpuqmc._options.settings import METHOD_OPTIONS, PROPERTY_ACCURACIES, Settings
 from gpuqmc._options.system import SystemOptions
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._readers.job import read_job
@@ -94,8 +94,9 @@ def at_set_population(
     """As `read_request`, for a scan or a benchmark."""
     source, given = with_job(source, options)
     source, system_options, settings = read_request(source, given)
-    if "accuracy" in given:
-        raise InputError("accuracy applies to a run, which then chooses its own populations")
+    for name in ("accuracy", *PROPERTY_ACCURACIES):
+        if name in given:
+            raise InputError(f"{name} applies to a run, which then chooses its own populations")
     if settings.states > 1:
         raise InputError(
             "states applies to a run: resume that with more walkers to see it converge"
@@ -230,6 +231,8 @@ def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ran
             run = build(best, ranks)
             run.first.state = replace(state, scheme=best.scheme)
             run.first.samplers["."].restore(stored.arrays["."])
+            if run.first.density:
+                run.first.density.keep(stored.density)
             starts.on_first_rung(run)
             return run
         plan = replace(plan, scheme=best.scheme)

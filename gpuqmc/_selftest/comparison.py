@@ -197,7 +197,8 @@ def require_agreement_on(system: System, settings: Settings, backend: Backend) -
     short = replace(FIRST_USE.settings, density_matrices=False, generator=generator, method=method)
     if method == "linked":  # its steps are long
         short = replace(short, initiator_threshold=LINKED_THRESHOLD, steps=4)
-    kind = codec, generator, method, system.integrals.unrestricted
+        short = replace(short, properties=settings.samples_density)
+    kind = codec, generator, method, system.integrals.unrestricted, short.properties
     _require(backend, kind, Case(codec, short, system))
 
 

@@ -144,5 +144,5 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
             yield from (words, read("walkers.index.directory", counts.buckets)[words != 0])
         case "gather_core" | "project_core":
             yield from (read(f"core.{field}") for field in ("weights", "changes"))
-        case "density_diagonal" | "density_core" | "density_sampled":
-            yield from (read(f"density.{field}") for field in ("one_body", "two_body"))
+        case _ if name.startswith(("density_", "guided_")) and name != "density_probe":
+            yield from (read(f"density.{f}") for f in ("one_body", "two_body", "by_integral"))

@@ -31,10 +31,12 @@ class Solution:
     energy: float
     term: Term | None  # None if it has not ended, and the energy is only an upper bound
 
-    def density_matrices(self) -> tuple[list[Vector], list[Vector]]:
+    def density_matrices(self, two_body: bool = True) -> tuple[list[Vector], list[Vector]]:
         """By spin, as PySCF's `make_rdm12s`."""
         with one_thread():
             whole = self.sector.whole(self.vector)
+            if not two_body:
+                return fci.direct_spin1.make_rdm1s(whole, *self.sector.strings.sizes), []
             return fci.direct_spin1.make_rdm12s(whole, *self.sector.strings.sizes)
 
 

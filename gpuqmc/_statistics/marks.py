@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpuqmc._statistics.reblocking import reblock
 
-MOST_BLOCKS = 128  # pairs of them are then joined
+FEWEST_BLOCKS, MOST_BLOCKS = 4, 128  # past the most, pairs of them are joined
 
 Marks = NDArray[np.float64]
 
@@ -28,7 +28,7 @@ def marked(marks: Marks, samples: int, sums: Callable[[], Marks]) -> Marks:
 def errors(marks: Marks, samples: int, weights: NDArray[np.float64]) -> NDArray[np.float64]:
     """Of each row of `weights` times the sums, over the norm. NaN with under four blocks."""
     blocks = np.diff(marks, axis=0)
-    if len(blocks) < 4:
+    if len(blocks) < FEWEST_BLOCKS:
         return np.full(len(weights), math.nan)
     found = [reblock(series, blocks[:, 1]).error for series in weights @ blocks[:, 2:].T]
     return np.array(found) * math.sqrt(blocks[:, 0].sum() / samples)

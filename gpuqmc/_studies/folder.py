@@ -14,7 +14,7 @@ from typing import Any
 from gpuqmc._deadline import time_left, time_limit
 from gpuqmc._errors import InputError, OutOfTimeError, printable
 from gpuqmc._hamiltonian.system import System
-from gpuqmc._options.settings import Settings
+from gpuqmc._options.settings import PROPERTY_ACCURACIES, Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._report.comparable import check_comparable
 from gpuqmc._report.exports import Recognise, is_foreign
@@ -66,6 +66,8 @@ def _later_ends(stored: Settings, wanted: Settings) -> list[str]:
         "steps": stored.steps and (wanted.steps or 0) > stored.steps,
         "target_error": (wanted.target_error or math.inf) < (stored.target_error or math.inf),
     }
+    for name in PROPERTY_ACCURACIES:
+        is_later[name] = (getattr(wanted, name) or math.inf) < (getattr(stored, name) or math.inf)
     return [name for name, holds in is_later.items() if holds]
 
 
@@ -73,10 +75,11 @@ def _require_same_run(path: Path, stored: Settings, wanted: Settings) -> None:
     if (stored.accuracy is None) != (wanted.accuracy is None):
         kind = "to an accuracy" if stored.accuracy else "at a set population"
         raise InputError(f"{path} is a run {kind}: {ADVICE}")
-    of_ladder = "seed", "states", "density_matrices", *_later_ends(stored, wanted)
+    of_ladder = "seed", "states", "density_matrices", "properties", *_later_ends(stored, wanted)
     for name in of_ladder if wanted.accuracy else Settings.names():
         if name not in MAY_DIFFER and getattr(stored, name) != getattr(wanted, name):
-            resume = "resume that file, " * (name in ("steps", "target_error"))
+            is_an_end = name in ("steps", "target_error", *PROPERTY_ACCURACIES)
+            resume = "resume that file, " * is_an_end
             raise InputError(f"{path} was run with another {name}: {resume}{ADVICE}")
 
 

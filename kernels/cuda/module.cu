@@ -40,6 +40,10 @@ using Codec = GPUQMC_CODEC;
   GLOBAL gpuqmc_##name(CONTEXT, i64 count) {                 \
     name<Codec>(with_counts(given), items_of(given, count)); \
   }
+
+#ifdef GPUQMC_GUIDED
+GPUQMC_GUIDED_KERNELS(FOLD)
+#else
 GPUQMC_MAP_KERNELS(MAP)
 GPUQMC_SEARCH_KERNELS(SEARCH)
 GPUQMC_FOLD_KERNELS(FOLD)
@@ -87,3 +91,4 @@ GLOBAL gpuqmc_index(CONTEXT, i64 buckets) {
   const Context c = with_counts(given);
   BY_METHOD(index_rows(method, c, buckets == kOnDevice ? c.walkers.index.buckets : buckets));
 }
+#endif

@@ -97,7 +97,8 @@ Kernel find_kernel(const std::string& name) {
       {"merge", [](ThreadPool& pool, const Context& c, i64) { Merge<Codec>(pool, c).run(); }},
       {"index", index_rows},
       GPUQMC_MAP_KERNELS(MAP) GPUQMC_SEARCH_KERNELS(SEARCH) GPUQMC_FOLD_KERNELS(FOLD)
-          GPUQMC_METHOD_MAP_KERNELS(METHOD_MAP) GPUQMC_METHOD_FOLD_KERNELS(METHOD_FOLD)};
+          GPUQMC_GUIDED_KERNELS(FOLD) GPUQMC_METHOD_MAP_KERNELS(METHOD_MAP)
+              GPUQMC_METHOD_FOLD_KERNELS(METHOD_FOLD)};
   return kernels.at(name);
 }
 

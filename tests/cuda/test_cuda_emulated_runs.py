@@ -96,6 +96,16 @@ def test_density_matrices_and_the_linked_shift_agree(codec, monkeypatch):
 
 
 @pytest.mark.parametrize("codec", [NARROW, *slow(RANK, WIDE)], ids=lambda codec: codec.name)
+def test_density_matrices_by_the_links_agree(gpu, codec, monkeypatch):
+    monkeypatch.setattr(lookup, "ROWS_PER_PROBE", 0.1)  # so that the trial function has an index
+    launches = agreeing_launches(case(codec, method="linked", steps=3, density_matrices=True))
+    module = Compiler().compile(codec, gpu.architecture, guided=True)
+    used = resources(module.log)
+    assert set(used) == {"guided_trial", "guided_rows", "guided_from_core"} < set(launches)
+    assert not any(uses.spill_bytes for uses in used.values())
+
+
+@pytest.mark.parametrize("codec", [NARROW, *slow(RANK, WIDE)], ids=lambda codec: codec.name)
 def test_every_kernel_runs_and_agrees(gpu, codec, monkeypatch):
     """On spin pairs, and with the PTX of the oldest and newest architectures too. `pytest -s` shows
     the share of each kernel's instructions that was reached."""

@@ -65,7 +65,7 @@ def test_launch_limits_are_enforced(gpu, limit):
     backend = CudaBackend()
     context = case(steps=None).run(backend, Ranks()).first.replicas[0].context
     with pytest.raises(RunError, match="cuLaunchKernel: CUDA_ERROR_INVALID_VALUE"):
-        backend._launchers[case().codec]("die", context, 1, **limit)
+        backend._launcher(case().codec)("die", context, 1, **limit)
 
 
 def test_a_kernel_cannot_read_host_memory(gpu):

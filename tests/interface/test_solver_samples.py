@@ -75,7 +75,7 @@ def test_casscf_goes_on_across_a_plateau():
 
 
 def test_casscf_has_not_converged_if_its_runs_have_not():
-    cas = sampled(mcscf.CASSCF(mean_field(WATER), 6, 6), 20, steps=1000, accuracy=3e-6)
+    cas = sampled(mcscf.CASSCF(mean_field(WATER), 6, 6), 20, steps=50, accuracy=3e-6)
     with pytest.warns(UserWarning, match="Not converged"):
         cas.set(max_cycle_macro=20).run()
     assert cas.ci.converged is False and not cas.converged
@@ -84,7 +84,7 @@ def test_casscf_has_not_converged_if_its_runs_have_not():
 
 def test_a_mixed_average_has_not_converged_if_one_run_has_not():
     field = mean_field(WATER)
-    short = FCIQMCSolver(field.mol, threads=1, steps=800, accuracy=3e-6, **small_rungs(20))
+    short = FCIQMCSolver(field.mol, threads=1, steps=50, accuracy=3e-6, **small_rungs(20))
     solvers = [FCIQMCSolver(field.mol).set(wfnsym="B1", spin=2), short.set(wfnsym="A1")]
     with pytest.warns(UserWarning, match="Not converged"):
         assert not mcscf.CASCI(field, 6, 6).state_average_mix_(solvers).run().converged

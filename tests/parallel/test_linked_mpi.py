@@ -12,14 +12,15 @@ from gpuqmc._parallel.launch import launched_rank
 QUIET = {"progress": False, "threads": 1, "backend": "cpu"}
 JOBS = {
     "population": {"method": "linked", "walkers": 2000, "core_size": 40, "spin_pairs": True},
-    "ladder": {"accuracy": 1e-5},
+    "ladder": {"accuracy": 1e-5, "density_matrices": True},
 }
 STEPS = 10, 40, 5  # the ladder reaches its second rung on two ranks
 
 
 def outcome(result):
     found = result.to_dict()
-    return [found["method"], result.state_digest, result.energy, found.get("rungs")]
+    rungs, matrices = found.get("rungs"), found.get("density_matrices")
+    return [found["method"], result.state_digest, result.energy, rungs, matrices]
 
 
 @pytest.mark.usefixtures("in_tmp")

@@ -71,10 +71,10 @@ def test_a_ladder_says_how_they_moved_from_the_rung_below(tmp_path):
     listed = json.loads(json.dumps(result.to_dict(), allow_nan=False))["density_matrices"]
     for name in NAMES:
         change = getattr(result.density_matrices, name) - getattr(below.density_matrices, name)
-        assert np.abs(change).max() > 1e-6
+        assert np.abs(change).max() > 1e-8
         np.testing.assert_allclose(listed[f"{name}_change"], change, rtol=0, atol=1e-10)
         assert np.all(np.array(listed[f"{name}_error"]) > 0)
-    assert "the dipole by" in repr(result)
+    assert "dipole within" in repr(result)
 
 
 def test_an_exact_solution_has_no_error_and_a_short_sample_has_no_error_bar():

@@ -169,9 +169,6 @@ FALLBACKS = {
     "several states": (
         lambda: water_with(7, 6), {"states": 2}, "there are several states", "for one state"
     ),
-    "density matrices": (
-        lambda: water_with(7, 6), {"density_matrices": True}, "density matrices need", None
-    ),
 }  # fmt: skip
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from molecules import WATER, mean_field, problem
+from molecules import problem
 from plans import small_rungs
-from pyscf import fci, mcscf
+from pyscf import fci
 
 import gpuqmc
 from gpuqmc._parallel.ranks import Ranks
@@ -100,7 +100,7 @@ def test_bench(water):
 
 
 def test_density_matrices_have_the_limit_of_fci(water):
-    """At n_a = 20 the singles outside this core would bias them by more than their noise."""
+    """At n_a = 0 there are no links, and two replicas leave no bias at all."""
     options, seeds = SMALL | {"steps": 100, "density_matrices": True, "initiator_threshold": 0}, 5
     found = [gpuqmc.run(water.system, seed=seed, **options, **QUIET) for seed in range(seeds)]
     exact = fci.direct_spin1.make_rdm12(water.solution[1], water.orbitals, water.electrons)
@@ -110,14 +110,15 @@ def test_density_matrices_have_the_limit_of_fci(water):
         assert np.linalg.norm(np.mean(samples, axis=0) - expected) < 2 * noise < 0.1
 
 
-def test_density_matrices_that_would_lack_the_links_are_refused(water):
-    with pytest.raises(gpuqmc.InputError, match=r"lack the links.*leave out method"):
-        gpuqmc.run(water.system, density_matrices=True, output="run.h5", **SMALL, **QUIET)
-    assert not Path("run.h5").exists()
-    cas = mcscf.CASCI(mean_field(WATER), 9, 6)
-    with pytest.raises(gpuqmc.InputError, match="lack the links"):
-        cas.fcisolver = gpuqmc.FCIQMCSolver(steps=100, threads=1, **SMALL)
-        cas.run()
+def test_density_matrices_by_the_links_have_the_energy_of_the_run(water):
+    result = gpuqmc.run(water.system, density_matrices=True, **SMALL | {"steps": 200}, **QUIET)
+    matrices = result.density_matrices
+    assert abs(matrices.energy - result.energy) < 3 * np.hypot(matrices.error, result.error) < 3e-3
+    exact = fci.direct_spin1.make_rdm12(water.solution[1], water.orbitals, water.electrons)
+    np.testing.assert_allclose(matrices.rdm1, exact[0], atol=2e-3)
+    np.testing.assert_allclose(matrices.rdm2, exact[1], atol=5e-3)
+    alone = gpuqmc.run(water.system, **SMALL | {"steps": 200}, **QUIET)
+    assert (alone.state_digest, alone.energy) == (result.state_digest, result.energy)
 
 
 def test_a_space_that_is_solved_exactly_has_no_links_to_lack():

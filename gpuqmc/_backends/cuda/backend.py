@@ -32,7 +32,7 @@ class CudaBackend(Backend):
         self.description = f"GPU {device.number}, {device.name}, sm_{device.architecture}"
         self.memory_id = int(device.uuid, 16) % (2**61 - 1)
         self._cupy, self._checked = device.cupy, device.translating_errors
-        self._launchers: dict[Codec, Launcher] = {}
+        self._launchers: dict[tuple[Codec, bool], Launcher] = {}
         # By the id of a context. They live as long as a kernel that is bound to it.
         self._shapes: WeakValueDictionary[int, Shapes] = WeakValueDictionary()
 
@@ -75,7 +75,7 @@ class CudaBackend(Backend):
         return int(array.data.ptr)
 
     def bind(self, name: str, codec: Codec, context: Context) -> Kernel:
-        launch = self._launcher(codec)
+        launch = self._launcher(codec, name.startswith("guided_"))
         run: Kernel = partial(launch, name, context)
         if name in Shapes.NAMES:
             shapes = self._shapes.setdefault(
@@ -90,10 +90,10 @@ class CudaBackend(Backend):
 
         return kernel
 
-    def _launcher(self, codec: Codec) -> Launcher:
-        if codec not in self._launchers:
-            self._launchers[codec] = Launcher(self.device, codec)
-        return self._launchers[codec]
+    def _launcher(self, codec: Codec, guided: bool = False) -> Launcher:
+        if (codec, guided) not in self._launchers:
+            self._launchers[codec, guided] = Launcher(self.device, codec, guided)
+        return self._launchers[codec, guided]
 
     def locate(
         self, codec: Codec, context: Context, keys: np.ndarray, hashes: np.ndarray

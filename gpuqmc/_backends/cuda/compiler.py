@@ -32,10 +32,11 @@ class Module:
     log: str
 
 
-def source_for(codec: Codec) -> str:
+def source_for(codec: Codec, guided: bool = False) -> str:
+    """`guided` gives only the kernels of kernels/guided_density.h, which are otherwise left out."""
     alpha, beta = codec.electrons
     macros = {"CODEC": codec.name, "ORBITALS": codec.orbitals, "ALPHA": alpha, "BETA": beta}
-    macros["PARITY"] = codec.parity
+    macros |= {"PARITY": codec.parity} | ({"GUIDED": 1} if guided else {})
     lines = [f"#define GPUQMC_{name} {value}" for name, value in macros.items()]
     return "\n".join([*lines, '#include "cuda/module.cu"', ""])
 
@@ -71,8 +72,8 @@ class Compiler:
     def architectures(self) -> list[int]:
         return list(self._call("nvrtcGetSupportedArchs")[0])
 
-    def compile(self, codec: Codec, architecture: int) -> Module:
-        source = source_for(codec)
+    def compile(self, codec: Codec, architecture: int, guided: bool = False) -> Module:
+        source = source_for(codec, guided)
         options = [f"--gpu-architecture=sm_{architecture}", *LANGUAGE, *EXACT_ARITHMETIC]
         options.append("--ptxas-options=--verbose")
         if self.version >= (12, 9):  # a hit in the driver's own cache would skip that report

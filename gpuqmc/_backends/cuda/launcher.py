@@ -24,9 +24,9 @@ class _Function:
 
 
 class Launcher:
-    def __init__(self, device: Device, codec: Codec) -> None:
+    def __init__(self, device: Device, codec: Codec, guided: bool = False) -> None:
         self._device, self._driver = device, device.driver
-        cubin = device.compiler.compile(codec, device.architecture).cubin
+        cubin = device.compiler.compile(codec, device.architecture, guided).cubin
         self._module = self._driver("cuModuleLoadData", cubin)
         # A notebook may make many runs. At exit the context takes its modules with it.
         weakref.finalize(self, _unload, self._driver.api, self._module).atexit = False

@@ -6,12 +6,13 @@ from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.sampler import Sampler
 from gpuqmc._dynamics.step.saved import Arrays
 
-ENOUGH = 30  # rows of history, with which a sample takes the place of a longer one
 NEXT = "next_"  # in the names of a sample that is not reported yet
 
 
 class LastingSample(Sampler, ABC):
     """A sample that has been cleared is still the one reported, until the next is long enough."""
+
+    enough = 30  # rows of history, with which a sample takes the place of a longer one
 
     def __init__(self) -> None:
         self._earlier: Arrays = {}
@@ -28,13 +29,18 @@ class LastingSample(Sampler, ABC):
 
     def _record(self, *row: float) -> None:
         self.history.append(*row)
-        if self._earlier and len(self.history.rows) >= min(len(self._earlier["history"]), ENOUGH):
+        if len(self.history.rows) >= min(len(self._earlier.get("history", ())), self.enough):
             self._earlier = {}
 
     def clear(self, ensemble: Ensemble) -> None:
         if len(self.history.rows) and not self._earlier:
             self._earlier = self._current()
         self._empty(ensemble)
+
+    def keep(self, arrays: Arrays) -> None:
+        """A stored sample, which is reported until the next can replace it."""
+        if len(arrays["history"]):
+            self._earlier = {name: a for name, a in arrays.items() if not name.startswith(NEXT)}
 
     def arrays(self) -> Arrays:
         if not self._earlier:
@@ -43,7 +49,6 @@ class LastingSample(Sampler, ABC):
 
     def restore(self, arrays: Arrays) -> None:
         if NEXT + "history" in arrays:
-            names = [name for name in arrays if NEXT + name in arrays]
-            self._earlier = {name: arrays[name] for name in names}
-            arrays = {name: arrays[NEXT + name] for name in names}
+            self.keep(arrays)
+            arrays = {name[len(NEXT) :]: a for name, a in arrays.items() if name.startswith(NEXT)}
         self._load(arrays)

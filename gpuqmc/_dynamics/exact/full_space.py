@@ -108,7 +108,8 @@ def adopt(run: Run, found: "Solution | None") -> None:
     hold(simulation, rows, vector, reference, rows[:0])
     if simulation.density:
         history = np.array([(0, energy * _NORM, _NORM)], DENSITY_ROW)
-        simulation.density.restore({"history": history, **(_sums(model, found) if found else {})})
+        sums = _sums(model, found, run.settings.density_matrices) if found else {}
+        simulation.density.restore({"history": history, **sums})
 
 
 def conclude(run: Run, energy: float) -> None:
@@ -161,17 +162,19 @@ def _rows_of(model: Model, found: "Solution") -> tuple[NDArray[np.uint64], Vecto
     return keys, vector
 
 
-def _sums(model: Model, found: "Solution") -> dict[str, NDArray[np.int64]]:
+def _sums(model: Model, found: "Solution", two_body: bool) -> dict[str, NDArray[np.int64]]:
     """PySCF's density matrices as the kernels would sum them: less the terms of the vacuum."""
     n, order, electrons = model.codec.orbitals, model.order, model.system.electrons
-    ones, twos = found.density_matrices()
+    ones, twos = found.density_matrices(two_body)
     v = [np.diag((np.arange(n) < count).astype(float)) for count in electrons]
     d = [one[np.ix_(order, order)] - filled for one, filled in zip(ones, v, strict=True)]
-    aa, ab, bb = (two[np.ix_(*[order] * 4)] for two in twos)
-    blocks = (
-        aa / 4 - np.multiply.outer(v[0], d[0] + v[0] / 2),
-        ab - np.multiply.outer(v[0], d[1] + v[1]) - np.multiply.outer(d[0], v[1]),
-        bb / 4 - np.multiply.outer(v[1], d[1] + v[1] / 2),
-    )
-    sums = {"one_body": np.array(d), "two_body": np.array(blocks)}
+    sums = {"one_body": np.array(d)}
+    if two_body:
+        aa, ab, bb = (two[np.ix_(*[order] * 4)] for two in twos)
+        blocks = (
+            aa / 4 - np.multiply.outer(v[0], d[0] + v[0] / 2),
+            ab - np.multiply.outer(v[0], d[1] + v[1]) - np.multiply.outer(d[0], v[1]),
+            bb / 4 - np.multiply.outer(v[1], d[1] + v[1] / 2),
+        )
+        sums["two_body"] = np.array(blocks)
     return {name: np.rint(_NORM * values).astype(np.int64) for name, values in sums.items()}

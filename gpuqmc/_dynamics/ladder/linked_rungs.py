@@ -63,7 +63,7 @@ class LinkedRungs(Rungs):
         """The bias falls about as the size to the power 0.4, and the noise about as the size.
         Each is to have its part of the accuracy."""
         bound = self.climb.bounds()[-1]
-        excess = bound.bias / (0.8 * self.accuracy)
+        excess = max(bound.bias / self.accuracy, self.simulation.property_excess().at_best) / 0.8
         noise = self._noise_after(1.5 * SAMPLING_STEPS) / (0.6 * self.accuracy)
         growth = max(excess * excess * math.sqrt(excess), noise, LEAST_GROWTH)
         leap = self.leap(max(excess * math.sqrt(excess), noise))

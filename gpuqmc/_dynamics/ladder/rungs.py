@@ -63,6 +63,11 @@ class Rungs(Saved, ABC):
                 f"the least for this Hamiltonian is {1.1 * least:.2g}"
             )
 
+    def has_solved(self) -> bool:
+        """For the energy, and for any property that has an accuracy."""
+        is_met = self.climb.has_solved(self.accuracy, self.simulation.settings.target_error)
+        return is_met and self.simulation.property_excess().now <= 1
+
     def leap(self, least_growth: float) -> int | None:
         """The aim, if it is well past the usual next size, and this rung does not speak against it.
 
@@ -176,6 +181,7 @@ class ResidualRungs(Rungs):
     def _next_size(self) -> int:
         """The bias falls about as the size to the power 2/3. Leave room for noise."""
         excess = self.climb.bounds()[-1].bias / (0.7 * self.accuracy)
+        excess = max(excess, self.simulation.property_excess().at_best / 0.9)
         growth = min(max(excess * math.sqrt(excess), LEAST_GROWTH), MOST_GROWTH)
         return round(self.climb.size * growth)
 

@@ -66,7 +66,7 @@ class Ladder(Schedule):
 
     def review(self) -> None:
         """Measures the rung so far, and ends it unless more of the same is the best way on."""
-        state, target_error = self.simulation.state, self.simulation.settings.target_error
+        state = self.simulation.state
         assert state.sampling_from is not None
         measured = [rungs.measure(state.sampling_from) for rungs in self._team]
         for rungs, rung in zip(self._team, measured, strict=True):
@@ -78,10 +78,9 @@ class Ladder(Schedule):
             for rungs in self._team:
                 rungs.simulation.drop_sample()
             return
-        short = [
-            each for each in self._team if not each.climb.has_solved(each.accuracy, target_error)
-        ]
+        short = [each for each in self._team if not each.has_solved()]
         is_last = self.rungs.climb.reviews == MOST_REVIEWS
+        is_last |= any(each.simulation.property_excess().at_best > 1 for each in short)
         if is_last or not short or any(rungs.needs_higher() for rungs in short):
             for rungs in self._team:
                 rungs.climb.ended = True
