@@ -1,12 +1,14 @@
-"""The two energies of N2 against walkers, and a CASSCF beyond exact FCI. See docs/density.md."""
+"""Density matrices at full size, and a CASSCF beyond exact FCI. See docs/density.md."""
 
 import argparse
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
-from pyscf import gto, mcscf, mp, scf
+import numpy as np
+from pyscf import cc, gto, mcscf, mp, scf
 
 import gpuqmc
+from gpuqmc._statistics.property_bound import DEBYE
 
 N2_FCI = -109.278339
 
@@ -28,6 +30,73 @@ def convergence() -> None:
                 for e in (run, run.density_matrices)
             )
             print(method, walkers, "projected {}, density {} mHa".format(*both), flush=True)
+
+
+def _timed(label: str, system: Any, **options: Any) -> gpuqmc.Result:
+    wall, cpu = perf_counter(), process_time()
+    result = gpuqmc.run(system, progress=False, **options)
+    times = f"{perf_counter() - wall:.0f} s, or {process_time() - cpu:.0f} s of CPU"
+    print(f"{label}: {times}\n{result}", flush=True)
+    return result
+
+
+def _ozone(field: float = 0.0) -> Any:
+    """In a field along its axis, which acts on the electrons alone."""
+    atoms = "O 0 0 0.441224; O 0 1.082525 -0.220612; O 0 -1.082525 -0.220612"
+    mean_field = scf.RHF(gto.M(atom=atoms, basis="cc-pvdz", symmetry=True, verbose=0))
+    one_body = mean_field.get_hcore() + field * mean_field.mol.intor("int1e_r")[2]
+    return mean_field.set(get_hcore=lambda *_: one_body).run(conv_tol=1e-11)
+
+
+def ozone() -> None:
+    """Its dipole, to 0.02 debye."""
+    _timed("Dipole", _ozone(), frozen=3, accuracy=2e-3, dipole_accuracy=0.02)
+
+
+def ozone_cost() -> None:
+    """What its matrices add to the time of its energy."""
+    for options in {}, {"properties": True}, {"density_matrices": True}:
+        _timed(", ".join(options) or "energy", _ozone(), frozen=3, accuracy=2e-3, **options)
+
+
+def ozone_field() -> None:
+    """Its dipole from energies in a field. Noise calls for a strong one, so CCSD(T) gives what the
+    field's higher orders add."""
+    strong, weak = 0.04, 0.002
+
+    def slope(energy: Any, field: float) -> tuple[float, float]:
+        (up, error), (down, its_error) = energy(field), energy(-field)
+        return DEBYE * (down - up) / (2 * field), DEBYE * np.hypot(error, its_error) / (2 * field)
+
+    def of_ccsd_t(field: float) -> tuple[float, float]:
+        solver = cc.CCSD(_ozone(field), frozen=3).run(conv_tol=1e-9)
+        return solver.e_tot + solver.ccsd_t(), 0.0
+
+    def of_walkers(field: float) -> tuple[float, float]:
+        result = _timed(f"Field {field}", _ozone(field), frozen=3, accuracy=2.5e-3)
+        return result.energy, result.error
+
+    molecule = _ozone().mol
+    nuclear = DEBYE * molecule.atom_charges() @ molecule.atom_coords()[:, 2]
+    (limit, _), (bent, _) = slope(of_ccsd_t, weak), slope(of_ccsd_t, strong)
+    print(f"CCSD(T): {nuclear + limit:.4f} D, and {nuclear + bent:.4f} D in the strong field")
+    found, error = slope(of_walkers, strong)
+    print(f"Walkers: {nuclear + found + limit - bent:.4f} +- {error:.4f} D")
+
+
+def copies() -> None:
+    """Three distant, stretched HF in 6-31G, beside PySCF's FCI for one."""
+
+    def field_of(count: int) -> Any:
+        atoms = [f"F {200 * k} 0 0; H {200 * k} 0 1.4" for k in range(count)]
+        return scf.RHF(gto.M(atom=";".join(atoms), basis="6-31g", verbose=0)).run(conv_tol=1e-11)
+
+    one = mcscf.CASCI(field_of(1), 10, 8).run()
+    dipole = 3 * one._scf.dip_moment(dm=one.make_rdm1(), verbose=0)
+    occupations = np.linalg.eigvalsh(one.fcisolver.make_rdm1(one.ci, 10, 8))[::-1].repeat(3)
+    found = _timed("Three HF", field_of(3), frozen=3, properties=True).density_matrices
+    print(f"Error of the dipole: {found.dipole - dipole}, within {found.dipole_uncertainty} D")
+    print(f"Of the occupations: {np.abs(found.natural_occupations - occupations).max():.5f}")
 
 
 def casscf() -> None:
@@ -54,7 +123,10 @@ def casscf() -> None:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (convergence, casscf)}
+    cases = {
+        case.__name__: case
+        for case in (convergence, ozone, ozone_cost, ozone_field, copies, casscf)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
     cases[parser.parse_args().case]()

@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 import gpuqmc
 from gpuqmc._options.outline import Outline
 
-APART = 30.0  # angstrom, between copies
+APART = 500.0  # angstrom, at which copies no longer polarise each other
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,6 @@ def _pair(first: str, second: str, length: float) -> str:
 WATER, OZONE = _bent("O", "H", 0.757, 0.587), _bent("O", "O", 1.089, 0.667)
 AMMONIA = "N 0 0 0; H 0.95 0.1 0.3; H -0.5 0.85 0.4; H -0.4 -0.9 0.25"
 FORMALDEHYDE = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.59; H 0 -0.94 -0.59"
-# The factors were set on every other one, from the first.
 CASES = {
     "water": Case("Molecules", WATER, 8, 11, basis="cc-pvdz"),
     "ammonia": Case("Molecules", AMMONIA, 8, 10),
@@ -120,7 +119,7 @@ def all_copies(case: Case, one: Any) -> Any:
 
 
 def exact_values(case: Case, one: Any) -> dict[str, np.ndarray]:
-    """For each state. Those of copies are those of one, which neglects their weak fields."""
+    """For each state. Those of copies follow from those of one."""
     one.fix_spin_(0.3, case.spin * (case.spin + 2) / 4)
     one.fcisolver.set(nroots=case.states + 2 * (case.states > 1), conv_tol=1e-11, max_cycle=300)
     one.kernel()
@@ -141,18 +140,21 @@ def exact_values(case: Case, one: Any) -> dict[str, np.ndarray]:
     return {name: np.array(values) for name, values in found.items()}
 
 
-def solved(name: str, seeds: int, folder: Path) -> tuple[list[gpuqmc.Result], Any]:
+def solved(name: str, first_seed: int, folder: Path) -> tuple[list[gpuqmc.Result], Any]:
+    """Twice on small rungs, where the bias is large, and a linked ladder once more on its own."""
     case, known = CASES[name], folder / f"{name}.npz"
-    paths = [folder / f"{name}-{seed}.h5" for seed in range(1, seeds + 1)]
+    runs = [(2e-3, case.first_size), (1e-3, case.first_size), (1e-3, None)]
+    runs = runs[: 2 + (case.linked and case.states == 1)]
+    paths = [folder / f"{name}-{seed}.h5" for seed in range(first_seed, first_seed + len(runs))]
     if not all(path.exists() for path in [known, *paths]):
         one = one_copy(case)
-        options: dict[str, Any] = {"_plan": Outline(False, False, case.linked, case.first_size)}
-        options |= {"properties": True, "states": case.states, "threads": 1, "progress": False}
-        for seed, path in enumerate(paths, 1):
+        options: dict[str, Any] = {"properties": True, "threads": 1, "progress": False}
+        options |= {"states": case.states, "multiplicity": case.spin + 1}
+        for seed, (path, (accuracy, size)) in enumerate(zip(paths, runs, strict=True), first_seed):
             if not path.exists():
-                system = all_copies(case, one)
-                accuracy = 2e-3 * case.copies**0.5 / seed  # so that seeds end on different rungs
-                gpuqmc.run(system, accuracy=accuracy, seed=seed, output=path, **options)
+                options |= {"accuracy": accuracy * case.copies**0.5, "seed": seed, "output": path}
+                options["_plan"] = Outline(False, False, case.linked, size)
+                gpuqmc.run(all_copies(case, one), **options)
         if not known.exists():
             np.savez(known, allow_pickle=False, **exact_values(case, one))
     return list(map(gpuqmc.analyse, paths)), np.load(known)
@@ -173,21 +175,20 @@ def ratios(result: gpuqmc.Result, exact: Any) -> dict[str, list[float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=1, help="of each case's first run")
     parser.add_argument("--folder", type=Path, required=True)
     asked = parser.parse_args()
     asked.folder.mkdir(exist_ok=True)
     table: dict[tuple[str, str], list[float]] = defaultdict(list)
     for name in asked.cases:
-        results, exact = solved(name, asked.seeds, asked.folder)
-        half = f"Half {1 + list(CASES).index(name) % 2}"
+        results, exact = solved(name, asked.seed, asked.folder)
         for result in results:
             found = ratios(result, exact)
             print(
                 name, {key: np.round(each, 2).tolist() for key, each in found.items()}, flush=True
             )
             for key, each in found.items():
-                for group in CASES[name].family, half, "Total":
+                for group in CASES[name].family, "Total":
                     table[key, group] += each
     for (key, group), each in sorted(table.items()):
         held = sum(ratio <= 1 for ratio in each)

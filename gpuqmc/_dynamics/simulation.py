@@ -42,7 +42,7 @@ class Simulation(Ensemble):
         self.samplers: dict[str, Sampler] = {".": Energies(), "mean_weights": self.mean_weights}
         self.density: DensitySampler | None = None
         if settings.samples_density and scheme.replicas == 1:
-            left = self.samplers["left"] = LeftState()
+            left = self.samplers["left"] = LeftState(self)
             self.density = self.samplers["density"] = GuidedDensity(self, left)
         elif settings.samples_density:
             self.density = self.samplers["density"] = ReplicaDensity(self)

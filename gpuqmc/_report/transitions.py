@@ -8,7 +8,6 @@ from gpuqmc._errors import InputError
 from gpuqmc._report.density_matrices import Matrix, sampled
 from gpuqmc._report.property_bounds import property_bounds
 from gpuqmc._runs.snapshot import Snapshot
-from gpuqmc._statistics.property_bound import transition_uncertainty
 from gpuqmc._statistics.reblocking import reblock
 
 
@@ -54,7 +53,7 @@ class Transition:
             if lower is None or upper is None:
                 return None
             errors = np.array([reblock(axis, self._norms).error for axis in self._series])
-            moved = transition_uncertainty(lower, upper, errors)
+            moved = lower.transition_uncertainty(upper, errors)
         square, widest = float(dipole @ dipole), float(((dipole + moved) ** 2).sum())
         return 2 / 3 * math.hypot(gap * (widest - square), gap_uncertainty * square)
 

@@ -16,7 +16,6 @@ from scipy import constants
 from gpuqmc._options.settings import Settings
 from gpuqmc._statistics import marks
 from gpuqmc._statistics.bound import Bound
-from gpuqmc._statistics.linked_bound import STUDENT
 from gpuqmc._statistics.linked_rung import LinkedRung
 
 Matrix = NDArray[np.float64]
@@ -33,14 +32,16 @@ LONGER_SAMPLE = 1.6  # by how many times a rung's last review has less noise tha
 
 @dataclass(frozen=True)
 class Shares:
-    """Of a rung's bias of the energy. They are empirical: see benchmarks/properties.py."""
+    """The factors of a bound's terms. They are empirical: see benchmarks/properties.py."""
 
-    dipole: float
-    occupation: float
+    bias: float  # of the energy's
+    noise: float  # of the property's own error bar
+    slow_noise: float = 0.0  # of the energy's error bar: a linked sample is too short to show it
 
 
-LINKED, SELECTED = Shares(5.0, 10.0), Shares(5.0, 10.0)  # on each ladder
-TRANSITION_SHARE = 5.0
+# On the selected ladder, and on the linked one.
+DIPOLE = Shares(5, 3), Shares(5, 3, 60)
+OCCUPATIONS = Shares(15, 3), Shares(15, 5, 25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +98,10 @@ class PropertyBounds:
     """Of one state's sample, which is that of `rung`."""
 
     def __init__(self, stored: Stored, electrons: Sequence[int], below: Bound, rung: Bound) -> None:
-        self._stored, self.memory_factor = stored, memory_factor(stored)
+        self._stored, self._memory = stored, memory_factor(stored)
         self._sample, self._below = (_Sample(stored[n], electrons) for n in ("marks", "below"))
-        self._shares = LINKED if isinstance(rung.rung, LinkedRung) else SELECTED
-        self.energy_bias = rung.rung.bias / rung.rung.scale
+        self._is_linked = isinstance(rung.rung, LinkedRung)
+        self._energy = np.array([rung.rung.bias, rung.rung.error]) / rung.rung.scale
         # A property's bias falls more slowly than the energy's: at worst, as its root.
         before, left = math.sqrt(below.rung.bias), math.sqrt(rung.rung.bias)
         self._still_to_move = left / (max(before - left, left / 2) or 1.0)
@@ -119,41 +120,46 @@ class PropertyBounds:
                 return cls(stored, electrons, below, bound)
         return None
 
-    def _doubt(self, usual: Matrix, change: Matrix, errors: Matrix, of_below: Matrix) -> Doubt:
-        moved = (np.abs(change) - TREND_SIGMAS * np.hypot(errors, of_below)).clip(0)
-        bias = np.maximum(usual, moved * self._still_to_move) + ROUNDING
-        return Doubt(bias, STUDENT * self.memory_factor * errors)
+    def _doubt(
+        self, shares: Shares, sizes: Matrix, change: Matrix, errors: Matrix, of_below: Matrix
+    ) -> Doubt:
+        """`sizes` say how much each component feels the energy's bias, and its error bar."""
+        of_bias, of_error = self._energy[:, None] * sizes
+        beyond_noise = np.abs(change) - TREND_SIGMAS * np.hypot(errors, of_below)
+        moved = np.maximum(np.abs(change), beyond_noise * self._still_to_move)
+        noise = np.hypot(shares.noise * self._memory * errors, shares.slow_noise * of_error)
+        return Doubt(np.hypot(shares.bias * of_bias, moved) + ROUNDING, noise)
 
     @property
     def _dipole_integrals(self) -> Matrix:
         order = self._stored["order"]
         return np.asarray(self._stored["dipole_integrals"][:, order][:, :, order])
 
-    def dipole_swings(self) -> Matrix:
-        return self._sample.swings(self._dipole_integrals)
-
     def dipole(self) -> Doubt:
-        """In debye. What symmetry keeps out of the matrix has no bias."""
+        """In debye. What symmetry keeps out of the matrix has no bias. By the sum rule of Thomas,
+        Reiche and Kuhn, the square of a swing goes as 1 / gap, and so as the length of a noise."""
         ours, below = self._sample, self._below
         operators = self._dipole_integrals * (np.abs(ours.matrix) > 1e-12)
-        usual = self._shares.dipole * self.energy_bias * ours.swings(operators)
+        swings = ours.swings(operators)
         change = np.einsum("xpq,pq->x", operators, ours.matrix - below.matrix)
-        found = self._doubt(usual, change, ours.errors(operators), below.errors(operators))
+        errors = ours.errors(operators), below.errors(operators)
+        found = self._doubt(DIPOLE[self._is_linked], np.array([swings, swings**3]), change, *errors)
         return Doubt(DEBYE * found.bias, DEBYE * found.noise)
 
     def occupations(self) -> Doubt:
         ours, below = self._sample, self._below
         spread = np.sqrt(np.abs(ours.occupations * (2 - ours.occupations)))
-        usual = self._shares.occupation * self.energy_bias * spread
         change = ours.occupations - below.occupations
-        return self._doubt(usual, change, ours.occupation_errors, below.occupation_errors)
+        errors = ours.occupation_errors, below.occupation_errors
+        return self._doubt(OCCUPATIONS[self._is_linked], spread, change, *errors)
 
-
-def transition_uncertainty(lower: PropertyBounds, upper: PropertyBounds, errors: Matrix) -> Matrix:
-    """Of each component of a transition dipole with these error bars, in atomic units. One that
-    symmetry forbids has no error bar, and no bias."""
-    biases = (TRANSITION_SHARE * each.energy_bias * each.dipole_swings() for each in (lower, upper))
-    return np.hypot(sum(biases) * (errors > 1e-12), STUDENT * upper.memory_factor * errors)
+    def transition_uncertainty(self, other: "PropertyBounds", errors: Matrix) -> Matrix:
+        """Of each component of the transition dipole to another state, which has these error bars,
+        in atomic units. One that symmetry forbids has no error bar, and no bias."""
+        shares = DIPOLE[self._is_linked]
+        swings = (s._energy[0] * s._sample.swings(s._dipole_integrals) for s in (self, other))
+        bias = shares.bias * sum(swings) * (errors > 1e-12)
+        return np.hypot(bias, shares.noise * self._memory * errors)
 
 
 @dataclass(frozen=True)

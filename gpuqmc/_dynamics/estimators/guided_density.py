@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpuqmc._backends.records import constant
 from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.density import DensitySampler, checked_totals, scale_for
-from gpuqmc._dynamics.estimators.left_state import LeftState, places_of_trial
+from gpuqmc._dynamics.estimators.left_state import LeftState
 from gpuqmc._dynamics.estimators.orbital_response import Expectation
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._hamiltonian.one_thread import one_thread
@@ -55,7 +55,7 @@ class GuidedDensity(DensitySampler):
     def add_pairs(self, left: Vector, scale: float) -> int:
         """Returns the norm. The core's weights are the last that were gathered."""
         replica, context, kernels = self._replica, self._replica.context, self._kernels
-        on_core, trial = left.astype(np.float32), places_of_trial(self._ensemble)
+        on_core, trial = left.astype(np.float32), self._left.places_of_trial()
         on_rest = on_core.copy()
         on_rest[trial] = 0
         efforts = np.array(EFFORTS, np.float32).take(range(constant("kMostLevel") + 1), mode="clip")
