@@ -184,7 +184,7 @@ def test_a_bare_run_goes_further_on_more_threads_and_names_its_sequel(whole, lad
 @pytest.mark.slow
 def test_density_matrices_are_within_their_noise():
     cas, seeds = solved("water"), 6
-    options = {"accuracy": 1e-3, "density_matrices": True, **QUIET}
+    options = {"accuracy": 1e-3, "density_matrices": True, **QUIET, **SELECTED_LADDER}
     samples = [gpuqmc.run(cas, seed=s, **options).density_matrices.rdm1 for s in range(seeds)]
     deviation = np.mean(samples, axis=0) - cas.fcisolver.make_rdm1(cas.ci, cas.ncas, cas.nelecas)
     noise = np.linalg.norm(np.std(samples, axis=0, ddof=1)) / np.sqrt(seeds)
