@@ -44,6 +44,12 @@ class Ensemble:
         """The first replica's, for what is true of the whole kind."""
         return self.replicas[0].shift_kind
 
+    def steer_by(self, guide: Guide) -> None:
+        """From the next `adopt` on."""
+        self.guide = guide
+        for replica in self.replicas:
+            replica.shift_kind.steer_by(guide)
+
     def populate(self, rows: Determinants, weights: np.ndarray) -> None:
         for replica in self.replicas:
             replica.populate(rows, weights)

@@ -54,6 +54,7 @@ class LinkedRung:
     scaling: float = 0.0  # by which Phi's doubles exceed CCSD's, as a share
     singles: float = 0.0  # their weight in CCSD, over the doubles'
     unsettled: float = 0.0  # what the energy has yet to lose, by the drift of the weights
+    static_doubt: float = 0.0  # more bias, from several references and from neighbouring states
     kept_correction: float | None = None  # to `projected`, from an older release's rule
     shares: ClassVar[Shares] = Shares()
 
@@ -96,4 +97,4 @@ class LinkedRung:
         """A bound on the systematic error, from this rung alone."""
         share = self.shares.doubles_doubt + self.shares.failure_doubt * self.beyond_ccsd_t
         doubt = math.hypot(self.shares.second_order_doubt, self.shares.singles_doubt * self.singles)
-        return math.hypot(doubt * self.perturbative, share * self.of_doubles)
+        return math.hypot(doubt * self.perturbative, share * self.of_doubles, self.static_doubt)

@@ -54,6 +54,21 @@ class SpinOrbitals:
         b, a = np.tril_indices(len(self.spin) - self.holes, -1)
         return (i, j), (a + self.holes, b + self.holes)
 
+    def excitations(
+        self, occupations: NDArray[np.bool_], level: int
+    ) -> tuple[tuple[Numbers, Numbers], Numbers]:
+        """Of singles, or of doubles: their amplitudes' places, and the signs of `excitor_of`."""
+        filled = occupations[:, self.spin, self.orbital]
+        holes, particles = (
+            np.nonzero(part)[1].reshape(-1, level)
+            for part in (~filled[:, : self.holes], filled[:, self.holes :])
+        )
+        below = np.cumsum(occupations.reshape(len(filled), len(self.spin)), axis=1) - 1
+        numbers = (self.spin * occupations.shape[2] + self.orbital)[self.holes + particles]
+        swaps = (holes + np.take_along_axis(below, numbers, 1)).sum(axis=1)
+        i, a = (p[:, 0] + (level - 1) * p[:, -1] * (p[:, -1] - 1) // 2 for p in (holes, particles))
+        return (i, a), 1 - 2 * (swaps % 2)
+
 
 def table_width(system: System) -> int:
     """The most orbitals of one spin and irrep, in whole vectors."""

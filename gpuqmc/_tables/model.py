@@ -44,6 +44,13 @@ class Determinants:
         forms = zip(vars(self).values(), vars(other).values(), strict=True)
         return Determinants(*map(np.concatenate, forms))
 
+    def values_from(self, others: "Determinants", values: np.ndarray) -> NDArray[np.float64]:
+        """The coefficients on these rows of a wave function that is given on the others."""
+        _, ours, theirs = np.intersect1d(self.hashes, others.hashes, return_indices=True)
+        vector = np.zeros(len(self))
+        vector[ours] = values[theirs]
+        return vector
+
     @property
     def is_closed(self) -> NDArray[np.bool_]:
         return (self.bits[:, 0] == self.bits[:, 1]).all(axis=1)

@@ -6,11 +6,12 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc._backends.records import constant
 from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.sampler import Sampler
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.simulation import Simulation
-from gpuqmc._dynamics.step.linked_shift import KINDS, LEVELS, LinkedShift
+from gpuqmc._dynamics.step.linked_shift import KINDS, LEAST_INERTIA, LEVELS, LinkedShift
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._dynamics.step.totals import Totals
@@ -24,6 +25,8 @@ LONE_SHIFT = -0.6  # scaled: about what a triple or quadruple outside the core f
 # A first coefficient is good to about this share. A mean weight is good to about this many walkers.
 FIRST_DOUBT, MEAN_DOUBT = 0.15, 0.6
 TOW = 1 / 14  # non-initiators for each walker in the core, over the scaled sum of its |H_ij|
+# Rates of the core's modes, for a step: the most that is allowed, and the usual one.
+QUICKEST, BULK, POWERS = 1.4, 0.35, 6
 
 
 class LinkedCore(Sampler):
@@ -95,9 +98,19 @@ class LinkedCore(Sampler):
         first, mean = self._first, self._sums
         return math.fsum(first * mean) ** 2 / (math.fsum(first**2) * math.fsum(mean**2))
 
+    def _reweigh(self) -> None:
+        """Gives the guide's references the walkers' own coefficients."""
+        simulation, model = self._simulation, self._simulation.model
+        rows = self.guide.reference_rows(model)
+        values = rows.values_from(simulation.subspaces.core, self.coefficients())
+        shares = np.where(rows.is_closed | (not model.system.parity), 1, math.sqrt(0.5))
+        simulation.steer_by(self.guide.reweighted((shares * values).tolist()))
+
     def ranked(self, size: int) -> tuple[Determinants, Vector]:
         """The best rows for a core of this size, the reference first, and their coefficients."""
         model, scale = self._simulation.model, self._simulation.state.energy_scale
+        if len(self._first) and len(self.guide.references) > 1:
+            self._reweigh()
         rows = self.guide.leading_rows(model, 2 * size)
         values = self.guide.coefficients(model, rows)
         if len(self._first):
@@ -109,8 +122,9 @@ class LinkedCore(Sampler):
             Expansion(rows, np.array([energy]), values[:, None]), 2 * size
         )
         rows, values = rows + model.from_keys(found.keys), np.append(values, found.coefficients)
-        is_reference = (rows.keys == self.guide.reference_rows(model).keys[0]).all(axis=1)
-        order = np.argsort(-np.where(is_reference, np.inf, np.abs(values)), kind="stable")[:size]
+        references = self.guide.reference_rows(model).hashes
+        keys = -np.abs(values), ~np.isin(rows.hashes, references), rows.hashes != references[0]
+        order = np.lexsort(keys)[:size]
         order = order[values[order] != 0]
         return rows[order], values[order]
 
@@ -145,21 +159,43 @@ class LinkedCore(Sampler):
         simulation.populate(rows, on_reference * values)
         coefficients = values[leading].astype(np.float32)
         simulation.adopt(Subspaces(rows[by_hash], rows[leading], coefficients))
-        system, correlation = simulation.model.given, self.guide.correlation
-        state.ccsd_t = system.energy_of(system.reference) + correlation
-        state.shifts = [correlation] * len(simulation.replicas)
+        inertia = self._stable_inertia()
+        for shift in self._shifts:
+            shift.stable_inertia = inertia
+        state.shifts = [self.guide.correlation] * len(simulation.replicas)
         return on_reference * overlap
+
+    def _times_h(self, vector: Vector) -> Vector:
+        """(H - E_ref) within the core, of a vector whose largest element is about 1."""
+        simulation, tau = self._simulation, self._simulation.state.tau
+        replica = simulation.replicas[0]
+        weights = replica.context["core.weights"]
+        weights[:] = simulation.model.backend.upload((1e3 * vector).astype(np.float32))
+        replica.context["step.tau"] = tau
+        replica.kernels.project_core(replica.core_size)
+        return self.energies() * vector + replica.core_changes().astype(np.float64) / (-1e3 * tau)
+
+    def _stable_inertia(self) -> float:
+        """Each step multiplies a mode of the core by 1 - pace tau (H - S). The power method finds
+        the quickest, and the inertia is raised until that no longer swings."""
+        tau, hashes = self._simulation.state.tau, self._simulation.subspaces.core.hashes
+        slowing = constant("kCoreSlowing") * tau * self.energies().clip(0)
+        vector, inertia = np.sign(self._first) * np.sqrt(np.abs(self._first)), 0.0
+        references = self.guide.reference_rows(self._simulation.model).hashes
+        vector[hashes == references[0]] *= -1
+        for _ in range(POWERS):
+            vector = vector / np.abs(vector).max()
+            image = tau * (self._times_h(vector) - self.guide.correlation * vector)
+            needed = math.fsum(vector * (image / QUICKEST - slowing * vector))
+            inertia = max(inertia, needed / math.fsum(vector * vector))
+            vector = image / (max(inertia, LEAST_INERTIA) + slowing) - BULK * vector
+        return inertia
 
     def variational_energy(self) -> float:
         """<H> of the mean wave function, cut to the core."""
-        simulation, vector = self._simulation, self.coefficients()
-        model, replica = simulation.model, simulation.replicas[0]
-        weights = replica.context["core.weights"]
-        weights[:] = model.backend.upload((1e3 * vector).astype(np.float32))
-        replica.kernels.project_core(replica.core_size)
-        coupled = replica.core_changes().astype(np.float64) / (-1e3 * simulation.state.tau)
-        excess = math.fsum(vector * (self.energies() * vector + coupled)) / math.fsum(vector**2)
-        return simulation.reference_energy + excess
+        vector = self.coefficients()
+        excess = math.fsum(vector * self._times_h(vector)) / math.fsum(vector**2)
+        return self._simulation.reference_energy + excess
 
     def arrays(self) -> Arrays:
         steps = np.array([self._steps])

@@ -118,8 +118,10 @@ class LinkedRungs(Rungs):
         simulation, state = self.simulation, self.simulation.state
         rows, links = simulation.history.rows[sampling_from:], self._core.mean_links
         numerator, denominator = rows["numerator"], rows["denominator"]
-        projected, ccsd_t = math.fsum(numerator) / math.fsum(denominator), state.ccsd_t
-        assert ccsd_t is not None
+        projected, guided = (
+            math.fsum(numerator) / math.fsum(denominator),
+            self._core.guide.correlation,
+        )
         return LinkedRung(
             core_size=len(simulation.subspaces.core),
             walkers=float(rows["walkers"].mean()),
@@ -129,7 +131,7 @@ class LinkedRungs(Rungs):
             projected=projected,
             error=long_step_error(numerator, denominator),
             variational=self._core.variational_energy(),
-            beyond_ccsd_t=abs((projected - ccsd_t) / (ccsd_t - simulation.reference_energy)),
+            beyond_ccsd_t=abs((projected - simulation.reference_energy) / guided - 1),
             likeness=self._core.likeness(),
             links=links[2:].tolist(),
             scaling=self._core.guide.scaling,

@@ -44,7 +44,8 @@ class LinkedShift(ShiftKind):
         self._means, self._steps = np.zeros((LEVELS, KINDS)), 0
         self._shifts = np.zeros(LEVELS, np.float32)
         self._beyond_trial, self._scale = 0.0, 1.0  # the second is of the Hamiltonian's energies
-        self._haste = 1.0
+        self._tau, self._is_hasty = 0.0, False
+        self.stable_inertia = 0.0  # the least that the couplings in this core allow
         self._scores, self._bonus = np.zeros(0, np.int32), FIRST_BONUS  # which all scores get
 
     @property
@@ -69,7 +70,10 @@ class LinkedShift(ShiftKind):
 
     def slowness(self, tau: float) -> float:
         """How many times more slowly than a small molecule's the core's lowest rows relax."""
-        return max(-INERTIA * tau * self.guide.correlation / LEAST_INERTIA, 1.0)
+        return max(self._least_inertia(tau) / LEAST_INERTIA, 1.0)
+
+    def _least_inertia(self, tau: float) -> float:
+        return max(-INERTIA * tau * self.guide.correlation, self.stable_inertia)
 
     def inertia(self, tau: float) -> float:
         return LEAST_INERTIA * self.slowness(tau)
@@ -81,11 +85,9 @@ class LinkedShift(ShiftKind):
         if not len(self._scores):
             self._scores = self.guide.scores(replica.model.system)
         sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
-        inertia = self.inertia(time_step.tau)
-        if energy_scale(replica.model.given) > TIGHT_CORE * self._scale:
-            least_inertia = -INERTIA * time_step.tau * self.guide.correlation
-            self._haste = inertia / max(least_inertia, inertia / HASTE)
-        context.update("links", sums=sums, seed=replica.link_seed, inertia=inertia)
+        self._tau = time_step.tau
+        self._is_hasty = energy_scale(replica.model.given) > TIGHT_CORE * self._scale
+        context.update("links", sums=sums, seed=replica.link_seed)
         context["step.method"] = constant("kLinkedMethod")
         context["step.lone_effort"] = LONE_SHARE * math.sqrt(effort)
         context["step.unit_death"] = time_step.tau * context.record.hamiltonian.energy_unit
@@ -96,7 +98,10 @@ class LinkedShift(ShiftKind):
         scores[2 * replica.model.codec.orbitals + 1 :] += self._bonus
         replica.context.upload("links", shifts=self._shifts.copy(), scores=scores)
         replica.context["links.sums"].fill(0)
-        pace = self._haste if self._steps < HASTY_STEPS else 1.0
+        replica.context["links.inertia"] = inertia = self.inertia(self._tau)
+        pace = 1.0
+        if self._is_hasty and self._steps < HASTY_STEPS:
+            pace = inertia / max(self._least_inertia(self._tau), inertia / HASTE)
         replica.context["links.core_pace"] = pace * (self._steps >= BIRTH_STEPS)
 
     def after_initiator_rule(self, replica: Population) -> None:
@@ -131,10 +136,10 @@ class LinkedShift(ShiftKind):
             shifts[level] = min(max(found, -widest), widest)
 
     def arrays(self) -> Arrays:
-        counts = np.array([self._steps, self._bonus, self._beyond_trial])
+        counts = np.array([self._steps, self._bonus, self._beyond_trial, self.stable_inertia])
         return {"means": self._means, "shifts": self._shifts, "counts": counts}
 
     def restore(self, arrays: Arrays) -> None:
         self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
-        steps, bonus, self._beyond_trial = arrays["counts"].tolist()
+        steps, bonus, self._beyond_trial, self.stable_inertia, *_ = *arrays["counts"].tolist(), 0.0
         self._steps, self._bonus = int(steps), int(bonus)

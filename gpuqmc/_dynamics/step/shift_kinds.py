@@ -21,6 +21,9 @@ class ShiftKind(Saved):
         """Only the linked shift has a use for a guide."""
         self._guide = guide
 
+    def steer_by(self, guide: Guide) -> None:
+        self._guide = guide
+
     def tune(self, time_step: TimeStep, settings: Settings) -> None:
         time_step.tune(settings)
 
