@@ -4,7 +4,7 @@ import html
 import math
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -196,6 +196,17 @@ class _Lines(Watcher):
         is_known = seconds < math.inf and (likely or not goal.target_error)
         hedge = "at most " if not is_known else "about " if last == likely else ""
         return f"{hedge}{duration(max(least, 0))} left", done
+
+
+class Told(_Lines):
+    """Hands its lines to a function."""
+
+    def __init__(self, run: Run, tell: Callable[[str], None]) -> None:
+        self._tell = tell
+        super().__init__(run, None)
+
+    def say(self, text: str) -> None:
+        self._tell(printable(text))
 
 
 class _Bar(_Lines):

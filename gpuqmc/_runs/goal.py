@@ -34,6 +34,12 @@ def _work(run: Run) -> float:
     return walkers * (run.scheme.replicas * work_of_a_walker(run))
 
 
+def seconds_spent(run: Run) -> float:
+    """Of one core, by the model."""
+    overhead = WORK_OF_A_STEP * run.scheme.replicas * len(run.first.history.rows)
+    return WORK_SECONDS * (_work(run) + overhead)
+
+
 def _pace(run: Run) -> float:
     """A work limit is for two CPU threads. A faster machine does more in about that time."""
     backend = run.model.backend
@@ -83,8 +89,7 @@ class Goal:
             climb = run.ladders[0].rungs.climb
             is_met = climb.meets(settings.accuracy or 0.0, settings.target_error)
             return not is_met or run.first.property_excess().now > 1
-        overhead = WORK_OF_A_STEP * run.scheme.replicas * len(run.first.history.rows)
-        return WORK_SECONDS * (_work(run) + overhead) > run.scheme.trial_seconds
+        return seconds_spent(run) > run.scheme.trial_seconds
 
     def _on_ladders(self) -> str | None:
         run, settings = self.run, self.run.settings

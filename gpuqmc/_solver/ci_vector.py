@@ -148,37 +148,50 @@ class CiVector(AsArray, Result):
         return whole.reshape(*shape)
 
     def _record(self) -> np.ndarray:
-        """For a chkfile. Nothing can take it for coefficients."""
-        matrices, n = self._matrices().by_spin, self._facts.orbitals
-        fields = {
-            "rdm1s": matrices.one,
-            "rdm2s": matrices.two,
-            "occupations": np.zeros((STORED_DETERMINANTS, 2, n), np.uint8),
-            "shares": np.zeros(STORED_DETERMINANTS),  # of the walkers
-        }
+        guess = Guess(np.zeros((0, 2, self._facts.orbitals), bool), np.zeros(0))
         if self._has_determinants():
             occupations, weights = self._mean_determinants(STORED_DETERMINANTS)
-            fields["occupations"][: len(weights)] = occupations
-            fields["shares"][: len(weights)] = weights / self.walkers
+            guess = Guess(occupations, weights / self.walkers)
+        return np.asarray(ListedVector(self._matrices().by_spin, guess))
+
+
+class ListedVector(Matrices):
+    """A state that is no result: one from a chkfile, or a selected CI's in the course of CASSCF.
+
+    The coefficients of `guess` are each determinant's share of the walkers.
+    """
+
+    def __init__(self, by_spin: BySpin, guess: Guess) -> None:
+        super().__init__(by_spin)
+        self.guess = guess
+
+    @staticmethod
+    def is_record(value: Any) -> bool:
+        is_numpy = isinstance(value, np.ndarray | np.void)
+        return is_numpy and "shares" in (value.dtype.names or ()) and value.size == 1
+
+    @classmethod
+    def of_record(cls, record: Any) -> "ListedVector":
+        record = np.ravel(record)[0]
+        held = record["shares"] != 0
+        guess = Guess(record["occupations"][held] > 0, record["shares"][held])
+        return cls(BySpin(record["rdm1s"], record["rdm2s"]), guess)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """The record for a chkfile. Nothing can take it for coefficients."""
+        occupations, shares = self.guess.occupations, self.guess.coefficients
+        leading = np.argsort(-np.abs(shares), kind="stable")[:STORED_DETERMINANTS]
+        spare = 0, STORED_DETERMINANTS - len(leading)
+        fields: dict[str, np.ndarray] = {
+            "rdm1s": self.by_spin.one,
+            "rdm2s": self.by_spin.two,
+            "occupations": np.pad(occupations[leading].astype(np.uint8), (spare, (0, 0), (0, 0))),
+            "shares": np.pad(shares[leading], spare),
+        }
         layout = [(name, array.dtype, array.shape) for name, array in fields.items()]
         return np.array([tuple(fields.values())], layout)
-
-
-class StoredVector(Matrices):
-    """From a chkfile."""
-
-    def __init__(self, record: Any) -> None:
-        record = np.ravel(record)[0]
-        super().__init__(BySpin(record["rdm1s"], record["rdm2s"]))
-        held = record["shares"] != 0
-        self.guess = Guess(record["occupations"][held] > 0, record["shares"][held])
 
     def wave_function(self) -> WaveFunction:
         if len(self.guess.coefficients) == 0:
             raise InputError("the chkfile holds no determinants of this state")
         return WaveFunction.of(self.guess.occupations, self.guess.coefficients)
-
-    @staticmethod
-    def is_one(value: Any) -> bool:
-        is_numpy = isinstance(value, np.ndarray | np.void)
-        return is_numpy and "shares" in (value.dtype.names or ()) and value.size == 1

@@ -52,7 +52,7 @@ class ExactRun:
         scheme = replace(Scheme.of(settings), exact="full-space")
         run = session.build(Plan(system, settings, scheme), Ranks())
         full_space.adopt(run, Solution(sector, vector, float(roots.energies[root]), term))
-        return take_snapshot(run, Clock(), "exact")
+        return replace(take_snapshot(run, Clock(), "exact"), system=system)  # for CCSD(T)
 
     @cached_property
     def snapshot(self) -> Snapshot:

@@ -22,6 +22,7 @@ from gpuqmc._report.progress import watch_for
 from gpuqmc._report.result import Result
 from gpuqmc._runs import session
 from gpuqmc._solver.ci_vector import CiVector
+from gpuqmc._solver.iteration import current_iteration
 from gpuqmc._solver.log import Log
 from gpuqmc._solver.problem import Problem
 from gpuqmc._solver.sequence import Answer, Call, listed
@@ -48,9 +49,9 @@ class FCIQMCSolver(VectorMethods):
     A small active space is diagonalised. A larger one is sampled to the `accuracy`, or at a set
     population if `walkers` is given. `result` is the last run, with its error bar and its bound.
 
-    Between samples, CASSCF optimises the orbitals on the response of the leading determinants.
-    It has converged when it meets PySCF's tolerances on that, having gained less since the last
-    sample than the sample can resolve.
+    CASSCF first optimises the orbitals on a selected CI, and then on that CI as samples correct it.
+    It has converged when it meets PySCF's tolerances, having gained less since the last sample
+    than the sample can resolve.
 
     The methods have PySCF's names for their arguments. `norb` is the number of active orbitals,
     and `nelec` that of their electrons, or the pair of alpha's and beta's. `fcivec` is a state
@@ -180,7 +181,7 @@ class FCIQMCSolver(VectorMethods):
         solver = getattr(self, "fcisolvers", [self])[0]
         if rotated := solver._rotated and solver._rotated():
             return rotated._sibling(0) if rotated._root else rotated
-        return solver._last and solver._last.vectors[0]
+        return solver._last and solver._last.result
 
     @result.setter
     def result(self, value: None) -> None:
@@ -227,7 +228,10 @@ class FCIQMCSolver(VectorMethods):
         options = replace(options, spin=spin, multiplicity=self._multiplicity(spin))
         problem = Problem(draft, options, _roots("nroots", asked.nroots))
         log = Log(self, given.get("verbose"), self._warned)
-        return Call(problem, self._settings, self._weights(problem.roots), residual, log)
+        weights, watch = self._weights(problem.roots), watch_for(self._progress)
+        return Call(
+            problem, self._settings, weights, residual, log, watch, self._runs, current_iteration()
+        )
 
     def _returned(self, answer: Answer) -> tuple[Any, Any]:
         found = len(answer.vectors)
@@ -273,8 +277,8 @@ class FCIQMCSolver(VectorMethods):
         residual = float(np.clip(math.sqrt(tolerance), _LEAST_RESIDUAL, _RESIDUAL))
         call = self._call((h1e, eri, norb, nelec, ecore), given, residual)
         last, self._rough, self._rotated = self._rough or self._last, None, None
-        answer = call.answer(ci0, last, self._runs, watch_for(self._progress))
-        self._last, self._runs = answer, self._runs + (answer.kept == 0)
+        answer = call.answer(ci0, last)
+        self._last, self._runs = answer, self._runs + answer.is_new_result
         self.converged, self.norb, self.nelec = answer.is_converged, norb, self._electrons(nelec)
         self.eci, self.ci = self._returned(answer)
         return self.eci, self.ci
@@ -322,6 +326,6 @@ class FCIQMCSolver(VectorMethods):
         rotated = [each._rotated(u) for each in listed(fcivec)]
         for solver in getattr(self, "fcisolvers", [self]):
             for each in reversed(rotated):
-                if solver._last and solver._last.vectors[0]._source is each._source:
+                if (own := solver._last and solver._last.result) and own._source is each._source:
                     solver._rotated = weakref.ref(each)
         return rotated if isinstance(fcivec, list | tuple) else rotated[0]

@@ -16,7 +16,7 @@ from gpuqmc._report.difference import Difference
 from gpuqmc._report.result import Result
 from gpuqmc._report.transitions import Transition
 from gpuqmc._solver.as_array import NO_COEFFICIENTS, Superposition
-from gpuqmc._solver.ci_vector import CiVector, StoredVector, leading_determinants
+from gpuqmc._solver.ci_vector import CiVector, ListedVector, leading_determinants
 from gpuqmc._solver.determinant_list import transition_densities
 from gpuqmc._solver.matrices import BySpin, Matrices, WholeVector
 
@@ -64,17 +64,17 @@ class VectorMethods:
         alpha, beta = addons._unpack_nelec(nelec, self.spin)
         return int(alpha), int(beta)
 
-    def _vector(self, fcivec: Any, norb: Any, nelec: Any) -> CiVector | StoredVector | WholeVector:
+    def _vector(self, fcivec: Any, norb: Any, nelec: Any) -> CiVector | ListedVector | WholeVector:
         if isinstance(fcivec, list | tuple) and len(fcivec) == 1:  # as from newton()
             fcivec = fcivec[0]
-        if isinstance(fcivec, CiVector):
+        if isinstance(fcivec, CiVector | ListedVector):
             return fcivec
         if isinstance(fcivec, Superposition) and fcivec._whole:
             return fcivec._whole
         if isinstance(fcivec, Result):
             return CiVector(fcivec._run, fcivec._root)
-        if StoredVector.is_one(fcivec):
-            return StoredVector(fcivec)
+        if ListedVector.is_record(fcivec):
+            return ListedVector.of_record(fcivec)
         if isinstance(fcivec, np.ndarray) and fcivec.dtype.kind == "f" and nelec is not None:
             electrons = self._electrons(nelec)
             shape = [cistring.num_strings(norb, count) for count in electrons]
@@ -176,10 +176,10 @@ class VectorMethods:
         integrals = draft_from_arrays("energy", h1e, eri, norb, nelec, 0.0).integrals
         return BySpin.of(integrals) @ self._matrices(fcivec, norb, nelec).by_spin
 
-    def _leading(self, vector: CiVector | StoredVector | WholeVector) -> Guess:
+    def _leading(self, vector: CiVector | ListedVector | WholeVector) -> Guess:
         if isinstance(vector, WholeVector):
             return Guess(*leading_determinants(vector, TRANSITION_DETERMINANTS))
-        if isinstance(vector, StoredVector) or not vector._snapshot.mean_weights:
+        if isinstance(vector, ListedVector) or not vector._snapshot.mean_weights:
             raise InputError("a transition matrix needs the states themselves: run them again")
         occupations, weights = vector._mean_determinants(TRANSITION_DETERMINANTS)
         return Guess(occupations, weights / np.linalg.norm(weights))

@@ -43,8 +43,15 @@ def test_n2_casscf_converges_to_pyscfs_energy(basis, size, options):
     assert ours.converged
     assert abs(ours.e_tot - exact.e_tot) < 3e-4
     assert 0 < solver.result.error <= 1e-4
-    assert solver.result.history["walkers"][0] > 2500  # it began from the walkers before
     np.testing.assert_allclose(ours.make_rdm1(), exact.make_rdm1(), atol=5e-3)
+
+
+def test_a_sample_begins_from_the_walkers_before():
+    solver = FCIQMCSolver(walkers=1000, steps=700, **SMALL_CORE | LONG_STEP)
+    cas = mcscf.CASSCF(mean_field(WATER), 6, 6).set(fcisolver=solver)
+    with warnings.catch_warnings(action="ignore"):
+        first, second = (cas.run(max_cycle_macro=cycles).ci for cycles in (0, 1))
+    assert first.history["walkers"][0] < 200 and second.history["walkers"][0] > 800
 
 
 @pytest.mark.slow

@@ -60,9 +60,11 @@ def test_a_sample_follows_the_integrals_to_second_order():
     ]
     curvatures = [np.dot([1, -2, 1], [energy for energy, _ in each]) for each in (found, exact)]
     assert curvatures[0] == pytest.approx(curvatures[1], rel=0.2)
-    (below, _), (_, vector), (above, _) = found
-    slope = np.vdot(field, cas.fcisolver.make_rdm1(vector, 8, 8))
-    assert (above - below) / 2 == pytest.approx(slope, abs=1e-5)
+    (below, _), (above, _) = (
+        cas.fcisolver.approx_kernel(h1 + k * field, eri, 8, 8, ecore=constant) for k in (0.9, 1.1)
+    )
+    slope = np.vdot(field, cas.fcisolver.make_rdm1(found[-1][1], 8, 8))
+    assert (above - below) / 0.2 == pytest.approx(slope, abs=1e-6)
 
 
 def test_casscf_goes_on_across_a_plateau():
