@@ -5,7 +5,7 @@ from time import perf_counter, process_time
 from typing import Any
 
 import numpy as np
-from pyscf import cc, gto, mcscf, mp, scf
+from pyscf import cc, fci, gto, mcscf, mp, scf
 
 import gpuqmc
 from gpuqmc._statistics.property_bound import DEBYE
@@ -99,6 +99,25 @@ def copies() -> None:
     print(f"Of the occupations: {np.abs(found.natural_occupations - occupations).max():.5f}")
 
 
+def formaldehyde() -> None:
+    """Its four lowest singlets in STO-3G, with all electrons, beside PySCF's FCI."""
+    atoms = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.59; H 0 -0.94 -0.59"
+    mean_field = scf.RHF(gto.M(atom=atoms, basis="sto-3g", symmetry=True, verbose=0)).run()
+    found = _timed("Formaldehyde", atoms, basis="sto-3g", states=4, properties=True).states
+    orbitals, roots = mean_field.mo_coeff, []
+    for irrep, count in ("A1", 2), ("A2", 1), ("B1", 1), ("B2", 1):
+        solver = fci.addons.fix_spin(fci.FCI(mean_field), 0.3, 0)
+        energies, vectors = solver.kernel(wfnsym=irrep, nroots=count)
+        roots += zip(np.atleast_1d(energies), vectors if count > 1 else [vectors], strict=True)
+    (lowest, ground), *excited = sorted(roots, key=lambda root: root[0])
+    position = orbitals.T @ mean_field.mol.intor("int1e_r") @ orbitals
+    for state, (energy, vector) in zip(found[1:], excited, strict=False):
+        between = fci.direct_spin1.trans_rdm1(ground, vector, len(orbitals), mean_field.mol.nelec)
+        exact = 2 / 3 * (energy - lowest) * np.sum(np.tensordot(position, between) ** 2)
+        ours = f"{state.oscillator_strength:.5f} within {state.oscillator_strength_uncertainty:.5f}"
+        print(f"{state.irrep}, {state.excitation_energy:.3f} eV: {ours}, and FCI has {exact:.5f}")
+
+
 def casscf() -> None:
     """20 electrons in 20 orbitals, 1.7e10 determinants: a chain of ten H2 molecules."""
     atoms = [("H", (0, 0, 2.2 * unit + side)) for unit in range(10) for side in (0, 0.74)]
@@ -125,7 +144,7 @@ def casscf() -> None:
 def main() -> None:
     cases = {
         case.__name__: case
-        for case in (convergence, ozone, ozone_cost, ozone_field, copies, casscf)
+        for case in (convergence, ozone, ozone_cost, ozone_field, copies, formaldehyde, casscf)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)

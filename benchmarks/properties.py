@@ -45,11 +45,12 @@ def _pair(first: str, second: str, length: float) -> str:
 WATER, OZONE = _bent("O", "H", 0.757, 0.587), _bent("O", "O", 1.089, 0.667)
 AMMONIA = "N 0 0 0; H 0.95 0.1 0.3; H -0.5 0.85 0.4; H -0.4 -0.9 0.25"
 FORMALDEHYDE = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.59; H 0 -0.94 -0.59"
-CASES = {
+HCN = "H 0 0 -1.07; C 0 0 0; N 0 0 1.16"
+FITTED = {
     "water": Case("Molecules", WATER, 8, 11, basis="cc-pvdz"),
     "ammonia": Case("Molecules", AMMONIA, 8, 10),
     "co": Case("Molecules", _pair("C", "O", 1.13), 10, 10),
-    "hcn": Case("Molecules", "H 0 0 -1.07; C 0 0 0; N 0 0 1.16", 10, 10),
+    "hcn": Case("Molecules", HCN, 10, 10),
     "ozone": Case("Molecules", OZONE, 12, 10),
     "formaldehyde": Case("Molecules", FORMALDEHYDE, 10, 10),
     "bh": Case("Molecules", _pair("B", "H", 1.23), 4, 18, basis="cc-pvdz"),
@@ -76,6 +77,10 @@ CASES = {
     "6-lih": Case("Copies", _pair("Li", "H", 2.0), 2, 5, copies=6, first_size=200),
     "4-bh": Case("Copies", _pair("B", "H", 1.23), 4, 5, basis="sto-3g", copies=4, first_size=200),
     "2-ozone": Case("Copies", OZONE, 8, 6, copies=2, first_size=100),
+    "3-hf-full": Case("Copies", _pair("F", "H", 1.1), 8, 10, copies=3, first_size=300),
+    "2-hcn": Case("Copies", HCN, 10, 10, copies=2, first_size=300),
+    "2-ozone-full": Case("Copies", OZONE, 12, 10, copies=2, first_size=300),
+    "3-co": Case("Copies", _pair("C", "O", 1.2), 10, 9, copies=3, first_size=300),
     "water-2": Case("Selected ladder", _bent("O", "H", 1.51, 1.17), 8, 10, linked=False),
     "hf-2.2": Case("Selected ladder", _pair("F", "H", 2.2), 8, 10, linked=False),
     "co-1.6": Case("Selected ladder", _pair("C", "O", 1.6), 8, 9, linked=False),
@@ -87,6 +92,36 @@ CASES = {
     "methylene-states": Case("Several states", _bent("C", "H", 0.86, 0.7), 6, 10, states=2),
     "ammonia-states": Case("Several states", AMMONIA, 6, 9, states=2),
 }
+# No factor was set on these.
+UNSEEN = {
+    "h2s": Case("Molecules", _bent("S", "H", 0.96, 0.93), 8, 10),
+    "hcl": Case("Molecules", _pair("Cl", "H", 1.27), 8, 11, basis="cc-pvdz"),
+    "hof": Case("Molecules", "O 0 0 0; F 0 0 1.44; H 0 0.96 -0.13", 14, 11),
+    "hnc": Case("Molecules", "H 0 0 -1.0; N 0 0 0; C 0 0 1.17", 10, 10),
+    "sio": Case("Molecules", _pair("Si", "O", 1.51), 10, 10),
+    "cs": Case("Molecules", _pair("C", "S", 1.54), 10, 10),
+    "so2": Case("Molecules", _bent("S", "O", 1.24, 0.72), 12, 10),
+    "cf2": Case("Molecules", _bent("C", "F", 1.03, 0.79), 12, 10),
+    "alh": Case("Molecules", _pair("Al", "H", 1.65), 4, 16, basis="cc-pvdz"),
+    "nacl": Case("Molecules", _pair("Na", "Cl", 2.36), 8, 10),
+    "ph2": Case("Radicals", _bent("P", "H", 1.02, 0.99), 7, 10, 1),
+    "no2": Case("Radicals", _bent("N", "O", 1.1, 0.47), 11, 10, 1),
+    "hoo": Case("Radicals", "O 0 0 0; O 0 0 1.33; H 0 0.94 -0.24", 13, 10, 1),
+    "bef": Case("Radicals", _pair("Be", "F", 1.36), 9, 10, 1),
+    "so": Case("Radicals", _pair("S", "O", 1.48), 12, 10, 2),
+    "hcl-1.9": Case("Stretched bonds", _pair("Cl", "H", 1.9), 8, 10),
+    "clf-2.0": Case("Stretched bonds", _pair("Cl", "F", 2.0), 14, 11),
+    "h2s-1.7": Case("Stretched bonds", _bent("S", "H", 1.22, 1.18), 8, 10),
+    "3-hcl": Case("Copies", _pair("Cl", "H", 1.6), 6, 7, copies=3, first_size=200),
+    "2-cs": Case("Copies", _pair("C", "S", 1.54), 10, 9, copies=2, first_size=200),
+    "2-so2": Case("Copies", _bent("S", "O", 1.24, 0.72), 12, 9, copies=2, first_size=200),
+    "hcl-2.6": Case("Selected ladder", _pair("Cl", "H", 2.6), 8, 9, linked=False),
+    "sio-1.9": Case("Selected ladder", _pair("Si", "O", 1.9), 8, 9, linked=False),
+    "hno-states": Case("Several states", "N 0 0 0; O 0 0 1.21; H 0 1.01 -0.34", 8, 8, states=2),
+    "cf2-states": Case("Several states", _bent("C", "F", 1.03, 0.79), 8, 8, states=2),
+    "h2s-states": Case("Several states", _bent("S", "H", 0.96, 0.93), 8, 8, states=3),
+}
+CASES = FITTED | UNSEEN
 
 
 def one_copy(case: Case) -> Any:
@@ -188,7 +223,7 @@ def main() -> None:
                 name, {key: np.round(each, 2).tolist() for key, each in found.items()}, flush=True
             )
             for key, each in found.items():
-                for group in CASES[name].family, "Total":
+                for group in CASES[name].family, "Unseen" if name in UNSEEN else "Fitted":
                     table[key, group] += each
     for (key, group), each in sorted(table.items()):
         held = sum(ratio <= 1 for ratio in each)

@@ -14,7 +14,7 @@ from gpuqmc._report.formats import finite, with_error
 from gpuqmc._report.property_bounds import property_bounds
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics import marks
-from gpuqmc._statistics.property_bound import DEBYE, PropertyBounds, memory_factor
+from gpuqmc._statistics.property_bound import DEBYE, PropertyBounds, error_factor
 from gpuqmc._statistics.reblocking import reblock
 
 Matrix = NDArray[np.float64]
@@ -245,13 +245,14 @@ class DensityMatrices:
         return self._dipole_errors(self._dipole_integrals)
 
     def _dipole_errors(self, operators: Matrix) -> Matrix:
-        return DEBYE * self._errors(operators) * memory_factor(self._stored)
+        return DEBYE * self._errors(operators) * error_factor(self._stored)
 
     @property
     def natural_occupations_error(self) -> Matrix:
         """The error bar of each of `natural_occupations`, of shape (n,)."""
         vectors = np.linalg.eigh(self._unrotated_rdm1)[1].T[::-1]
-        return self._errors(vectors[:, :, None] * vectors[:, None, :])
+        errors = self._errors(vectors[:, :, None] * vectors[:, None, :])
+        return errors * error_factor(self._stored, is_slow=False)
 
     @property
     def spin_square_error(self) -> float:

@@ -8,7 +8,7 @@ def property_bounds(snapshot: Snapshot) -> PropertyBounds | None:
     climb = snapshot.state.climb
     if climb is None or snapshot.facts.unrestricted:
         return None
-    return PropertyBounds.of(snapshot.density, snapshot.facts.electrons, climb.bounds())
+    return PropertyBounds.of(snapshot.density, snapshot.facts.electrons, climb.bounds(), climb.gap)
 
 
 def lacks_properties(snapshot: Snapshot) -> bool:

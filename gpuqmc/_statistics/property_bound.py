@@ -24,7 +24,8 @@ Stored = Mapping[str, np.ndarray]
 # In one atomic unit. A debye is 1e-21 / c coulomb metres.
 DEBYE = constants.value("atomic unit of electric dipole mom.") * constants.c / 1e-21
 # The dipole is linear in the single excitations, whose noise lasts for about this scaled time.
-DIPOLE_MEMORY = 1.25
+MEMORY = 1.25
+LEAST_GAP = 0.01  # scaled: no ladder lasts long enough to gather a slower noise
 TREND_SIGMAS = 1.5
 ROUNDING = 1e-5  # of 32-bit weights, in electrons or atomic units
 LONGER_SAMPLE = 1.6  # by how many times a rung's last review has less noise than its first
@@ -40,8 +41,8 @@ class Shares:
 
 
 # On the selected ladder, and on the linked one.
-DIPOLE = Shares(5, 3), Shares(5, 3, 60)
-OCCUPATIONS = Shares(15, 3), Shares(15, 5, 25)
+DIPOLE = Shares(5, 3), Shares(5, 3.5)
+OCCUPATIONS = Shares(15, 3), Shares(15, 3.5, 25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,13 @@ class Doubt:
         return np.hypot(self.bias, self.noise / LONGER_SAMPLE)
 
 
-def memory_factor(stored: Stored) -> float:
-    """Four blocks of a sample of length T miss the share 4 t / T of a memory of length t."""
+def error_factor(stored: Stored, is_slow: bool = True, memory: float = MEMORY) -> float:
+    """What blocks miss of the noise. Four of them, in a sample of length T, miss the share 4 t / T
+    of a memory of length t. A left state that follows the walkers makes every noise slow, and
+    repeats it, too late for a block to show that."""
+    echo = float(stored.get("echo", [1])[0])
     time = len(stored["history"]) * sum(stored.get("spacing", ()))
-    return math.sqrt(1 + 4 * DIPOLE_MEMORY / (time or 1.0))
+    return echo * math.sqrt(1 + 4 * memory / (time or 1.0)) if is_slow or echo > 1 else 1.0
 
 
 class _Sample:
@@ -97,8 +101,12 @@ class _Sample:
 class PropertyBounds:
     """Of one state's sample, which is that of `rung`."""
 
-    def __init__(self, stored: Stored, electrons: Sequence[int], below: Bound, rung: Bound) -> None:
-        self._stored, self._memory = stored, memory_factor(stored)
+    def __init__(
+        self, stored: Stored, electrons: Sequence[int], below: Bound, rung: Bound, gap: float
+    ) -> None:
+        """The noise that mixes in the nearest state lasts for 1 / `gap`. It is 0 if unknown."""
+        memory = 1 / max(gap / rung.rung.scale, LEAST_GAP) if gap else 0.0
+        self._stored, self._factor = stored, error_factor(stored, memory=max(memory, MEMORY))
         self._sample, self._below = (_Sample(stored[n], electrons) for n in ("marks", "below"))
         self._is_linked = isinstance(rung.rung, LinkedRung)
         self._energy = np.array([rung.rung.bias, rung.rung.error]) / rung.rung.scale
@@ -108,7 +116,7 @@ class PropertyBounds:
 
     @classmethod
     def of(
-        cls, stored: Stored, electrons: Sequence[int], bounds: Sequence[Bound]
+        cls, stored: Stored, electrons: Sequence[int], bounds: Sequence[Bound], gap: float
     ) -> "PropertyBounds | None":
         """None unless the energy has a bound on the rung of the sample."""
         if len(stored.get("marks", ())) <= marks.FEWEST_BLOCKS or not len(stored["below"]):
@@ -117,17 +125,17 @@ class PropertyBounds:
         for below, bound in pairwise(bounds):
             is_own = bound.rung.first_step <= last and first <= bound.rung.last_step
             if is_own and bound.uncertainty is not None:
-                return cls(stored, electrons, below, bound)
+                return cls(stored, electrons, below, bound, gap)
         return None
 
     def _doubt(
         self, shares: Shares, sizes: Matrix, change: Matrix, errors: Matrix, of_below: Matrix
     ) -> Doubt:
-        """`sizes` say how much each component feels the energy's bias, and its error bar."""
+        """`sizes` say how much each component feels the energy's bias and noise."""
         of_bias, of_error = self._energy[:, None] * sizes
-        beyond_noise = np.abs(change) - TREND_SIGMAS * np.hypot(errors, of_below)
+        beyond_noise = np.abs(change) - TREND_SIGMAS * self._factor * np.hypot(errors, of_below)
         moved = np.maximum(np.abs(change), beyond_noise * self._still_to_move)
-        noise = np.hypot(shares.noise * self._memory * errors, shares.slow_noise * of_error)
+        noise = np.hypot(shares.noise * self._factor * errors, shares.slow_noise * of_error)
         return Doubt(np.hypot(shares.bias * of_bias, moved) + ROUNDING, noise)
 
     @property
@@ -136,14 +144,12 @@ class PropertyBounds:
         return np.asarray(self._stored["dipole_integrals"][:, order][:, :, order])
 
     def dipole(self) -> Doubt:
-        """In debye. What symmetry keeps out of the matrix has no bias. By the sum rule of Thomas,
-        Reiche and Kuhn, the square of a swing goes as 1 / gap, and so as the length of a noise."""
+        """In debye. What symmetry keeps out of the matrix has no bias."""
         ours, below = self._sample, self._below
         operators = self._dipole_integrals * (np.abs(ours.matrix) > 1e-12)
-        swings = ours.swings(operators)
         change = np.einsum("xpq,pq->x", operators, ours.matrix - below.matrix)
         errors = ours.errors(operators), below.errors(operators)
-        found = self._doubt(DIPOLE[self._is_linked], np.array([swings, swings**3]), change, *errors)
+        found = self._doubt(DIPOLE[self._is_linked], ours.swings(operators), change, *errors)
         return Doubt(DEBYE * found.bias, DEBYE * found.noise)
 
     def occupations(self) -> Doubt:
@@ -159,7 +165,7 @@ class PropertyBounds:
         shares = DIPOLE[self._is_linked]
         swings = (s._energy[0] * s._sample.swings(s._dipole_integrals) for s in (self, other))
         bias = shares.bias * sum(swings) * (errors > 1e-12)
-        return np.hypot(bias, shares.noise * self._memory * errors)
+        return np.hypot(bias, shares.noise * max(self._factor, other._factor) * errors)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from pyscf import fci
 
 from gpuqmc import Result
 from gpuqmc._dynamics import starts
+from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import required_guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._options.settings import Settings
@@ -23,10 +24,13 @@ from gpuqmc._tables.ordering import reordering_signs
 SETTINGS = {"method": "linked", "walkers": 600, "core_size": 12, "trial_size": 5}
 
 
-def stepped(system, backend, steps):
+def stepped(system, backend, steps, others=()):
+    """`others` are more references, with the first one's amplitudes."""
     settings = Settings.of_run(SETTINGS | {"density_matrices": True})
     model = Model(system, backend)
-    run = Run(model, settings, Ranks(), guide=required_guide(system, Ranks()))
+    guide = required_guide(system, Ranks())
+    more = [replace(guide.references[0], determinant=each, coefficient=-0.2) for each in others]
+    run = Run(model, settings, Ranks(), guide=Guide([*guide.references, *more], guide.correlation))
     starts.start(run)
     for _ in range(steps):
         run.advance()
@@ -68,13 +72,19 @@ def symmetric(one_body, two_body):
 
 
 @pytest.mark.parametrize(
-    ("name", "parity", "is_indexed"),
-    [("by irrep", 0, False), ("small", 1, True), ("rotated", 1, False), ("unrestricted", 0, True)],
+    ("name", "parity", "is_indexed", "others"),
+    [
+        ("by irrep", 0, False, []),
+        ("small", 1, True, []),
+        ("rotated", 1, False, []),
+        ("unrestricted", 0, True, []),
+        ("small", 1, False, [((0, 1, 3), (0, 1, 3)), ((0, 1, 4), (0, 1, 2))]),
+    ],
 )
-def test_each_pair_counts_once(backend, monkeypatch, name, parity, is_indexed):
+def test_each_pair_counts_once(backend, monkeypatch, name, parity, is_indexed, others):
     """The walkers stand still, so the mean is <u|..|psi>, with the guide for u outside the core."""
     monkeypatch.setattr(lookup, "ROWS_PER_PROBE", 0.01 if is_indexed else 1e9)
-    run = stepped(replace(cluster(name).system, parity=parity), backend, 20)
+    run = stepped(replace(cluster(name).system, parity=parity), backend, 20, others)
     each, model, (replica,) = run.first, run.model, run.first.replicas
     replica.gather_core()
     space = whole_space(model)

@@ -47,6 +47,7 @@ def assert_errors_match_scatter(system, exact, **options):
         print(f"{name}: the scatter is {ratio:.2f} of the error bar")
         assert 1 / factor < ratio < factor
         assert (abs(values.mean(axis=0) - exact[name]) < 3 * errors.mean(axis=0)).all()
+    return runs
 
 
 def test_at_a_set_population():
@@ -58,7 +59,17 @@ def test_at_a_set_population():
 @pytest.mark.parametrize("case", [("ammonia", 8, 6), ("amidogen", 8, 5)])
 def test_on_a_ladder_whose_sample_is_as_short_as_a_large_molecules(monkeypatch, case):
     monkeypatch.setattr(time_step, "LONGEST_STEP", 0.006)
-    assert_errors_match_scatter(*solved(*case), accuracy=5e-3, **small_rungs())
+    assert_errors_match_scatter(*solved(*case), accuracy=5e-3, **small_rungs(linked=False))
+
+
+@pytest.mark.parametrize(
+    "case", [("ammonia", 8, 6), pytest.param(("amidogen", 8, 5), marks=pytest.mark.slow)]
+)
+def test_on_the_linked_ladder_where_their_energy_is_the_runs(case):
+    runs = assert_errors_match_scatter(*solved(*case), accuracy=5e-3, **small_rungs())
+    assert all(run.to_dict()["method"] == "linked" for run in runs)
+    gaps = [run.density_matrices.energy - run.energy for run in runs]
+    assert abs(np.mean(gaps)) < 3 * np.std(gaps, ddof=1) / math.sqrt(SEEDS) < 5e-4
 
 
 def test_a_ladder_says_how_they_moved_from_the_rung_below(tmp_path):

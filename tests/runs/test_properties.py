@@ -16,6 +16,7 @@ from gpuqmc import InputError
 from gpuqmc._options.outline import Outline
 
 QUIET = {"threads": 1, "progress": False}
+FORMALDEHYDE = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.59; H 0 -0.94 -0.59"
 OZONE = "O 0 0 0; O 0 1.089 0.667; O 0 -1.089 0.667"
 
 
@@ -64,20 +65,25 @@ def test_three_distant_stretched_molecules_have_the_properties_of_one():
     assert_within_bounds(matrices, 3 * dipole, occupations.repeat(3))
 
 
-def test_oscillator_strengths_are_within_their_bounds():
-    cas = mcscf.CASCI(mean_field(WATER, symmetry=False), 8, 6).fix_spin_(0.3, 0)
-    cas.set(canonicalization=False).fcisolver.nroots = 4
+def test_formaldehydes_oscillator_strengths_are_within_their_bounds():
+    """Its first line is forbidden, and the next two are allowed."""
+    field = mean_field(FORMALDEHYDE, symmetry=False, basis="sto-3g")
+    cas = mcscf.CASCI(field, 7, 6).set(canonicalization=False).fix_spin_(0.3, 0)
+    options = {"states": 4, "properties": True, "multiplicity": 1, **QUIET}
+    result = gpuqmc.run(cas, accuracy=2e-3, **options, **small_rungs(30))
+    cas.fcisolver.nroots = 6
     energies, _, vectors = cas.kernel()[:3]
-    active = cas.mo_coeff[:, 2:10]
+    active = cas.mo_coeff[:, 5:12]
     position = active.T @ cas.mol.intor("int1e_r") @ active
-    moment = np.tensordot(position, cas.fcisolver.trans_rdm1(*vectors[:2], 8, 6))
-    exact = 2 / 3 * (energies[1] - energies[0]) * moment @ moment
-    cas.fcisolver.nroots = 1
-    options = {"states": 2, "properties": True, "multiplicity": 1, **QUIET}
-    state = gpuqmc.run(cas.run(), accuracy=2e-3, **options, **small_rungs(40)).states[1]
-    assert (
-        abs(state.oscillator_strength - exact) < state.oscillator_strength_uncertainty < exact / 3
-    )
+    for root, state in enumerate(result.states[1:], 1):
+        between = cas.fcisolver.trans_rdm1(vectors[0], vectors[root], 7, 6)
+        moment = np.tensordot(position, between)
+        exact = 2 / 3 * (energies[root] - energies[0]) * moment @ moment
+        bound = state.oscillator_strength_uncertainty
+        assert abs(state.oscillator_strength - exact) < bound + 1e-9 < exact / 3 + 1e-3
+        found = result.transition_density(0, root)
+        assert min(np.abs(found - sign * between).max() for sign in (1, -1)) < 0.05
+    assert exact > 0.04
 
 
 @pytest.mark.parametrize(
@@ -86,7 +92,7 @@ def test_oscillator_strengths_are_within_their_bounds():
         {},
         {"accuracy": 1e-3, "_plan": Outline(in_core=False, ladders=False)},
         {"method": "linked", "walkers": 500, "steps": 50, **NEVER_EXACT},
-        {"walkers": 300, "tau": 0.1, "core_delay": 5, "steps": 500, **NEVER_EXACT},
+        {"walkers": 300, "tau": 0.1, "core_delay": 5, "steps": 700, **NEVER_EXACT},
     ],
     ids=["in core", "full space", "linked", "replicas"],
 )

@@ -173,7 +173,8 @@ class DensitySampler(LastingSample):
             return Excess()
         stored = {**(self._earlier or self._statistics()), **self._constants()}
         bounds = replace(climb, doubt=0.0).bounds()  # no rung lowers the doubt about the state
-        return Excess.of(PropertyBounds.of(stored, self._model.system.electrons, bounds), settings)
+        found = PropertyBounds.of(stored, self._model.system.electrons, bounds, climb.gap)
+        return Excess.of(found, settings)
 
     def _empty(self, ensemble: Ensemble) -> None:
         if (climb := ensemble.state.climb) is None:

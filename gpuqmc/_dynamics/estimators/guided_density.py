@@ -23,6 +23,7 @@ EFFORTS, CORE_EFFORT = (4.0, 4.0, 4.0, 3.5, 2.2, 1.5), 6.0
 # How many times an excited electron is favoured for each electron, and a hole for each empty spin
 # orbital: from a row outside the core, and from one in it.
 FAVOUR, CORE_FAVOUR = 0.2, 0.12
+ECHO = 2.0  # the walkers' noise counts in psi, and again in their mean
 
 
 class GuidedDensity(DensitySampler):
@@ -117,6 +118,9 @@ class GuidedDensity(DensitySampler):
         turn = found[1][np.ix_(model.order, model.order)]
         filled = sum(np.diag(np.arange(len(turn)) < k) * norm for k in model.system.electrons)
         return np.einsum("pr,rq->pq", turn, np.einsum("rs,qs->rq", sums + filled, turn)) - filled
+
+    def _statistics(self) -> Arrays:
+        return {**super()._statistics(), "echo": np.array([ECHO])}
 
     def _current(self) -> Arrays:
         if (found := self._turn()) is None:

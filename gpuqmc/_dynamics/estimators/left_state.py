@@ -11,7 +11,7 @@ from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.totals import Totals
 
 INTERVAL = 2  # steps between the weights that are averaged
-LAG = 3  # intervals, in which the walkers forget most of their noise
+LAG = 5  # intervals, in which the walkers forget their noise. With 3, it raised the energy
 
 
 class LeftState(Sampler):
@@ -37,9 +37,8 @@ class LeftState(Sampler):
             return
         self._latest.append(weights)
         if len(self._latest) > LAG:
-            self._count += (
-                1  # a step counts as the square of its age, since later ones have settled
-            )
+            # A step counts as the square of its age, since later ones have settled.
+            self._count += 1
             self._mean = self._mean + (self._latest.pop(0) - self._mean) * 3 / (self._count + 2)
 
     def places_of_trial(self) -> NDArray[np.int64]:

@@ -19,7 +19,7 @@ LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
 FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
 # The leading coefficients leave CCSD's on the first rung, where steps are cheap.
 FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 24, 11, 20
-DENSITY_SETTLING_STEPS = 26  # a property feels what has not settled at first order
+DENSITY_SETTLING_STEPS = 30  # a property feels what has not settled at first order
 MOST_SETTLING_STEPS = 200  # until then, a sample that still drifts is taken again
 CROWDED = 10  # times the population that the guide foretells, which a sound run hardly passes
 LONGEST_SAMPLE = 70  # steps: more than the ladder's last review, as an error bar may fall by chance
