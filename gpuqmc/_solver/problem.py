@@ -20,6 +20,7 @@ class Problem:
     draft: Draft
     options: SystemOptions
     roots: int
+    wfnsym: object  # as PySCF names it. What it comes to depends on whether shells are whole
 
     @property
     def integrals(self) -> Integrals:
@@ -28,7 +29,7 @@ class Problem:
     def _states(self) -> tuple[object, ...]:
         draft, integrals = self.draft, self.integrals
         space = integrals.orbitals, integrals.unrestricted, draft.electrons
-        return self.roots, space, self.options, draft.linear_irrep
+        return self.roots, space, replace(self.options, irrep=None), self.wfnsym
 
     def asks_as(self, other: "Problem") -> bool:
         """Whether both are for the same states, whatever their integrals."""

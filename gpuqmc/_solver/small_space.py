@@ -27,6 +27,7 @@ from gpuqmc._states.survey import DEGENERATE
 
 Operator = Callable[[Vector], Vector]
 
+RESIDUAL = 1e-5  # of the scale: the largest in a solution that is not only a rough one
 _PRODUCTS_EACH = 15  # Davidson's for a root: in a space with fewer rows, all of H is cheaper
 _IMPURE = 1e-3  # the norm that a projection may take from a vector
 
@@ -168,7 +169,7 @@ class SmallSpace:
             return Roots(self, irrep, self._all_roots(sector)[:count], search.projects)
         found = self._first_roots(sector, count, search)
         # Projection is costly, and most often the lowest states are the wanted ones without it.
-        if not search.projects and search.residual < _IMPURE / 100:
+        if not search.projects and search.residual <= RESIDUAL:
             lost = (self._purified(sector, each.vector) - each.vector for each in found)
             if any(np.linalg.norm(each) > _IMPURE for each in lost):
                 return self._roots_in(irrep, count, replace(search, projects=True))
@@ -198,7 +199,7 @@ class SmallSpace:
 class Search:
     starts: Sequence[Vector]  # whole vectors, for as many roots as have one
     noise: float = NOISE
-    residual: float = 1e-6  # of the scale
+    residual: float = RESIDUAL
     projects: bool = False  # at every step
 
 

@@ -26,6 +26,7 @@ from gpuqmc._solver.iteration import current_iteration
 from gpuqmc._solver.log import Log
 from gpuqmc._solver.problem import Problem
 from gpuqmc._solver.sequence import Answer, Call, listed
+from gpuqmc._solver.small_space import RESIDUAL
 from gpuqmc._solver.vector_methods import VectorMethods
 
 # What PySCF, or a user who knows its solvers, may set.
@@ -36,7 +37,7 @@ _ATTRIBUTES = (
     *("conv_tol", "conv_tol_residual", "max_cycle", "max_space", "max_memory", "lindep"),
     *("level_shift", "pspace_size", "davidson_only", "lessio"),
 )
-_RESIDUAL, _LEAST_RESIDUAL = 1e-6, 1e-10
+_LEAST_RESIDUAL = 1e-10
 _roots = count(1)
 
 
@@ -67,7 +68,7 @@ class FCIQMCSolver(VectorMethods):
         orbsym: PySCF's number for the irrep of each active orbital, of shape (norb,), or None.
         verbose: PySCF's level of logging.
         stdout: The stream that the log goes to.
-        conv_tol: A value under 1e-12 hartree tightens a diagonalisation. PySCF's other settings of
+        conv_tol: A value under 1e-10 hartree tightens a diagonalisation. PySCF's other settings of
             Davidson's method, such as `max_cycle`, can be set and have no effect.
         eci: The energy or energies that `kernel` last returned, in hartree, or None.
         ci: The state or states that it last returned, or None.
@@ -226,7 +227,7 @@ class FCIQMCSolver(VectorMethods):
         draft, options = active_space(asked, self._state, *arrays)
         spin = (draft.electrons or 0) % 2 if draft.spin is None else draft.spin
         options = replace(options, spin=spin, multiplicity=self._multiplicity(spin))
-        problem = Problem(draft, options, _roots("nroots", asked.nroots))
+        problem = Problem(draft, options, _roots("nroots", asked.nroots), asked.wfnsym)
         log = Log(self, given.get("verbose"), self._warned)
         weights, watch = self._weights(problem.roots), watch_for(self._progress)
         return Call(
@@ -274,7 +275,7 @@ class FCIQMCSolver(VectorMethods):
         if ci0 is None:
             self._warned = set()
         tolerance = min(given.get("tol") or self.conv_tol, self.conv_tol)
-        residual = float(np.clip(math.sqrt(tolerance), _LEAST_RESIDUAL, _RESIDUAL))
+        residual = float(np.clip(math.sqrt(tolerance), _LEAST_RESIDUAL, RESIDUAL))
         call = self._call((h1e, eri, norb, nelec, ecore), given, residual)
         last, self._rough, self._rotated = self._rough or self._last, None, None
         answer = call.answer(ci0, last)
@@ -298,7 +299,7 @@ class FCIQMCSolver(VectorMethods):
         Its answer is rough, and takes no new sample unless there is none to go on from.
         """
         residual = math.sqrt(given.get("tol") or self.conv_tol)
-        call = self._call((h1e, eri, norb, nelec, ecore), given, max(residual, _RESIDUAL))
+        call = self._call((h1e, eri, norb, nelec, ecore), given, max(residual, RESIDUAL))
         last = self._rough or self._last
         if not (last and call.problem.asks_as(last.problem)):
             return FCIQMCSolver.kernel(self, h1e, eri, norb, nelec, ci0, ecore, **given)
