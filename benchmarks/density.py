@@ -1,11 +1,11 @@
-"""Density matrices at full size, and a CASSCF beyond exact FCI. See docs/density.md."""
+"""Density matrices at full size. See docs/density.md."""
 
 import argparse
 from time import perf_counter, process_time
 from typing import Any
 
 import numpy as np
-from pyscf import cc, fci, gto, mcscf, mp, scf
+from pyscf import cc, fci, gto, mcscf, scf
 
 import gpuqmc
 from gpuqmc._statistics.property_bound import DEBYE
@@ -118,33 +118,10 @@ def formaldehyde() -> None:
         print(f"{state.irrep}, {state.excitation_energy:.3f} eV: {ours}, and FCI has {exact:.5f}")
 
 
-def casscf() -> None:
-    """20 electrons in 20 orbitals, 1.7e10 determinants: a chain of ten H2 molecules."""
-    atoms = [("H", (0, 0, 2.2 * unit + side)) for unit in range(10) for side in (0, 0.74)]
-    molecule = gto.M(atom=atoms, basis="6-31g", symmetry="D2h", verbose=0)
-    mean_field = scf.RHF(molecule).run()
-    # MP2's natural orbitals are near the optimum, so few macro-iterations are needed.
-    _, orbitals = mcscf.addons.make_natural_orbitals(mp.MP2(mean_field).run())
-    calculation = mcscf.CASSCF(mean_field, 20, 20)
-    solver = gpuqmc.FCIQMCSolver(
-        walkers=2e4, target_error=1e-3, core_delay=100, initiator_threshold=10, threads=1
-    )
-    calculation.fcisolver, started = solver, perf_counter()
-    energies: list[float] = []
-
-    def note(variables: dict[str, Any]) -> None:
-        if variables["e_tot"] not in energies:
-            energies.append(variables["e_tot"])
-            print(f"{perf_counter() - started:.0f} s: {energies[-1]:.6f}", flush=True)
-
-    calculation.kernel(orbitals, callback=note)
-    print(f"RHF {mean_field.e_tot:.6f}; converged: {calculation.converged}\n{solver.result}")
-
-
 def main() -> None:
     cases = {
         case.__name__: case
-        for case in (convergence, ozone, ozone_cost, ozone_field, copies, formaldehyde, casscf)
+        for case in (convergence, ozone, ozone_cost, ozone_field, copies, formaldehyde)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)

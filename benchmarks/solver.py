@@ -1,4 +1,7 @@
-"""CASSCF with this solver, beside PySCF's own or another installation's. See docs/solver.md."""
+"""CASSCF with this solver, beside PySCF's own. See docs/solver.md.
+
+It uses only public names, so another installation's Python can run it too.
+"""
 
 import argparse
 from collections.abc import Callable
@@ -6,7 +9,8 @@ from contextlib import suppress
 from time import process_time
 from typing import Any
 
-from pyscf import gto, mcscf, mp, scf
+import numpy as np
+from pyscf import ao2mo, cc, gto, mcscf, mp, scf
 
 import gpuqmc
 
@@ -38,7 +42,25 @@ SOLVERS: dict[str, Callable[[], Any]] = {
 }
 
 
-def timed(case: str, solver: str, limit: float) -> float:
+def _check_by_fci(ours: Any) -> None:
+    exact = mcscf.CASSCF(ours._scf, ours.ncas, ours.nelecas)
+    exact.set(max_cycle_macro=0, canonicalization=False).kernel(ours.mo_coeff)
+    matrices = exact.fcisolver.make_rdm12(exact.ci, ours.ncas, ours.nelecas)
+    gradient = np.linalg.norm(exact.get_grad(exact.mo_coeff, matrices))
+    print(f"PySCF's FCI in these orbitals: {exact.e_tot:.7f}, with a gradient of {gradient:.1e}")
+
+
+def _check_by_ccsd_t(ours: Any) -> None:
+    """Which is nearly exact for weakly coupled pairs."""
+    (one_body, constant), n = ours.get_h1eff(), ours.ncas
+    model = gto.M(verbose=0).set(nelectron=sum(ours.nelecas), incore_anyway=True)
+    field = scf.RHF(model).set(_eri=ao2mo.restore(8, ours.get_h2eff(), n))
+    field.set(get_hcore=lambda *_: one_body, get_ovlp=lambda *_: np.eye(n))
+    coupled = cc.CCSD(field.run(init_guess="1e")).run()
+    print(f"PySCF's CCSD(T) in these orbitals: {constant + coupled.e_tot + coupled.ccsd_t():.7f}")
+
+
+def timed(case: str, solver: str, limit: float, is_checked: bool) -> float:
     """CPU seconds, without those of the starting orbitals."""
     calculation = CASES[case]()
     calculation.fcisolver = SOLVERS[solver]() or calculation.fcisolver
@@ -57,6 +79,8 @@ def timed(case: str, solver: str, limit: float) -> float:
     bound = f", within {result.uncertainty:.2g}" if result and result.uncertainty else ""
     end = "converged" if calculation.converged else "not converged"
     print(f"{case}, {solver}: {energies[len(energies)]:.7f}{bound}, {end}, in {seconds:.1f} s")
+    if is_checked and solver != "pyscf":
+        (_check_by_ccsd_t if case == "chain" else _check_by_fci)(calculation)
     return seconds
 
 
@@ -65,8 +89,9 @@ def main() -> None:
     parser.add_argument("case", choices=CASES)
     parser.add_argument("solvers", nargs="+", choices=SOLVERS)
     parser.add_argument("--limit", type=float, default=3600, help="CPU seconds for each")
+    parser.add_argument("--check", action="store_true", help="by PySCF, in the final orbitals")
     given = parser.parse_args()
-    first, *others = (timed(given.case, solver, given.limit) for solver in given.solvers)
+    first, *others = (timed(given.case, each, given.limit, given.check) for each in given.solvers)
     for solver, seconds in zip(given.solvers[1:], others, strict=True):
         print(f"{given.solvers[0]} over {solver}: {first / seconds:.3f}")
 

@@ -14,6 +14,7 @@ from gpuqmc._report.formats import with_error
 from gpuqmc._report.loading import LINE_SECONDS
 from gpuqmc._report.progress import Told
 from gpuqmc._runs.watcher import Watcher
+from gpuqmc._solver.ci_vector import CiVector
 
 
 def _in_words(energies: Matrix) -> str:
@@ -26,13 +27,14 @@ class Log:
     def __init__(self, solver: Any, verbose: Any, warned: set[str]) -> None:
         self._log, self._warned = logger.new_logger(solver, verbose), warned
 
-    def found(self, vectors: Sequence[Any], notes: Sequence[str]) -> None:
+    def found(self, vectors: list[CiVector], notes: Sequence[str]) -> None:
         for root, each in enumerate(vectors):
             which = f" state {root}" * (len(vectors) > 1)
             if each.status == "exact":
                 self._log.info("FCIQMC%s: E = %.10f, diagonalised exactly", which, each.energy)
                 continue
             bound = f", within {each.uncertainty:.2g} of FCI" if each.uncertainty else ""
+            bound += " (a rough sample)" * (each.status == "running")
             energy = with_error(each.energy, each.error) + bound
             self._log.note(
                 "FCIQMC%s: E = %s, %.0f walkers, %d steps", which, energy, each.walkers, each.steps

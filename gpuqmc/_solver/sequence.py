@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pyscf import lib
@@ -180,7 +180,7 @@ class Call:
         found = self._exact(space, space.irreps(like), search)
         first = found.result
         assert isinstance(first, ExactVector)
-        self.log.found(found.vectors, first._exact.warnings)
+        self.log.found(cast("list[CiVector]", found.vectors), first._exact.warnings)
         return found
 
     def _on_selection(self, selection: Selection, solution: Solution) -> Answer:
