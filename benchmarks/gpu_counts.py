@@ -25,7 +25,6 @@ from gpuqmc._dynamics.run import Run
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._runs import session
 from gpuqmc._runs.moving import copy_into
-from gpuqmc._runs.plan import Plan
 from gpuqmc._runs.run_file import RunFile
 from gpuqmc._selftest import report
 from gpuqmc._selftest.trace import items_of, wrapped
@@ -116,7 +115,7 @@ def of_stored_run(path: Path, steps: int) -> dict[str, Any]:
         stored = file.snapshot()
         settings = replace(stored.settings, backend="cpu", threads=1)
         run = session.build(
-            Plan(system := file.system(), settings, stored.state.scheme, file.guide(system)),
+            file.plan(settings, stored.state.scheme),
             Ranks(),
         )
         file.restore(run, stored)

@@ -3,6 +3,8 @@
 A start (`starts.py`) or a run file fills it, and a `Goal` ends it.
 """
 
+from collections.abc import Callable, Sequence
+
 from gpuqmc._backends.records import WEIGHT_UNIT
 from gpuqmc._dynamics.control.growth import GROWTHS, Regrowth
 from gpuqmc._dynamics.control.linked_population import LinkedPopulation
@@ -10,8 +12,10 @@ from gpuqmc._dynamics.control.orthogonaliser import Orthogonaliser
 from gpuqmc._dynamics.control.schedules import OneState, Schedule, Together
 from gpuqmc._dynamics.ensemble import SavedShifts
 from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.guides.own_state import OwnState
 from gpuqmc._dynamics.ladder.linked_rungs import LinkedRungs
-from gpuqmc._dynamics.ladder.rungs import ResidualRungs
+from gpuqmc._dynamics.ladder.own_rungs import OwnRungs
+from gpuqmc._dynamics.ladder.rungs import ResidualRungs, Rungs
 from gpuqmc._dynamics.ladder.schedule import Ladder
 from gpuqmc._dynamics.ladder.state_rungs import StateRungs
 from gpuqmc._dynamics.simulation import Simulation
@@ -22,6 +26,12 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.model import Model
 
+RUNGS: dict[str, Callable[[Simulation], Rungs]] = {
+    "residual": ResidualRungs,
+    "linked": LinkedRungs,
+    "own": OwnRungs,
+}
+
 
 class Run:
     def __init__(
@@ -31,24 +41,30 @@ class Run:
         ranks: Ranks,
         scheme: Scheme | None = None,
         guide: Guide | None = None,
+        own: Sequence[OwnState] = (),
     ) -> None:
-        """With no walkers yet. The linked shift cannot step without a guide."""
+        """With no walkers yet. The linked shift cannot step without a guide, or `own` states."""
         self.model, self.system, self.settings, self.ranks = model, model.given, settings, ranks
         self.scheme = scheme or Scheme.of(settings)
         self.states: list[Simulation] = []
-        for _ in range(settings.states):
-            self.states.append(Simulation(model, settings, ranks, self.scheme, self.states, guide))
+        for number in range(settings.states):
+            each = own[number] if own else None
+            self.states.append(
+                Simulation(model, settings, ranks, self.scheme, self.states, guide, each)
+            )
+        self.are_apart = self.scheme.shift == "linked"  # each state then goes at its own pace
         self.first = self.states[0]
         self._abreast: list[StateRungs] = []
         self.schedules = [self._schedule_for(each) for each in self.states]
-        self._orthogonaliser = Orthogonaliser(self.states) if settings.states > 1 else None
+        self._orthogonaliser = None
+        if settings.states > 1 and not self.are_apart:
+            self._orthogonaliser = Orthogonaliser(self.states)
 
     def _schedule_for(self, simulation: Simulation) -> Schedule:
-        if self.scheme.rungs and len(self.states) > 1:
+        if self.scheme.rungs and len(self.states) > 1 and not self.are_apart:
             return Ladder(simulation, StateRungs(simulation, self._abreast), self._abreast[:-1])
         if self.scheme.rungs:
-            kind = LinkedRungs if self.scheme.rungs == "linked" else ResidualRungs
-            return Ladder(simulation, kind(simulation))
+            return Ladder(simulation, RUNGS[self.scheme.rungs](simulation))
         if self.scheme.shift == "linked":
             return LinkedPopulation(simulation)
         return Together(simulation, self.states) if len(self.states) > 1 else OneState(simulation)
@@ -57,24 +73,42 @@ class Run:
     def ladders(self) -> list[Ladder]:
         return [schedule for schedule in self.schedules if isinstance(schedule, Ladder)]
 
+    @property
+    def due(self) -> list[Ladder]:
+        """The ladders whose next step is on a new rung."""
+        return [each for each in self.ladders if each.has_ended and each in self._active()]
+
+    def _active(self) -> list[Schedule]:
+        """A state that is apart from the others rests once it is solved, unless all are."""
+        if not self.are_apart or self.settings.steps:
+            return self.schedules
+        short = (each for each in self.ladders if not (each.has_ended and each.rungs.has_solved()))
+        return [*short] or self.schedules
+
+    @property
+    def leader(self) -> Simulation:
+        """The first state that is still stepping."""
+        return self._active()[0].simulation
+
     def saved_parts(self, number: int) -> dict[str, Saved]:
         """Of one state, by their groups in a run file."""
         each, schedule = self.states[number], self.schedules[number]
         return {"shift": SavedShifts(each), **each.samplers, "ladder": schedule}
 
     def advance(self) -> None:
-        """One step of every state."""
-        new_products = [schedule.before_step() for schedule in self.schedules]
+        """One step of every state that has not come to rest."""
+        active = self._active()
+        new_products = [schedule.before_step() for schedule in active]
         if self._orthogonaliser and self._orthogonaliser.before_step():
             new_products = [False] * len(self.states)  # it has made them
-        results = list(map(self._step, self.schedules, new_products))
-        if all(schedule.may_tune() for schedule in self.schedules):
+        results = list(map(self._step, active, new_products))
+        if not self.are_apart and all(schedule.may_tune() for schedule in active):
             self._tune([totals for of_state in results for totals in of_state])
-        for each, of_state in zip(self.states, results, strict=True):
-            state = each.state
+        for schedule, of_state in zip(active, results, strict=True):
+            each, state = schedule.simulation, schedule.simulation.state
             if state.steady_from is None and GROWTHS[state.growth].after_step(each, of_state):
                 state.steady_from = state.step
-        for schedule, of_state in zip(self.schedules, results, strict=True):
+        for schedule, of_state in zip(active, results, strict=True):
             schedule.after_step(of_state)
 
     @staticmethod
@@ -102,9 +136,9 @@ class Run:
 
     def grow_again(self) -> None:
         """For a restored run with a new population or time step. The analysis begins again."""
-        self.first.shift_kind.tune(self.first.state.time_step, self.settings)
         for each in self.states:
-            if len(self.states) > 1:
+            each.shift_kind.tune(each.state.time_step, self.settings)
+            if self._orthogonaliser:
                 each.begin_growth("scaled")
             elif Regrowth.suits(each):
                 each.begin_growth("regrowth")

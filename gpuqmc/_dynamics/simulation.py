@@ -12,6 +12,7 @@ from gpuqmc._dynamics.estimators.mean_weights import MeanWeights
 from gpuqmc._dynamics.estimators.sampler import Sampler
 from gpuqmc._dynamics.estimators.transitions import Transition
 from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.guides.own_state import OwnState
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._errors import RunError
@@ -34,9 +35,10 @@ class Simulation(Ensemble):
         scheme: Scheme,
         lower: Sequence["Simulation"] = (),
         guide: Guide | None = None,
+        own: OwnState | None = None,
     ) -> None:
         """With no walkers yet. `lower` are the states before this one."""
-        super().__init__(model, settings, ranks, scheme, len(lower), guide)
+        super().__init__(model, settings, ranks, scheme, len(lower), guide, own)
         self.mean_weights = MeanWeights(self.replicas, settings.determinants)
         # By their groups in a run file, in the order in which they sample.
         self.samplers: dict[str, Sampler] = {".": Energies(), "mean_weights": self.mean_weights}
@@ -67,6 +69,9 @@ class Simulation(Ensemble):
             sampler.before_step(self)
         for replica, shift in zip(self.replicas, state.shifts, strict=True):
             replica.shift_kind.before_step(replica, shift)
+            if self.deflation:
+                self.deflation.project_core(replica, state.tau)
+                new_core_product = False
             totals = replica.step(state.step, state.tau, shift, gain, new_core_product)
             self._check(totals, shift, usual_population)
             results.append(replica.shift_kind.after_step(replica, totals))

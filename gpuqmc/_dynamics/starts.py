@@ -13,6 +13,7 @@ from gpuqmc._dynamics.step.subspaces import Subspaces, subspace_sizes
 from gpuqmc._dynamics.step.time_step import TimeStep, scale_of_run
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import Guess
+from gpuqmc._states.spectrum import note_on_next
 
 FIRST_SHARE, FEWEST_FIRST = 0.05, 2000  # of the walkers: too few would round a state's shape away
 MOST_FIRST = 1e6  # a step cannot be interrupted, so the first ones must be short
@@ -50,11 +51,13 @@ def wait(run: Run, aim: int = 0) -> None:
 
 def _set_time_step(run: Run) -> None:
     """From the reference's largest |H_ij| / p_gen, for singles and for doubles."""
-    ratios = run.model.generator.ratios
-    (scale,) = run.ranks.broadcast(np.array([scale_of_run(run.system, run.settings)]))
-    time_step = TimeStep(sum(ratios), ratios[0], ratios[1], energy_scale=float(scale))
-    run.first.shift_kind.tune(time_step, run.settings)
     for each in run.states:
+        if each is run.first or each.own:
+            ratios = each.model.generator.ratios
+            scale = each.own.scale if each.own else scale_of_run(run.system, run.settings)
+            (scale,) = run.ranks.broadcast(np.array([scale]))
+            time_step = TimeStep(sum(ratios), ratios[0], ratios[1], energy_scale=float(scale))
+            each.shift_kind.tune(time_step, run.settings)
         each.state.time_step = time_step
 
 
@@ -79,6 +82,10 @@ def on_first_rung(run: Run, size: int | None = None) -> None:
     _set_time_step(run)
     for ladder in run.ladders:
         ladder.rungs.require_reachable()
+        if (each := ladder.simulation).own and len(run.states) > 1:
+            each.state.term = each.own.system.term
+            if each is run.states[-1] and each.state.term.doubt:
+                run.first.state.notes.append(note_on_next(len(run.states) - 1))
         ladder.rungs.build_first(size or run.scheme.first_size)
         doubt, own = run.system.term.doubt, ladder.simulation.state.term
         if own and math.isfinite(doubt):  # one of several, whose rivals are not the lowest one's

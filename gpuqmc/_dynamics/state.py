@@ -20,7 +20,7 @@ class Scheme:
 
     shift: str  # of `SHIFT_KINDS`
     replicas: int  # of each state
-    rungs: str | None = None  # "residual" or "linked", on a ladder
+    rungs: str | None = None  # on a ladder: "residual", "linked", or "own" for each state
     reason: str = ""  # for its route
     exact: str | None = None  # "in-core" or "full-space", where H is diagonalised
     first_size: int | None = None  # of a ladder's first rung, if not the usual one
@@ -36,8 +36,14 @@ class Scheme:
             return cls("linked", 1, "linked")
         return cls("following-offset", 2, "residual")
 
+    @classmethod
+    def of_own_states(cls) -> "Scheme":
+        return cls("linked", 1, "own")
+
     @property
     def ladder_name(self) -> str:
+        if self.rungs == "own":
+            return "linked shift in the state's own orbitals"
         return "linked shift" if self.rungs == "linked" else "adaptive shift with a selected core"
 
 

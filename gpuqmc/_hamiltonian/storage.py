@@ -16,17 +16,23 @@ from gpuqmc._hamiltonian.system import Determinant, Guess, Integrals, Molecule, 
 FORMAT_VERSION = 2
 _SPINS = ("alpha", "beta")
 _MOLECULE = ("mo_coeff", "dipole_integrals", "dipole_constant")
-_CHUNK = 1 << 17
+_CHUNK = 1 << 15  # rows
+
+
+def new_dataset(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
+    """With a checksum on each chunk. Numbers go in datasets, since attributes have none."""
+    if 0 in shape:
+        return group.create_dataset(name, shape, dtype)
+    chunks = (min(shape[0], _CHUNK), *shape[1:]) if len(shape) <= 2 else True
+    return group.create_dataset(name, shape, dtype, chunks=chunks, fletcher32=True)
+
+
+def put_array(group: h5py.Group, name: str, array: np.ndarray) -> None:
+    new_dataset(group, name, array.shape, array.dtype)[...] = array
 
 
 def _put(group: h5py.Group, name: str, values: ArrayLike, dtype: str) -> None:
-    """Numbers go in datasets, since attributes have no checksum."""
-    array = np.asarray(values, dtype=dtype)
-    if array.size == 0:
-        group.create_dataset(name, data=array)
-    else:
-        chunks = (min(array.size, _CHUNK),) if array.ndim == 1 else True
-        group.create_dataset(name, data=array, chunks=chunks, fletcher32=True)
+    put_array(group, name, np.asarray(values, dtype=dtype))
 
 
 def _put_text(group: h5py.Group, name: str, lines: tuple[str, ...]) -> None:

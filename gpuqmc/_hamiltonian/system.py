@@ -180,6 +180,7 @@ class Term:
     doubt: float = field(default=0.0, compare=False)
     # The part that an exact solution leaves: of a rival of lower spin, or in other active orbitals.
     lasting_doubt: float = field(default=0.0, compare=False)
+    symbol: str | None = field(default=None, compare=False)  # of a degenerate term: P, or Delta_g
 
 
 @dataclass(frozen=True, eq=False)

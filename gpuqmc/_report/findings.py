@@ -65,6 +65,8 @@ class Findings:
         self.multiplicity: int | None = facts.multiplicity
         self.spin_square: float | None = facts.spin_square
         self.irrep: str | int | None = facts.irrep
+        self.term: str | None = facts.symbol and f"{facts.multiplicity or ''}{facts.symbol}"
+        self.references: int = facts.references
         self.reference_energy: float = facts.reference_energy
         self.steps: int = state.step
         self.walkers: float = sum(state.populations) / len(state.populations)

@@ -104,6 +104,8 @@ class _Lines(Watcher):
             self.say(f"Exact solution: of {size}{f', as {scheme.reason}' * bool(scheme.reason)}")
         elif scheme.reason:
             self.say(f"Ladder: {scheme.ladder_name}, as {scheme.reason}")
+        if counts := [str(len(each.own.guide.references)) for each in run.states if each.own]:
+            self.say(f"References: {', '.join(counts)}")
         if (ccsd_t := run.first.state.ccsd_t) is not None:
             self.say(f"CCSD(T): {ccsd_t:.5f}")
         if seconds := Plan.of(run).expected_seconds():
@@ -125,7 +127,7 @@ class _Lines(Watcher):
         self.say(f"Reference: orbitals {occupied}, energy {energy:.8f}")
 
     def update(self, goal: Goal, now: float) -> None:
-        run, state = goal.run, goal.run.first.state
+        run, state = goal.run, goal.run.leader.state
         phase = "equilibrating" if state.sampling_from is None else "sampling"
         phase = "growing" if state.steady_from is None else phase
         if run.scheme.exact:
@@ -140,9 +142,9 @@ class _Lines(Watcher):
         else:
             self._paces.append((now, state.step))
         self._phase, self._shown = phase, now
-        for note in state.notes[self._notes :]:
+        for note in run.first.state.notes[self._notes :]:
             self.say(note)
-        self._notes = len(state.notes)
+        self._notes = len(run.first.state.notes)
         if run.first.reference != self._reference:
             self._say_reference(run)
 

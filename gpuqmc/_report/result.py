@@ -53,6 +53,10 @@ class Result(Findings, Summable["Result"]):
         spin_square: S(S + 1), or an estimate of `<S^2>` where the multiplicity is not known, or
             None. It is not measured on the walkers, as `density_matrices.spin_square` is.
         irrep: The name of the state's irrep, or its number as in an FCIDUMP, or None.
+        term: The symbol of a degenerate term of an atom or a linear molecule, such as `3P` or
+            `1Delta_g`, of which the state is one component. Otherwise None.
+        references: How many determinants the guide of the linked shift was built on. A spin pair
+            counts once. It is 1 for a run with no guide.
         reference_energy: The energy of the reference determinant, in hartree.
         pt2_energy: On the selected ladder, the variational energy with its second-order
             correction, in hartree. Otherwise it is None.

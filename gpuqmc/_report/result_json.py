@@ -25,6 +25,8 @@ def result_summary(result: Findings) -> dict[str, Any]:
         "multiplicity": result.multiplicity,
         "spin_square": result.spin_square,
         "irrep": result.irrep,
+        "term": result.term,
+        "references": result.references,
         "spin_pairs": bool(result._facts.parity),
         "reference_energy": result.reference_energy,
         "reference_projected_energy": finite(on_reference.value),
@@ -65,7 +67,7 @@ def _state_summary(result: Findings) -> dict[str, Any]:
         *("oscillator_strength", "oscillator_strength_error", "oscillator_strength_uncertainty"),
     )
     summary: dict[str, Any] = {name: finite(getattr(result, name)) for name in numbers}
-    for name in ("multiplicity", "spin_square", "irrep", "state_digest"):
+    for name in ("multiplicity", "spin_square", "irrep", "term", "references", "state_digest"):
         summary[name] = getattr(result, name)
     if result._run.excited and result._has_density():
         summary["density_matrices"] = result.density_matrices._summary()

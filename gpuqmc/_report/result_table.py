@@ -17,7 +17,12 @@ def _state_in_words(result: Findings) -> str:
         parts.append(f"f = {with_error(*strength)}")
         if bound := result.oscillator_strength_uncertainty:
             parts.append(f"within {bound:.2g}")
-    return ", ".join(parts + term_parts(result, with_square=result.multiplicity is None))
+    parts += term_parts(result, with_square=result.multiplicity is None) + _of_term(result)
+    return ", ".join(parts + [f"{result.references} references"] * (result.references > 1))
+
+
+def _of_term(result: Findings) -> list[str]:
+    return [f"a component of {result.term}"] * bool(result.term)
 
 
 def _in_hartree(result: Findings, energy: float) -> str:
@@ -37,7 +42,8 @@ def term_parts(result: Findings, with_square: bool) -> list[str]:
 
 
 def _term(result: Findings) -> str:
-    return ", ".join(term_parts(result, True) + ["on spin pairs"] * bool(result._facts.parity))
+    parts = term_parts(result, True) + _of_term(result)
+    return ", ".join(parts + ["on spin pairs"] * bool(result._facts.parity))
 
 
 def in_brief(result: Findings) -> str:
@@ -78,6 +84,8 @@ def _method_in_words(result: Findings) -> str:
         f"core {facts.core_size:,}",
         f"trial {facts.trial_size:,}",
     ]
+    if state.scheme.rungs == "own":
+        parts.insert(0, f"references: {result.references}")
     if not state.climb:
         return ", ".join([settings.method, *parts])
     name, reason = state.scheme.ladder_name, state.scheme.reason

@@ -34,7 +34,10 @@ def _comparable(parts: Sequence[Snapshot]) -> list[Snapshot]:
     """With only the rungs that every state has. An older release's stopped run may have more for
     some, and a rung's correction must not be in just one side of a difference."""
     climbs = [part.state.climb for part in parts if part.state.climb]
-    if len(counts := {len(climb.rungs) for climb in climbs}) <= 1:
+    if (
+        len(counts := {len(climb.rungs) for climb in climbs}) <= 1
+        or parts[0].state.scheme.rungs == "own"
+    ):
         return list(parts)
     cut_back = (replace(climb, rungs=climb.rungs[: min(counts)], cut=None) for climb in climbs)
     return [

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._errors import InputError
+from gpuqmc._hamiltonian.system import Guess
 from gpuqmc._report.exports import exporting
 from gpuqmc._runs.snapshot import Snapshot
-from gpuqmc._tables.ordering import reordering_signs
+from gpuqmc._states.turned_wave import SURPLUS, in_users_orbitals
 
 LARGEST_VECTOR = 2**28  # coefficients
 
@@ -130,7 +131,10 @@ def mean_determinants(
         weights = weights * np.where(is_open, math.sqrt(0.5), 1.0)
         bits = np.concatenate([bits, bits[is_open, ::-1]])
         weights = np.append(weights, parity * weights[is_open])
-    leading = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)][:count]
+    leading = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]
+    count = count or len(leading)
+    leading = leading[: SURPLUS * count]
     flags = np.unpackbits(bits[leading].view(np.uint8), axis=-1, bitorder="little")
-    occupied = flags[..., : len(order)] > 0
-    return occupied[:, :, np.argsort(order)], weights[leading] * reordering_signs(occupied, order)
+    wave = Guess(flags[..., : len(order)] > 0, weights[leading])
+    wave = in_users_orbitals(wave, order, stored.get("turn"), count)
+    return wave.occupations, wave.coefficients

@@ -76,12 +76,12 @@ class Driver:
     def _climb_in_time(self) -> Snapshot | None:
         """Builds any rung that is due. That spoils the last one, so if the time limit ends the
         building, the run is returned and left in its file as it was just before."""
-        run, climb = self._run, self._run.first.state.climb
-        if not (climb and climb.ended) or time_left() == math.inf or run.ranks.size > 1:
+        run = self._run
+        if not run.due or time_left() == math.inf or run.ranks.size > 1:
             return None  # the step builds it, as ranks could not agree on where to stop
         before, started = deepcopy(self.save("running")), perf_counter()
         try:
-            for ladder in run.ladders:
+            for ladder in run.due:
                 ladder.climb_on()
         except OutOfTimeError:
             before = before.with_status("out of time")
@@ -92,7 +92,7 @@ class Driver:
         return None
 
     def _step(self) -> None:
-        state, clock = self._run.first.state, self._clock
+        state, clock = self._run.leader.state, self._clock
         steady, started = state.steady_from is not None, perf_counter()
         with unlimited():
             if full_space.is_pending(self._run):

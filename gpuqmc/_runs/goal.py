@@ -100,8 +100,8 @@ class Goal:
             more = settings.steps and climbs[0].rungs[-1].last_step <= self._first_step
             if not more and all(ladder.rungs.has_solved() for ladder in run.ladders):
                 return "finished"
-            if not next_rung_fits(run):
-                return "out of memory"
+        if run.due and not next_rung_fits(run):
+            return "out of memory"
         stride = 1 if run.first.shift_kind.has_long_step else 64
         is_due = run.first.state.step % stride == 0
         if settings.work_limit and is_due and _work(run) >= settings.work_limit * _pace(run):

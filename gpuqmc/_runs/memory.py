@@ -165,17 +165,17 @@ def next_rung_fits(run: Run) -> bool:
     """A core's couplings grow about as its size to the power 1.5. The new lists and spawn buffers
     take the place of the old."""
     system, scheme, ranks, backend = run.system, run.scheme, run.ranks, run.model.backend
-    first, needed = run.first.replicas[0], 0
-    rooms = [Room(r.walkers.capacity, r.spawns.capacity) for s in run.states for r in s.replicas]
+    replicas = [replica for each in run.due for replica in each.simulation.replicas]
+    rooms = [Room(each.walkers.capacity, each.spawns.capacity) for each in replicas]
     # Without a GPU's spare memory, which counts as free already.
     ours = sum(_room_bytes(room, system, scheme, "cpu", ranks.size) for room in rooms)
-    held, reused = zip(
-        *ranks.gather_numbers([first.context["core.columns"].shape[0], ours]), strict=True
-    )
-    for walkers, core in (ladder.rungs.next_demand() for ladder in run.ladders):
-        couplings = max(held) * (core / first.core_size) ** 1.5
+    (reused,), needed = min(ranks.gather_numbers([ours])), 0
+    for ladder in run.due:
+        first, (walkers, core) = ladder.simulation.replicas[0], ladder.rungs.next_demand()
+        (held,) = max(ranks.gather_numbers([first.context["core.columns"].shape[0]]))
+        couplings = held * (core / first.core_size) ** 1.5
         needed += rung_bytes(system, scheme, walkers, core, couplings, backend.name, ranks.size)
-    return needed <= min(reused) + _free_bytes(backend, ranks)
+    return needed <= reused + _free_bytes(backend, ranks)
 
 
 def gigabytes(size: float) -> str:

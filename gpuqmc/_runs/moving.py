@@ -76,7 +76,7 @@ class Mover(Watcher):
             walkers = sum(sum(one.state.populations) for one in run.states)
             each = work_of_a_walker(run)
             self._work += walkers * each
-            ended = [ladder.rungs for ladder in run.ladders if ladder.rungs.climb.ended]
+            ended = [ladder.rungs for ladder in run.due]
             if ended and not goal.reached():  # the GPU had better build the next rung too
                 coming = sum(rungs.next_demand()[0] for rungs in ended) * run.scheme.replicas
                 walkers = max(walkers, coming)

@@ -1,11 +1,16 @@
 """The route of a run, decided once. `run`, `info`, the solver and the forecast all read it."""
 
+import io
 import json
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
+import h5py
+
 from gpuqmc._backends import machine
+from gpuqmc._backends.base import Backend
+from gpuqmc._dynamics.control.guide_check import GuideError
 from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import SPIN_PENALTY, for_ladder
 from gpuqmc._dynamics.guides.guide import Guide
@@ -13,7 +18,10 @@ from gpuqmc._dynamics.guides.linked_choice import (
     guide_for_ladder,
     objection,
     required_guide,
+    suits_references,
 )
+from gpuqmc._dynamics.guides.own_state import OwnState
+from gpuqmc._dynamics.own_states import own_states
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import InputError
@@ -28,6 +36,7 @@ from gpuqmc._runs.cost import SET_UP_SECONDS, Cost, linked_ladder_cost
 from gpuqmc._states.full_ci_plan import leading_weight, modelled_bytes, modelled_seconds
 from gpuqmc._states.spectrum import for_states
 from gpuqmc._statistics.bound import rounding
+from gpuqmc._tables.model import Model
 
 LONGEST_EXACT = 3600.0  # modelled seconds
 EXACT_MARGIN = 2.0  # the models cannot tell times apart that are within this factor
@@ -35,7 +44,7 @@ EXACT_MARGIN = 2.0  # the models cannot tell times apart that are within this fa
 # before a diagonalisation of more than these seconds, a ladder is tried: for this share of them, if
 # the model is against it, and otherwise for them all.
 SHORTEST_TRIED, TRIAL_SHARE = 6.0, 0.25
-SELECTED_SLOWNESS = 10.0  # beside the linked ladder
+SELECTED_SLOWNESS, OWN_SLOWNESS = 10.0, 2.0  # for each state, beside one dominant reference
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +53,7 @@ class Plan:
     settings: Settings  # with the method that an accuracy has chosen
     scheme: Scheme
     guide: Guide | None = None  # it is slow to find, so a plan has none until it is `guided`
+    own: tuple[OwnState, ...] = ()  # in place of that
 
     @classmethod
     def plain(cls, system: System, settings: Settings) -> "Plan":
@@ -52,7 +62,13 @@ class Plan:
 
     @classmethod
     def of(cls, run: Run) -> "Plan":
-        return cls(run.system, run.settings, run.scheme, run.first.guide)
+        own = tuple(each.own for each in run.states if each.own)
+        return cls(run.system, run.settings, run.scheme, None if own else run.first.guide, own)
+
+    def run_on(self, backend: Backend, ranks: Ranks) -> Run:
+        """With no walkers yet."""
+        model = Model(self.system, backend, self.settings.generator)
+        return Run(model, self.settings, ranks, self.scheme, self.guide, self.own)
 
     @property
     def is_guided(self) -> bool:
@@ -88,13 +104,30 @@ class Plan:
     def forecast(self) -> Cost | None:
         """Only a guided ladder has one before it starts."""
         is_known = self.is_guided and self.scheme.rungs
-        return linked_ladder_cost(self.system, self.settings) if is_known else None
+        cost = linked_ladder_cost(self.system, self.settings) if is_known else None
+        if cost is None or self.scheme.rungs != "own":
+            return cost
+        count = self.settings.states
+        seconds = count * (OWN_SLOWNESS * cost.core_seconds + SET_UP_SECONDS)
+        return replace(cost, core_seconds=seconds, memory_bytes=count * cost.memory_bytes)
 
-    def on_selected_ladder(self, reason: str) -> "Plan":
-        """For a linked ladder that cannot be had."""
+    def on_ladder(self, rungs: str, reason: str) -> "Plan":
         settings = replace(self.settings, method=None, initiator_threshold=None)
-        scheme = replace(_ladder_scheme(settings, reason), trial_seconds=self.scheme.trial_seconds)
+        if rungs != "residual":
+            settings = replace(settings, method="linked", initiator_threshold=LINKED_THRESHOLD)
+        scheme = replace(
+            Scheme.of(settings),
+            rungs=rungs,
+            reason=reason,
+            first_size=(settings._plan or Outline()).first_size,
+            trial_seconds=self.scheme.trial_seconds,
+        )
         return Plan(self.system, settings, scheme)
+
+    def on_next_ladder(self, reason: str) -> "Plan":
+        """For one whose guide cannot be had."""
+        has_choice = self.scheme.rungs != "own" and suits_references(self.system, self.settings)
+        return self.on_ladder("own" if has_choice else "residual", reason)
 
     def exact_after_trial(self) -> "Plan":
         """The survey was sure of the state, so the ladder's sector holds it."""
@@ -103,27 +136,20 @@ class Plan:
 
     def without_guide(self, reason: str) -> "Plan":
         """An older run file lacks the survey's wave function, so every run does without it."""
+        if self.scheme.rungs == "own":
+            return self.on_next_ladder(reason)
         system = replace(for_ladder(self.system, pairs=False), guess=None)
-        return replace(self, system=system).on_selected_ladder(reason)
-
-
-def _ladder_scheme(settings: Settings, reason: str) -> Scheme:
-    first_size = (settings._plan or Outline()).first_size
-    return replace(Scheme.of(settings), reason=reason, first_size=first_size)
+        return replace(self, system=system).on_next_ladder(reason)
 
 
 def ladder_plan(system: System, settings: Settings) -> Plan:
-    """The linked ladder, unless something speaks against it before any CCSD."""
-    if settings.states > 1:
-        reason: str | None = "there are several states"
-    elif not (settings._plan or Outline()).linked:
-        reason = "the plan says so"
-    else:
-        reason = objection(system)
-    if reason:
-        return Plan.plain(system, settings).on_selected_ladder(reason)
-    settings = replace(settings, method="linked", initiator_threshold=LINKED_THRESHOLD)
-    return Plan(system, settings, _ladder_scheme(settings, "the reference dominates"))
+    """The linked ladder on one reference, unless something speaks against it before any CCSD."""
+    plain = Plan.plain(system, settings)
+    if not (settings._plan or Outline()).linked:
+        return plain.on_ladder("residual", "the plan says so")
+    if reason := "there are several states" if settings.states > 1 else objection(system):
+        return plain.on_next_ladder(reason)
+    return plain.on_ladder("linked", "the reference dominates")
 
 
 def _exact_plan(system: System, settings: Settings, kind: str, reason: str) -> Plan:
@@ -144,7 +170,7 @@ def _ladder_seconds(ladder: Plan) -> float:
     """Modelled. The less the leading determinant weighs, the less second order can foresee."""
     cost = linked_ladder_cost(ladder.system, ladder.settings)
     seconds = cost.core_seconds if cost else SET_UP_SECONDS
-    if not ladder.is_guided:
+    if ladder.scheme.rungs != "linked":
         # Where the reference dominates, as with several states alone, only its steps are slower.
         alike = 0.0 if objection(ladder.system) else SET_UP_SECONDS
         seconds = alike + SELECTED_SLOWNESS * (seconds - alike)
@@ -172,7 +198,7 @@ def _quicker_of(
     if margin is None and seconds > SHORTEST_TRIED and is_reachable:
         trial = seconds * (TRIAL_SHARE if seconds < allowed else 1.0)
         return replace(ladder, scheme=replace(ladder.scheme, trial_seconds=trial))
-    if ladder.is_guided and allowed <= seconds < SELECTED_SLOWNESS * allowed:
+    if ladder.scheme.rungs == "linked" and allowed <= seconds < SELECTED_SLOWNESS * allowed:
         # It hangs on whether CCSD serves, which is quick to find in a space of this size.
         if not isinstance(found := guide_for_ladder(ladder.system, Ranks()), str):
             return replace(ladder, guide=found)
@@ -224,15 +250,37 @@ def shared_plan(
     return Plan(system, settings, Scheme(**scheme))
 
 
+def _with_own_states(plan: Plan, ranks: Ranks) -> Plan:
+    """Rank 0 finds them."""
+    image, found = io.BytesIO(), list[OwnState]()
+
+    def find() -> str:
+        try:
+            found.extend(own_states(plan.system, plan.settings))
+        except GuideError as error:
+            return str(error)
+        with h5py.File(image, "w") as file:
+            for number, own in enumerate(found if ranks.size > 1 else ()):
+                own.write(file.create_group(f"{number:02}"))
+        return ""
+
+    if cause := ranks.broadcast_bytes((ranks.on_root(find) or "").encode()).decode():
+        return plan.on_next_ladder(f"{plan.scheme.reason}, and {cause}")
+    with h5py.File(io.BytesIO(ranks.broadcast_bytes(image.getbuffer())), "r") as file:
+        return replace(plan, own=tuple(found or map(OwnState.read, file.values())))
+
+
 def guided(plan: Plan, ranks: Ranks) -> Plan:
-    """With the guide that it needs. A ladder that can have none becomes the selected one."""
-    if not plan.is_guided:
+    """With the guide that it needs. A ladder that can have none becomes the next kind."""
+    if not plan.is_guided or plan.own:
         return plan
+    if plan.scheme.rungs == "own":
+        return _with_own_states(plan, ranks)
     system = plan.system
     if not plan.scheme.rungs:
         return replace(plan, guide=plan.guide or required_guide(system, ranks))
     if isinstance(found := plan.guide or guide_for_ladder(system, ranks), str):
-        return plan.on_selected_ladder(found)
+        return guided(plan.on_next_ladder(found), ranks)
     # Higher spins are far above a reference that dominates, so the ladder's penalty is not needed.
     if 0 < system.integrals.spin_penalty < 1.01 * SPIN_PENALTY * energy_scale(system):
         system = system.with_spin_penalty(0.0)

@@ -87,7 +87,7 @@ def plan_to_begin(file: RunFile, stored: Snapshot, settings: Settings) -> Plan |
     state = stored.state
     if state.has_begun:
         return None
-    plan = Plan(system := file.system(), settings, state.scheme, file.guide(system))
+    plan = file.plan(settings, state.scheme)
     if stored.settings.accuracy and not settings.accuracy:
         return replace(plan, scheme=Scheme.of(settings))
     if settings.accuracy and plan.scheme.exact and not plan.fits():  # on this machine

@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.guides.own_state import OwnState
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Climb, Cut, Scheme, State
 from gpuqmc._dynamics.step.replica import Replica
@@ -21,11 +22,12 @@ from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._errors import DamagedFileError, InputError
-from gpuqmc._hamiltonian.storage import read_system, write_system
+from gpuqmc._hamiltonian.storage import new_dataset, put_array, read_system, write_system
 from gpuqmc._hamiltonian.system import System, Term
 from gpuqmc._options import outline
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs.migrations import FORMAT_VERSION, linked_rung_from, stored_group, upgraded
+from gpuqmc._runs.plan import Plan
 from gpuqmc._runs.snapshot import Clock, Facts, Snapshot
 from gpuqmc._statistics.bound import Rung
 from gpuqmc._statistics.decay import Decay
@@ -35,24 +37,11 @@ _UNREADABLE = OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError
 PIECE = 2**20  # rows that are on the host at once
 
 
-def _dataset(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
-    """With a checksum on each chunk."""
-    if 0 in shape:
-        return group.create_dataset(name, shape, dtype)
-    chunks = (min(shape[0], 2**15), *shape[1:]) if len(shape) <= 2 else True
-    return group.create_dataset(name, shape, dtype, chunks=chunks, fletcher32=True)
-
-
-def _put(group: h5py.Group, name: str, array: np.ndarray) -> None:
-    _dataset(group, name, array.shape, array.dtype)[...] = array
-
-
 def write(file: h5py.File | None, run: Run, snapshot: Snapshot) -> None:
     """Every rank calls this. Rank 0 has the file, and the others send it their walkers."""
     if file is not None:
         file.attrs["format_version"] = FORMAT_VERSION
         write_system(file.create_group("system"), run.system)
-        _put(file, "core/keys", run.first.subspaces.core.keys)
     for number, of_state in enumerate((snapshot, *snapshot.excited)):
         group = None if file is None else file.require_group(_place_of(number))
         _write_state(group, run, number, of_state)
@@ -67,26 +56,30 @@ def _write_record(group: h5py.Group, snapshot: Snapshot) -> None:
     record = {name: asdict(getattr(snapshot, name)) for name in parts}
     del record["settings"][outline.KEYWORD]
     text = json.dumps(record | {"versions": versions(), "reported": list(snapshot.arrays)})
-    _put(group, "record", np.frombuffer(text.encode(), np.uint8))
+    put_array(group, "record", np.frombuffer(text.encode(), np.uint8))
 
 
 def _write_state(file: h5py.Group | None, run: Run, number: int, snapshot: Snapshot) -> None:
     if file is not None:
         _write_record(file, snapshot)
-        subspaces = run.states[number].subspaces
-        _put(file, "trial/keys", subspaces.trial.keys)
-        _put(file, "trial/coefficients", subspaces.coefficients)
+        subspaces, own = run.states[number].subspaces, run.states[number].own
+        if own:
+            replace(own, pilot=None).write(file.create_group("own"))
+        if own or number == 0:  # other states share the first one's
+            put_array(file, "core/keys", subspaces.core.keys)
+        put_array(file, "trial/keys", subspaces.trial.keys)
+        put_array(file, "trial/coefficients", subspaces.coefficients)
     for group, part in run.saved_parts(number).items():
         for name, array in (snapshot.arrays[group] if part.is_reported else part.arrays()).items():
             if file is not None:
-                _put(file, f"{group}/{name}".removeprefix("./"), array)
+                put_array(file, f"{group}/{name}".removeprefix("./"), array)
     for k, replica in enumerate(run.states[number].replicas):
         for name, stored in replica.walkers.stored.items():
             column = replica.context[stored.path]
             pieces = run.ranks.stream_to_root(replica.walkers.pieces(name, PIECE), column)
             if file is not None:
                 shape = (snapshot.facts.determinants[k], *stored.shape)
-                dataset, start = _dataset(file, f"replicas/{k}/{name}", shape, stored.dtype), 0
+                dataset, start = new_dataset(file, f"replicas/{k}/{name}", shape, stored.dtype), 0
                 for piece in pieces:
                     dataset[start : start + len(piece)] = piece
                     start += len(piece)
@@ -152,6 +145,10 @@ class RunFile:
         except _UNREADABLE as error:
             raise _refusal(self.path, error, "damaged") from None
 
+    @property
+    def is_of_older_release(self) -> bool:
+        return self._version < FORMAT_VERSION
+
     def verify(self) -> None:
         """Reads all of it, so that every checksum is tested."""
 
@@ -190,10 +187,14 @@ class RunFile:
         with self._reading():
             return read_system(self._file["system"])
 
-    def guide(self, system: System) -> Guide | None:
+    def plan(self, settings: Settings, scheme: Scheme) -> Plan:
         with self._reading():
-            arrays = self._arrays(self._file, "shift")
-            return Guide.from_arrays(arrays, system) if arrays else None
+            system, arrays = self.system(), self._arrays(self._file, "shift")
+            if "own" not in self._file:
+                guide = Guide.from_arrays(arrays, system) if arrays else None
+                return Plan(system, settings, scheme, guide)
+            groups = (self._file[_place_of(number)]["own"] for number in range(settings.states))
+            return Plan(system, settings, scheme, own=tuple(map(OwnState.read, groups)))
 
     def aim(self) -> int:
         """The size of rung that a similar system had needed, or 0."""
@@ -213,7 +214,9 @@ class RunFile:
         """Fills a run that has no walkers yet."""
         for number, stored in enumerate((snapshot, *snapshot.excited)):
             each, state, count = run.states[number], stored.state, run.scheme.replicas
-            each.state, state.scheme, state.time_step = state, run.scheme, snapshot.state.time_step
+            each.state, state.scheme = state, run.scheme
+            if not each.own:
+                state.time_step = snapshot.state.time_step
             if not run.ladders:  # a run that leaves its ladder may drop a replica
                 state.climb = None
                 del state.populations[count:], state.shifts[count:]
@@ -230,9 +233,9 @@ class RunFile:
             if list(replica.digests()) != stored.facts.digests[k]:
                 raise InputError(f"{self.path} is damaged (its walkers fail their checksum)")
         with self._reading():
-            keys = self._file["core/keys"][()], group["trial/keys"][()]
+            keys = (group if each.own else self._file)["core/keys"][()], group["trial/keys"][()]
             coefficients = group["trial/coefficients"][()]
-        core, trial = map(run.model.from_keys, keys)
+        core, trial = map(each.model.from_keys, keys)
         each.adopt(Subspaces(core, trial, coefficients), run.first)
         with self._reading():
             for name, part in parts.items():

@@ -36,7 +36,6 @@ from gpuqmc._runs.snapshot import Clock, Snapshot
 from gpuqmc._runs.watcher import Watch, Watcher
 from gpuqmc._selftest.comparison import require_agreement_on
 from gpuqmc._states.threads import surveying_on
-from gpuqmc._tables.model import Model
 
 SHORT_STEP = 1.25  # a stored ladder whose step is shorter by less than this factor keeps its rung
 
@@ -115,7 +114,7 @@ def build(plan: Plan, ranks: Ranks, stored_walkers: float = 0) -> Run:
     if not scheme.exact:
         with unlimited():
             require_agreement_on(system, settings, backend)
-    run = Run(Model(system, backend, settings.generator), settings, ranks, scheme, plan.guide)
+    run = plan.run_on(backend, ranks)
     for each in run.states:
         for replica in each.replicas:
             replica.walkers.reserve(room.rows)
@@ -171,8 +170,7 @@ def _begin(
             starts.start(run, aim)
     except OutOfTimeError:
         with unlimited():
-            model = Model(plan.system, CpuBackend(1), plan.settings.generator)
-            run = Run(model, plan.settings, ranks, plan.scheme, plan.guide)
+            run = replace(plan, own=()).run_on(CpuBackend(1), ranks)
             starts.wait(run, aim)
             run.first.state.ccsd_t = plan.energy_of(plan.guide) if plan.guide else None
             return Driver(run, clock, output, Watcher()).save("out of time")
@@ -207,32 +205,33 @@ def run_new(
         return _begin(plan, aim, ranks, Clock(), output, watch)
 
 
-def _is_outdated(plan: Plan, state: State) -> bool:
-    """It began before there was a choice of ladders, or with a step too short to settle."""
-    if plan.is_guided:
+def _is_outdated(file: RunFile, plan: Plan, state: State) -> bool:
+    """It began when there were fewer ladders, or with a step too short to settle."""
+    if plan.guide:
         return state.energy_scale > SHORT_STEP * scale_of_run(plan.system, plan.settings)
-    return not state.scheme.reason
+    return file.is_of_older_release or not state.scheme.reason
 
 
 def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ranks) -> Run:
     state = stored.state
-    plan = Plan(system := file.system(), settings, state.scheme, file.guide(system))
+    plan = file.plan(settings, state.scheme)
     if not settings.accuracy:
         if stored.settings.accuracy:  # it leaves its ladder
             plan = replace(plan, scheme=replace(Scheme.of(settings), exact=state.scheme.exact))
-    elif (
-        state.climb
-        and _is_outdated(plan, state)
-        and not state.climb.meets(settings.accuracy, settings.target_error)
+    elif _is_outdated(file, plan, state) and any(
+        each.state.climb and not each.state.climb.meets(settings.accuracy, settings.target_error)
+        for each in (stored, *stored.excited)
     ):
         surveyed = resuming.surveyed(plan.system, stored)
-        best = plan if plan.guide else guided(ladder_plan(surveyed, settings), ranks)
-        if best.guide:
+        with surveying_on(settings.threads or ranks.threads()):
+            best = plan if plan.guide else guided(ladder_plan(surveyed, settings), ranks)
+        if best.is_guided:
             run = build(best, ranks)
-            run.first.state = replace(state, scheme=best.scheme)
-            run.first.samplers["."].restore(stored.arrays["."])
-            if run.first.density:
-                run.first.density.keep(stored.density)
+            for each, kept in zip(run.states, (stored, *stored.excited), strict=True):
+                each.state = replace(kept.state, scheme=best.scheme)
+                each.samplers["."].restore(kept.arrays["."])
+                if each.density:
+                    each.density.keep(kept.density)
             starts.on_first_rung(run)
             return run
         plan = replace(plan, scheme=best.scheme)

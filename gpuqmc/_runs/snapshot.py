@@ -13,10 +13,11 @@ from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.subspaces import most_populated
 from gpuqmc._hamiltonian.notation import format_reference
-from gpuqmc._hamiltonian.system import System
+from gpuqmc._hamiltonian.system import Guess, System
 from gpuqmc._options.settings import Settings
 from gpuqmc._runs.description import describe
-from gpuqmc._tables.ordering import determinant_of, in_given_order
+from gpuqmc._states.turned_wave import in_users_orbitals
+from gpuqmc._tables.ordering import determinant_of
 from gpuqmc._versions import versions
 
 LEADING = 100
@@ -64,6 +65,8 @@ class Facts:
     spin_square: float | None = None
     irrep: str | int | None = None
     lasting_doubt: float = 0.0  # as `Term` has it
+    symbol: str | None = None  # as `Term` has it
+    references: int = 1  # of the guide. A spin pair counts once
     provenance: dict[str, Any] = field(default_factory=dict)  # what the rest does not hold
 
 
@@ -100,13 +103,21 @@ def take_snapshot(run: Run, clock: Clock, status: str) -> Snapshot:
         facts, parts = _facts(each, run.system, status), run.saved_parts(number)
         arrays = {group: part.arrays() for group, part in parts.items() if part.is_reported}
         if arrays["mean_weights"]:
-            arrays["mean_weights"] = {**arrays["mean_weights"], **run.system.orbital_arrays()}
+            arrays["mean_weights"] = {**arrays["mean_weights"], **_orbitals(each, run.system)}
         state = each.state
         if state.climb:
-            cut = run.ladders[number].cut(steering=run.ladders[-1])
+            cut = run.ladders[number].cut(run.ladders[-1])
             state = replace(state, climb=replace(state.climb, cut=cut))
         found.append(Snapshot(run.settings, state, clock, facts, arrays))
     return replace(found[0], excited=tuple(found[1:]))
+
+
+def _orbitals(simulation: Simulation, system: System) -> Arrays:
+    """The user's, and any turn from them to those of the walkers."""
+    found, own = system.orbital_arrays(), simulation.own
+    if system.molecule:
+        found["mo_coeff"] = system.molecule.mo_coeff
+    return found | ({"turn": own.turn} if own and own.turn is not None else {})
 
 
 def _facts(simulation: Simulation, system: System, status: str) -> Facts:
@@ -121,7 +132,7 @@ def _facts(simulation: Simulation, system: System, status: str) -> Facts:
         electrons=list(system.electrons),
         reference=format_reference(system, simulation.reference),
         reference_energy=system.energy_of(simulation.reference)
-        if system.integrals.spin_penalty
+        if system.integrals.spin_penalty or simulation.own
         else simulation.reference_energy,
         system_warnings=list(system.warnings),
         backend=model.backend.name,
@@ -140,6 +151,8 @@ def _facts(simulation: Simulation, system: System, status: str) -> Facts:
         spin_square=term.spin_square,
         irrep=term.irrep,
         lasting_doubt=system.term.lasting_doubt,
+        symbol=term.symbol,
+        references=len(simulation.guide.references) if simulation.guide else 1,
         provenance=describe(system) | {"versions": versions(), "saved": _now()},
     )
 
@@ -147,11 +160,18 @@ def _facts(simulation: Simulation, system: System, status: str) -> Facts:
 def _leading(simulation: Simulation) -> list[tuple[list[int], list[int], float]]:
     model = simulation.model
     occupations, weights = model.unpaired(*most_populated(simulation.replicas[0], 2 * LEADING))
-    leading = np.argsort(-np.abs(weights), kind="stable")[:LEADING]
-    given = [in_given_order(determinant_of(o), model.order) for o in occupations[leading]]
+    order = np.argsort(-np.abs(weights), kind="stable")
+    wave = in_users_orbitals(
+        Guess(occupations[order], weights[order]),
+        model.order,
+        simulation.own.turn if simulation.own else None,
+        LEADING,
+    )
     return [
-        (list(alpha), list(beta), sign * float(weight))
-        for ((alpha, beta), sign), weight in zip(given, weights[leading], strict=True)
+        (list(alpha), list(beta), float(weight))
+        for (alpha, beta), weight in zip(
+            map(determinant_of, wave.occupations), wave.coefficients, strict=True
+        )
     ]
 
 

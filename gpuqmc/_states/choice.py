@@ -158,12 +158,13 @@ class Chooser:
         raise InputError(f"{self.system.name}: no state of {' and '.join(named)} was found")
 
     def preferred(self, outcome: Outcome) -> Level:
-        """Of states that may be the lowest, that of least spin, and then the source's own."""
+        """Of states that may be the lowest, that of least spin. Of its term's components, that
+        which the fewest rows lead is the quickest to solve, and then the source's own is taken."""
         start = self.request.starts[0]
         least = min(level.nearest_multiplicity for level in outcome.undecided)
         best = next(level for level in outcome.undecided if level.nearest_multiplicity == least)
         equals = [level for level in outcome.undecided if are_partners(level, best)]
-        return max([best, *equals], key=lambda level: round(level.share(start), 3))
+        return max([best, *equals], key=lambda x: (-x.leading_rows, round(x.share(start), 3)))
 
     def unranked(self, outcome: Outcome) -> tuple[Level, Determinant]:
         """With no survey to trust: the source's determinant, the SCF's, or else the lowest."""
@@ -275,7 +276,8 @@ class Chooser:
     def term(self, level: Level, multiplicity: int | None, doubt: float) -> Term:
         request = self.request
         unnamed = None if math.isinf(doubt) else level.spin_square
-        return term_for(self.system, request, level.irrep, multiplicity, unnamed, doubt)
+        term = term_for(self.system, request, level.irrep, multiplicity, unnamed, doubt)
+        return replace(term, symbol=None if math.isinf(doubt) else level.symbol)
 
     def choose(self, is_divided: bool = False, rounds: Sequence[int] = ROUNDS) -> Choice:
         """`is_divided` if H keeps the charges and spins of some fragments."""

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._hamiltonian.system import Determinant, Guess, System
+from gpuqmc._states.linear import term_symbol
 from gpuqmc._states.pool import Occupations, irreps_of
 from gpuqmc._states.selected_ci import Expansion, SelectedCi
 from gpuqmc._states.space import dimensions, whole_space
@@ -22,6 +23,7 @@ ALWAYS_WHOLE, LARGEST_WHOLE = 300, 10_000  # rows
 _MOST_OUTSIDE = 0.5  # the squared norm of the first-order wave function
 _PURE = 0.4  # the most by which <S^2> may miss S (S + 1)
 _LEADING = 20  # rows on which a state must act as an eigenvector of S^2
+_LEADING_SHARE = 0.5  # of the largest coefficient
 _FULL_EFFORT = 32  # electrons; with more, a row costs more and a state gets fewer
 
 
@@ -156,6 +158,20 @@ class Level:
         """Of its leading determinant, and those that differ from that only in their spins."""
         filled = self.guess.occupations.sum(axis=1)
         return float((self.guess.coefficients[(filled == filled[0]).all(axis=1)] ** 2).sum())
+
+    @property
+    def leading_rows(self) -> int:
+        sizes = np.abs(self.expansion.coefficients[:, self.state])
+        return int((sizes > _LEADING_SHARE * sizes.max()).sum())
+
+    @property
+    def symbol(self) -> str | None:
+        """Of a degenerate term of an atom or a linear molecule."""
+        system = self.channel.system
+        if system.rotations is None:
+            return None
+        name = system.irrep_names[self.irrep] if system.irrep_names else ""
+        return term_symbol(self.guess, system.rotations, name)
 
     def share(self, determinant: Determinant) -> float:
         """The size of its coefficient, beside the largest."""

@@ -18,6 +18,13 @@ SPARE = 3  # states that are followed beyond those wanted, as more rows may brin
 QUICK = ROUNDS[:2]
 
 
+def note_on_next(last: int) -> str:
+    return (
+        f"The next state is too close to state {last} to tell which is lower. Ask for one more to "
+        "have both."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     levels: list[Level]  # the lowest first
@@ -28,10 +35,7 @@ class Spectrum:
         if any(level.is_crude for level in self.levels):
             return ["The states need too many determinants for the survey: one may be missing."]
         if self.rivals and self.rivals[0].energy - last.energy < doubt(self.rivals[0], last):
-            return [
-                f"The next state is too close to state {len(self.levels) - 1} for the survey to "
-                "tell which is lower. Ask for one more to have both."
-            ]
+            return [note_on_next(len(self.levels) - 1)]
         return []
 
 
@@ -104,7 +108,7 @@ def term_of(level: Level, system: System) -> Term:
         label_of(system, level.irrep),
     )
     square = level.spin_square if multiplicity is None else spin_square_of(multiplicity)
-    return Term(multiplicity, square, label)
+    return Term(multiplicity, square, label, symbol=level.symbol)
 
 
 def _with_one_spin(system: System, count: int, multiplicity: int) -> System:

@@ -95,12 +95,12 @@ def test_a_run_whose_step_is_nearly_as_long_keeps_its_rung(monkeypatch):
     assert resumed.state_digest == whole.state_digest
 
 
-def test_a_ladder_whose_guide_fails_goes_on_without_it_whenever_it_was_resumed():
+def test_a_ladder_whose_guide_fails_goes_on_with_another_whenever_it_was_resumed():
     """CCSD is exact here, but the guide lacks the products of its large singles."""
     system, exact = turned_hydrogen()
     whole = gpuqmc.run(system, steps=150, **QUIET)
     assert "failed as a guide" in whole.to_dict()["method_reason"]
-    assert whole.to_dict()["method"] != "linked" and abs(whole.energy - exact) < 0.03
+    assert "own orbitals" in str(whole) and abs(whole.energy - exact) < whole.uncertainty < 2e-3
 
     early = gpuqmc.run(system, steps=4, output="run.h5", **QUIET)
     assert (early.to_dict()["method"], early.uncertainty) == ("linked", None)

@@ -1,5 +1,7 @@
 """Notices within a few steps that the walkers have left the guide, whose links are then wrong."""
 
+import math
+
 import numpy as np
 
 from gpuqmc._dynamics.control.linked_core import LinkedCore
@@ -12,6 +14,7 @@ SETTLING_STEPS = 8  # after which a sound start has shed most of its error
 # Where one determinant dominates, CCSD(T) is off by a tenth of the second at most.
 WILD, FAILED = 1.0, 0.2
 UNSTABLE = 2.0  # the same for any one step of a ladder, whose noise is never near to that
+MEAN_ALLOWANCE = 1.5  # times as far, for the mean of the recent steps
 NEGLIGIBLE = 1e-4  # scaled
 
 
@@ -32,7 +35,10 @@ def check_guide(simulation: Simulation, core: LinkedCore) -> None:
     if state.climb and abs(excesses[-1]) > max(UNSTABLE * abs(correlation), negligible):
         raise GuideError("the walkers' energy swung out of control")
     least = max(excesses.min(), -excesses.max())
+    if state.climb:  # whose noise is far too small to hide a failure in the mean
+        least = max(least, abs(math.fsum(excesses)) / len(rows) / MEAN_ALLOWANCE)
     has_settled = steps - len(rows) >= SETTLING_STEPS * core.shift.slowness(state.tau)
-    allowed = (FAILED if has_settled else WILD) * abs(correlation)
+    is_measured = simulation.own is None or bool(state.climb and state.climb.rungs)
+    allowed = (FAILED if has_settled and is_measured else WILD) * abs(correlation)
     if least > max(allowed, negligible):
-        raise GuideError(f"the walkers' energy stayed over {1e3 * least:.0f} mHa from CCSD(T)")
+        raise GuideError(f"the walkers' energy stayed over {1e3 * least:.0f} mHa from the guide's")

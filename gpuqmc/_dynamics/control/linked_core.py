@@ -24,9 +24,10 @@ TRIAL_FACTOR = 30  # times the root of the core's size
 LONE_SHIFT = -0.6  # scaled: about what a triple or quadruple outside the core feels
 # A first coefficient is good to about this share. A mean weight is good to about this many walkers.
 FIRST_DOUBT, MEAN_DOUBT = 0.15, 0.6
+LEAST_OF_CI = 0.08  # a guide has smaller coefficients better than a small CI has
 TOW = 1 / 14  # non-initiators for each walker in the core, over the scaled sum of its |H_ij|
 # Rates of the core's modes, for a step: the most that is allowed, and the usual one.
-QUICKEST, BULK, POWERS = 1.4, 0.35, 6
+QUICKEST, BULK, POWERS = 1.0, 0.35, 6
 
 
 class LinkedCore(Sampler):
@@ -98,34 +99,55 @@ class LinkedCore(Sampler):
         first, mean = self._first, self._sums
         return math.fsum(first * mean) ** 2 / (math.fsum(first**2) * math.fsum(mean**2))
 
-    def _reweigh(self) -> None:
-        """Gives the guide's references the walkers' own coefficients."""
-        simulation, model = self._simulation, self._simulation.model
-        rows = self.guide.reference_rows(model)
-        values = rows.values_from(simulation.subspaces.core, self.coefficients())
+    def best_wave(self) -> tuple[Determinants, Vector]:
+        """The core and its coefficients, as they would be with no penalty on other states."""
+        simulation, values = self._simulation, self.coefficients()
+        if simulation.deflation and self._steps:
+            values = values + simulation.deflation.mixing(values).change
+        rows, reference = simulation.subspaces.core, simulation.subspaces.trial.hashes[0]
+        return rows, values / values[rows.hashes == reference]
+
+    def reweighted(self) -> Guide:
+        """With the walkers' own coefficients on the references."""
+        rows = self.guide.reference_rows(model := self._simulation.model)
         shares = np.where(rows.is_closed | (not model.system.parity), 1, math.sqrt(0.5))
-        simulation.steer_by(self.guide.reweighted((shares * values).tolist()))
+        return self.guide.reweighted((shares * rows.values_from(*self.best_wave())).tolist())
+
+    def _known(self) -> tuple[Determinants, Vector] | None:
+        """What walkers have measured, these or a pilot's, or else the largest of a small CI."""
+        model, own = self._simulation.model, self._simulation.own
+        if len(self._first):
+            return self.best_wave()
+        if not (own and own.system.guess):
+            return None
+        rows, values = model.from_guess(own.system.guess)
+        values = values / self.guide.reference_rows(model)[:1].values_from(rows, values)
+        is_known = np.abs(values) > (0 if own.pilot else LEAST_OF_CI)
+        return rows[is_known], values[is_known]
 
     def ranked(self, size: int) -> tuple[Determinants, Vector]:
-        """The best rows for a core of this size, the reference first, and their coefficients."""
-        model, scale = self._simulation.model, self._simulation.state.energy_scale
-        if len(self._first) and len(self.guide.references) > 1:
-            self._reweigh()
+        """The best rows for a core of this size, the reference first, and their coefficients. The
+        other references come next, with the leading rows of any neighbours."""
+        simulation, known = self._simulation, self._known()
+        model, scale = simulation.model, simulation.state.energy_scale
+        if len(self._first) and simulation.own:
+            simulation.steer_by(self.reweighted())
+        kept = references = self.guide.reference_rows(model)
         rows = self.guide.leading_rows(model, 2 * size)
+        for more in simulation.deflation.rows if simulation.deflation else ():
+            kept, rows = kept + more, rows + more[~np.isin(more.hashes, rows.hashes)]
         values = self.guide.coefficients(model, rows)
-        if len(self._first):
-            old = self._simulation.subspaces.core
-            is_new = ~np.isin(rows.hashes, old.hashes)
-            rows, values = old + rows[is_new], np.append(self.coefficients(), values[is_new])
+        if known:
+            is_new = ~np.isin(rows.hashes, known[0].hashes)
+            rows, values = known[0] + rows[is_new], np.append(known[1], values[is_new])
         energy = model.system.integrals.diagonal_energy(model.system.reference) + LONE_SHIFT * scale
         found = SelectedCi(model, terms_each=20, scale=scale).candidates(
             Expansion(rows, np.array([energy]), values[:, None]), 2 * size
         )
         rows, values = rows + model.from_keys(found.keys), np.append(values, found.coefficients)
-        references = self.guide.reference_rows(model).hashes
-        keys = -np.abs(values), ~np.isin(rows.hashes, references), rows.hashes != references[0]
-        order = np.lexsort(keys)[:size]
-        order = order[values[order] != 0]
+        is_kept = np.isin(rows.hashes, kept.hashes)
+        order = np.lexsort((-np.abs(values), ~is_kept, rows.hashes != references.hashes[0]))[:size]
+        order = order[(is_kept | (values != 0))[order]]
         return rows[order], values[order]
 
     def walkers_for(self, values: Vector) -> Vector:
@@ -159,7 +181,7 @@ class LinkedCore(Sampler):
         simulation.populate(rows, on_reference * values)
         coefficients = values[leading].astype(np.float32)
         simulation.adopt(Subspaces(rows[by_hash], rows[leading], coefficients))
-        inertia = self._stable_inertia()
+        inertia = self._stable_inertia() if simulation.own else 0.0
         for shift in self._shifts:
             shift.stable_inertia = inertia
         state.shifts = [self.guide.correlation] * len(simulation.replicas)
@@ -177,7 +199,8 @@ class LinkedCore(Sampler):
 
     def _stable_inertia(self) -> float:
         """Each step multiplies a mode of the core by 1 - pace tau (H - S). The power method finds
-        the quickest, and the inertia is raised until that no longer swings."""
+        the quickest, and the inertia is raised until that no longer swings. Only many low rows
+        need more than a single reference does."""
         tau, hashes = self._simulation.state.tau, self._simulation.subspaces.core.hashes
         slowing = constant("kCoreSlowing") * tau * self.energies().clip(0)
         vector, inertia = np.sign(self._first) * np.sqrt(np.abs(self._first)), 0.0

@@ -90,9 +90,7 @@ class MeanWeights(Sampler):
     def arrays(self) -> Arrays:
         if self._rows is None:
             return {}
-        molecule = self._model.given.molecule
         return {
-            **({"mo_coeff": molecule.mo_coeff} if molecule else {}),
             "keys": self._rows.keys,
             "bits": self._rows.bits.reshape(len(self._rows), -1),
             "sums": self._sums.copy(),

@@ -6,7 +6,10 @@ from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
+from gpuqmc._options.outline import Outline
+from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
+from gpuqmc._states.space import dimensions
 from gpuqmc._states.threads import survey_threads
 from gpuqmc._tables.ccsd import Amplitudes, solve_ccsd
 from gpuqmc._tables.ordering import occupations_of, occupied_first
@@ -15,6 +18,7 @@ from gpuqmc._tables.ordering import occupations_of, occupied_first
 LARGEST_AMPLITUDE = 0.4
 LARGEST_SURVEYED = 0.6  # a small CI overrates it
 LARGEST_TRIPLES = 0.2  # of CCSD's correlation energy
+SELECTED_SPACE = 1e6  # determinants: the selected ladder soon has all that matter of fewer
 WEAK = "the reference does not dominate"
 ONE_SPIN = "one spin has no excitation"
 
@@ -63,6 +67,16 @@ def objection(system: System) -> str | None:
         if sizes[~ours].max(initial=0) > LARGEST_SURVEYED * sizes[ours].sum():
             return WEAK
     return obstacle(system)
+
+
+def suits_references(system: System, settings: Settings) -> bool:
+    """Whether to try several, where one will not do. Otherwise the selected ladder is quicker."""
+    is_possible = not system.integrals.fourfold and system.term.doubt < np.inf
+    is_possible &= 0 < min(system.electrons) <= max(system.electrons) < system.orbitals
+    if not is_possible or settings.samples_density:
+        return False
+    size = dimensions(system.irreps, system.electrons)[system.irrep]
+    return not (settings._plan or Outline()).selected or size > SELECTED_SPACE
 
 
 def guide_for_ladder(system: System, ranks: Ranks) -> Guide | str:

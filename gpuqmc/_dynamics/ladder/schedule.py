@@ -20,14 +20,22 @@ REVIEW_SPACING, MOST_REVIEWS = 1.4, 4  # by then a higher rung would have cost n
 
 
 class Ladder(Schedule):
-    """Several states climb abreast, as they share a core and a time step. The last one's ladder
-    steers them all."""
+    """Several states that share a core and a time step climb abreast, after the `lower` ones. The
+    last one's ladder steers them all."""
 
-    def __init__(self, simulation: Simulation, rungs: Rungs, lower: Sequence[Rungs] = ()) -> None:
+    def __init__(
+        self, simulation: Simulation, rungs: Rungs, lower: Sequence[Rungs] | None = None
+    ) -> None:
         super().__init__(simulation)
-        self.rungs, self.hold, self._team = rungs, rungs.hold, [*lower, rungs]
-        self._steers = len(self._team) == simulation.settings.states
+        self.rungs, self.hold, self._team = rungs, rungs.hold, [*(lower or ()), rungs]
+        self._steers = lower is None or len(self._team) == simulation.settings.states
         self._restored: tuple[int, Cut | None] = -1, None  # a step, and what was stored with it
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether its rung has."""
+        climb = self.simulation.state.climb
+        return bool(climb and climb.ended)
 
     def climb_on(self) -> None:
         """Builds the next rung, if this one has ended."""
@@ -89,7 +97,7 @@ class Ladder(Schedule):
             sampled = state.step - state.sampling_from
             self._review_after(state.sampling_from, REVIEW_SPACING * sampled)
 
-    def cut(self, steering: "Ladder") -> Cut | None:
+    def cut(self, last: "Ladder") -> Cut | None:
         """What the rung in hand has measured since its last review."""
         state = self.simulation.state
         climb, began = state.climb, state.sampling_from
@@ -99,7 +107,7 @@ class Ladder(Schedule):
             return None
         if climb.rungs and climb.rungs[-1].last_step == state.step:
             return None
-        planned = steering.rungs.climb.next_review - began
+        planned = (self if self._steers else last).rungs.climb.next_review - began
         share = 1.0 if climb.reviews else (state.step - began) / planned
         below = sum(rung.last_step <= state.growth_from for rung in climb.rungs)
         rung = self.rungs.measure_so_far(began)

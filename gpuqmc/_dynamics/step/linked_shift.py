@@ -141,5 +141,6 @@ class LinkedShift(ShiftKind):
 
     def restore(self, arrays: Arrays) -> None:
         self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
-        steps, bonus, self._beyond_trial, self.stable_inertia, *_ = *arrays["counts"].tolist(), 0.0
+        steps, bonus, self._beyond_trial, *later = arrays["counts"].tolist()
+        self.stable_inertia = later[0] if later else 0.0  # format 3 has none
         self._steps, self._bonus = int(steps), int(bonus)

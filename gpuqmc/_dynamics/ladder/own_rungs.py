@@ -1,0 +1,47 @@
+"""The rungs of a state that has its own orbitals and references."""
+
+import math
+from dataclasses import replace
+
+from gpuqmc._dynamics.ladder.linked_rungs import (
+    FIRST_SETTLING_STEPS,
+    FIRST_SIZE,
+    SETTLING_STEPS,
+    LinkedRungs,
+)
+from gpuqmc._dynamics.state import Climb
+from gpuqmc._statistics.linked_rung import LinkedRung
+
+# Such a guide has no energy of its own to be judged by. This is the share of the correlation
+# energy that stands for its error.
+GUIDE_ERROR = 0.01
+
+
+class OwnRungs(LinkedRungs):
+    def build_first(self, size: int | None) -> None:
+        """Above the pilot, which counts as a rung that has just ended."""
+        own, state = self.simulation.own, self.simulation.state
+        assert own is not None
+        if own.pilot is None or size:
+            super().build_first(size)
+            return
+        began = state.step - own.pilot.last_step + own.pilot.first_step
+        below = replace(own.pilot, first_step=began, last_step=state.step)
+        earlier = state.climb.rungs if state.climb else []
+        state.climb = Climb(FIRST_SIZE, 0.0, rungs=[*earlier, below])
+        self.build_next()
+
+    def _measured(self, sampling_from: int) -> LinkedRung:
+        rung, deflation = super()._measured(sampling_from), self.simulation.deflation
+        rung = replace(rung, beyond_ccsd_t=GUIDE_ERROR)
+        if deflation is None:
+            return rung
+        mixing = deflation.mixing(self._core.coefficients())
+        return replace(rung, projected=rung.projected + mixing.energy, static_doubt=mixing.doubt)
+
+    def has_settled(self, steady_from: int) -> bool:
+        """More inertia, which keeps a core stable, slows its slow rows by about the root."""
+        state = self.simulation.state
+        steps = SETTLING_STEPS if self._own_rungs() else FIRST_SETTLING_STEPS
+        slowness = math.sqrt(self._core.shift.slowness(state.tau))
+        return state.step >= state.growth_from + steps * slowness

@@ -1,0 +1,183 @@
+"""Gives each wanted state its own orbitals, references and pilot. See docs/references.md.
+
+The survey's energies may be an electronvolt off, so it only names the candidates. They are taken
+in its order, and ranked by their pilots, until the next is too high to be wanted.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuqmc._backends.cpu import CpuBackend
+from gpuqmc._dynamics.control.guide_check import GuideError
+from gpuqmc._dynamics.guides.own_state import Neighbour, OwnState
+from gpuqmc._dynamics.guides.references import (
+    guide_on,
+    lacks_references,
+    most_references,
+    reference_count,
+)
+from gpuqmc._dynamics.pilot import piloted
+from gpuqmc._hamiltonian.scale import energy_scale, valence_scale
+from gpuqmc._hamiltonian.system import Guess, System, irrep_of
+from gpuqmc._options.outline import Outline
+from gpuqmc._options.settings import Settings
+from gpuqmc._stages import announce
+from gpuqmc._states.levels import Level
+from gpuqmc._states.own_orbitals import NEIGHBOUR_ROWS, Footing, footing_for
+from gpuqmc._states.spectrum import spectrum, term_of
+from gpuqmc._states.survey import are_partners, doubt
+from gpuqmc._states.threads import survey_threads
+from gpuqmc._states.turned_wave import overlap
+from gpuqmc._statistics.linked_bound import LEAST_LIKENESS, STUDENT
+from gpuqmc._tables.model import Model
+from gpuqmc._tables.ordering import determinant_of, in_given_order, occupations_of
+
+MOST_GUIDES = 3  # for one state, each on the last pilot's wave function
+# A nearly degenerate reference lowers the valence scale, which is to tell only of a tight core.
+VALENCE_ALLOWANCE = 2.2
+# Scaled. A higher state is held off if it is this near. One that has had no pilot may be lower than
+# the survey has it by this much more than any that has.
+NEAR, SURPRISE = 0.1, 0.02
+# The links' noise grows with the references. With so few electrons the selected ladder is quicker.
+FEW_ELECTRONS, FEW_REFERENCES = 12, 4
+COVERED, MOST_TRIES = 0.4, 2  # of a survey's state's weight, by the states that were found
+
+_Other = tuple[OwnState, float, float]  # with how far above a state it lies, and the doubt of that
+
+
+def _guided(footing: Footing, system: System, scale: float, like: OwnState | None) -> OwnState:
+    """With the leading row as the reference."""
+    model = Model(system, CpuBackend(survey_threads()))
+    rows, values = model.from_guess(footing.wave)
+    (leading,) = model.determinants(rows[np.argsort(-np.abs(values), kind="stable")[:1]])
+    reference = in_given_order(leading, model.order)[0]
+    if reference not in (system.reference, system.reference[::-1]):
+        system, like = replace(system, reference=reference), None
+        model = Model(system, model.backend)
+    guide = guide_on(model, footing.wave, scale, like.guide if like else None)
+    if guide is None:
+        raise GuideError("CCSD has no solution for the leading determinant")
+    reference = determinant_of(footing.seen_from(None, 1).occupations[0])
+    return OwnState(system, footing.turn, reference, guide, scale)
+
+
+def _footing_of(own: OwnState) -> Footing:
+    assert own.system.guess is not None
+    return Footing(own.turn, own.system.guess)
+
+
+def _neighbours(own: OwnState, others: Sequence[_Other]) -> tuple[Neighbour, ...]:
+    return tuple(
+        Neighbour(_footing_of(other).seen_from(own.turn, NEIGHBOUR_ROWS), gap, unsure)
+        for other, gap, unsure in others
+        if other.system.irrep == own.system.irrep and gap < NEAR * own.scale
+    )
+
+
+def _own_state(
+    given: System, start: Guess, settings: Settings, lower: Sequence[_Other] = ()
+) -> OwnState:
+    """That `start` leads to, apart from those that have been found, at about these gaps."""
+    scale = float(np.float32(min(energy_scale(given), VALENCE_ALLOWANCE * valence_scale(given))))
+    irrep = irrep_of(given.irreps, determinant_of(start.occupations[0]))
+    alike = [_footing_of(other) for other, *_ in lower if other.system.irrep == irrep]
+    (footing, system), own = footing_for(given, start, scale, alike), None
+    allowed = most_references(given)
+    if (
+        not lower
+        and (settings._plan or Outline()).selected
+        and sum(given.electrons) <= FEW_ELECTRONS
+    ):
+        allowed = FEW_REFERENCES
+    if reference_count(system, footing.wave) > allowed:
+        raise GuideError("too many determinants lead")
+    for _ in range(MOST_GUIDES):
+        own = _guided(footing, system, scale, own)
+        own = piloted(replace(own, neighbours=_neighbours(own, lower)), settings)
+        footing, system = _footing_of(own), own.system
+        assert own.pilot is not None
+        if own.pilot.likeness >= LEAST_LIKENESS and not lacks_references(own.guide, system):
+            return own
+    assert own is not None and own.pilot is not None
+    if own.pilot.likeness < LEAST_LIKENESS:
+        raise GuideError("the walkers left the state that it describes")
+    return own
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    own: OwnState
+    level: Level  # of the survey, that is most like it
+    energy: float
+    doubt: float
+
+
+def _candidates(given: System, levels: list[Level], count: int, settings: Settings) -> list[_Found]:
+    """At least `count`, the lowest first."""
+    found: list[_Found] = []
+    covered, tries = np.zeros(len(levels)), np.zeros(len(levels), int)
+    while len(left := np.flatnonzero(covered < COVERED)):
+        level = levels[left[0]]
+        if len(found) >= count:
+            lowered = min(each.energy - each.level.energy for each in found)
+            last = found[count - 1]
+            if level.energy + lowered - SURPRISE * last.own.scale > last.energy + last.doubt:
+                break
+        if tries[left[0]] == MOST_TRIES:
+            raise GuideError("one of the states was lost")
+        tries[left[0]] += 1
+        announce(f"finding the orbitals and references of state {len(found)}")
+        lower = [(x.own, x.level.energy - level.energy, doubt(x.level, level)) for x in found]
+        own = _own_state(given, level.guess, settings, lower)
+        wave = _footing_of(own).seen_from(None, NEIGHBOUR_ROWS)
+        shares = [overlap(wave, each.guess) ** 2 / overlap(wave, wave) for each in levels]
+        covered += shares
+        assert own.pilot is not None
+        unsure = math.hypot(own.pilot.bias, STUDENT * own.pilot.error)
+        found.append(_Found(own, levels[np.argmax(shares)], own.pilot.energy, unsure))
+        found.sort(key=lambda each: each.energy)
+    if len(found) < count:
+        raise GuideError("one of the states was lost")
+    return found
+
+
+def _several(given: System, settings: Settings) -> list[OwnState]:
+    announce("surveying the states")
+    survey = spectrum(given, settings.states)
+    levels = [*survey.levels, *survey.rivals]
+    if any(level.is_crude for level in survey.levels):
+        raise GuideError("the states need too many determinants for the survey")
+    found = _candidates(given, levels, settings.states, settings)
+    wanted, states = found[: settings.states], []
+    rivals = [
+        x
+        for x in found[settings.states :]
+        if not any(are_partners(x.level, y.level) for y in wanted)
+    ]
+    for each in wanted:
+        lower_by = [each.energy - x.energy + math.hypot(each.doubt, x.doubt) for x in rivals]
+        term = replace(term_of(each.level, given), doubt=max([0.0, *lower_by]))
+        others = [
+            (x.own, x.energy - each.energy, math.hypot(each.doubt, x.doubt))
+            for x in found
+            if x is not each
+        ]
+        system = replace(each.own.system, term=term)
+        states.append(replace(each.own, system=system, neighbours=_neighbours(each.own, others)))
+    return states
+
+
+def own_states(given: System, settings: Settings) -> list[OwnState]:
+    """It raises a `GuideError` if one cannot be had."""
+    try:
+        if settings.states > 1:
+            return _several(given, settings)
+        announce("finding the state's orbitals and references")
+        alone = Guess(occupations_of(given.reference, given.orbitals)[None], np.ones(1))
+        own = _own_state(given, given.guess or alone, settings)
+        return [replace(own, reference=given.reference)]
+    finally:
+        announce("")
