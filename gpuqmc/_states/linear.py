@@ -98,10 +98,10 @@ def term_symbol(guess: Guess, generators: NDArray[np.float64], irrep: str) -> st
     """Without its multiplicity, such as P or Delta_g. None unless it is clearly degenerate."""
     square = momentum_square(guess, generators)
     if len(generators) == 1:
-        momentum, names = square**0.5, ("Pi", "Delta", "Phi", "Gamma")
+        momentum, names = square**0.5, ["Pi", "Delta", "Phi", "Gamma"]
         suffix = f"_{irrep[-1]}" if irrep.endswith(("g", "u")) else ""
     else:
-        momentum, names, suffix = (square + 0.25) ** 0.5 - 0.5, tuple("PDFGHI"), ""
+        momentum, names, suffix = (square + 0.25) ** 0.5 - 0.5, list("PDFGHI"), ""
     nearest = round(momentum)
     is_clear = abs(momentum - nearest) < 0.15 and 0 < nearest <= len(names)
     return names[nearest - 1] + suffix if is_clear else None
