@@ -68,14 +68,14 @@ def test_ten_orbitals_take_at_most_twice_pyscfs_products(monkeypatch):
 
 def test_rough_samples_move_the_orbitals_where_a_selected_ci_lacks_too_much(monkeypatch):
     monkeypatch.setattr(sequence, "MOST_OUTSIDE", 0.0)
-    monkeypatch.setattr(sequence, "ROUGH", 30.0)  # so that any rung with a bound will do
+    monkeypatch.setattr(sequence, "ROUGH", 100.0)  # so that any rung with a bound will do
     field = mean_field(WATER)
-    ours = logged(mcscf.CASSCF(field, 8, 8), accuracy=2e-4, **small_rungs(10)).run()
+    ours = logged(mcscf.CASSCF(field, 8, 8), accuracy=5e-5, **small_rungs(10)).run()
     samples = lines(ours, "walkers")
     assert not lines(ours, "selected") and "rough" in samples[0] and "rough" not in samples[-1]
-    assert ours.converged and ours.ci.status == "finished" and ours.ci.uncertainty <= 2e-4
+    assert ours.converged and ours.ci.status == "finished" and ours.ci.uncertainty <= 5e-5
     exact = mcscf.CASSCF(field, 8, 8).run(ours.mo_coeff)
-    assert ours.e_tot == pytest.approx(exact.e_tot, abs=2e-4)
+    assert ours.e_tot == pytest.approx(exact.e_tot, abs=5e-5)
 
 
 @pytest.mark.parametrize("unrestricted", [False, True])
