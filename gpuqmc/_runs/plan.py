@@ -177,9 +177,7 @@ def _ladder_seconds(ladder: Plan) -> float:
     return seconds / leading_weight(ladder.system) ** 4
 
 
-def _quicker_of(
-    ladder: Plan, system: System, pairs: bool | None, settings: Settings, margin: float | None
-) -> Plan:
+def _quicker_of(ladder: Plan, system: System, pairs: bool | None, settings: Settings) -> Plan:
     """Or the whole space. By models, and not a clock, so that every machine takes one route."""
     assert settings.accuracy is not None
     seconds = modelled_seconds(system, settings.density_matrices)
@@ -193,9 +191,9 @@ def _quicker_of(
         return exact
     if system.term.doubt >= settings.accuracy / 2:
         return _exact_plan(whole, settings, "full-space", "no ladder could tell the lowest state")
-    allowed = (margin or EXACT_MARGIN) * _ladder_seconds(ladder)
+    allowed = EXACT_MARGIN * _ladder_seconds(ladder)
     is_reachable = settings.accuracy > 10 * rounding(energy_scale(system))
-    if margin is None and seconds > SHORTEST_TRIED and is_reachable:
+    if seconds > SHORTEST_TRIED and is_reachable:
         trial = seconds * (TRIAL_SHARE if seconds < allowed else 1.0)
         return replace(ladder, scheme=replace(ladder.scheme, trial_seconds=trial))
     if ladder.scheme.rungs == "linked" and allowed <= seconds < SELECTED_SLOWNESS * allowed:
@@ -214,11 +212,8 @@ def require_properties(settings: Settings, has_molecule: bool, is_unrestricted: 
         raise InputError("dipole_accuracy needs a molecule, and this run has only integrals")
 
 
-def make_plan(
-    system: System, options: SystemOptions, settings: Settings, margin: float | None = None
-) -> Plan:
-    """For a system as it was loaded. With a `margin`, no ladder is put on trial, and the exact
-    route may take that many times a ladder's modelled time."""
+def make_plan(system: System, options: SystemOptions, settings: Settings) -> Plan:
+    """For a system as it was loaded."""
     outline, pairs = settings._plan or Outline(), options.spin_pairs
     require_properties(settings, system.molecule is not None, system.integrals.unrestricted)
     if settings.states > 1:
@@ -232,7 +227,7 @@ def make_plan(
         return Plan.plain(system, settings)
     ladder = ladder_plan(for_ladder(system, settings.states == 1 and pairs is not False), settings)
     if outline.full_space and settings.states == 1 and not settings.steps:
-        return _quicker_of(ladder, system, pairs, settings, margin)
+        return _quicker_of(ladder, system, pairs, settings)
     return ladder
 
 
