@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -132,7 +133,7 @@ class Selection:
         """Before the turn."""
         return self._list.density_matrices(state)
 
-    def renewed(self, integrals: Integrals, solution: Solution) -> tuple["Selection", float]:
+    def renewed(self, integrals: Integrals, solution: Solution) -> tuple[Self | None, float]:
         """With the determinants that suit these integrals, if that is worth a new list, and the
         largest weight that a root has outside this one, to first order."""
         model = Model(replace(self.system, integrals=integrals), CpuBackend(1))
@@ -153,7 +154,7 @@ class Selection:
         weights = (both**2).sum(axis=0)
         kept = np.argsort(-weights, kind="stable")[: self.size]
         if weights[kept].sum() - len(vectors) <= WORTH_SWAPPING * outside.sum() + _RESIDUAL**2:
-            return self, float(outside.max())
+            return None, float(outside.max())
         occupations, starts = _unpaired(model, (rows + model.from_keys(keys))[kept], both[:, kept])
         new = replace(self, occupations=occupations, starts=starts, integrals=integrals)
         return new, float(outside.max())

@@ -199,10 +199,11 @@ class Call:
         selection = selection or Selection.of(self._surveyed, self._of_run)
         solution = selection.solve(integrals, selection.solution.states)
         renewed, outside = selection.renewed(integrals, solution)
-        if renewed is not selection:
-            selection, solution = renewed, renewed.solution
         if outside > MOST_OUTSIDE and last is None:
             return None
+        # First order may misjudge a swap, and two lists would then take turns for ever.
+        if renewed and self.weights @ (renewed.solution.energies - solution.energies) < 0:
+            selection, solution = renewed, renewed.solution
         self.log.selected(solution.energies, len(selection.occupations))
         return self._on_selection(selection, solution)
 

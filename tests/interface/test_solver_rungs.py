@@ -49,6 +49,14 @@ def test_casscf_reaches_pyscfs_energy_with_few_samples(atoms, size):
     assert 1 <= len(lines(ours, "walkers")) <= 3 <= len(lines(ours, "selected determinants"))
 
 
+@pytest.mark.slow
+def test_the_selected_ci_does_not_swap_determinants_back_and_forth():
+    field = mean_field(N2, symmetry=False, basis="cc-pvdz")
+    cas = logged(mcscf.CASSCF(field, 12, 10)).run()
+    energies = [float(line.split()[3].rstrip(",")) for line in lines(cas, "selected")]
+    assert cas.converged and energies == sorted(energies, reverse=True)
+
+
 def test_ten_orbitals_take_at_most_twice_pyscfs_products(monkeypatch):
     products, multiply = [], fci.direct_spin1_symm.contract_2e
 
