@@ -56,7 +56,7 @@ class Sample:
         return math.hypot(*weights * [each.error for each in self.vectors])
 
     def _resolution(self, weights: Matrix) -> float:
-        bound = weights @ [each.uncertainty or 0.0 for each in self.vectors]
+        bound = float(weights @ [each.uncertainty or 0.0 for each in self.vectors])
         if self.vectors[0].status != "exact":  # no more is needed of the orbitals than was asked
             bound = max(bound, self.settings.accuracy or 0.0)
         return float(np.fmax(self.error(weights), SHARE_OF_BOUND * bound))
