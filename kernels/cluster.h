@@ -5,6 +5,7 @@
 #pragma once
 
 #include "classes.h"
+#include "lanes.h"
 #include "random.h"
 
 namespace gpuqmc {
@@ -20,6 +21,7 @@ KERNEL_FN int pair_number(int low, int high) { return high * (high - 1) / 2 + lo
 KERNEL_FN float alternating(int count) { return float(1 - 2 * (count & 1)); }
 KERNEL_FN u64 below_lowest(u64 bits) { return ~bits & (bits - 1); }
 KERNEL_FN u32 next_random(u32 random) { return random * 0x915F77F5u + 0x34636463u; }
+KERNEL_FN u32 scrambled(u32 random) { return (random ^ random >> 15) * 0x2C1B3C6Du; }
 
 // Returns the sign between the excitor and the bit strings, or 0 above the highest level. Each hole
 // passes the reference's electrons below it, and each particle the determinant's.
@@ -89,19 +91,13 @@ KERNEL_FN float quadruple_amplitude(const Context& c, const Excitor& x) {
   return with_holes(h[1], h[2], h[3]) - with_holes(h[2], h[1], h[3]) + with_holes(h[3], h[1], h[2]);
 }
 
-// In eight lanes, so that a CPU's vectors and a GPU's scalars add in one order.
-KERNEL_FN float dot(const float* left, const float* right, int width) {
-  constexpr int kAtOnce = kOnGpu ? 4 : 8;  // a GPU has registers for only half
-  float lanes[8] = {};
-  for (int low = 0; low < 8; low += kAtOnce) {
-    ROLLED_ON_GPU
-    for (int first = low; first < width; first += 8) {
-      const auto x = read_vector(left + first), y = read_vector(right + first);
-      for (int k = 0; k < kAtOnce; ++k) lanes[low + k] += x[k] * y[k];
-    }
-  }
-  return ((lanes[0] + lanes[4]) + (lanes[2] + lanes[6])) +
-         ((lanes[1] + lanes[5]) + (lanes[3] + lanes[7]));
+KERNEL_FN const float* two_holes_row(const Context& c, i64 reference, int jk, int a) {
+  const i64 pair = reference * pair_number(0, electrons(c.space)) + jk;
+  return c.cluster.two_holes + (pair * virtuals(c.space) + a) * c.cluster.width;
+}
+KERNEL_FN const float* two_particles_row(const Context& c, i64 reference, int i, int bc) {
+  const i64 hole = reference * electrons(c.space) + i;
+  return c.cluster.two_particles + (hole * pair_number(0, virtuals(c.space)) + bc) * c.cluster.width;
 }
 
 // One of the nine ways to part a triple into i -> a and jk -> bc.
@@ -114,43 +110,47 @@ struct Parting {
 template <class Visit>
 KERNEL_FN void for_each_parting(const Context& c, const Excitor& x, Visit visit) {
   const int particles = virtuals(c.space);
-  const i64 width = c.cluster.width, holes = electrons(c.space);
-  const float* two_holes =
-      c.cluster.two_holes + x.reference * (holes * (holes - 1) / 2) * particles * width;
-  const float* two_particles =
-      c.cluster.two_particles + x.reference * holes * pair_number(0, particles) * width;
-  ROLLED_ON_GPU
+  UNROLLED_ON_CPU(3)
   for (int m = 0; m < 3; ++m) {
     const int i = x.holes[m], jk = pair_number(x.holes[m == 0], x.holes[2 - (m == 2)]);
-    ROLLED_ON_GPU
+    UNROLLED_ON_CPU(3)
     for (int n = 0; n < 3; ++n) {
       const int a = x.particles[n];
       const int bc = pair_number(x.particles[n == 0], x.particles[2 - (n == 2)]);
       visit(Parting{alternating(m + n), i * particles + a, jk, bc,
-                    two_holes + (jk * particles + a) * width,
-                    two_particles + (i * pair_number(0, particles) + bc) * width});
+two_holes_row(c, x.reference, jk, a), two_particles_row(c, x.reference, i, bc)});
     }
   }
 }
 
-// T3 + share T1 T2, where
 // (f_i + f_j + f_k - f_a - f_b - f_c) T3 = P(i/jk) P(a/bc) [t_jk^ae <ei||bc> - t_im^bc <ma||jk>].
-KERNEL_FN float triple_amplitude(const Context& c, const Excitor& x, float share) {
+KERNEL_FN float connected_triple(const Context& c, const Excitor& x) {
   const float* fock = c.cluster.fock + x.reference * 2 * orbitals(c.space);
-  float connected = 0, products = 0, gap = 0;
+  float gap = 0;
   for (int m = 0; m < 3; ++m) gap += fock[electrons(c.space) + x.particles[m]] - fock[x.holes[m]];
+  Lanes sum{};
   for_each_parting(c, x, [&](const Parting& p) {
-    connected += p.sign * dot(p.two_holes, p.two_particles, c.cluster.width);
+    ROLLED_ON_GPU
+    for (int q = 0; q < c.cluster.width; q += 8)
+      sum += lanes_at(p.two_holes + q) * lanes_at(p.two_particles + q) * p.sign;
+  });
+  return -sum_of(sum) / gap;
+}
+
+// T3 + share T1 T2.
+KERNEL_FN float triple_amplitude(const Context& c, const Excitor& x, float share) {
+  float products = 0;
+  for_each_parting(c, x, [&](const Parting& p) {
     products += p.sign * singles(c, x)[p.ia] *
                 double_amplitude(c, hole_pairs(c, x)[p.jk], particle_pairs(c, x)[p.bc]);
   });
-  return share * products - connected / gap;
+  return share * products + connected_triple(c, x);
 }
 
 // Takes one double out of the excitor, and returns its amplitude over its odds. These follow the
-// amplitude times the size to expect of the rest. In an even excitor it has the first hole.
-KERNEL_FN float draw_double(const Context& c, Excitor& x, u32 random) {
-  const int level = x.level, firsts = level & 1 ? level - 1 : 1;
+// amplitude times the size to expect of the rest. Its lower hole is among the `firsts`.
+KERNEL_FN float draw_double(const Context& c, Excitor& x, int firsts, u32 random) {
+  const int level = x.level;
   const float* of_hole = c.cluster.rarities + x.reference * 2 * orbitals(c.space);
   const float* of_particle = of_hole + electrons(c.space);
   const auto for_each_double = [&](int i, int j, auto visit) {
@@ -203,8 +203,9 @@ KERNEL_FN void reduce(const Context& c, int reference, const Bits<W>& bits, floa
   r.x.reference = reference;
   r.factor = factor * excitor_of(c.space, reference_at<W>(c, reference), bits, r.x);
   int drawn = 0;
-  for (; r.factor != 0 && r.x.level > 4; random = (random ^ random >> 15) * 0x2C1B3C6Du) {
-    r.factor *= c.cluster.scale * draw_double(c, r.x, random);
+  for (; r.factor != 0 && r.x.level > 4; random = scrambled(random)) {
+    // In a product of doubles alone, one of them has the first hole.
+    r.factor *= draw_double(c, r.x, r.x.level & 1 ? r.x.level - 1 : 1, random);
     if (r.x.level & 1) r.factor /= float(++drawn);
   }
   if (r.factor == 0) r.x.level = 0;
@@ -214,11 +215,10 @@ KERNEL_FN void reduce(const Context& c, int reference, const Bits<W>& bits, floa
 KERNEL_FN float coefficient_of(const Context& c, const Reduced& r) {
   const Excitor& x = r.x;
   const int *h = x.holes, *p = x.particles;
-  const float scale = c.cluster.scale;
-  if (x.level == 4) return r.factor * scale * scale * quadruple_amplitude(c, x);
-  if (x.level == 3) return r.factor * scale * triple_amplitude(c, x, r.share);
+  if (x.level == 4) return r.factor * quadruple_amplitude(c, x);
+  if (x.level == 3) return r.factor * triple_amplitude(c, x, r.share);
   if (x.level == 2)
-    return r.factor * scale *
+    return r.factor *
            double_amplitude(c, hole_pair(c, x, h[0], h[1]), particle_pair(c, x, p[0], p[1]));
   return x.level ? r.factor * singles(c, x)[h[0] * virtuals(c.space) + p[0]] : r.factor;
 }

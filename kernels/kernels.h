@@ -8,6 +8,7 @@
 #include "digest.h"
 #include "guided_density.h"
 #include "methods.h"
+#include "next_order.h"
 #include "selection.h"
 #include "subspace.h"
 
@@ -17,6 +18,7 @@
   KERNEL(gather_core, 30)           \
   KERNEL(weigh_residual, 20)        \
   KERNEL(weigh_parents, 100)        \
+  KERNEL(weigh_next_order, 300)     \
   KERNEL(cluster_coefficients, 200) \
   KERNEL(select, 2)                 \
   KERNEL(encode, 50)                \

@@ -20,8 +20,8 @@ KERNEL_FN int place_of_rise(int row_class, int rise) {
 KERNEL_FN int place_of_parents(int row_class) { return place_of_rise(row_class, kMostRise + 1); }
 
 // A reference has no links, so its first place counts what the weighing costs. Phi is slow above
-// quadruples.
-constexpr int kCostPlace = 0;
+// quadruples. Its second place has the sum of next_order.h.
+constexpr int kCostPlace = 0, kNextOrderPlace = 1;
 constexpr float kUsualCost = 1, kHighCost = 3;
 
 // The class of a rejected spawn's parent, and above that its thinning k: it stands for 2^k like it.
@@ -88,6 +88,17 @@ KERNEL_FN Link link_of(const Context& c, const Parent& parent, Prospect prospect
   const int thinning = smaller(larger(-score >> kScoreBits, 0), Link::kMostThinning);
   const bool is_weighed = !parent.initiator & ((random & ((1u << thinning) - 1)) == 0);
   return {is_weighed * (row_class + (thinning << kClassBits))};
+}
+
+// The links whose targets' hashes are in this window are weighed by the guide's next order too. It
+// moves with each step. Rows and spawns are in order of hash, so a GPU's warps are full of them.
+KERNEL_FN bool is_in_window(const Context& c, u64 hash, u64 width) {
+  return hash - (c.links.seed + c.step.number * kGoldenRatio) < width;
+}
+
+// Such a spawn is stored, although it will be rejected.
+KERNEL_FN bool is_set_aside(const Context& c, Link link, u64 target_row_hash) {
+  return link.is_weighed() & is_in_window(c, target_row_hash, c.links.window);
 }
 
 // Threads that add to different stripes do not wait for each other.

@@ -15,6 +15,7 @@ using u64 = unsigned long long;
 #define KERNEL_FN __device__ __forceinline__
 #define UNROLL(times) PRAGMA(unroll times)
 #define ROLLED_ON_GPU UNROLL(1)  // copies of a long body would only slow NVRTC down
+#define UNROLLED_ON_CPU(times) UNROLL(1)
 constexpr bool kOnGpu = true;
 
 KERNEL_FN int count_bits(u64 x) { return __popcll(x); }
@@ -28,14 +29,6 @@ KERNEL_FN void atomic_add(i32* sum, i32 x) { atomicAdd(reinterpret_cast<u32*>(su
 KERNEL_FN float with_sign(float x, float sign) { return copysignf(x, sign); }
 KERNEL_FN i64 atomic_add(i64* sum, i64 x) { return atomicAdd(reinterpret_cast<u64*>(sum), u64(x)); }
 KERNEL_FN void prefetch(const void*) {}
-// Four floats in one load. A CPU's compiler finds its own vectors.
-struct alignas(16) FloatVector {
-  float element[4];
-  KERNEL_FN float operator[](int k) const { return element[k]; }
-};
-KERNEL_FN FloatVector read_vector(const float* p) {
-  return *reinterpret_cast<const FloatVector*>(p);
-}
 KERNEL_FN void store_bytes(u8* out, u64 bytes) {
   for (int k = 0; k < 8; ++k) out[k] = u8(bytes >> 8 * k);
 }
@@ -43,6 +36,7 @@ KERNEL_FN void store_bytes(u8* out, u64 bytes) {
 #define KERNEL_FN inline
 #define UNROLL(times) PRAGMA(GCC unroll times)
 #define ROLLED_ON_GPU
+#define UNROLLED_ON_CPU(times) UNROLL(times)
 constexpr bool kOnGpu = false;
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
 
@@ -61,7 +55,6 @@ KERNEL_FN void atomic_add(i32* sum, i32 x) { __atomic_fetch_add(sum, x, __ATOMIC
 KERNEL_FN float with_sign(float x, float sign) { return __builtin_copysignf(x, sign); }
 KERNEL_FN i64 atomic_add(i64* sum, i64 x) { return __atomic_fetch_add(sum, x, __ATOMIC_RELAXED); }
 KERNEL_FN void prefetch(const void* address) { __builtin_prefetch(address); }
-KERNEL_FN const float* read_vector(const float* p) { return p; }
 KERNEL_FN void store_bytes(u8* out, u64 bytes) { __builtin_memcpy(out, &bytes, 8); }
 #endif
 

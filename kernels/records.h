@@ -26,6 +26,7 @@ constexpr int kAdaptiveMethod = 0;
 constexpr int kLinkedMethod = 1;
 
 constexpr int kPairPlaceBits = 27;  // see double_amplitude
+constexpr int kSiteBits = 8;  // see Cluster::sites
 constexpr int kLinkKinds = 6;       // rises from -2 to 2, and then the parents themselves
 constexpr int kLinkStripes = 64;
 constexpr int kCountBits = 9;     // see Prospect
@@ -252,8 +253,15 @@ struct Cluster {
   const float* two_particles;  // [i][bc][p]: <pi||bc>, or -t_ip^bc for a filled p
   const float* fock;           // f_pp of the holes, and then of the particles
   const float* rarities;       // likewise: about 1 / an orbital's factor in an amplitude
-  i32 width;                   // p runs over the one spin and irrep that can count
-  float scale;                 // of the doubles, which gives Phi the energy of CCSD(T)
+  const i32* sites;            // likewise: 8 spin + irrep, which is its label, above its orbital
+  const i32* members;          // [label][p] -> its place among the holes and then the particles
+  const i32* member_sites;     // [label][p]
+  const float* masks;          // [label][holes, particles][p]: 1 if it is one, and else 0
+  const float* sizes;          // the masks over the rarities
+  const i32* spans;            // [label][holes, particles]: the first p that is one, and the end
+  const float* coulombs;       // zeros, and then [pq][spin][r][s]: (pq|rs), for all references
+  i32 width;                   // p and s run over the one spin and irrep that can count
+  float drawn_triples;         // see Quadruple::from_triples
   float sure_share;            // see for_each_part
 };
 
@@ -263,6 +271,7 @@ struct Links {
   const float* shifts;  // [class]
   const i32* scores;    // see Prospect
   u64 seed;
+  u64 window;  // see is_in_window
   float inertia;    // of the core's lowest rows
   float core_pace;  // 0 while the first non-initiators are born, and then 1
 };

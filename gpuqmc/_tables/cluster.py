@@ -19,7 +19,6 @@ Numbers = NDArray[np.int64]
 # A product over orbitals overrates how Phi varies, and a draw above quadruples adds to its square.
 SCORE_POWER, DRAWN_SQUARE = 0.75, 8
 TRIPLES_WEIGHT = 0.05  # beside the doubles'
-MOST_SCALING = 1.15  # of the doubles, for the triples' effect on them
 LEAST_FOCK_GAP = 0.2  # scaled: between an excited reference's holes and particles, in its triples
 
 
@@ -48,6 +47,14 @@ class SpinOrbitals:
         irrep = system.irreps.ravel().astype(np.int64)
         return cls(spin[order], orbital[order], irrep[order], sum(system.electrons))
 
+    def members(self, width: int) -> Numbers:
+        """[spin, irrep] -> its spin orbitals, in order of orbital, and then -1."""
+        members = np.full((2, 8, width), -1)
+        for spin, irrep in np.ndindex(2, 8):
+            found = np.flatnonzero((self.spin == spin) & (self.irrep == irrep))
+            members[spin, irrep, : len(found)] = found[np.argsort(self.orbital[found])]
+        return members
+
     def pairs(self) -> tuple[tuple[Numbers, Numbers], tuple[Numbers, Numbers]]:
         """The lower and the higher member of each pair of holes, and of each pair of particles."""
         j, i = np.tril_indices(self.holes, -1)
@@ -72,20 +79,15 @@ class SpinOrbitals:
 
 def table_width(system: System) -> int:
     """The most orbitals of one spin and irrep, in whole vectors."""
-    return -(-max(np.bincount(labels).max() for labels in system.irreps) // 8) * 8
+    return -(-max(int(np.bincount(labels).max()) for labels in system.irreps) // 8) * 8
 
 
 def table_bytes(system: System) -> int:
     holes = sum(system.electrons)
     particles = 2 * system.orbitals - holes
     rows = math.comb(holes, 2) * particles + holes * math.comb(particles, 2)
-    return 4 * (rows * int(table_width(system)) + math.comb(holes, 2) * math.comb(particles, 2))
-
-
-def doubles_scale(amplitudes: Amplitudes) -> float:
-    """What gives Phi the energy of CCSD(T)."""
-    energy, with_triples = amplitudes.energies.tolist()
-    return min(max(with_triples / energy, 1.0), MOST_SCALING)
+    rows += system.integrals.pairs * (1 + system.integrals.unrestricted) * system.orbitals
+    return 4 * (rows * table_width(system) + math.comb(holes, 2) * math.comb(particles, 2))
 
 
 def _packed_doubles(so: SpinOrbitals, amplitudes: Amplitudes, first: int) -> dict[str, np.ndarray]:
@@ -117,7 +119,7 @@ def _on_cache_lines(*shape: int) -> NDArray[np.float32]:
 
 def cluster_tables(system: System, references: Sequence[Reference]) -> dict[str, object]:
     """The fields of `Cluster` that the amplitudes fix."""
-    count, width = len(references), int(table_width(system))
+    count, width = len(references), table_width(system)
     holes, particles = references[0].amplitudes.singles.shape
     two_holes = _on_cache_lines(count, math.comb(holes, 2), particles, width)
     two_particles = _on_cache_lines(count, holes, math.comb(particles, 2), width)
@@ -128,12 +130,50 @@ def cluster_tables(system: System, references: Sequence[Reference]) -> dict[str,
         parts.append(
             _packed_doubles(so, amplitudes, first)
             | {"singles": amplitudes.singles.ravel(), "fock": _levels(system, reference, so)}
-            | {"rarities": (1 / np.sqrt(_shares(so, amplitudes))).astype(np.float32)}
+            | _by_orbital(so, np.sqrt(_shares(so, amplitudes)), width)
         )
         first += len(parts[-1]["doubles"])
     tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     tables["doubles"] = np.append(np.float32(0), tables["doubles"])
-    return {**tables, "two_holes": two_holes, "two_particles": two_particles, "width": width}
+    tables |= {"two_holes": two_holes, "two_particles": two_particles}
+    return {**tables, "coulombs": _coulombs(system, width), "width": width}
+
+
+def _by_orbital(so: SpinOrbitals, sizes: NDArray[np.float64], width: int) -> dict[str, np.ndarray]:
+    """What the kernels know of each spin orbital, and of each place in a row of the tables."""
+    members, spans = so.members(width).reshape(-1, width), np.zeros((16, 2, 2), np.int32)
+    masks = np.stack([(members >= 0) & (members < so.holes), members >= so.holes], axis=1)
+    for block in np.ndindex(16, 2):
+        places = np.flatnonzero(masks[block])
+        spans[block] = (places[0], places[-1] + 1) if len(places) else 0
+    sites = ((8 * so.spin + so.irrep) << constant("kSiteBits") | so.orbital).astype(np.int32)
+    return {
+        "rarities": (1 / sizes).astype(np.float32),
+        "sites": sites,
+        "members": members.astype(np.int32),
+        "member_sites": sites[members],
+        "masks": masks.astype(np.float32),
+        "sizes": (masks * sizes[members][:, None]).astype(np.float32),
+        "spans": spans,
+    }
+
+
+def _coulombs(system: System, width: int) -> NDArray[np.float32]:
+    integrals, irreps = system.integrals, system.irreps.astype(np.int64)
+    of_pairs = np.zeros(integrals.pairs, np.int64)
+    of_pairs[integrals.pair_index] = irreps[:, :, None] ^ irreps[:, None]
+    spins, n = 1 + integrals.unrestricted, system.orbitals
+    table = _on_cache_lines(1 + integrals.pairs * spins * n, width)
+    table.fill(0)
+    rows = table[1:].reshape(integrals.pairs, spins, n, width)
+    for of_pq, of_s, spin in np.ndindex(8, 8, spins):
+        pq = np.flatnonzero(of_pairs == of_pq)
+        r, s = (np.flatnonzero(irreps[spin] == irrep) for irrep in (of_pq ^ of_s, of_s))
+        rs = integrals.pair_index[spin][r[:, None], s]
+        for part in np.array_split(pq, 1 + pq.size * rs.size // 2**17):
+            values = integrals.two_body.take(triangle(part[:, None, None], rs))
+            rows[part[:, None], spin, r, : len(s)] = values
+    return table
 
 
 def _levels(system: System, reference: Reference, so: SpinOrbitals) -> NDArray[np.float32]:
@@ -156,10 +196,7 @@ def _fill_triples(
     integrals, width = system.integrals, two_holes.shape[-1]
     holes, particles = amplitudes.singles.shape
     # [spin + 1, irrep] -> its spin orbitals, and then -1. A spin of -1 or 2 has none.
-    members = np.full((4, 8, width), -1)
-    for spin, irrep in np.ndindex(2, 8):
-        found = np.flatnonzero((so.spin == spin) & (so.irrep == irrep))
-        members[spin + 1, irrep, : len(found)] = found
+    members = np.pad(so.members(width), ((1, 1), (0, 0), (0, 0)), constant_values=-1)
 
     def coulomb(p: Numbers, q: Numbers, r: Numbers, s: Numbers) -> NDArray[np.float64]:
         spin, orbital, pairs = so.spin, so.orbital, integrals.pair_index

@@ -135,10 +135,10 @@ KERNEL_FN Outcome decide(Linked method, const Context& c, const Workplace& at,
   Link link;
   if (!parent.initiator)
     link = link_of(c, parent, prospect_of(c, at.occupied), x, made.amplitude, made.random);
+  if (kInHaste && link.is_weighed()) return kMustWait;
   const bool weighs = link.is_weighed() && c.step.tallying;
-  if (kInHaste && weighs) return kMustWait;
-  const u64 hash = made.target_hash(at.near.space);
-  const bool accepted = may_spawn(method, c, parent, row_hash(c.space, hash));
+  const u64 hash = made.target_hash(at.near.space), of_row = row_hash(c.space, hash);
+  const bool accepted = may_spawn(method, c, parent, of_row) | is_set_aside(c, link, of_row);
   if (kInHaste && accepted) return kMustWait;
 
   if (kInHaste || !(accepted || weighs)) return kNothing;

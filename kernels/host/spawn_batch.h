@@ -441,6 +441,8 @@ class SpawnBatch {
     for (int k = 0, size = size_; k < size; ++k)
       links_[k] = link_of(c, parent(k), prospects[parent_of_[k]], excitation(k), amplitudes_[k],
                           random_[3][k]);
+    for (int k = 0, size = size_; k < size; ++k)
+      accepted_[k] |= is_set_aside(c, links_[k], row_hashes_[k]);
   }
 
   STAGE void weigh_links(LinkBatch<Codec>& rejected) {

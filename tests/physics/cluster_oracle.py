@@ -132,22 +132,46 @@ class Cluster:
         mixed = np.einsum("ijab,iaxy,yw,jbzw->xz", ab, alpha, vector, beta, optimize="optimal")
         return of_alpha @ vector + vector @ of_beta.T + mixed + self.t1(self.t1(vector)) / 2
 
-    @cached_property
-    def triples(self):
-        """T3 |0>, from (F - F_0) T3 |0> = -[H, T2] |0>."""
-        driven = self.h(self.t2(self.reference)) - self.t2(self.h(self.reference))
+    def _solved(self, driven, level):
+        """T |0>, from (F - F_0) T |0> = -driven."""
         gaps = self._summed(self.fock)
         gaps = gaps - np.vdot(self.reference, gaps)
-        return np.divide(-driven, gaps, out=0 * driven, where=self.levels == 3)
+        return np.divide(-driven, gaps, out=0 * driven, where=self.levels == level)
 
-    @cached_property
-    def phi(self):
-        """exp(T2) (1 + T1 + T3) |0>, in the order of `determinants`."""
-        term = total = self.reference + self.t1(self.reference) + self.triples
+    def _commutator(self, vector):
+        """[H, T2]."""
+        return self.h(self.t2(vector)) - self.t2(self.h(vector))
+
+    def _exp_t2(self, vector):
+        term = total = vector
         for power in range(1, 5):
             term = self.t2(term) / power
             total = total + term
         return total.ravel()
+
+    @cached_property
+    def triples(self):
+        return self._solved(self._commutator(self.reference), 3)
+
+    @cached_property
+    def next_order(self):
+        """exp(T2) (T4 + T1 T3) |0>, where T4 is driven by [H, T3] + [[H, T2], T2] / 2."""
+        one = self.reference
+        twice = self._commutator(self.t2(one)) - self.t2(self._commutator(one))
+        # H's part that makes a single commutes with T3. As an operator it is a T1.
+        of_h = self.h(one)
+        singles = [
+            np.einsum("iaxy,ia->xy", e, np.einsum("iaxy,yw,xw->ia", e, r, s))
+            for e, r, s in zip(self.raising, (one, one.T), (of_h, of_h.T), strict=True)
+        ]
+        unlinked = singles[0] @ self.triples + self.triples @ singles[1].T
+        connected = self._solved(self.h(self.triples) - unlinked + twice / 2, 4)
+        return self._exp_t2(connected + self.t1(self.triples))
+
+    @cached_property
+    def phi(self):
+        """exp(T2) (1 + T1 + T3) |0>, in the order of `determinants`."""
+        return self._exp_t2(self.reference + self.t1(self.reference) + self.triples)
 
 
 @cache

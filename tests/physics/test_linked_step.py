@@ -14,12 +14,11 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import spawn_record
 from gpuqmc._backends.records import constant
 from gpuqmc._dynamics.guides.guide import Guide
-from gpuqmc._dynamics.guides.linked_choice import amplitudes_of
-from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, LinkedShift
+from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, NEXT_ORDER, LinkedShift
 from gpuqmc._dynamics.step.time_step import TimeStep
-from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.ccsd import solver
 from gpuqmc._tables.cluster import Reference
+from gpuqmc._tables.ordering import occupied_first
 
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.4, -0.1, 4.0, 4.5  # there are hundreds of comparisons
 
@@ -30,12 +29,8 @@ def solved(name):
         patch.setattr(solver, "REAL", np.float64)
         patch.setattr(solver, "TOLERANCE", 1e-9)
         patch.setattr(solver, "MOST_CYCLES", 200)
-        return amplitudes_of(cluster(name).system, Ranks())
-
-
-def unscaled(name):
-    """With no (T) beside CCSD's energy, the doubles are not scaled."""
-    return replace(solved(name), energies=solved(name).energies[[0, 0]])
+        system = occupied_first(cluster(name).system)[0]
+        return solver.CoupledCluster(system, 1.0).solve(system.reference)
 
 
 def bench_of(name, backend, parity=0, codec="NarrowCodec"):
@@ -66,7 +61,7 @@ def test_phi_is_coupled_clusters(backend, name, parity, codec):
     """Exactly up to quadruples, and on average above. Only the first case has octuples."""
     oracle, count = cluster(name), 500 if name == "closed shell" else 150
     assert solved(name).energies[0] == pytest.approx(oracle.ccsd.e_corr, abs=1e-7)
-    samples = phi_samples(bench_of(name, backend, parity, codec), unscaled(name), count)
+    samples = phi_samples(bench_of(name, backend, parity, codec), solved(name), count)
     for level in range(oracle.levels.max() + 1):
         chosen = (oracle.levels.ravel() == level) & oracle.in_sector
         found, exact = samples[:, chosen], oracle.phi[chosen]
@@ -80,6 +75,53 @@ def test_phi_is_coupled_clusters(backend, name, parity, codec):
         noise = np.linalg.norm(found.std(axis=0, ddof=1)) / np.sqrt(count)
         allowed = (1 + SIGMAS / np.sqrt(np.count_nonzero(exact))) * noise
         assert np.linalg.norm(found.mean(axis=0) - exact) < allowed + 1e-3 * np.linalg.norm(exact)
+
+
+def next_order_samples(bench, guide, places, count, drawn_triples):
+    """[sample, place] -> X on that row. It is the only non-initiator, and makes no spawn."""
+    found = np.zeros((count, len(places)))
+    for column, place in enumerate(places):
+        weights = 1.0 * (np.arange(len(bench.space)) == place)
+        replica = bench.replica(weights, guide=guide, method="linked", initiator_threshold=THRESHOLD)
+        if not column:
+            shift = LinkedShift(guide)
+        shift.equip(replica, TimeStep(1.0, 1.0, 1.0, tau=TAU, singles_share=0.3, effort=1))
+        shift._shifts[:] = -1e3
+        shift.before_step(replica, SHIFT)
+        context, (own,) = replica.context, stored(replica, "hashes").tolist()
+        context["cluster.drawn_triples"], context["links.window"] = drawn_triples, 2**63
+        context.update("step", tau=1.0, shift=0.0, number=0)
+        for sample in range(count):
+            context["links.seed"] = (own - sample) % 2**64  # where the window begins
+            context["links.sums"].fill(0)
+            replica.kernels.weigh_next_order(1)
+            found[sample, column] = replica.total_of("links.sums").sum(axis=0)[NEXT_ORDER]
+    return found / (-4e3 * 2.0 ** constant("kLinkBits"))
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        ("closed shell", "NarrowCodec"),
+        ("by irrep", "WideCodec"),
+        ("rotated", "RankCodec"),
+        ("negative spin", "NarrowCodec"),
+        ("unrestricted", "NarrowCodec"),
+    ],
+)
+def test_the_next_order_has_the_connected_quadruples(backend, name, codec):
+    """Exactly if all its triples are taken, and on average if few are, or beside a double."""
+    oracle, bench = cluster(name), bench_of(name, backend, 0, codec)
+    guide, exact = Guide.of_one(oracle.system, solved(name)), oracle.next_order
+    for level, drawn, count in (3, 1e6, 1), (4, 1e6, 1), (4, 3, 100), (6, 1e6, 400):
+        places = np.flatnonzero((oracle.levels.ravel() == level) & oracle.in_sector)
+        places = places[np.argsort(-np.abs(exact[places]))][: 40 if count == 1 else 4]
+        found = next_order_samples(bench, guide, places, count, drawn) * bench.signs[bench.reference]
+        error = found.std(axis=0) / np.sqrt(count)
+        allowed = SIGMAS * error + 1e-3 * np.abs(exact[places])
+        assert np.all(np.abs(found.mean(axis=0) - exact[places]) <= allowed)
+        assert np.linalg.norm(error) <= 0.15 * np.linalg.norm(exact[places])
+    assert np.abs(exact).max() > 1e-5
 
 
 def classes(bench, guide):
@@ -117,7 +159,7 @@ def test_phis_reference_need_not_fill_the_lowest_orbitals(backend, codec):
     assert oracle.system.reference != lowest
     system = replace(oracle.system, reference=lowest)
     bench = Workbench(system, backend, codec=Codec(codec, system.orbitals, system.electrons))
-    guide = Guide([Reference(oracle.system.reference, 1.0, unscaled("by irrep"))], -0.1)
+    guide = Guide([Reference(oracle.system.reference, 1.0, solved("by irrep"))], -0.1)
     found = guide.coefficients(bench.model, bench.space)
     exact = (oracle.levels.ravel() <= 4) & oracle.in_sector
     np.testing.assert_allclose(found[exact], oracle.phi[exact], rtol=1e-3, atol=1e-6)
@@ -125,7 +167,7 @@ def test_phis_reference_need_not_fill_the_lowest_orbitals(backend, codec):
 
 def test_the_triples_give_pyscfs_fourth_order_energy(backend):
     oracle = cluster("small")
-    (phi,) = phi_samples(bench_of("small", backend), unscaled("small"), 1)
+    (phi,) = phi_samples(bench_of("small", backend), solved("small"), 1)
     doubles = oracle.t2(oracle.reference)
     triples = phi.reshape(doubles.shape) * (oracle.levels == 3) - oracle.t1(doubles)
     t1, t2 = oracle.ccsd.t1, oracle.ccsd.t2
@@ -140,7 +182,7 @@ class Walkers:
 
     def __init__(self, name, backend, parity):
         oracle, self.bench = cluster(name), bench_of(name, backend, parity)
-        bench, self.shift = self.bench, LinkedShift(Guide.of_one(oracle.system, unscaled(name)))
+        bench, self.shift = self.bench, LinkedShift(Guide.of_one(oracle.system, solved(name)))
         leading = bench.places(bench.space.keys)
         self.rows = np.unique(leading[oracle.in_sector])
         basis = leading[:, None] == self.rows
@@ -246,7 +288,7 @@ def test_refills_and_other_attempts_draw_each_excitation_once(backend, name, par
     leading = bench.places(bench.space.keys)
     rows, shift = (
         np.unique(leading[oracle.in_sector]),
-        LinkedShift(Guide.of_one(oracle.system, unscaled(name))),
+        LinkedShift(Guide.of_one(oracle.system, solved(name))),
     )
     for level in 1, 2, 3, 4:
         parent = np.random.default_rng(level).choice(rows[oracle.levels.ravel()[rows] == level])

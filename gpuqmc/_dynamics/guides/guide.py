@@ -18,6 +18,7 @@ from gpuqmc._tables.model import Determinants, Model
 from gpuqmc._tables.ordering import determinant_of, occupations_of, occupied_first
 
 SURE_SHARE, ALL_BUT_SURE = 0.5, 1e-4  # `Cluster::sure_share`: in a step, and for a new core
+DRAWN_TRIPLES = 24  # of the hundreds from which one connected quadruple is made
 
 
 class Guide:
@@ -42,11 +43,6 @@ class Guide:
         new = Guide([replace(each, coefficient=c) for each, c in pairs], self.correlation)
         new._uploaded = self._uploaded
         return new
-
-    @property
-    def scaling(self) -> float:
-        """The share by which its doubles were enlarged, to give it its energy."""
-        return cluster.doubles_scale(self.references[0].amplitudes) - 1
 
     @property
     def singles_ratio(self) -> float:
@@ -82,7 +78,7 @@ class Guide:
         context.share(self._uploaded[model], "cluster", "references")
         coefficients = np.array([each.coefficient for each in self.references], np.float32)
         context.upload(
-            "cluster", coefficients=coefficients, scale=1 + self.scaling, sure_share=SURE_SHARE
+            "cluster", coefficients=coefficients, drawn_triples=DRAWN_TRIPLES, sure_share=SURE_SHARE
         )
 
     def coefficients(self, model: Model, rows: Determinants, seed: int = 0) -> NDArray[np.float64]:

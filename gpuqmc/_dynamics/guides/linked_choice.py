@@ -39,8 +39,8 @@ def amplitudes_of(system: System, ranks: Ranks) -> Amplitudes | str:
     """In the run's order of orbitals, or why there are none. Rank 0's count."""
     if cause := obstacle(system):
         return cause
-    ordered = occupied_first(system)[0]
-    found = ranks.on_root(lambda: solve_ccsd(ordered, energy_scale(system), survey_threads()))
+    ordered, scale = occupied_first(system)[0], energy_scale(system)
+    found = ranks.on_root(lambda: solve_ccsd(ordered, scale, survey_threads(), triples=1))
     if not ranks.gather_numbers([found is not None])[0][0]:
         return "CCSD has no solution near the reference"
     holes = sum(system.electrons)

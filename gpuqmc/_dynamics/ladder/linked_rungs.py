@@ -134,7 +134,6 @@ class LinkedRungs(Rungs):
             beyond_ccsd_t=abs((projected - simulation.reference_energy) / guided - 1),
             likeness=self._core.likeness(),
             links=links[2:].tolist(),
-            scaling=self._core.guide.scaling,
             unsettled=self._settling.unsettled(state.tau),
             singles=self._core.guide.singles_ratio,
         )

@@ -18,11 +18,14 @@ from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._options.settings import Settings
 
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
+NEXT_ORDER = 0, 1  # its place in `LinkedShift.links`: see kernels/next_order.h
 LONG_STEP = 0.35  # scaled: about the life of a walker
 SPAWN, SPAWN_SHARE = 3.0, 1 / 6  # an initiator's usual one: in walkers, and at most of n_a
 LONE_SHARE = 1.4  # a non-initiator's attempts, over the root of an initiator's: see Linked::effort
 WEIGHINGS = 1.7  # of rejected spawns, for each walker. They then take about a quarter of the time
 FIRST_BONUS, MOST_BONUS = 85, 300
+# The share of the links that the guide's next order weighs too, from this step of a core on.
+WINDOW, QUIET_STEPS = 1 / 32, 8
 BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
 # The reference dies at the correlation energy, which grows with the system. Its inertia is at least
 # this, and this many times its death in a step, or the step would be unstable.
@@ -103,6 +106,11 @@ class LinkedShift(ShiftKind):
         if self._is_hasty and self._steps < HASTY_STEPS:
             pace = inertia / max(self._least_inertia(self._tau), inertia / HASTE)
         replica.context["links.core_pace"] = pace * (self._steps >= BIRTH_STEPS)
+        replica.context["links.window"] = int(WINDOW * 2**64) * (self._steps >= QUIET_STEPS)
+
+    def before_initiator_rule(self, replica: Population) -> None:
+        if replica.context.record.links.window:
+            replica.kernels.weigh_next_order(max(replica.walkers.count, replica.spawns.capacity))
 
     def after_initiator_rule(self, replica: Population) -> None:
         replica.kernels.weigh_parents(replica.walkers.count)
@@ -112,6 +120,7 @@ class LinkedShift(ShiftKind):
         step = replica.context.record.step
         sums = replica.total_of("links.sums").sum(axis=0) / 2.0 ** constant("kLinkBits") / step.tau
         cost, sums[0, 0] = sums[0, 0] * step.tau, 0.0
+        sums[NEXT_ORDER] /= WINDOW
         given = (step.shift - self._shifts.astype(np.float64)) * sums[:, -1]
         owed = math.fsum(sums[:, :-1].ravel()) - math.fsum(given)
         self.links = sums / max(totals.trial_denominator * WEIGHT_UNIT, 1.0)

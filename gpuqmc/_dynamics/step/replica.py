@@ -52,6 +52,7 @@ class Replica(Population):
 
     def _apply_initiator_rule(self) -> None:
         """With the tallies of what it accepts and rejects, and the residual that it leaves."""
+        self.shift_kind.before_initiator_rule(self)
         self.kernels.confirm(self.spawns.count)
         self.shift_kind.after_initiator_rule(self)
         if self.context.record.residual.interval:

@@ -37,6 +37,9 @@ class ShiftKind(Saved):
     def before_step(self, replica: Population, shift: float) -> None:
         pass
 
+    def before_initiator_rule(self, replica: Population) -> None:
+        """The spawns are with their owners, and have yet to be confirmed."""
+
     def after_initiator_rule(self, replica: Population) -> None:
         pass
 

@@ -32,9 +32,11 @@ STEERED_TRIPLES_GAP = 0.5  # the least denominator of triples
 NEGLIGIBLE = 1e-9  # an amplitude that only rounding has made
 
 
-def solve_ccsd(system: System, scale: float, threads: int = 1) -> Amplitudes | None:
+def solve_ccsd(
+    system: System, scale: float, threads: int = 1, triples: int = 0
+) -> Amplitudes | None:
     """For the system's reference."""
-    return CoupledCluster(system, scale, threads).solve(system.reference)
+    return CoupledCluster(system, scale, threads).solve(system.reference, triples=triples)
 
 
 class CoupledCluster:
