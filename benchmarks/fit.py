@@ -23,12 +23,11 @@ from gpuqmc._runs import cost
 from gpuqmc._statistics import convergence
 from gpuqmc._statistics.bound import Bound, Rung, best_of, bounds
 from gpuqmc._statistics.decay import Decay
-from gpuqmc._statistics.linked_bound import STUDENT, linked_bounds
-from gpuqmc._statistics.linked_rung import LinkedRung, Shares
+from gpuqmc._statistics.linked_bound import linked_bounds
+from gpuqmc._statistics.linked_rung import STUDENT, LinkedRung, Shares
 
 STORE = Path(__file__).with_name("rungs.jsonl")
 COVERAGE = 0.95
-ENERGY_SHARES = "second_order", "overscaled"
 DOUBTS = "second_order_doubt", "singles_doubt", "doubles_doubt", "failure_doubt"
 Record = dict[str, Any]
 
@@ -113,7 +112,7 @@ def fit_shares(stated: Sequence[Statement]) -> Shares:
     """By the likelihood of normal errors, whose 95% the bound is. The noise is as measured."""
 
     def shares_of(values: np.ndarray) -> Shares:
-        return Shares(**dict(zip(ENERGY_SHARES + DOUBTS, values.tolist(), strict=True)))
+        return Shares(**dict(zip(DOUBTS, values.tolist(), strict=True)))
 
     def residuals(values: np.ndarray) -> list[float]:
         found = []
@@ -125,7 +124,7 @@ def fit_shares(stated: Sequence[Statement]) -> Shares:
             found += [rung.energy / sigma, math.sqrt(2 * math.log(sigma / least) + 1e-9)]
         return found
 
-    first = [getattr(LinkedRung.shares, name) for name in ENERGY_SHARES + DOUBTS]
+    first = [getattr(LinkedRung.shares, name) for name in DOUBTS]
     return shares_of(least_squares(residuals, first, bounds=(0, np.inf), x_scale=first).x)
 
 
@@ -158,7 +157,7 @@ def main() -> None:
     selected = [[each for each in half if not each.is_linked] for half in halves]
     fitted, in_use = fit_shares(linked[0]), LinkedRung.shares
     molecules = [each for each in linked[0] if each.run["family"] in ("molecules", "radicals")]
-    rows = [(name, getattr(in_use, name), getattr(fitted, name)) for name in ENERGY_SHARES + DOUBTS]
+    rows = [(name, getattr(in_use, name), getattr(fitted, name)) for name in DOUBTS]
     # Its terms are derived, and only their common factor is empirical.
     misses = [each.miss() for each in selected[0]]
     rows += [("the selected ladder's bound", 1.0, float(np.quantile(misses, COVERAGE)))]

@@ -97,7 +97,8 @@ KERNEL_FN const float* two_holes_row(const Context& c, i64 reference, int jk, in
 }
 KERNEL_FN const float* two_particles_row(const Context& c, i64 reference, int i, int bc) {
   const i64 hole = reference * electrons(c.space) + i;
-  return c.cluster.two_particles + (hole * pair_number(0, virtuals(c.space)) + bc) * c.cluster.width;
+  return c.cluster.two_particles +
+         (hole * pair_number(0, virtuals(c.space)) + bc) * c.cluster.width;
 }
 
 // One of the nine ways to part a triple into i -> a and jk -> bc.
@@ -118,7 +119,8 @@ KERNEL_FN void for_each_parting(const Context& c, const Excitor& x, Visit visit)
       const int a = x.particles[n];
       const int bc = pair_number(x.particles[n == 0], x.particles[2 - (n == 2)]);
       visit(Parting{alternating(m + n), i * particles + a, jk, bc,
-two_holes_row(c, x.reference, jk, a), two_particles_row(c, x.reference, i, bc)});
+                    two_holes_row(c, x.reference, jk, a),
+                    two_particles_row(c, x.reference, i, bc)});
     }
   }
 }

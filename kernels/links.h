@@ -19,9 +19,9 @@ KERNEL_FN int place_of_rise(int row_class, int rise) {
 }
 KERNEL_FN int place_of_parents(int row_class) { return place_of_rise(row_class, kMostRise + 1); }
 
-// A reference has no links, so its first place counts what the weighing costs. Phi is slow above
-// quadruples. Its second place has the sum of next_order.h.
-constexpr int kCostPlace = 0, kNextOrderPlace = 1;
+// The references have no links, so their places count what the weighing costs, and sum the squares
+// of its terms. Two more are for next_order.h. Phi is slow above quadruples.
+constexpr int kCostPlace = 0, kSquaresPlace = 1, kNextOrderPlace = 2, kNextSquaresPlace = 3;
 constexpr float kUsualCost = 1, kHighCost = 3;
 
 // The class of a rejected spawn's parent, and above that its thinning k: it stands for 2^k like it.
@@ -108,6 +108,10 @@ KERNEL_FN void add_to_link(const Context& c, u64 hash, int place, i64 term) {
 
 KERNEL_FN i64 link_to_fixed(float term) { return nearest_integer(term * kLinkScale); }
 
+KERNEL_FN i64 square_to_fixed(float term) {
+  return link_to_fixed(smaller(term * term, 1.0f) * float(1 << kSquareBits));
+}
+
 KERNEL_FN u32 weighing_random(const Context& c, u64 hash) {
   return u32((hash ^ c.links.seed ^ c.step.number) * kGoldenRatio >> 32);
 }
@@ -121,7 +125,9 @@ struct Rejected {
   // Calls add(place, term) for one reference's part of Phi on the target.
   template <class Add>
   KERNEL_FN void add_terms(float part, Add add) const {
-    add(link.place(target_level), link_to_fixed(-float(1 << link.thinning()) * amplitude * part));
+    const float term = -float(1 << link.thinning()) * amplitude * part;
+    add(link.place(target_level), link_to_fixed(term));
+    add(kSquaresPlace, square_to_fixed(term));
     add(kCostPlace, link_to_fixed(target_level > kQuadruples ? kHighCost : kUsualCost));
   }
 };

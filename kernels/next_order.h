@@ -49,7 +49,8 @@ template <class Codec>
 KERNEL_FN void weigh_next_order(const Context& c, i64 item) {
   UNROLL(1)
   for (int is_row = 0; is_row < 2; ++is_row) {
-    const auto left = is_row ? remainder_of_row<Codec>(c, item) : remainder_of_spawn<Codec>(c, item);
+    const auto left =
+        is_row ? remainder_of_row<Codec>(c, item) : remainder_of_spawn<Codec>(c, item);
     if (left.value == 0) continue;
     const u32 random = draw(c.links.seed, c.step.number, left.hash, float_bits(left.value)).x;
     float sum = 0;
@@ -58,6 +59,7 @@ KERNEL_FN void weigh_next_order(const Context& c, i64 item) {
                     sum += factor * next_order(c, reference, bits, fresh);
                   });
     add_to_link(c, left.hash, kNextOrderPlace, link_to_fixed(left.value * sum));
+    add_to_link(c, left.hash, kNextSquaresPlace, square_to_fixed(left.value * sum));
   }
 }
 

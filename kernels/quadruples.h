@@ -197,8 +197,8 @@ class Quadruple {
         const float size = magnitude(value) * sizes[q] * factor;
         if ((left -= smaller(size, spacing)) >= 0) continue;
         left += spacing;
-        sum += sign * value * larger(spacing / size, 1.0f) *
-               triple_of(kind, lone, open[q], 5 - pair);
+        sum +=
+            sign * value * larger(spacing / size, 1.0f) * triple_of(kind, lone, open[q], 5 - pair);
       }
     }
     return sum;

@@ -13,6 +13,7 @@ constexpr int kWeightBits = 22;
 constexpr int kTallyBits = 32;
 constexpr int kResidualBits = 12;
 constexpr int kLinkBits = 30;
+constexpr int kSquareBits = 12;  // more, for the squares of links
 constexpr int kCoreSlowing = 3;  // see pace_of
 
 constexpr int kMemberBits = 22;  // of a Roster
@@ -26,7 +27,7 @@ constexpr int kAdaptiveMethod = 0;
 constexpr int kLinkedMethod = 1;
 
 constexpr int kPairPlaceBits = 27;  // see double_amplitude
-constexpr int kSiteBits = 8;  // see Cluster::sites
+constexpr int kSiteBits = 8;        // see Cluster::sites
 constexpr int kLinkKinds = 6;       // rises from -2 to 2, and then the parents themselves
 constexpr int kLinkStripes = 64;
 constexpr int kCountBits = 9;     // see Prospect
@@ -271,7 +272,7 @@ struct Links {
   const float* shifts;  // [class]
   const i32* scores;    // see Prospect
   u64 seed;
-  u64 window;  // see is_in_window
+  u64 window;       // see is_in_window
   float inertia;    // of the core's lowest rows
   float core_pace;  // 0 while the first non-initiators are born, and then 1
 };

@@ -31,7 +31,7 @@ from gpuqmc._states.spectrum import spectrum, term_of
 from gpuqmc._states.survey import are_partners, doubt
 from gpuqmc._states.threads import survey_threads
 from gpuqmc._states.turned_wave import overlap
-from gpuqmc._statistics.linked_bound import LEAST_LIKENESS, STUDENT
+from gpuqmc._statistics.linked_bound import LEAST_LIKENESS
 from gpuqmc._tables.model import Model
 from gpuqmc._tables.ordering import determinant_of, in_given_order, occupations_of
 
@@ -136,7 +136,7 @@ def _candidates(given: System, levels: list[Level], count: int, settings: Settin
         shares = [overlap(wave, each.guess) ** 2 / overlap(wave, wave) for each in levels]
         covered += shares
         assert own.pilot is not None
-        unsure = math.hypot(own.pilot.bias, STUDENT * own.pilot.error)
+        unsure = math.hypot(own.pilot.bias, own.pilot.noise_after(own.pilot.steps))
         found.append(_Found(own, levels[np.argmax(shares)], own.pilot.energy, unsure))
         found.sort(key=lambda each: each.energy)
     if len(found) < count:

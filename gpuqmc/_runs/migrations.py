@@ -80,10 +80,18 @@ def upgrade_climb(climb: Record, facts: Record) -> None:
 
 
 def linked_rung_from(fields: Record) -> LinkedRung:
-    """One with no `scaling` took a quarter of every link through triples from its energy."""
-    rung = LinkedRung(**fields)
-    if "scaling" in fields:
-        return rung
-    doubles, triples = rung.links[:2]
-    through_triples = rung.perturbative + abs(doubles[1]) + abs(doubles[3]) + abs(triples[1])
-    return replace(rung, kept_correction=-through_triples / 4)
+    """Before format 4 the links had no next order, and fitted shares of them corrected the energy.
+    One with no `scaling` of the doubles took a quarter of every link through triples."""
+    if "next_order" in fields:
+        return LinkedRung(**fields)
+    rung = LinkedRung(**{name: value for name, value in fields.items() if name != "scaling"})
+    of_triples, of_doubles, correction = rung.perturbative, rung.of_doubles, rung.kept_correction
+    if "scaling" not in fields:
+        doubles, triples = rung.links[:2]
+        correction = -(of_triples + abs(doubles[1]) + abs(doubles[3]) + abs(triples[1])) / 4
+    elif correction is None:
+        scaling = fields["scaling"]
+        correction = 0.45 * scaling * of_doubles - 0.3 * min(scaling / 0.005, 1.0) * of_triples
+    doubts = math.hypot(0.2, 0.5 * rung.singles), 0.025 + 3 * rung.beyond_ccsd_t
+    bias = math.hypot(doubts[0] * of_triples, doubts[1] * of_doubles)
+    return replace(rung, kept_correction=correction, kept_bias=bias)

@@ -12,6 +12,7 @@ from gpuqmc._backends.cpu import CpuBackend
 from gpuqmc._deadline import time_limit, unlimited
 from gpuqmc._dynamics import starts
 from gpuqmc._dynamics.control.guide_check import GuideError
+from gpuqmc._dynamics.guides.linked_choice import required_guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme, State
 from gpuqmc._dynamics.step.time_step import scale_of_run
@@ -235,6 +236,8 @@ def _resumed_run(file: RunFile, stored: Snapshot, settings: Settings, ranks: Ran
             starts.on_first_rung(run)
             return run
         plan = replace(plan, scheme=best.scheme)
+    if plan.guide and file.is_of_older_release:  # its doubles had not felt the triples
+        plan = replace(plan, guide=required_guide(plan.system, ranks))
     run = build(plan, ranks, sum(state.populations))
     file.restore(run, stored)
     return run

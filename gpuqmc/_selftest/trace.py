@@ -126,7 +126,7 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
         yield _in_order(read("spawns.records", counts.made))
     if name in ("spawn", "retract"):
         yield from (read(f"walkers.{field}", counts.rows) for field in ("weights", "tallies"))
-    if name in ("spawn", "confirm", "weigh_parents"):
+    if name in ("spawn", "confirm", "weigh_parents", "weigh_next_order"):
         yield read("links.sums").sum(axis=0)  # the stripes are each backend's own
     if name in ("confirm", "weigh_residual"):
         yield from (read(f"residual.{field}") for field in ("left_out", "held"))

@@ -10,7 +10,6 @@ from itertools import pairwise
 from gpuqmc._statistics.bound import Bound, rounding, trend
 from gpuqmc._statistics.linked_rung import LinkedRung
 
-STUDENT = 2.3  # error bars for 95%, as each is from a few tens of steps
 UNSETTLED = 2.0  # the drift misses the quick rows that follow the slow ones
 MOST_OUTSIDE = 0.5  # past this, the guess is as much of the wave function as the walkers are
 LEAST_LIKENESS = 0.8  # under this, the walkers have left the state that coupled cluster describes
@@ -30,7 +29,7 @@ def linked_bounds(rungs: Sequence[LinkedRung]) -> list[Bound]:
             found.append(Bound(rung, rung.bias, None))
             continue
         bias = max(rung.bias, trend(below, rung, (below.guessed, rung.guessed), sigmas=1.5))
-        uncertainty = math.hypot(bias, UNSETTLED * rung.unsettled, STUDENT * rung.error)
+        uncertainty = math.hypot(bias, UNSETTLED * rung.unsettled, rung.noise_after(rung.steps))
         uncertainty += rounding(rung.scale)
         is_grounded = rung.outside <= MOST_OUTSIDE and rung.likeness >= LEAST_LIKENESS
         found.append(Bound(rung, bias, uncertainty if is_grounded else None))

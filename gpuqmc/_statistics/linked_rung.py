@@ -9,20 +9,18 @@ from numpy.typing import NDArray
 
 from gpuqmc._statistics.reblocking import residuals
 
+STUDENT, FEW_STEPS = 2.3, 20  # error bars for 95%, where each is from so few steps
 BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the error bar
 
 
 @dataclass(frozen=True)
 class Shares:
-    """Of the links' size, in the energy and its bias. They are empirical: see benchmarks/fit.py."""
+    """Of the links' size, in the bound. They are empirical: see benchmarks/fit.py."""
 
-    second_order: float = 0.3
-    connected: float = 0.005  # (T) over CCSD's energy, under which triples are mere products
-    overscaled: float = 0.45  # of the doubles' scaling, which weak ones should not have had
-    second_order_doubt: float = 0.2
-    singles_doubt: float = 0.5  # more, for the singles' weight: Phi's triples ignore them
-    doubles_doubt: float = 0.025  # of products of doubles
-    failure_doubt: float = 3.0  # more, for the error of CCSD(T)
+    second_order_doubt: float = 0.17
+    singles_doubt: float = 0.2  # more, for the singles' weight: Phi's triples ignore them
+    doubles_doubt: float = 0.015  # of products of doubles
+    failure_doubt: float = 2.0  # more, for the error of CCSD(T)
 
 
 def long_step_error(numerator: NDArray[np.float64], denominator: NDArray[np.float64]) -> float:
@@ -51,11 +49,13 @@ class LinkedRung:
     # [level - 2] -> the worth of rejected spawns that rise by -2 to 2, and their parents' weight.
     links: list[list[float]]
     likeness: float = 1.0  # the squared overlap of the sample's core with the rung's first
-    scaling: float = 0.0  # by which Phi's doubles exceed CCSD's, as a share
+    next_order: float = 0.0  # the part of `projected` that the guide's connected quadruples add
     singles: float = 0.0  # their weight in CCSD, over the doubles'
     unsettled: float = 0.0  # what the energy has yet to lose, by the drift of the weights
     static_doubt: float = 0.0  # more bias, from several references and from neighbouring states
-    kept_correction: float | None = None  # to `projected`, from an older release's rule
+    # From an older release's rules. The first is added to `projected`.
+    kept_correction: float | None = None
+    kept_bias: float | None = None
     shares: ClassVar[Shares] = Shares()
 
     @property
@@ -66,7 +66,7 @@ class LinkedRung:
     @property
     def perturbative(self) -> float:
         """The part of that which joins an odd level to its own or the next, above the doubles. Phi
-        has its triples from the doubles alone, and lacks the connected quadruples they make."""
+        has its triples from the doubles alone, and lacks the connected quintuples."""
         return math.fsum(
             abs(down) * (level > 3) + abs(up) + abs(sideways) * (level % 2)
             for level, (_, down, sideways, up, *_) in enumerate(self.links[1:], 3)
@@ -84,17 +84,22 @@ class LinkedRung:
 
     @property
     def energy(self) -> float:
-        """The links are right to first order. The second order, like any, lowers the energy.
-        Phi's scaling overrates the weak doubles, which triples strengthen less than the rest."""
-        if self.kept_correction is not None:
-            return self.projected + self.kept_correction
-        overrated = self.shares.overscaled * self.scaling * self.of_doubles
-        share = self.shares.second_order * min(self.scaling / self.shares.connected, 1.0)
-        return self.projected - share * self.perturbative + overrated
+        return self.projected + (self.kept_correction or 0.0)
+
+    @property
+    def steps(self) -> int:
+        return self.last_step - self.first_step + 1
+
+    def noise_after(self, steps: float) -> float:
+        """Its part of the bound, for a sample of so many steps. Student's t falls to 2."""
+        sureness = 1.0 if self.kept_bias is not None else min(FEW_STEPS / steps, 1.0)
+        return (2 + (STUDENT - 2) * sureness) * self.error * math.sqrt(self.steps / steps)
 
     @property
     def bias(self) -> float:
         """A bound on the systematic error, from this rung alone."""
+        if self.kept_bias is not None:
+            return self.kept_bias
         share = self.shares.doubles_doubt + self.shares.failure_doubt * self.beyond_ccsd_t
         doubt = math.hypot(self.shares.second_order_doubt, self.shares.singles_doubt * self.singles)
         return math.hypot(doubt * self.perturbative, share * self.of_doubles, self.static_doubt)

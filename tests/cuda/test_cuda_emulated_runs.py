@@ -81,7 +81,8 @@ def test_every_launch_agrees_with_the_cpu(codec, method, core_size):
         launches = agreeing_launches(case(codec, method=method, core_size=core_size))
     assert launches["renew"] == 10
     assert ("project_core" in launches) == (core_size > 0 or method == "linked")
-    assert ("weigh_parents" in launches) == (method == "linked")
+    for kernel in "weigh_parents", "weigh_next_order":
+        assert (kernel in launches) == (method == "linked")
 
 
 @pytest.mark.parametrize("codec", CODECS, ids=lambda codec: codec.name)

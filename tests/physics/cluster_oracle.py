@@ -71,8 +71,22 @@ class Cluster:
         self.ccsd = cc.UCCSD(field).run(conv_tol=1e-10, conv_tol_normt=1e-7, max_cycle=200)
         assert self.ccsd.converged
         self.fock = [np.diag(c.T @ f @ c) for c, f in zip(mo, field.get_fock(), strict=True)]
-        # [i, a] -> a+ i
-        self.raising = [moves(n, f.sum())[~f][:, f].transpose(1, 0, 2, 3) for f in filled]
+
+    @cached_property
+    def raising(self):
+        """[spin][i, a] -> a+ i."""
+        return [moves(self.n, f.sum())[~f][:, f].transpose(1, 0, 2, 3) for f in self.filled]
+
+    def on(self, determinant, least_gap):
+        """The same amplitudes on another reference, whose holes and particles are kept apart."""
+        other = object.__new__(Cluster)
+        vars(other).update({k: v for k, v in vars(self).items() if not hasattr(Cluster, k)})
+        other.filled = filled = np.array([np.isin(range(self.n), each) for each in determinant])
+        coulomb, exchange = np.einsum("ppqq->pq", self.eri[0]), np.einsum("pqqp->pq", self.eri[0])
+        fock = np.diag(self.h1[0]) + coulomb @ filled.sum(axis=0) - filled @ exchange
+        fock -= (fock[filled].max() + fock[~filled].min()) / 2
+        other.fock = np.where(filled, fock.clip(max=-least_gap / 2), fock.clip(min=least_gap / 2))
+        return other
 
     def _integrals(self, arrays, irreps):
         """With exact zeros where the irreps forbid a term."""

@@ -58,16 +58,6 @@ def test_it_is_not_twice_as_wide_as_it_need_be():
     assert np.mean(np.array(misses) > 0.5) > 0.05
 
 
-def test_the_correction_brings_the_stored_molecules_nearer_to_fci():
-    rungs = [
-        each.bound().rung
-        for each in fit.statements(1)
-        if each.is_linked and each.run["family"] in ("molecules", "radicals")
-    ]
-    corrected, projected = np.array([(each.energy, each.projected) for each in rungs]).T
-    assert np.linalg.norm(corrected) < np.linalg.norm(projected) / 2
-
-
 @pytest.mark.parametrize(
     "fields", [{"error": 1e-3}, {"unsettled": 1e-3}, {"unsettled": -1e-3}], ids=str
 )
@@ -78,29 +68,37 @@ def test_noise_and_drift_count_at_least_twice(fields):
 @pytest.mark.parametrize(("level", "rise"), [(2, 1), (3, -1), (2, 2), (4, -2), (4, 0), (3, 2)])
 def test_products_of_doubles_are_doubted_more_where_ccsd_t_fails(level, rise):
     good = rung([(level, rise, -0.1)])
-    assert good.energy == good.projected < replace(good, scaling=0.04).energy
     assert 2 * FLOOR < uncertainty(good) < uncertainty(replace(good, beyond_ccsd_t=0.05))
 
 
 @pytest.mark.parametrize(("level", "rise"), [(3, 0), (3, 1), (4, -1), (4, 1), (5, -1)])
-def test_links_through_triples_lower_the_energy_whatever_their_sign(level, rise):
-    one, other = (rung([(level, rise, worth)], scaling=0.04) for worth in (0.01, -0.01))
-    assert one.energy == other.energy < one.projected
+def test_links_through_triples_widen_the_bound_and_leave_the_energy(level, rise):
+    one, other = (rung([(level, rise, worth)]) for worth in (0.01, -0.01))
+    assert one.energy == other.energy == one.projected
+    assert uncertainty(one) == uncertainty(other) > 3 * uncertainty(rung([(2, 2, 0.01)]))
 
 
-def test_triples_that_are_mere_products_do_not_lower_it():
-    """As in separate pairs of electrons, for which CCSD is exact and (T) is 0."""
-    found = rung([(3, 0, 0.01)], scaling=0.0)
-    assert found.energy == found.projected
+def as_of_format_3(found, **fields):
+    fields = asdict(found) | fields
+    for name in ("next_order", "static_doubt", "kept_correction", "kept_bias"):
+        del fields[name]
+    return fields
+
+
+def test_a_rung_of_format_3_keeps_its_fitted_energy_and_its_bound():
+    """By the rules in that release's manual."""
+    new = rung([(3, 0, 0.01), (2, 2, -0.1)], error=1e-3, last_step=80, singles=0.3)
+    old = linked_rung_from(as_of_format_3(new, scaling=0.04))
+    assert old == linked_rung_from(asdict(old))
+    assert old.energy == pytest.approx(-1 - 0.3 * 0.01 + 0.45 * 0.04 * 0.1, abs=1e-12)
+    terms = 0.2 * 0.01, 0.5 * 0.3 * 0.01, 0.025 * 0.1, 2.3e-3
+    assert uncertainty(old) == pytest.approx(np.linalg.norm(terms) + FLOOR)
 
 
 @pytest.mark.parametrize("worths", [[(3, 0, 0.01)], [(3, 0, 0.004), (3, -1, -0.006), (4, 0, 0.02)]])
 def test_a_rung_stored_without_its_scaling_keeps_its_energy_when_stored_again(worths):
     """Its release took a quarter of the links through triples."""
-    fields = asdict(rung(worths))
-    for name in ("scaling", "singles", "kept_correction"):
-        del fields[name]
-    old = linked_rung_from(fields)
+    old = linked_rung_from(as_of_format_3(rung(worths)))
     assert old.energy == linked_rung_from(asdict(old)).energy == pytest.approx(-1.0025)
 
 

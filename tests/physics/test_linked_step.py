@@ -16,8 +16,9 @@ from gpuqmc._backends.records import constant
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, NEXT_ORDER, LinkedShift
 from gpuqmc._dynamics.step.time_step import TimeStep
+from gpuqmc._hamiltonian.scale import valence_scale
 from gpuqmc._tables.ccsd import solver
-from gpuqmc._tables.cluster import Reference
+from gpuqmc._tables.cluster import LEAST_FOCK_GAP, Reference
 from gpuqmc._tables.ordering import occupied_first
 
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.4, -0.1, 4.0, 4.5  # there are hundreds of comparisons
@@ -77,19 +78,22 @@ def test_phi_is_coupled_clusters(backend, name, parity, codec):
         assert np.linalg.norm(found.mean(axis=0) - exact) < allowed + 1e-3 * np.linalg.norm(exact)
 
 
-def next_order_samples(bench, guide, places, count, drawn_triples):
+def next_order_samples(bench, guide, places, count, drawn_triples, sure_share=0.5):
     """[sample, place] -> X on that row. It is the only non-initiator, and makes no spawn."""
     found = np.zeros((count, len(places)))
     for column, place in enumerate(places):
         weights = 1.0 * (np.arange(len(bench.space)) == place)
-        replica = bench.replica(weights, guide=guide, method="linked", initiator_threshold=THRESHOLD)
+        replica = bench.replica(
+            weights, guide=guide, method="linked", initiator_threshold=THRESHOLD
+        )
         if not column:
             shift = LinkedShift(guide)
         shift.equip(replica, TimeStep(1.0, 1.0, 1.0, tau=TAU, singles_share=0.3, effort=1))
         shift._shifts[:] = -1e3
         shift.before_step(replica, SHIFT)
         context, (own,) = replica.context, stored(replica, "hashes").tolist()
-        context["cluster.drawn_triples"], context["links.window"] = drawn_triples, 2**63
+        context.update("cluster", drawn_triples=drawn_triples, sure_share=sure_share)
+        context["links.window"] = 2**63
         context.update("step", tau=1.0, shift=0.0, number=0)
         for sample in range(count):
             context["links.seed"] = (own - sample) % 2**64  # where the window begins
@@ -116,12 +120,39 @@ def test_the_next_order_has_the_connected_quadruples(backend, name, codec):
     for level, drawn, count in (3, 1e6, 1), (4, 1e6, 1), (4, 3, 100), (6, 1e6, 400):
         places = np.flatnonzero((oracle.levels.ravel() == level) & oracle.in_sector)
         places = places[np.argsort(-np.abs(exact[places]))][: 40 if count == 1 else 4]
-        found = next_order_samples(bench, guide, places, count, drawn) * bench.signs[bench.reference]
+        found = (
+            next_order_samples(bench, guide, places, count, drawn) * bench.signs[bench.reference]
+        )
         error = found.std(axis=0) / np.sqrt(count)
         allowed = SIGMAS * error + 1e-3 * np.abs(exact[places])
         assert np.all(np.abs(found.mean(axis=0) - exact[places]) <= allowed)
         assert np.linalg.norm(error) <= 0.15 * np.linalg.norm(exact[places])
     assert np.abs(exact).max() > 1e-5
+
+
+@pytest.mark.parametrize("parity", [0, 1])
+def test_phi_and_its_next_order_sum_over_several_references(backend, parity):
+    """Under spin pairs, the open-shell one stands for its partner too."""
+    oracle, bench = cluster("rotated"), bench_of("rotated", backend, parity)
+    given = {((0, 1, 2), (0, 1, 2)): 1.0, ((0, 1, 3), (0, 1, 3)): -0.6, ((0, 2, 4), (0, 1, 2)): 0.4}
+    guide = Guide([Reference(d, c, solved("rotated")) for d, c in given.items()], -0.1)
+    exact, gap = np.zeros((2, *oracle.reference.shape)), LEAST_FOCK_GAP * valence_scale(oracle.system)
+    for (alpha, beta), coefficient in given.items():
+        own = oracle.on((alpha, beta), gap)
+        part = coefficient * np.reshape([own.phi, own.next_order], exact.shape)
+        exact += part + parity * (alpha != beta) * part.transpose(0, 2, 1)
+    phi, next_order = exact.reshape(2, -1) * np.where(bench.space.is_closed, 1, np.sqrt(1 + parity))
+
+    samples = np.array([guide.coefficients(bench.model, bench.space, seed) for seed in range(300)])
+    noise = np.linalg.norm(samples.std(axis=0)) / np.sqrt(len(samples))
+    assert np.linalg.norm(samples.mean(axis=0) - phi) < 2 * noise + 1e-5 < 0.01
+
+    places = np.flatnonzero(np.abs(phi) < 0.2)
+    places = places[np.argsort(-np.abs(next_order[places]))][:6]
+    found = next_order_samples(bench, guide, places, 400, 1e6, sure_share=1e-4)
+    error = found.std(axis=0) / np.sqrt(len(found))
+    assert np.all(np.abs(found.mean(axis=0) - next_order[places]) <= SIGMAS * error + 1e-6)
+    assert np.linalg.norm(error) <= 0.1 * np.linalg.norm(next_order[places])
 
 
 def classes(bench, guide):

@@ -38,7 +38,8 @@ def trajectory(backend, spawn_room=0, **options):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_threads_and_instruction_sets(backend, method):
+def test_threads_and_instruction_sets(backend, method, monkeypatch):
+    monkeypatch.setattr("gpuqmc._dynamics.step.linked_shift.QUIET_STEPS", 3)
     expected = trajectory(backend, method=method)
     for other in (CpuBackend(2), CpuBackend(3), CpuBackend(1, "portable")):
         assert trajectory(other, method=method) == expected

@@ -10,15 +10,21 @@ from gpuqmc._dynamics.ladder.rungs import Rungs
 from gpuqmc._dynamics.ladder.settling import Settling
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
-from gpuqmc._statistics.linked_bound import STUDENT, began_too_early
+from gpuqmc._dynamics.step.linked_shift import NEXT_ORDER
+from gpuqmc._statistics.linked_bound import began_too_early
 from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
 
 FIRST_SIZE, LARGEST_CORE = 1000, 500_000
-LEAST_GROWTH, MOST_GROWTH = 2, 4  # of the size, from rung to rung
+LEAST_GROWTH, MOST_GROWTH = 2, 8  # of the size, from rung to rung
+BIAS_SHARE = 0.72  # of the accuracy, for the last rung. The noise has the rest, in quadrature
+MOST_WALKER_GROWTH = 4  # on the reference, that the noise may ask for
+# Walkers on the core's last row. With fewer, most of the list would be born of the core's noise.
+LIGHTEST_ROW = 0.3
 # Walkers on the reference: the fewest, and the most for the root of the size.
 FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
 # The leading coefficients leave CCSD's on the first rung, where steps are cheap.
 FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 24, 11, 20
+PLANNED_STEPS = 32  # of the last rung's sample
 DENSITY_SETTLING_STEPS = 30  # a property feels what has not settled at first order
 MOST_SETTLING_STEPS = 200  # until then, a sample that still drifts is taken again
 CROWDED = 10  # times the population that the guide foretells, which a sound run hardly passes
@@ -49,35 +55,55 @@ class LinkedRungs(Rungs):
         self._build()
 
     def build_next(self) -> None:
-        self.climb.size = self._next_size()
-        self._build()
+        size = self._next_size()
+        least_overlap = self.climb.overlap * self._walker_growth(size / self.climb.size)
+        self.climb.size = size
+        self._build(least_overlap)
 
-    def _build(self) -> None:
+    def _build(self, least_overlap: float = 0.0) -> None:
         """Past the largest core, or a whole space, only the walkers grow."""
         size = self.climb.size
         rows, values = self._core.ranked(min(size, LARGEST_CORE))
-        wanted = min(LEAST_WEIGHT / abs(values[-1]), MOST_ON_REFERENCE * math.sqrt(len(rows)))
+        lightest = LEAST_WEIGHT if self.simulation.density else LIGHTEST_ROW
+        wanted = min(lightest / abs(values[-1]), MOST_ON_REFERENCE * math.sqrt(len(rows)))
         on_reference = max(wanted, FEWEST_ON_REFERENCE) * size / len(rows)
+        on_reference = max(on_reference, least_overlap / math.fsum(values**2))
         self.climb.overlap = self._core.install(rows, values, on_reference)
 
     def _next_size(self) -> int:
-        """The bias falls about as the size to the power 0.4, and the noise about as the size.
-        Each is to have its part of the accuracy."""
-        bound = self.climb.bounds()[-1]
-        excess = max(bound.bias / self.accuracy, self.simulation.property_excess().at_best) / 0.8
-        noise = self._noise_after(1.5 * SAMPLING_STEPS) / (0.6 * self.accuracy)
-        growth = max(excess * excess * math.sqrt(excess), noise, LEAST_GROWTH)
-        leap = self.leap(max(excess * math.sqrt(excess), noise))
-        return leap or round(self.climb.size * min(growth, MOST_GROWTH))
+        """The bias falls about as the size to the power 0.4. A rung that cannot be the last is
+        only as large as the steps from it to the last one need."""
+        bias = self.climb.bounds()[-1].bias / (BIAS_SHARE * self.accuracy)
+        excess = max(bias, self.simulation.property_excess().at_best / 0.8)
+        noise = self._noise_after(PLANNED_STEPS) / self.accuracy
+        growth = max(excess * excess * math.sqrt(excess), 1.3 * noise, LEAST_GROWTH)
+        if leap := self.leap(max(excess * math.sqrt(excess), noise)):
+            return leap
+        if growth > MOST_GROWTH:
+            growth = min(max(growth / MOST_GROWTH, MOST_GROWTH / 2, LEAST_GROWTH), MOST_GROWTH)
+        return round(self.climb.size * growth)
+
+    def _walker_growth(self, growth: float) -> float:
+        """On the reference, for a core that is so many times as large: enough for the noise to fit
+        beside the bias, if that rung can be the last. The variance falls as those walkers, and
+        about as the fourth root of the core."""
+        root = math.sqrt(math.sqrt(growth))
+        bias = self.climb.bounds()[-1].bias / (root * math.sqrt(root)) / self.accuracy
+        if bias > 0.95:
+            return 1.0
+        noise = self._noise_after(PLANNED_STEPS) / self.accuracy
+        return min(noise * noise / (root * (1 - min(bias * bias, 0.65))), MOST_WALKER_GROWTH)
 
     def _noise_after(self, steps: float) -> float:
         """Its part of the bound, had the last rung been sampled for so long."""
         rung = self.climb.rungs[-1]
-        return STUDENT * rung.error * math.sqrt((rung.last_step - rung.first_step + 1) / steps)
+        return float(rung.noise_after(steps)) if isinstance(rung, LinkedRung) else 0.0
 
     def next_demand(self) -> tuple[float, int]:
         size = self._next_size()
-        return self.climb.rungs[-1].walkers * size / self.climb.size, min(size, LARGEST_CORE)
+        growth = size / self.climb.size
+        growth = max(growth, self._walker_growth(growth) * math.sqrt(math.sqrt(growth)))
+        return self.climb.rungs[-1].walkers * growth, min(size, LARGEST_CORE)
 
     def _is_own(self, rung: object) -> bool:
         """A stored run may have begun on another ladder, or with a shorter step."""
@@ -134,6 +160,7 @@ class LinkedRungs(Rungs):
             beyond_ccsd_t=abs((projected - simulation.reference_energy) / guided - 1),
             likeness=self._core.likeness(),
             links=links[2:].tolist(),
+            next_order=float(links[NEXT_ORDER]),
             unsettled=self._settling.unsettled(state.tau),
             singles=self._core.guide.singles_ratio,
         )

@@ -53,7 +53,8 @@ class Settling(Sampler):
         self._series = []
 
     def arrays(self) -> Arrays:
-        return {"series": np.array(self._series)} if self._series else {}
+        return {"followed": np.array(self._series)} if self._series else {}
 
     def restore(self, arrays: Arrays) -> None:
-        self._series = list(arrays.get("series", []))
+        """A sample that an older release began, by another guide, is taken again."""
+        self._series = list(arrays.get("followed", []))

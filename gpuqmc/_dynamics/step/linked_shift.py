@@ -5,6 +5,7 @@ docs/linked-shift.md for the derivation."""
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpuqmc._backends.records import WEIGHT_UNIT, constant
 from gpuqmc._dynamics.guides.guide import Guide
@@ -18,14 +19,16 @@ from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._options.settings import Settings
 
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
-NEXT_ORDER = 0, 1  # its place in `LinkedShift.links`: see kernels/next_order.h
+# Places among the sums: see kernels/links.h. Only the third stays in `LinkedShift.links`.
+COST, SQUARES, NEXT_ORDER, NEXT_SQUARES = ((0, place) for place in range(4))
 LONG_STEP = 0.35  # scaled: about the life of a walker
 SPAWN, SPAWN_SHARE = 3.0, 1 / 6  # an initiator's usual one: in walkers, and at most of n_a
 LONE_SHARE = 1.4  # a non-initiator's attempts, over the root of an initiator's: see Linked::effort
 WEIGHINGS = 1.7  # of rejected spawns, for each walker. They then take about a quarter of the time
 FIRST_BONUS, MOST_BONUS = 85, 300
-# The share of the links that the guide's next order weighs too, from this step of a core on.
-WINDOW, QUIET_STEPS = 1 / 32, 8
+# The guide's next order weighs a window of the links, from this step of a core on.
+QUIET_STEPS, FIRST_WINDOW, NARROWEST_WINDOW, WIDEST_WINDOW = 8, 1 / 16, 1 / 256, 1 / 4
+WHOLE_WINDOW = 0.4  # the time of that, over a step's, for each column of the guide's tables
 BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
 # The reference dies at the correlation energy, which grows with the system. Its inertia is at least
 # this, and this many times its death in a step, or the step would be unstable.
@@ -50,6 +53,8 @@ class LinkedShift(ShiftKind):
         self._tau, self._is_hasty = 0.0, False
         self.stable_inertia = 0.0  # the least that the couplings in this core allow
         self._scores, self._bonus = np.zeros(0, np.int32), FIRST_BONUS  # which all scores get
+        self._variances = np.zeros(2)  # of the links, and of the next order in a whole window
+        self._window = FIRST_WINDOW
 
     @property
     def guide(self) -> Guide:
@@ -106,7 +111,7 @@ class LinkedShift(ShiftKind):
         if self._is_hasty and self._steps < HASTY_STEPS:
             pace = inertia / max(self._least_inertia(self._tau), inertia / HASTE)
         replica.context["links.core_pace"] = pace * (self._steps >= BIRTH_STEPS)
-        replica.context["links.window"] = int(WINDOW * 2**64) * (self._steps >= QUIET_STEPS)
+        replica.context["links.window"] = int(self._window * 2**64) * (self._steps >= QUIET_STEPS)
 
     def before_initiator_rule(self, replica: Population) -> None:
         if replica.context.record.links.window:
@@ -119,8 +124,11 @@ class LinkedShift(ShiftKind):
         """What this step's shifts failed to give back goes into the trial energy."""
         step = replica.context.record.step
         sums = replica.total_of("links.sums").sum(axis=0) / 2.0 ** constant("kLinkBits") / step.tau
-        cost, sums[0, 0] = sums[0, 0] * step.tau, 0.0
-        sums[NEXT_ORDER] /= WINDOW
+        cost, squares = sums[COST] * step.tau, np.array([sums[SQUARES], sums[NEXT_SQUARES]])
+        sums[COST] = sums[SQUARES] = sums[NEXT_SQUARES] = 0.0
+        sums[NEXT_ORDER] /= self._window
+        if self._steps >= QUIET_STEPS:
+            self._set_window(squares, WHOLE_WINDOW * replica.context.record.cluster.width)
         given = (step.shift - self._shifts.astype(np.float64)) * sums[:, -1]
         owed = math.fsum(sums[:, :-1].ravel()) - math.fsum(given)
         self.links = sums / max(totals.trial_denominator * WEIGHT_UNIT, 1.0)
@@ -134,6 +142,14 @@ class LinkedShift(ShiftKind):
         owed /= 1 + self._beyond_trial + math.fsum(self._means[:, -1])  # <Phi|psi> / <trial|psi>
         return totals._replace(trial_numerator=totals.trial_numerator + round(owed / WEIGHT_UNIT))
 
+    def _set_window(self, squares: NDArray[np.float64], cost: float) -> None:
+        """For the least variance in a given time."""
+        share = 1 / min(self._steps - QUIET_STEPS + 1, MEMORY)
+        self._variances += share * (squares / [1, self._window] - self._variances)
+        if self._variances[0] > 0:
+            best = math.sqrt(self._variances[1] / (self._variances[0] * cost))
+            self._window = min(max(best, NARROWEST_WINDOW, self._window / 2), WIDEST_WINDOW)
+
     def _set_shifts(self, shift: float) -> None:
         """A level with too little weight to tell keeps its shift, or follows the quadruples'."""
         shifts, widest = self._shifts, WIDEST_SHIFT * self._scale
@@ -146,10 +162,13 @@ class LinkedShift(ShiftKind):
 
     def arrays(self) -> Arrays:
         counts = np.array([self._steps, self._bonus, self._beyond_trial, self.stable_inertia])
-        return {"means": self._means, "shifts": self._shifts, "counts": counts}
+        window = np.append(self._variances, self._window)
+        return {"means": self._means, "shifts": self._shifts, "counts": counts, "window": window}
 
     def restore(self, arrays: Arrays) -> None:
         self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
         steps, bonus, self._beyond_trial, *later = arrays["counts"].tolist()
         self.stable_inertia = later[0] if later else 0.0  # format 3 has none
         self._steps, self._bonus = int(steps), int(bonus)
+        if "window" in arrays:
+            self._variances, self._window = arrays["window"][:2].copy(), float(arrays["window"][2])
