@@ -20,6 +20,7 @@ import numpy as np
 from scipy.optimize import least_squares, nnls
 
 from gpuqmc._runs import cost
+from gpuqmc._runs.migrations import linked_rung_from
 from gpuqmc._statistics import convergence
 from gpuqmc._statistics.bound import Bound, Rung, best_of, bounds
 from gpuqmc._statistics.decay import Decay
@@ -54,7 +55,9 @@ class Statement:
         ]
         if self.is_linked:
             kind = type("Refitted", (LinkedRung,), {"shares": shares})
-            found = best_of(linked_bounds([kind(**each) for each in fields]))
+            found = best_of(
+                linked_bounds([kind(**vars(linked_rung_from(each))) for each in fields])
+            )
         else:
             rungs = [replace(Rung(**each), decay=Decay(**each["decay"])) for each in fields]
             found = best_of(bounds(rungs))

@@ -119,7 +119,11 @@ def test_links_of_opposite_signs_do_not_cancel():
         (0.03, 0.0, 2e-3),  # the line through the two, to no links
         (0.01, 0.0, 8e-3),  # links that have not fallen count as having fallen by half of theirs
         (0.03, 2e-3, 0.5e-3),  # 1.5 error bars of the move are noise
-        (0.03, 4e-3, 0.25e-3),  # all is noise, and the rung's own doubt is left
+        (
+            0.03,
+            4e-3,
+            0.01 * LinkedRung.shares.doubles_doubt,
+        ),  # all is noise, and the rung's own doubt is left
     ],
 )
 def test_an_energy_that_moves_may_move_on(guessed_below, error, expected):

@@ -136,7 +136,10 @@ def test_phi_and_its_next_order_sum_over_several_references(backend, parity):
     oracle, bench = cluster("rotated"), bench_of("rotated", backend, parity)
     given = {((0, 1, 2), (0, 1, 2)): 1.0, ((0, 1, 3), (0, 1, 3)): -0.6, ((0, 2, 4), (0, 1, 2)): 0.4}
     guide = Guide([Reference(d, c, solved("rotated")) for d, c in given.items()], -0.1)
-    exact, gap = np.zeros((2, *oracle.reference.shape)), LEAST_FOCK_GAP * valence_scale(oracle.system)
+    exact, gap = (
+        np.zeros((2, *oracle.reference.shape)),
+        LEAST_FOCK_GAP * valence_scale(oracle.system),
+    )
     for (alpha, beta), coefficient in given.items():
         own = oracle.on((alpha, beta), gap)
         part = coefficient * np.reshape([own.phi, own.next_order], exact.shape)

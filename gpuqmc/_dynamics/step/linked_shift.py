@@ -162,13 +162,12 @@ class LinkedShift(ShiftKind):
 
     def arrays(self) -> Arrays:
         counts = np.array([self._steps, self._bonus, self._beyond_trial, self.stable_inertia])
-        window = np.append(self._variances, self._window)
-        return {"means": self._means, "shifts": self._shifts, "counts": counts, "window": window}
+        counts = np.append(counts, [self._window, *self._variances])
+        return {"means": self._means, "shifts": self._shifts, "counts": counts}
 
     def restore(self, arrays: Arrays) -> None:
         self._means, self._shifts = arrays["means"].copy(), arrays["shifts"].copy()
-        steps, bonus, self._beyond_trial, *later = arrays["counts"].tolist()
-        self.stable_inertia = later[0] if later else 0.0  # format 3 has none
+        steps, bonus, self._beyond_trial, *newer = arrays["counts"].tolist()
         self._steps, self._bonus = int(steps), int(bonus)
-        if "window" in arrays:
-            self._variances, self._window = arrays["window"][:2].copy(), float(arrays["window"][2])
+        if len(newer) > 1:
+            self.stable_inertia, self._window, *self._variances[:] = newer
