@@ -94,9 +94,10 @@ def copies() -> None:
     one = mcscf.CASCI(field_of(1), 10, 8).run()
     dipole = 3 * one._scf.dip_moment(dm=one.make_rdm1(), verbose=0)
     occupations = np.linalg.eigvalsh(one.fcisolver.make_rdm1(one.ci, 10, 8))[::-1].repeat(3)
-    found = _timed("Three HF", field_of(3), frozen=3, properties=True).density_matrices
-    print(f"Error of the dipole: {found.dipole - dipole}, within {found.dipole_uncertainty} D")
-    print(f"Of the occupations: {np.abs(found.natural_occupations - occupations).max():.5f}")
+    for options in {"properties": True}, {"occupation_accuracy": 3e-3}:
+        found = _timed("Three HF", field_of(3), frozen=3, **options).density_matrices
+        print(f"Error of the dipole: {found.dipole - dipole}, within {found.dipole_uncertainty} D")
+        print(f"Of the occupations: {np.abs(found.natural_occupations - occupations).max():.5f}")
 
 
 def formaldehyde() -> None:

@@ -15,7 +15,7 @@ def _state_in_words(result: Findings) -> str:
         parts.append(f"within {result.excitation_uncertainty:.2g} eV")
     if (strength := result._strength)[0] is not None:
         parts.append(f"f = {with_error(*strength)}")
-        if bound := result.oscillator_strength_uncertainty:
+        if (bound := result.oscillator_strength_uncertainty or 0.0) > 1e-12:  # or it is forbidden
             parts.append(f"within {bound:.2g}")
     parts += term_parts(result, with_square=result.multiplicity is None) + _of_term(result)
     return ", ".join(parts + [f"{result.references} references"] * (result.references > 1))
