@@ -105,7 +105,8 @@ def formaldehyde() -> None:
     atoms = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.59; H 0 -0.94 -0.59"
     mean_field = scf.RHF(gto.M(atom=atoms, basis="sto-3g", symmetry=True, verbose=0)).run()
     found = _timed("Formaldehyde", atoms, basis="sto-3g", states=4, properties=True).states
-    orbitals, roots = mean_field.mo_coeff, []
+    orbitals = mean_field.mo_coeff
+    roots: list[tuple[float, Any]] = []
     for irrep, count in ("A1", 2), ("A2", 1), ("B1", 1), ("B2", 1):
         solver = fci.addons.fix_spin(fci.FCI(mean_field), 0.3, 0)
         energies, vectors = solver.kernel(wfnsym=irrep, nroots=count)
