@@ -1,5 +1,5 @@
 // The coefficient of any determinant in the part of the guide that one reference makes,
-// (1 + T1 + T3) exp(T2) |I>. T3 is from second order, as in CCSD(T), and is never stored.
+// (1 + T1 + T3) exp(T2) |I>. T3 is made from the doubles, much as in CCSD(T), and is never stored.
 //
 // The reference's filled orbitals are numbered in order, alpha first, and so are its empty ones.
 #pragma once
@@ -125,18 +125,39 @@ KERNEL_FN void for_each_parting(const Context& c, const Excitor& x, Visit visit)
   }
 }
 
-// (f_i + f_j + f_k - f_a - f_b - f_c) T3 = P(i/jk) P(a/bc) [t_jk^ae <ei||bc> - t_im^bc <ma||jk>].
-KERNEL_FN float connected_triple(const Context& c, const Excitor& x) {
-  const float* fock = c.cluster.fock + x.reference * 2 * orbitals(c.space);
+// The orbital energies of the particles less those of the holes, with a share of their pull on each
+// other.
+template <int kLevel>
+KERNEL_FN float denominator(const Context& c, const Excitor& x) {
+  const int count = 2 * orbitals(c.space), holes = electrons(c.space);
+  const float* fock = c.cluster.fock + x.reference * count;
+  const float* pulls = c.cluster.pulls + x.reference * count * count;
   float gap = 0;
-  for (int m = 0; m < 3; ++m) gap += fock[electrons(c.space) + x.particles[m]] - fock[x.holes[m]];
+  UNROLLED_ON_CPU(4)
+  for (int m = 0; m < kLevel; ++m) {
+    const int i = x.holes[m], a = holes + x.particles[m];
+    float own = fock[a] - fock[i] + pulls[i * count + a];
+    UNROLLED_ON_CPU(3)
+    for (int n = 0; n < m; ++n) {
+      const int j = x.holes[n], b = holes + x.particles[n];
+      own += (pulls[i * count + j] + pulls[i * count + b]) +
+             (pulls[j * count + a] + pulls[a * count + b]);
+    }
+    gap += own;
+  }
+  return larger(gap, float(kLevel) * c.cluster.least_gap);
+}
+
+// T3 = -P(i/jk) P(a/bc) [t_jk^ae <ei||bc> - t_im^bc <ma||jk>] / its denominator. The doubles have
+// dressed these integrals: see gpuqmc/_tables/dressing.py.
+KERNEL_FN float connected_triple(const Context& c, const Excitor& x) {
   Lanes sum{};
   for_each_parting(c, x, [&](const Parting& p) {
     ROLLED_ON_GPU
     for (int q = 0; q < c.cluster.width; q += 8)
       sum += lanes_at(p.two_holes + q) * lanes_at(p.two_particles + q) * p.sign;
   });
-  return -sum_of(sum) / gap;
+  return -sum_of(sum) / denominator<3>(c, x);
 }
 
 // T3 + share T1 T2.
@@ -152,38 +173,59 @@ KERNEL_FN float triple_amplitude(const Context& c, const Excitor& x, float share
 // Takes one double out of the excitor, and returns its amplitude over its odds. These follow the
 // amplitude times the size to expect of the rest. Its lower hole is among the `firsts`.
 KERNEL_FN float draw_double(const Context& c, Excitor& x, int firsts, u32 random) {
+  constexpr int kAtOnce = kOnGpu ? 1 : 5;  // pairs of holes, of which there are mostly 5, 10 or 15
   const int level = x.level;
   const float* of_hole = c.cluster.rarities + x.reference * 2 * orbitals(c.space);
   const float* of_particle = of_hole + electrons(c.space);
-  const auto for_each_double = [&](int i, int j, auto visit) {
-    const u32 ij = hole_pair(c, x, x.holes[i], x.holes[j]);
+  const auto for_each_particle_pair = [&](auto visit) {
     ROLLED_ON_GPU
     for (int b = 1; b < level; ++b) {
       ROLLED_ON_GPU
       for (int a = 0; a < b; ++a) {
         const int p = x.particles[a], q = x.particles[b];
-        const float t = double_amplitude(c, ij, particle_pair(c, x, p, q));
-        visit(a, b, t, magnitude(t) * (of_particle[p] * of_particle[q]));
+        visit(a << 8 | b, particle_pair(c, x, p, q), of_particle[p] * of_particle[q]);
       }
     }
   };
   // One pass chooses the holes, and a second their particles. Each keeps a candidate in turn.
-  float total = 0, of_chosen = 0, found = 0;
-  int i = 0, j = 1, a = 0, b = 1;
-  for (int low = 0; low < firsts; ++low)
-    for (int high = low + 1; high < level; ++high) {
-      float sum = 0;
-      for_each_double(low, high, [&](int, int, float, float odds) { sum += odds; });
-      const float odds = sum * (of_hole[x.holes[low]] * of_hole[x.holes[high]]);
-      total += odds, random = next_random(random);
-      if (uniform(random) * total < odds) i = low, j = high, of_chosen = sum;
+  float total = 0, of_chosen = 0;
+  int holes = 1, particles = 1;  // the lower place, above the higher
+  ROLLED_ON_GPU
+  for (int low = 0, high = 1; low < firsts;) {
+    int places[kAtOnce];
+    u32 ij[kAtOnce];
+    float sums[kAtOnce] = {}, rarities[kAtOnce];
+    for (int k = 0; k < kAtOnce; ++k) {
+      const int i = x.holes[low < firsts ? low : 0], j = x.holes[low < firsts ? high : 1];
+      places[k] = low << 8 | high, ij[k] = hole_pair(c, x, i, j);
+      rarities[k] = low < firsts ? of_hole[i] * of_hole[j] : 0;
+      if (++high >= level) high = ++low + 1;
     }
-  float left = uniform(next_random(random)) * of_chosen, chosen_odds = 1;
-  for_each_double(i, j, [&](int low, int high, float t, float odds) {
-    if ((left >= 0) & (odds > 0)) a = low, b = high, found = t, chosen_odds = odds;
+    for_each_particle_pair([&](int, u32 ab, float rarity) {
+      UNROLL(5)
+      for (int k = 0; k < kAtOnce; ++k)
+        sums[k] += magnitude(double_amplitude(c, ij[k], ab)) * rarity;
+    });
+    for (int k = 0; k < kAtOnce; ++k) {
+      const float odds = sums[k] * rarities[k];
+      total += odds, random = rarities[k] > 0 ? next_random(random) : random;
+      const int is_kept = -int(uniform(random) * total < odds);
+      holes ^= (holes ^ places[k]) & is_kept;
+      of_chosen = of_chosen * float(1 + is_kept) - sums[k] * float(is_kept);  // with no branch
+    }
+  }
+  const int i = holes >> 8, j = holes & 255;
+  const u32 ij = hole_pair(c, x, x.holes[i], x.holes[j]);
+  float left = uniform(next_random(random)) * of_chosen;
+  for_each_particle_pair([&](int places, u32 ab, float rarity) {
+    const float odds = magnitude(double_amplitude(c, ij, ab)) * rarity;
+    particles ^= (particles ^ places) & -int((left >= 0) & (odds > 0));
     left -= odds;
   });
-  found *= total / (chosen_odds * (of_hole[x.holes[i]] * of_hole[x.holes[j]]));
+  const int a = particles >> 8, b = particles & 255, p = x.particles[a], q = x.particles[b];
+  const float rarity =
+      (of_particle[p] * of_particle[q]) * (of_hole[x.holes[i]] * of_hole[x.holes[j]]);
+  const float found = with_sign(total / rarity, double_amplitude(c, ij, particle_pair(c, x, p, q)));
   const auto remove = [&](int* list, int low, int high) {
     for (int k = low; k < level - 2; ++k) list[k] = list[k + 1 + (k + 1 >= high)];
   };

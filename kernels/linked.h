@@ -63,12 +63,13 @@ struct Linked {
     return perhaps_marked(list, hash);
   }
 
-  // Its note is its link. False too if it is rounded away.
-  template <class Codec>
+  // Its note is its link. False too if it is rounded away. energy() gives the child's.
+  template <class Codec, class Energy>
   static KERNEL_FN bool make_spawn(const Context& c, i64 row, const Parent& parent,
                                    const Excitation& x, const Child<Codec>& child, Link link,
-                                   u32 random, Spawn<Codec>& spawn) {
-    const float factor = parent.initiator ? early_rounding(c, child, next_random(random)) : 1;
+                                   u32 random, Energy energy, Spawn<Codec>& spawn) {
+    const float factor =
+        parent.initiator ? early_rounding(c, child, energy, next_random(random)) : 1;
     if (factor == 0 && !perhaps_listed(c.walkers.index, child.hash)) return false;
     spawn.if_unlisted = factor;
     return encode_spawn(c, row, parent, x, child, link.code, spawn);
@@ -116,11 +117,12 @@ struct Linked {
  private:
   // The factor on a spawn if its target is not listed. Above the doubles, nearly all are alone on
   // their rows and would be rounded away there. Rounding them at once saves storing them.
-  template <class Codec>
-  static KERNEL_FN float early_rounding(const Context& c, const Child<Codec>& child, u32 random) {
+  template <class Codec, class Energy>
+  static KERNEL_FN float early_rounding(const Context& c, const Child<Codec>& child,
+                                        Energy find_energy, u32 random) {
     const i32 role = class_of(c, child.bits);
     if (role <= kDoubles) return 1;
-    const i32 energy = excitation_energy(c, child.bits);
+    const i32 energy = find_energy();
     const float paced = magnitude(child.amplitude) * pace(c, energy, role);
     const float least = least_weight(c.step, energy, role);
     return paced < least && paced > 0 ? round_stochastically(paced, least, random) / paced : 1;

@@ -1,7 +1,7 @@
 // The next order of one reference's part of the guide, (T4 + T1 T3) exp(T2) |I>. T4 holds the
 // connected quadruples of CCSDT(Q) (Bomble, Stanton, Kallay and Gauss, 2005), and is never stored:
 //
-//     (f_i + f_j + f_k + f_l - f_a - f_b - f_c - f_d) T4 = P [
+//     -T4 times its denominator = P [
 //         <ab||ie> t_jkl^ecd - <am||ij> t_mkl^bcd
 //         + <ab||ef> t_ik^ec t_jl^fd + <mn||ij> t_mk^ac t_nl^bd - <am||ej> t_ik^ec t_ml^bd ],
 //
@@ -22,6 +22,9 @@ KERNEL_FN int low_of(int pair) { return 0x210100 >> 4 * pair & 3; }
 KERNEL_FN int high_of(int pair) { return 0x333221 >> 4 * pair & 3; }
 // Of bringing x and then y to the front of the four.
 KERNEL_FN float sign_of_front(int x, int y) { return alternating(x + y + (x < y)); }
+
+KERNEL_FN int orbital_in(int site) { return site & ((1 << kSiteBits) - 1); }
+KERNEL_FN int spin_in(int site) { return site >> (kSiteBits + 3); }
 
 // A row of Cluster::two_holes or two_particles, for a lone orbital and a pair of the other kind. It
 // has amplitudes where its open index is of the lone one's kind, and integrals elsewhere.
@@ -53,10 +56,7 @@ class Quadruple {
   }
 
   // T4 + T1 T3, on average.
-  KERNEL_FN float amplitude(u32 random) const {
-    const float* fock = c.cluster.fock + first_;
-    float gap = 0;
-    for (int k = 0; k < 4; ++k) gap += fock[of_[kParticles][k]] - fock[of_[kHoles][k]];
+  KERNEL_FN float amplitude(float gap, u32 random) const {
     return -(from_doubles() + from_triples(gap, random)) / gap;
   }
 
@@ -77,14 +77,34 @@ class Quadruple {
     return table + leg.block * c.cluster.width;
   }
 
-  // (pq|rs) over s, for three sites, or zeros unless p and q have one spin.
-  KERNEL_FN const float* coulombs(int p, int q, int r) const {
-    constexpr int kSpin = kSiteBits + 3, kOrbital = (1 << kSiteBits) - 1;
-    const int n = orbitals(c.space), per_pair = n << c.space.unrestricted;
-    const int pair =
-        c.hamiltonian.pair_index[((p >> kSpin) * n + (p & kOrbital)) * n + (q & kOrbital)];
-    const int row = 1 + pair * per_pair + table_of(c.space, r >> kSpin) * n + (r & kOrbital);
-    return c.cluster.coulombs + i64(row & (((p ^ q) >> kSpin) - 1)) * c.cluster.width;
+  // Rows of Cluster::coulombs, one for each orbital p. They are zeros if the spins do not fit.
+  struct Rows {
+    const float* first;
+    const i32* numbers;  // [p]
+    i64 stride;
+
+    KERNEL_FN const Lanes& at(int p, int q) const {
+      return lanes_at(first + numbers[p] * stride + q);
+    }
+  };
+
+  KERNEL_FN int number(int site, int spin) const {
+    return spin * orbitals(c.space) + orbital_in(site);
+  }
+
+  // (xp|yq), where p has this spin.
+  KERNEL_FN Rows paired_with(int x, int spin, int y) const {
+    const i64 n = orbitals(c.space), width = spin == spin_in(x) ? c.cluster.width : 0;
+    return {c.cluster.coulombs + (1 + number(y, table_of(c.space, spin_in(y)))) * width,
+            c.hamiltonian.pair_index + number(x, spin) * n, (n << c.space.unrestricted) * width};
+  }
+
+  // (xy|pq).
+  KERNEL_FN Rows apart_from(int x, int y, int spin) const {
+    const i64 n = orbitals(c.space), width = spin_in(x) == spin_in(y) ? c.cluster.width : 0;
+    const i64 pair = c.hamiltonian.pair_index[number(x, spin_in(x)) * n + orbital_in(y)];
+    const i64 row = 1 + ((pair << c.space.unrestricted) + table_of(c.space, spin)) * n;
+    return {c.cluster.coulombs + row * width, c.cluster.counting, width};
   }
 
   // Adds two amplitudes, joined by an integral in which x meets the first's open index p, and y the
@@ -93,20 +113,20 @@ class Quadruple {
                       float sign, Lanes& sum) const {
     if ((first.block | second.block) < 0) return;
     const i32 *of_p = span(first, kind_p), *of_q = span(second, kind_q);
-    const i32* sites = along(c.cluster.member_sites, first);
+    const i32* orbitals = along(c.cluster.member_orbitals, first);
     const float* is_p = along(c.cluster.masks, first, kind_p);
     const float* is_q = along(c.cluster.masks, second, kind_q);
+    const int spin = first.block >> 3 & 1;
+    const Rows direct = paired_with(x, spin, y);
+    const Rows exchange = kind_p == kind_q ? paired_with(y, spin, x) : apart_from(x, y, spin);
     ROLLED_ON_GPU
-    for (int place = of_p[0]; place < of_p[1]; ++place) {
-      const int p = sites[place];
-      const float* direct = coulombs(x, p, y);
-      const float* exchange = kind_p == kind_q ? coulombs(y, p, x) : coulombs(x, y, p);
+    for (int q = of_q[0] & ~7; q < of_q[1]; q += 8) {
       Lanes part{};
       ROLLED_ON_GPU
-      for (int q = of_q[0] & ~7; q < of_q[1]; q += 8)
-        part += (lanes_at(direct + q) - lanes_at(exchange + q)) *
-                (lanes_at(second.values + q) * lanes_at(is_q + q));
-      sum += part * (sign * first.values[place] * is_p[place]);
+      for (int place = of_p[0]; place < of_p[1]; ++place)
+        part += (direct.at(orbitals[place], q) - exchange.at(orbitals[place], q)) *
+                (first.values[place] * is_p[place]);
+      sum += part * (lanes_at(second.values + q) * lanes_at(is_q + q)) * sign;
     }
   }
 
@@ -219,7 +239,8 @@ KERNEL_FN float next_order(const Context& c, int reference, const Bits<W>& bits,
   if (x.level < 4 || x.level & 1) return 0;
   for (int drawn = 1; factor != 0 && x.level > 4; ++drawn, random = scrambled(random))
     factor *= draw_double(c, x, x.level - 1, random) / float(drawn);
-  return factor == 0 ? 0 : factor * Quadruple(c, x).amplitude(scrambled(random));
+  return factor == 0 ? 0
+                     : factor * Quadruple(c, x).amplitude(denominator<4>(c, x), scrambled(random));
 }
 
 }  // namespace gpuqmc

@@ -253,15 +253,18 @@ struct Cluster {
   const float* two_holes;      // [jk][a][p]: t_jk^ap, or <pa||jk> for a filled p
   const float* two_particles;  // [i][bc][p]: <pi||bc>, or -t_ip^bc for a filled p
   const float* fock;           // f_pp of the holes, and then of the particles
+  const float* pulls;          // [p][q], numbered likewise: see denominator
   const float* rarities;       // likewise: about 1 / an orbital's factor in an amplitude
   const i32* sites;            // likewise: 8 spin + irrep, which is its label, above its orbital
   const i32* members;          // [label][p] -> its place among the holes and then the particles
-  const i32* member_sites;     // [label][p]
+  const i32* counting;         // [p] -> p, for all references
+  const i32* member_orbitals;  // [label][p]
   const float* masks;          // [label][holes, particles][p]: 1 if it is one, and else 0
   const float* sizes;          // the masks over the rarities
   const i32* spans;            // [label][holes, particles]: the first p that is one, and the end
   const float* coulombs;       // zeros, and then [pq][spin][r][s]: (pq|rs), for all references
   i32 width;                   // p and s run over the one spin and irrep that can count
+  float least_gap;             // of a denominator, for each level
   float drawn_triples;         // see Quadruple::from_triples
   float sure_share;            // see for_each_part
 };

@@ -17,22 +17,29 @@ BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the 
 class Shares:
     """Of the links' size, in the bound. They are empirical: see benchmarks/fit.py."""
 
-    second_order_doubt: float = 0.17
-    singles_doubt: float = 0.2  # more, for the singles' weight: Phi's triples ignore them
+    second_order_doubt: float = 0.18
+    singles_doubt: float = 0.5  # more, for the singles' weight: Phi's triples ignore them
+    next_order_doubt: float = 0.7  # of that, if it is more: (Q) may overshoot
     doubles_doubt: float = 0.015  # of products of doubles
     failure_doubt: float = 2.0  # more, for the error of CCSD(T)
 
 
-def long_step_error(numerator: NDArray[np.float64], denominator: NDArray[np.float64]) -> float:
-    """Of the ratio of means, for steps about as long as a walker lives."""
-    series = residuals(numerator, denominator)
+def long_step_error(
+    numerator: NDArray[np.float64],
+    denominator: NDArray[np.float64],
+    of_links: NDArray[np.float64] | float = 0.0,
+) -> float:
+    """Of the ratio of means, for steps about as long as a walker lives. The links' part of each
+    step's energy is drawn anew, and only the rest remembers the steps before."""
 
-    def of_blocks(length: int) -> float:
+    def variance(series: NDArray[np.float64], length: int = 1) -> float:
         blocks = series[len(series) % length :].reshape(-1, length).mean(axis=1)
         count = len(blocks)
-        return math.sqrt(math.fsum((blocks - blocks.mean()) ** 2) / (count * max(count - 1, 1)))
+        return math.fsum((blocks - blocks.mean()) ** 2) / (count * max(count - 1, 1))
 
-    return max(LEAST_INFLATION * of_blocks(1), of_blocks(min(BLOCK, len(series))))
+    series = residuals(numerator, denominator)
+    least = variance(series) + (LEAST_INFLATION**2 - 1) * variance(series - of_links)
+    return math.sqrt(max(least, variance(series, min(BLOCK, len(series)))))
 
 
 @dataclass(frozen=True)
@@ -101,5 +108,7 @@ class LinkedRung:
         if self.kept_bias is not None:
             return self.kept_bias
         share = self.shares.doubles_doubt + self.shares.failure_doubt * self.beyond_ccsd_t
+        beyond_noise = abs(self.next_order) - self.error
         doubt = math.hypot(self.shares.second_order_doubt, self.shares.singles_doubt * self.singles)
-        return math.hypot(doubt * self.perturbative, share * self.of_doubles, self.static_doubt)
+        of_triples = max(doubt * self.perturbative, self.shares.next_order_doubt * beyond_noise)
+        return math.hypot(of_triples, share * self.of_doubles, self.static_doubt)

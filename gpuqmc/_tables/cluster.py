@@ -9,16 +9,20 @@ from numpy.typing import NDArray
 
 from gpuqmc._backends.records import constant
 from gpuqmc._errors import InputError
-from gpuqmc._hamiltonian.mean_field import orbital_energies
+from gpuqmc._hamiltonian.mean_field import fock_matrix
 from gpuqmc._hamiltonian.scale import valence_scale
 from gpuqmc._hamiltonian.system import Determinant, System, triangle
 from gpuqmc._tables.ccsd import Amplitudes
+from gpuqmc._tables.dressing import dress
 from gpuqmc._tables.ordering import occupations_of
 
 Numbers = NDArray[np.int64]
 # A product over orbitals overrates how Phi varies, and a draw above quadruples adds to its square.
 SCORE_POWER, DRAWN_SQUARE = 0.75, 8
 TRIPLES_WEIGHT = 0.05  # beside the doubles'
+# The share of the holes' and particles' pull on each other that a denominator takes: halfway from
+# Moller and Plesset's to Epstein and Nesbet's, as the couplings among triples undo the rest.
+PULL = 0.5
 LEAST_FOCK_GAP = 0.2  # scaled: between an excited reference's holes and particles, in its triples
 
 
@@ -54,6 +58,12 @@ class SpinOrbitals:
             found = np.flatnonzero((self.spin == spin) & (self.irrep == irrep))
             members[spin, irrep, : len(found)] = found[np.argsort(self.orbital[found])]
         return members
+
+    def places(self) -> Numbers:
+        """Each one's own, among those members."""
+        labels = 8 * self.spin + self.irrep
+        earlier = (labels[:, None] == labels) & (self.orbital[:, None] > self.orbital)
+        return np.asarray(earlier.sum(axis=1), np.int64)
 
     def pairs(self) -> tuple[tuple[Numbers, Numbers], tuple[Numbers, Numbers]]:
         """The lower and the higher member of each pair of holes, and of each pair of particles."""
@@ -123,20 +133,26 @@ def cluster_tables(system: System, references: Sequence[Reference]) -> dict[str,
     holes, particles = references[0].amplitudes.singles.shape
     two_holes = _on_cache_lines(count, math.comb(holes, 2), particles, width)
     two_particles = _on_cache_lines(count, holes, math.comb(particles, 2), width)
+    least_gap = LEAST_FOCK_GAP * valence_scale(system)
     parts, first = [], 1  # a forbidden double reads the 0 before them all
     for k, reference in enumerate(references):
         so, amplitudes = SpinOrbitals.of(system, reference.determinant), reference.amplitudes
         _fill_triples(system, so, amplitudes, two_holes[k], two_particles[k])
+        fock = fock_matrix(replace(system.integrals, spin_penalty=0.0), reference.determinant)
+        fock = fock[so.spin[:, None], so.orbital[:, None], so.orbital]  # within one spin
+        dress(two_holes[k], two_particles[k], 8 * so.spin + so.irrep, so.places(), fock)
         parts.append(
             _packed_doubles(so, amplitudes, first)
-            | {"singles": amplitudes.singles.ravel(), "fock": _levels(system, reference, so)}
+            | {"singles": amplitudes.singles.ravel(), "fock": _levels(fock, so, least_gap)}
+            | {"pulls": _pulls(system, so)}
             | _by_orbital(so, np.sqrt(_shares(so, amplitudes)), width)
         )
         first += len(parts[-1]["doubles"])
     tables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     tables["doubles"] = np.append(np.float32(0), tables["doubles"])
     tables |= {"two_holes": two_holes, "two_particles": two_particles}
-    return {**tables, "coulombs": _coulombs(system, width), "width": width}
+    tables["counting"] = np.arange(system.orbitals, dtype=np.int32)
+    return {**tables, "coulombs": _coulombs(system, width), "width": width, "least_gap": least_gap}
 
 
 def _by_orbital(so: SpinOrbitals, sizes: NDArray[np.float64], width: int) -> dict[str, np.ndarray]:
@@ -151,7 +167,7 @@ def _by_orbital(so: SpinOrbitals, sizes: NDArray[np.float64], width: int) -> dic
         "rarities": (1 / sizes).astype(np.float32),
         "sites": sites,
         "members": members.astype(np.int32),
-        "member_sites": sites[members],
+        "member_orbitals": so.orbital[members].astype(np.int32),
         "masks": masks.astype(np.float32),
         "sizes": (masks * sizes[members][:, None]).astype(np.float32),
         "spans": spans,
@@ -176,12 +192,17 @@ def _coulombs(system: System, width: int) -> NDArray[np.float32]:
     return table
 
 
-def _levels(system: System, reference: Reference, so: SpinOrbitals) -> NDArray[np.float32]:
-    """Of the holes and then of the particles, with a gap between them."""
-    integrals = replace(system.integrals, spin_penalty=0.0)
-    fock = orbital_energies(integrals, reference.determinant)[so.spin, so.orbital]
-    holes, particles = np.split(fock, [so.holes])
-    middle, half = (holes.max() + particles.min()) / 2, LEAST_FOCK_GAP * valence_scale(system) / 2
+def _pulls(system: System, so: SpinOrbitals) -> NDArray[np.float32]:
+    energies = replace(system.integrals, spin_penalty=0.0).pair_energies
+    charges = np.where(np.arange(len(so.spin)) < so.holes, 1, -1)
+    pairs = energies[so.spin, so.orbital][:, so.spin, so.orbital]
+    return (PULL * np.outer(charges, charges) * pairs).astype(np.float32)
+
+
+def _levels(fock: NDArray[np.float64], so: SpinOrbitals, gap: float) -> NDArray[np.float32]:
+    """Of the holes and then of the particles, with at least this gap between them."""
+    holes, particles = np.split(np.diag(fock), [so.holes])
+    middle, half = (holes.max() + particles.min()) / 2, gap / 2
     levels = np.append(np.minimum(holes - middle, -half), np.maximum(particles - middle, half))
     return levels.astype(np.float32)
 

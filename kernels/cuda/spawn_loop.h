@@ -144,7 +144,9 @@ KERNEL_FN Outcome decide(Linked method, const Context& c, const Workplace& at,
   if (kInHaste || !(accepted || weighs)) return kNothing;
   const Child<Codec> child = child_of<Codec>(c, made.row, x, hash, made.amplitude);
   if (!accepted) weigh_rejected(c, made.parent_hash, link, child.bits, child.hash, child.amplitude);
-  return accepted && method.make_spawn(c, made.row, parent, x, child, link, made.random, spawn)
+  const auto energy = [&] { return excitation_energy(c, child.bits); };
+  return accepted &&
+                 method.make_spawn(c, made.row, parent, x, child, link, made.random, energy, spawn)
              ? kSpawned
              : kNothing;
 }

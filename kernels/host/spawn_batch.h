@@ -452,10 +452,20 @@ class SpawnBatch {
     for (const int k : Selection(size_, wanted)) rejected.add(links_[k], child(k));
   }
 
+  // The core's parents make many attempts each, so a child's energy is best found from theirs.
   STAGE void store_spawns(Linked method) {
+    if (c.step.from_core) {
+      i32 energies[kSize];
+      for (int p = 0; p < parent_count_; ++p)
+        energies[p] = excitation_energy(c, Codec::decode(c.space, keys_[p]));
+      for (int k = 0, size = size_; k < size; ++k) descriptions_.first[k] = energies[parent_of_[k]];
+    }
     store_each([&](int k, Spawn<Codec>& spawn) {
+      const auto energy = [&] {
+        return child_energy(c, parent(k).energy, occupied(k), excitation(k));
+      };
       return method.make_spawn(c, first_row_ + parent_of_[k], parent(k), excitation(k), child(k),
-                               links_[k], random_[3][k], spawn);
+                               links_[k], random_[3][k], energy, spawn);
     });
   }
 
@@ -472,7 +482,7 @@ class SpawnBatch {
   int starts_[kSize];
 
   // By attempt. A hash is the parent's, and then the child's.
-  Columns<i32, float, float, i32, kSize> descriptions_{};  // all 0 for the core
+  Columns<i32, float, float, i32, kSize> descriptions_{};  // the core has none but its energies
   Columns<i32, u32, float, float, kSize> rows_;
   u64 hashes_[kSize], row_hashes_[kSize];
   u32 numbers_[kSize], random_[4][kSize];

@@ -146,11 +146,15 @@ class Cluster:
         mixed = np.einsum("ijab,iaxy,yw,jbzw->xz", ab, alpha, vector, beta, optimize="optimal")
         return of_alpha @ vector + vector @ of_beta.T + mixed + self.t1(self.t1(vector)) / 2
 
+    @cached_property
+    def gaps(self):
+        """F - F_0."""
+        levels = self._summed(self.fock)
+        return levels - np.vdot(self.reference, levels)
+
     def _solved(self, driven, level):
         """T |0>, from (F - F_0) T |0> = -driven."""
-        gaps = self._summed(self.fock)
-        gaps = gaps - np.vdot(self.reference, gaps)
-        return np.divide(-driven, gaps, out=0 * driven, where=self.levels == level)
+        return np.divide(-driven, self.gaps, out=0 * driven, where=self.levels == level)
 
     def _commutator(self, vector):
         """[H, T2]."""
@@ -164,23 +168,34 @@ class Cluster:
         return total.ravel()
 
     @cached_property
-    def triples(self):
+    def _twice(self):
+        """[[H, T2], T2] / 2 |0>."""
+        one = self.reference
+        return (self._commutator(self.t2(one)) - self.t2(self._commutator(one))) / 2
+
+    @cached_property
+    def bare_triples(self):
+        """Of second order, as in CCSD(T)."""
         return self._solved(self._commutator(self.reference), 3)
 
     @cached_property
+    def triples(self):
+        return self.bare_triples + self._solved(self._twice, 3)
+
+    @cached_property
     def next_order(self):
-        """exp(T2) (T4 + T1 T3) |0>, where T4 is driven by [H, T3] + [[H, T2], T2] / 2."""
-        one = self.reference
-        twice = self._commutator(self.t2(one)) - self.t2(self._commutator(one))
+        """exp(T2) (T4 + T1 T3) |0>, where T4 is driven by [H, T3] + [[H, T2], T2] / 2, and T3
+        is bare."""
+        one, triples = self.reference, self.bare_triples
         # H's part that makes a single commutes with T3. As an operator it is a T1.
         of_h = self.h(one)
         singles = [
             np.einsum("iaxy,ia->xy", e, np.einsum("iaxy,yw,xw->ia", e, r, s))
             for e, r, s in zip(self.raising, (one, one.T), (of_h, of_h.T), strict=True)
         ]
-        unlinked = singles[0] @ self.triples + self.triples @ singles[1].T
-        connected = self._solved(self.h(self.triples) - unlinked + twice / 2, 4)
-        return self._exp_t2(connected + self.t1(self.triples))
+        unlinked = singles[0] @ triples + triples @ singles[1].T
+        connected = self._solved(self.h(triples) - unlinked + self._twice, 4)
+        return self._exp_t2(connected + self.t1(triples))
 
     @cached_property
     def phi(self):

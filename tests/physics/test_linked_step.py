@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cluster_oracle import cluster
 from molecules import determinants
-from pyscf import cc
+from pyscf import cc, fci
 from workbench import Workbench, spawn, stored
 
 from gpuqmc._backends.codec import Codec
@@ -17,11 +17,25 @@ from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, NEXT_ORDER, LinkedShift
 from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._hamiltonian.scale import valence_scale
+from gpuqmc._tables import cluster as tables
 from gpuqmc._tables.ccsd import solver
 from gpuqmc._tables.cluster import LEAST_FOCK_GAP, Reference
 from gpuqmc._tables.ordering import occupied_first
 
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.4, -0.1, 4.0, 4.5  # there are hundreds of comparisons
+
+
+@pytest.fixture(autouse=True, scope="module")
+def fock_denominators():
+    """As the oracle has them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tables, "PULL", 0.0)
+        yield
+
+
+@pytest.fixture
+def bare_triples(monkeypatch):
+    monkeypatch.setattr(tables, "dress", lambda *_: None)
 
 
 @cache
@@ -113,6 +127,7 @@ def next_order_samples(bench, guide, places, count, drawn_triples, sure_share=0.
         ("unrestricted", "NarrowCodec"),
     ],
 )
+@pytest.mark.usefixtures("bare_triples")
 def test_the_next_order_has_the_connected_quadruples(backend, name, codec):
     """Exactly if all its triples are taken, and on average if few are, or beside a double."""
     oracle, bench = cluster(name), bench_of(name, backend, 0, codec)
@@ -131,7 +146,7 @@ def test_the_next_order_has_the_connected_quadruples(backend, name, codec):
 
 
 @pytest.mark.parametrize("parity", [0, 1])
-def test_phi_and_its_next_order_sum_over_several_references(backend, parity):
+def test_phi_and_its_next_order_sum_over_several_references(backend, parity, request):
     """Under spin pairs, the open-shell one stands for its partner too."""
     oracle, bench = cluster("rotated"), bench_of("rotated", backend, parity)
     given = {((0, 1, 2), (0, 1, 2)): 1.0, ((0, 1, 3), (0, 1, 3)): -0.6, ((0, 2, 4), (0, 1, 2)): 0.4}
@@ -150,7 +165,8 @@ def test_phi_and_its_next_order_sum_over_several_references(backend, parity):
     noise = np.linalg.norm(samples.std(axis=0)) / np.sqrt(len(samples))
     assert np.linalg.norm(samples.mean(axis=0) - phi) < 2 * noise + 1e-5 < 0.01
 
-    places = np.flatnonzero(np.abs(phi) < 0.2)
+    request.getfixturevalue("bare_triples")
+    guide, places = Guide(guide.references, -0.1), np.flatnonzero(np.abs(phi) < 0.2)
     places = places[np.argsort(-np.abs(next_order[places]))][:6]
     found = next_order_samples(bench, guide, places, 400, 1e6, sure_share=1e-4)
     error = found.std(axis=0) / np.sqrt(len(found))
@@ -199,6 +215,7 @@ def test_phis_reference_need_not_fill_the_lowest_orbitals(backend, codec):
     np.testing.assert_allclose(found[exact], oracle.phi[exact], rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.usefixtures("bare_triples")
 def test_the_triples_give_pyscfs_fourth_order_energy(backend):
     oracle = cluster("small")
     (phi,) = phi_samples(bench_of("small", backend), solved("small"), 1)
@@ -209,6 +226,21 @@ def test_the_triples_give_pyscfs_fourth_order_energy(backend):
     assert np.vdot(doubles, oracle.h(triples)) == pytest.approx(expected, rel=1e-4)
     with_triples = oracle.ccsd.e_corr + oracle.ccsd.ccsd_t()
     assert solved("small").energies[1] == pytest.approx(with_triples, abs=1e-7)
+
+
+def test_the_denominators_go_halfway_to_the_triples_own_energies(backend, monkeypatch):
+    """Phi_j is R_j over its denominator, so two choices of that give the change in it."""
+    oracle, bench = cluster("closed shell"), bench_of("closed shell", backend)
+    is_triple, doubles = oracle.levels.ravel() == 3, oracle.t2(oracle.reference)
+    monkeypatch.setattr(tables, "PULL", 0.5)
+    (pulled,) = phi_samples(bench, solved("closed shell"), 1) - oracle.t1(doubles).ravel()
+    plain, gaps = oracle.triples.ravel(), oracle.gaps.ravel()
+    chosen = is_triple & (np.abs(plain) > 1e-5)
+    diagonal = fci.direct_uhf.make_hdiag(oracle.h1, oracle.eri, oracle.n, oracle.electrons)
+    own = (diagonal - diagonal[bench.reference] - gaps)[chosen]
+    found = gaps[chosen] * (plain[chosen] / pulled[chosen] - 1)
+    np.testing.assert_allclose(found, own / 2, atol=0.01)
+    assert np.abs(own).mean() > 0.2
 
 
 class Walkers:

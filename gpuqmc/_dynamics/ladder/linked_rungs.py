@@ -16,10 +16,12 @@ from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
 
 FIRST_SIZE, LARGEST_CORE = 1000, 500_000
 LEAST_GROWTH, MOST_GROWTH = 2, 8  # of the size, from rung to rung
-BIAS_SHARE = 0.72  # of the accuracy, for the last rung. The noise has the rest, in quadrature
+STRETCH = 1.5  # of the most growth, if that saves a rung
+BIAS_SHARE = 0.7  # of the accuracy, for the last rung. The noise has the rest, in quadrature
 MOST_WALKER_GROWTH = 4  # on the reference, that the noise may ask for
-# Walkers on the core's last row. With fewer, most of the list would be born of the core's noise.
-LIGHTEST_ROW = 0.3
+# Walkers on the core's last row: the fewest, and over the noise of a row's weight. With fewer, most
+# of the list would be born of that noise.
+LIGHTEST_ROW, OVER_NOISE = 0.3, 0.6
 # Walkers on the reference: the fewest, and the most for the root of the size.
 FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
 # The leading coefficients leave CCSD's on the first rung, where steps are cheap.
@@ -64,23 +66,33 @@ class LinkedRungs(Rungs):
         """Past the largest core, or a whole space, only the walkers grow."""
         size = self.climb.size
         rows, values = self._core.ranked(min(size, LARGEST_CORE))
-        lightest = LEAST_WEIGHT if self.simulation.density else LIGHTEST_ROW
-        wanted = min(lightest / abs(values[-1]), MOST_ON_REFERENCE * math.sqrt(len(rows)))
+        wanted = min(
+            self._lightest_row() / abs(values[-1]), MOST_ON_REFERENCE * math.sqrt(len(rows))
+        )
         on_reference = max(wanted, FEWEST_ON_REFERENCE) * size / len(rows)
         on_reference = max(on_reference, least_overlap / math.fsum(values**2))
         self.climb.overlap = self._core.install(rows, values, on_reference)
 
+    def _lightest_row(self) -> float:
+        """Before the new core is installed. A density matrix feels the core's noise more."""
+        noise = self._settling.noise_of_a_row()
+        if self.simulation.density or noise is None:
+            return LEAST_WEIGHT / (1 if self.simulation.density else 2)
+        return min(max(OVER_NOISE * noise * self.climb.overlap, LIGHTEST_ROW), LEAST_WEIGHT)
+
     def _next_size(self) -> int:
-        """The bias falls about as the size to the power 0.4. A rung that cannot be the last is
-        only as large as the steps from it to the last one need."""
+        """The bias falls about as the cube root of the size. A rung that cannot be the last is
+        only as large as the step from it to the last one needs."""
         bias = self.climb.bounds()[-1].bias / (BIAS_SHARE * self.accuracy)
-        excess = max(bias, self.simulation.property_excess().at_best / 0.8)
+        properties = self.simulation.property_excess().at_best / 0.8
         noise = self._noise_after(PLANNED_STEPS) / self.accuracy
-        growth = max(excess * excess * math.sqrt(excess), 1.3 * noise, LEAST_GROWTH)
+        growth = max(bias * bias * bias, properties * properties * math.sqrt(properties))
+        excess = max(bias, properties)
         if leap := self.leap(max(excess * math.sqrt(excess), noise)):
             return leap
-        if growth > MOST_GROWTH:
-            growth = min(max(growth / MOST_GROWTH, MOST_GROWTH / 2, LEAST_GROWTH), MOST_GROWTH)
+        if growth > STRETCH * MOST_GROWTH:
+            growth = min(max(growth / MOST_GROWTH, MOST_GROWTH / 2), MOST_GROWTH)
+        growth = max(growth, min(1.3 * noise, MOST_GROWTH), LEAST_GROWTH)
         return round(self.climb.size * growth)
 
     def _walker_growth(self, growth: float) -> float:
@@ -88,7 +100,7 @@ class LinkedRungs(Rungs):
         beside the bias, if that rung can be the last. The variance falls as those walkers, and
         about as the fourth root of the core."""
         root = math.sqrt(math.sqrt(growth))
-        bias = self.climb.bounds()[-1].bias / (root * math.sqrt(root)) / self.accuracy
+        bias = self.climb.bounds()[-1].bias / (root * math.sqrt(math.sqrt(root))) / self.accuracy
         if bias > 0.95:
             return 1.0
         noise = self._noise_after(PLANNED_STEPS) / self.accuracy
@@ -155,7 +167,7 @@ class LinkedRungs(Rungs):
             last_step=state.step,
             scale=state.energy_scale,
             projected=projected,
-            error=long_step_error(numerator, denominator),
+            error=long_step_error(numerator, denominator, self._settling.of_links(len(rows))),
             variational=self._core.variational_energy(),
             beyond_ccsd_t=abs((projected - simulation.reference_energy) / guided - 1),
             likeness=self._core.likeness(),

@@ -21,7 +21,8 @@ class Settling(Sampler):
 
     def __init__(self, core: LinkedCore) -> None:
         self._core = core
-        # For each step: the weights of the core's low rows, and then that of the non-initiators.
+        # For each step: the weights of the core's low rows, then that of the non-initiators, and
+        # then what the links added to the energy.
         self._series: list[NDArray[np.float32]] = []
 
     @property
@@ -37,7 +38,7 @@ class Settling(Sampler):
         (replica,), is_low = ensemble.replicas, self._is_low(ensemble.state.tau)
         weights = ensemble.model.backend.download(replica.context["core.weights"])[is_low]
         overlap = math.fsum(weights * self._core.trial()[is_low])
-        outside = math.fsum(self._core.shift.links[:, -1])
+        outside = math.fsum(self._core.shift.links[:, -1]), self._core.shift.owed
         self._series.append(np.append(weights / (overlap or 1.0), outside).astype(np.float32))
 
     def unsettled(self, tau: float) -> float:
@@ -45,9 +46,19 @@ class Settling(Sampler):
         series, is_low = np.array(self._series), self._is_low(tau)
         deaths = tau * self._core.energies()[is_low].clip(0)
         inertias = self._core.shift.inertia(tau) + constant("kCoreSlowing") * deaths
-        in_core = unsettled_energy(self._core.trial()[is_low], series[:, :-1], tau / inertias)
+        in_core = unsettled_energy(self._core.trial()[is_low], series[:, :-2], tau / inertias)
         # Outside, the guide stands in for c, and the slow rows have a pace of about 1.
-        return in_core + float(drift(series[:, -1])) / tau
+        return in_core + float(drift(series[:, -2])) / tau
+
+    def of_links(self, steps: int) -> NDArray[np.float64]:
+        """Their part in the energy of each of the last steps."""
+        return np.array([each[-1] for each in self._series[-steps:]], np.float64)
+
+    def noise_of_a_row(self) -> float | None:
+        """The usual spread of a low row's weight, over <trial|psi>."""
+        if self.steps < 2:
+            return None
+        return float(np.median(np.array(self._series)[:, :-2].std(axis=0)))
 
     def clear(self, ensemble: Ensemble) -> None:
         self._series = []

@@ -47,6 +47,7 @@ class LinkedShift(ShiftKind):
         """A space that is solved exactly takes no step, and has no guide."""
         super().__init__(guide)
         self.links = np.zeros((LEVELS, KINDS))  # the last step's sums, over <trial|psi>
+        self.owed = 0.0  # what they added to its energy
         self._means, self._steps = np.zeros((LEVELS, KINDS)), 0
         self._shifts = np.zeros(LEVELS, np.float32)
         self._beyond_trial, self._scale = 0.0, 1.0  # the second is of the Hamiltonian's energies
@@ -140,6 +141,7 @@ class LinkedShift(ShiftKind):
             change = round(-6 * logarithm(max(cost, 1.0) / allowed))
             self._bonus = min(self._bonus + min(change, 16), MOST_BONUS)
         owed /= 1 + self._beyond_trial + math.fsum(self._means[:, -1])  # <Phi|psi> / <trial|psi>
+        self.owed = owed / max(totals.trial_denominator * WEIGHT_UNIT, 1.0)
         return totals._replace(trial_numerator=totals.trial_numerator + round(owed / WEIGHT_UNIT))
 
     def _set_window(self, squares: NDArray[np.float64], cost: float) -> None:
