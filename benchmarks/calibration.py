@@ -133,6 +133,16 @@ def row(title: str, records: list[Record]) -> str:
     return "| " + " | ".join(map(str, cells + [""] * (9 - len(cells)))) + " |"
 
 
+def print_table(found: dict[str, list[Record]]) -> None:
+    print(
+        "\n| family | runs | with no bound | of a wrong spin | bounds | held | worst error / bound "
+        "| median bound / rms error | 1 / rms (error / bound) |\n" + "|---" * 9 + "|"
+    )
+    for family, records in found.items():
+        print(row(family, records))
+    print(row("all", [record for records in found.values() for record in records]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("half", choices=HALVES)
@@ -157,13 +167,7 @@ def main() -> None:
         for name, build in systems.items():
             if not arguments.names or {name, family} & set(arguments.names):
                 found.setdefault(family, []).extend(runs_of(name, build, arguments))
-    print(
-        "\n| family | runs | with no bound | of a wrong spin | bounds | held | worst error / bound "
-        "| median bound / rms error | 1 / rms (error / bound) |\n" + "|---" * 9 + "|"
-    )
-    for family, records in found.items():
-        print(row(family, records))
-    print(row("all", [record for records in found.values() for record in records]))
+    print_table(found)
 
 
 if __name__ == "__main__":

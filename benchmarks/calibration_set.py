@@ -73,6 +73,19 @@ def _problem(
 
 
 @cache
+def active_space(
+    atoms: str, basis: str, electrons: int, orbitals: int, spin: int
+) -> tuple[mcscf.casci.CASCI, np.ndarray]:
+    """With its orbitals' irreps."""
+    mol = gto.M(atom=atoms, basis=basis, spin=spin, symmetry=True, verbose=0)
+    if abelian := {"Dooh": "D2h", "SO3": "D2h", "Coov": "C2v"}.get(mol.groupname):
+        mol.build(symmetry=abelian)
+    field = scf.RHF(mol).run(conv_tol=1e-11)
+    cas = mcscf.CASCI(field, orbitals, electrons)
+    return cas, np.array(field.get_orbsym()[cas.ncore :][:orbitals])
+
+
+@cache
 def molecule(
     atoms: str,
     basis: str,
@@ -83,13 +96,8 @@ def molecule(
     doubt: float = 0.0,
 ) -> Problem:
     """An active space in RHF or ROHF orbitals. The ground state has their spin and irrep."""
-    mol = gto.M(atom=atoms, basis=basis, spin=spin, symmetry=True, verbose=0)
-    if abelian := {"Dooh": "D2h", "SO3": "D2h", "Coov": "C2v"}.get(mol.groupname):
-        mol.build(symmetry=abelian)
-    field = scf.RHF(mol).run(conv_tol=1e-11)
-    cas = mcscf.CASCI(field, orbitals, electrons)
-    one_body, constant = cas.get_h1eff()
-    labels, irrep = np.array(field.get_orbsym()[cas.ncore :][:orbitals]), field.get_wfnsym()
+    cas, labels = active_space(atoms, basis, electrons, orbitals, spin)
+    (one_body, constant), irrep = cas.get_h1eff(), cas._scf.get_wfnsym()
     found = _problem(one_body, cas.get_h2eff(), constant, electrons, spin + 1, known, labels, irrep)
     return replace(found, doubt=doubt)
 

@@ -61,7 +61,7 @@ def _guided(footing: Footing, system: System, scale: float, like: OwnState | Non
     if guide is None:
         raise GuideError("CCSD has no solution for the leading determinant")
     reference = determinant_of(footing.seen_from(None, 1).occupations[0])
-    return OwnState(system, footing.turn, reference, guide, scale)
+    return OwnState(replace(system, guess=footing.wave), footing.turn, reference, guide, scale)
 
 
 def _footing_of(own: OwnState) -> Footing:

@@ -38,4 +38,5 @@ def piloted(own: OwnState, settings: Settings) -> OwnState:
     assert isinstance(core, LinkedCore)
     rung, wave = climb.rungs[0], wave_of(model, *core.best_wave())
     guide = Guide(core.reweighted().references, rung.projected - each.reference_energy)
-    return replace(own, system=replace(own.system, guess=wave), guide=guide, pilot=rung)
+    system = replace(own.system, guess=wave)
+    return replace(own, system=system, guide=guide, pilot=rung, overlap=climb.overlap)

@@ -23,7 +23,9 @@ TRIPLES_WEIGHT = 0.05  # beside the doubles'
 # The share of the holes' and particles' pull on each other that a denominator takes: halfway from
 # Moller and Plesset's to Epstein and Nesbet's, as the couplings among triples undo the rest.
 PULL = 0.5
-LEAST_FOCK_GAP = 0.2  # scaled: between an excited reference's holes and particles, in its triples
+# Scaled: between a reference's holes and particles, in its triples. Where there are several, some
+# nearly degenerate orbitals would otherwise give triples that are far too large.
+LEAST_FOCK_GAP, LEAST_GAP_OF_SEVERAL = 0.2, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,7 @@ def cluster_tables(system: System, references: Sequence[Reference]) -> dict[str,
     holes, particles = references[0].amplitudes.singles.shape
     two_holes = _on_cache_lines(count, math.comb(holes, 2), particles, width)
     two_particles = _on_cache_lines(count, holes, math.comb(particles, 2), width)
-    least_gap = LEAST_FOCK_GAP * valence_scale(system)
+    least_gap = valence_scale(system) * (LEAST_GAP_OF_SEVERAL if count > 1 else LEAST_FOCK_GAP)
     parts, first = [], 1  # a forbidden double reads the 0 before them all
     for k, reference in enumerate(references):
         so, amplitudes = SpinOrbitals.of(system, reference.determinant), reference.amplitudes

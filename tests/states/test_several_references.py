@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 
+import calibration
 import calibration_set
 import numpy as np
 import pytest
@@ -12,7 +13,6 @@ from pyscf import fci, gto, lib, mcscf, scf
 
 import gpuqmc
 from gpuqmc._dynamics import own_states
-from gpuqmc._readers.load import system_from_arrays
 
 QUIET = {"threads": 1, "progress": False, "accuracy": 1e-3}
 SMALL = QUIET | references(first_size=150)
@@ -94,8 +94,10 @@ def test_two_states_of_c2_that_nearly_cross():
 
 def test_the_doublets_of_a_radical_in_every_irrep():
     field = mean_field("N 0 0 0; H 0 0.8 0.64; H 0 -0.8 0.64", 1)
-    cas = mcscf.CASCI(field, 9, 7)
-    energies = [exact(cas, solver=fci.direct_spin1_symm, wfnsym=k)[0] for k in ("B1", "A1")]
+    energies = [
+        exact(mcscf.CASCI(field, 9, 7), solver=fci.direct_spin1_symm, wfnsym=irrep)[0]
+        for irrep in ("B1", "A1")
+    ]
     result = gpuqmc.run(field.mol.atom, basis="6-31g", active=(7, 9), states=2, **SMALL)
     assert_bounded(result, energies)
     assert [(state.multiplicity, state.irrep) for state in result.states] == [(2, "B1"), (2, "A1")]
@@ -103,7 +105,8 @@ def test_the_doublets_of_a_radical_in_every_irrep():
 
 def test_singlets_and_triplets_together():
     energies = roots("water", 3)[0]
-    result = gpuqmc.run(problem("water").system, states=3, spin=0, irrep=1, **SMALL)
+    cas = mcscf.CASCI(mean_field(WATER), 9, 6)
+    result = gpuqmc.run(cas, states=3, spin=0, irrep="A1", **SMALL)
     assert_bounded(result, energies)
     assert [state.multiplicity for state in result.states] == [1, 3, 1]
 
@@ -116,9 +119,8 @@ def test_unrestricted_orbitals_are_not_turned():
 
 def test_two_broken_bonds_have_no_more_error_each_than_one():
     part = calibration_set.molecule("F 0 0 0; H 0 0 2.4", "6-31g", 6, 8)
-    both = calibration_set.local(part, 2)
-    system = system_from_arrays("two", both.one_body, both.two_body, 16, (6, 6), both.constant)
-    result = gpuqmc.run(system, multiplicity=1, **QUIET, **references())
+    system = calibration.loaded("two", calibration_set.named(calibration_set.local(part, 2)))
+    result = gpuqmc.run(system, **QUIET, **references())
     assert result.references == 4
     assert_bounded(result, [2 * part.exact()])
 

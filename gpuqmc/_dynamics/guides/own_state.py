@@ -32,11 +32,12 @@ class OwnState:
     scale: float  # of the Hamiltonian's energies
     neighbours: tuple[Neighbour, ...] = ()
     pilot: LinkedRung | None = None  # the rung that has measured the guess, until the run starts
+    overlap: float = 0.0  # that rung's, as `Climb` has it
 
     def write(self, group: h5py.Group) -> None:
         write_system(group.create_group("system"), self.system)
         put_array(group, "reference", occupations_of(self.reference, self.system.orbitals))
-        put_array(group, "scale", np.array([self.scale]))
+        put_array(group, "numbers", np.array([self.scale, self.overlap]))
         if self.turn is not None:
             put_array(group, "turn", self.turn)
         for name, array in self.guide.arrays().items():
@@ -53,16 +54,17 @@ class OwnState:
         def arrays(name: str) -> dict[str, np.ndarray]:
             return {key: data[()] for key, data in group[name].items()}
 
-        system = read_system(group["system"])
+        system, (scale, overlap) = read_system(group["system"]), group["numbers"][()].tolist()
         return cls(
             system,
             group["turn"][()] if "turn" in group else None,
             determinant_of(group["reference"][()]),
             Guide.from_arrays(arrays("guide"), system),
-            float(group["scale"][0]),
+            scale,
             tuple(
                 Neighbour(Guess(**arrays(f"neighbours/{k}")), *gap)
                 for k, gap in enumerate(group["gaps"][()].tolist())
             ),
             LinkedRung(**json.loads(group["pilot"][()])) if "pilot" in group else None,
+            overlap,
         )

@@ -136,7 +136,7 @@ def guide_on(model: Model, wave: Guess, scale: float, like: Guide | None = None)
         gaps, tries = solver.gaps(determinant), list[Amplitudes]()
         for _ in range(MOST_TRIES):
             steering = steerer.steering(k, gaps, tries)
-            found = solver.solve(determinant, steering, starts.get(determinant))
+            found = solver.solve(determinant, steering, starts.get(determinant), triples=1)
             if found is None or found.largest < MISSED_SHARE:
                 return found
             tries.append(found)

@@ -28,7 +28,7 @@ class OwnRungs(LinkedRungs):
         began = state.step - own.pilot.last_step + own.pilot.first_step
         below = replace(own.pilot, first_step=began, last_step=state.step)
         earlier = state.climb.rungs if state.climb else []
-        state.climb = Climb(FIRST_SIZE, 0.0, rungs=[*earlier, below])
+        state.climb = Climb(FIRST_SIZE, own.overlap, rungs=[*earlier, below])
         self.build_next()
 
     def _measured(self, sampling_from: int) -> LinkedRung:
