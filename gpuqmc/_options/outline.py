@@ -14,4 +14,4 @@ class Outline:
     linked: bool = True
     first_size: int | None = None  # of a ladder's first rung
     ladders: bool = True  # if not, only where the whole space cannot be diagonalised
-    selected: bool = True  # if not, only where no guide can be had
+    selected: bool = True  # if not, every state gets its own orbitals, if it can

@@ -15,7 +15,9 @@ from gpuqmc._dynamics.exact import full_space, in_core
 from gpuqmc._dynamics.first_states import SPIN_PENALTY, for_ladder
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.linked_choice import (
+    WEAK,
     guide_for_ladder,
+    is_strained,
     objection,
     required_guide,
     suits_references,
@@ -276,6 +278,14 @@ def guided(plan: Plan, ranks: Ranks) -> Plan:
         return replace(plan, guide=plan.guide or required_guide(system, ranks))
     if isinstance(found := plan.guide or guide_for_ladder(system, ranks), str):
         return guided(plan.on_next_ladder(found), ranks)
+    if (
+        not plan.guide
+        and is_strained(found, plan.settings)
+        and suits_references(system, plan.settings)
+    ):
+        better = _with_own_states(plan.on_ladder("own", WEAK), ranks)
+        if better.own:
+            return better
     # Higher spins are far above a reference that dominates, so the ladder's penalty is not needed.
     if 0 < system.integrals.spin_penalty < 1.01 * SPIN_PENALTY * energy_scale(system):
         system = system.with_spin_penalty(0.0)

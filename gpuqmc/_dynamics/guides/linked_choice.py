@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.guides.references import LEAST_SHARE
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
@@ -87,6 +88,12 @@ def guide_for_ladder(system: System, ranks: Ranks) -> Guide | str:
     energy, with_triples = found.energies
     is_weak = found.largest > LARGEST_AMPLITUDE or with_triples / energy > 1 + LARGEST_TRIPLES
     return WEAK if is_weak else Guide.of_one(system, found)
+
+
+def is_strained(guide: Guide, settings: Settings) -> bool:
+    """Whether it would do, but one in the state's own orbitals is likely to do better."""
+    (reference,) = guide.references
+    return reference.amplitudes.largest > LEAST_SHARE or not (settings._plan or Outline()).selected
 
 
 def required_guide(system: System, ranks: Ranks) -> Guide:
