@@ -2,6 +2,7 @@
 
 import pytest
 from molecules import random_problem
+from plans import references
 
 import gpuqmc
 from gpuqmc._dynamics.estimators import density
@@ -21,3 +22,12 @@ def test_states_transitions_and_mean_weights_agree(gpu, monkeypatch):
     assert (cuda.transition_density(0, 1) == cpu.transition_density(0, 1)).all()
     waves = (result.states[1].wave_function().to_fci_vector() for result in (cpu, cuda))
     assert (next(waves) == next(waves)).all()
+
+
+@pytest.mark.slow
+def test_states_with_their_own_references_agree(gpu):
+    options = {"states": 2, "steps": 3, "threads": 1, "progress": False, **references(12)}
+    system = random_problem(6, (2, 2), 0.07).system
+    cpu, cuda = (gpuqmc.run(system, backend=name, **options) for name in ("cpu", "cuda"))
+    assert (cuda.to_dict()["backend"], cuda._snapshot.state.scheme.rungs) == ("cuda", "own")
+    assert [s.state_digest for s in cuda.states] == [s.state_digest for s in cpu.states]

@@ -7,12 +7,14 @@ import sys
 import pytest
 
 import gpuqmc
+from gpuqmc._options.outline import Outline
 from gpuqmc._parallel.launch import launched_rank
 
 QUIET = {"progress": False, "threads": 1, "backend": "cpu"}
 JOBS = {
     "population": {"method": "linked", "walkers": 2000, "core_size": 40, "spin_pairs": True},
     "ladder": {"accuracy": 1e-5, "density_matrices": True},
+    "states": {"accuracy": 1e-5, "states": 2, "_plan": Outline(False, False, selected=False)},
 }
 STEPS = 10, 40, 5  # the ladder reaches its second rung on two ranks
 
@@ -20,7 +22,7 @@ STEPS = 10, 40, 5  # the ladder reaches its second rung on two ranks
 def outcome(result):
     found = result.to_dict()
     rungs, matrices = found.get("rungs"), found.get("density_matrices")
-    return [found["method"], result.state_digest, result.energy, rungs, matrices]
+    return [found["method"], result.state_digest, result.energy, rungs, matrices, found["states"]]
 
 
 @pytest.mark.usefixtures("in_tmp")
