@@ -20,7 +20,7 @@ from gpuqmc._dynamics.guides.linked_choice import required_guide
 from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._errors import RunError
-from gpuqmc._hamiltonian.system import Integrals, System
+from gpuqmc._hamiltonian.system import Determinant, Integrals, System, irrep_of
 from gpuqmc._options.outline import Outline
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
 from gpuqmc._options.system import SystemOptions
@@ -29,7 +29,7 @@ from gpuqmc._readers.load import load_system
 from gpuqmc._selftest.trace import Trace, traced
 from gpuqmc._states.spin_pairs import with_pairs_if_possible
 from gpuqmc._tables.ccsd import Amplitudes
-from gpuqmc._tables.cluster import SpinOrbitals
+from gpuqmc._tables.cluster import Reference, SpinOrbitals
 from gpuqmc._tables.generator import generator_kind
 from gpuqmc._tables.model import Model
 
@@ -45,9 +45,9 @@ def random_system(orbitals: int, electrons: tuple[int, int]) -> System:
     return System("random", integrals, np.zeros((2, orbitals), np.uint8), (alpha, beta))
 
 
-def random_amplitudes(system: System) -> Amplitudes:
+def random_amplitudes(system: System, determinant: Determinant) -> Amplitudes:
     """In place of CCSD's, which may take minutes. They keep spin and symmetry, and are small."""
-    random, orbitals = np.random.default_rng(0), SpinOrbitals.of(system, system.reference)
+    random, orbitals = np.random.default_rng(0), SpinOrbitals.of(system, determinant)
     spin, irrep, holes = orbitals.spin, orbitals.irrep, orbitals.holes
     of_one = 8 * spin + irrep
     of_pairs = [8 * (spin[p] + spin[q]) + (irrep[p] ^ irrep[q]) for p, q in orbitals.pairs()]
@@ -57,6 +57,19 @@ def random_amplitudes(system: System) -> Amplitudes:
         size = 0.1 / math.sqrt(max(allowed.sum(), 1))
         found.append((allowed * random.laplace(0, size, allowed.shape)).astype(np.float32))
     return Amplitudes(found[0], found[1], np.array([-0.01, -0.011]))
+
+
+def random_guide(system: System) -> Guide:
+    """On the reference, and on a double excitation of it that has the same irrep."""
+    moved = [(*string[:-1], string[-1] + 1) for string in system.reference]
+    determinants = [system.reference]
+    if max(map(max, moved)) < system.orbitals:
+        second = moved[0], moved[1]
+        determinants += [second] * (irrep_of(system.irreps, second) == system.irrep)
+    return Guide(
+        [Reference(d, (-0.3) ** k, random_amplitudes(system, d)) for k, d in enumerate(determinants)],
+        -0.011,
+    )
 
 
 @dataclass(frozen=True)
@@ -80,7 +93,7 @@ class Case:
         return system
 
     def _guide(self, model: Model, ranks: Ranks) -> Guide:
-        return Guide.of_one(model.system, random_amplitudes(model.system))
+        return random_guide(model.system)
 
     def _empty_run(self, backend: Backend, ranks: Ranks) -> Run:
         settings = self.settings

@@ -91,8 +91,7 @@ class LinkedShift(ShiftKind):
         super().equip(replica, time_step)
         context, effort, self._scale = replica.context, time_step.effort, time_step.energy_scale
         self.guide.equip(context, replica.model)
-        if not len(self._scores):
-            self._scores = self.guide.scores(replica.model.system)
+        self._scores = self.guide.scores(replica.model.system)
         sums = replica.model.backend.zeros((constant("kLinkStripes"), LEVELS, KINDS), np.int64)
         self._tau = time_step.tau
         self._is_hasty = energy_scale(replica.model.given) > TIGHT_CORE * self._scale
