@@ -67,7 +67,10 @@ def random_guide(system: System) -> Guide:
         second = moved[0], moved[1]
         determinants += [second] * (irrep_of(system.irreps, second) == system.irrep)
     return Guide(
-        [Reference(d, (-0.3) ** k, random_amplitudes(system, d)) for k, d in enumerate(determinants)],
+        [
+            Reference(d, (-0.3) ** k, random_amplitudes(system, d))
+            for k, d in enumerate(determinants)
+        ],
         -0.011,
     )
 

@@ -14,7 +14,11 @@ QUIET = {"progress": False, "threads": 1, "backend": "cpu"}
 JOBS = {
     "population": {"method": "linked", "walkers": 2000, "core_size": 40, "spin_pairs": True},
     "ladder": {"accuracy": 1e-5, "density_matrices": True},
-    "states": {"accuracy": 1e-5, "states": 2, "_plan": Outline(False, False, selected=False)},
+    "states": {
+        "accuracy": 1e-5,
+        "states": 2,
+        "_plan": Outline(False, False, True, 60, selected=False),
+    },
 }
 STEPS = 10, 40, 5  # the ladder reaches its second rung on two ranks
 
@@ -41,7 +45,9 @@ def test_the_same_bits_on_three_ranks_then_two_then_one():
     for name, options in JOBS.items():
         assert stopped[name][0] == "linked"
         whole = gpuqmc.run("FCIDUMP", steps=sum(STEPS), **options, **QUIET)
-        assert outcome(gpuqmc.resume(f"{name}.h5", steps=STEPS[2], **QUIET)) == outcome(whole)
+        resumed = gpuqmc.resume(f"{name}.h5", steps=STEPS[2], **QUIET)
+        assert resumed.history.tolist() == whole.history.tolist(), name
+        assert outcome(resumed) == outcome(whole)
     assert len(stopped["ladder"][3]) == 1
 
 
