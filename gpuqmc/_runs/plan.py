@@ -121,7 +121,7 @@ class Plan:
             Scheme.of(settings),
             rungs=rungs,
             reason=reason,
-            first_size=(settings._plan or Outline()).first_size,
+            first_size=self.scheme.first_size or (settings._plan or Outline()).first_size,
             trial_seconds=self.scheme.trial_seconds,
         )
         return Plan(self.system, settings, scheme)

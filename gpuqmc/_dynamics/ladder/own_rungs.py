@@ -15,6 +15,8 @@ from gpuqmc._statistics.linked_rung import LinkedRung
 # Such a guide has no energy of its own to be judged by. This is the share of the correlation
 # energy that stands for its error.
 GUIDE_ERROR = 0.01
+# Of the error bar of the rung below. Its noise starts this one off, and low states decay slowly.
+INHERITED = 0.25
 
 
 class OwnRungs(LinkedRungs):
@@ -33,11 +35,12 @@ class OwnRungs(LinkedRungs):
 
     def _measured(self, sampling_from: int) -> LinkedRung:
         rung, deflation = super()._measured(sampling_from), self.simulation.deflation
-        rung = replace(rung, beyond_ccsd_t=GUIDE_ERROR)
-        if deflation is None:
-            return rung
-        mixing = deflation.mixing(self._core.coefficients())
-        return replace(rung, projected=rung.projected + mixing.energy, static_doubt=mixing.doubt)
+        doubt = INHERITED * sum(below.error for below in self._lower_rungs()[-1:])
+        if deflation:
+            mixing = deflation.mixing(self._core.coefficients())
+            rung = replace(rung, projected=rung.projected + mixing.energy)
+            doubt = math.hypot(doubt, mixing.doubt)
+        return replace(rung, beyond_ccsd_t=GUIDE_ERROR, static_doubt=doubt)
 
     def has_settled(self, steady_from: int) -> bool:
         """More inertia, which keeps a core stable, slows its slow rows by about the root."""
