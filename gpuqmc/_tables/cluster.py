@@ -25,7 +25,7 @@ TRIPLES_WEIGHT = 0.05  # beside the doubles'
 PULL = 0.5
 # Scaled: between a reference's holes and particles, in its triples. Where there are several, some
 # nearly degenerate orbitals would otherwise give triples that are far too large.
-LEAST_FOCK_GAP, LEAST_GAP_OF_SEVERAL = 0.2, 1.0
+LEAST_FOCK_GAP, LEAST_GAP_OF_SEVERAL, CROWDED_GAP = 0.2, 0.7, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,13 +129,16 @@ def _on_cache_lines(*shape: int) -> NDArray[np.float32]:
     return room[-room.ctypes.data // 4 % 16 :][: math.prod(shape)].reshape(shape)
 
 
-def cluster_tables(system: System, references: Sequence[Reference]) -> dict[str, object]:
+def cluster_tables(
+    system: System, references: Sequence[Reference], is_crowded: bool = False
+) -> dict[str, object]:
     """The fields of `Cluster` that the amplitudes fix."""
     count, width = len(references), table_width(system)
     holes, particles = references[0].amplitudes.singles.shape
     two_holes = _on_cache_lines(count, math.comb(holes, 2), particles, width)
     two_particles = _on_cache_lines(count, holes, math.comb(particles, 2), width)
-    least_gap = valence_scale(system) * (LEAST_GAP_OF_SEVERAL if count > 1 else LEAST_FOCK_GAP)
+    least_gap = LEAST_GAP_OF_SEVERAL if count > 1 else LEAST_FOCK_GAP
+    least_gap = valence_scale(system) * (CROWDED_GAP if is_crowded else least_gap)
     parts, first = [], 1  # a forbidden double reads the 0 before them all
     for k, reference in enumerate(references):
         so, amplitudes = SpinOrbitals.of(system, reference.determinant), reference.amplitudes

@@ -26,9 +26,13 @@ class Guide:
     replicas can share it. Orbitals are in the run's own order, and the first reference's row has a
     coefficient of 1."""
 
-    def __init__(self, references: Sequence[Reference], correlation: float) -> None:
-        """`correlation` is its best estimate of the state's energy, less the first reference's."""
+    def __init__(
+        self, references: Sequence[Reference], correlation: float, is_crowded: bool = False
+    ) -> None:
+        """`correlation` is its best estimate of the state's energy, less the first reference's.
+        A state `is_crowded` by low determinants. Its triples are damped, and make no quadruples."""
         self.references, self.correlation = tuple(references), correlation
+        self.is_crowded = is_crowded
         self._uploaded: WeakKeyDictionary[Model, Context] = WeakKeyDictionary()
 
     @classmethod
@@ -40,7 +44,9 @@ class Guide:
     def reweighted(self, coefficients: Sequence[float]) -> "Guide":
         """With the same amplitudes, whose tables it shares."""
         pairs = zip(self.references, coefficients, strict=True)
-        new = Guide([replace(each, coefficient=c) for each, c in pairs], self.correlation)
+        new = Guide(
+            [replace(each, coefficient=c) for each, c in pairs], self.correlation, self.is_crowded
+        )
         new._uploaded = self._uploaded
         return new
 
@@ -72,7 +78,9 @@ class Guide:
         """Points a context of this model at the tables, which are uploaded once."""
         if model not in self._uploaded:
             tables, bits = Context(model.backend), self.reference_bits(model)
-            tables.upload("cluster", **cluster.cluster_tables(model.system, self.references))
+            tables.upload(
+                "cluster", **cluster.cluster_tables(model.system, self.references, self.is_crowded)
+            )
             tables.upload("references", bits=bits, count=len(bits))
             self._uploaded[model] = tables
         context.share(self._uploaded[model], "cluster", "references")
@@ -98,6 +106,7 @@ class Guide:
             **{name: np.array([each[name] for each in amplitudes]) for name in amplitudes[0]},
             "references": self._occupations(sum(first.amplitudes.singles.shape) // 2),
             "coefficients": np.array([each.coefficient for each in self.references]),
+            "is_crowded": np.array([self.is_crowded]),
             "correlation": np.array([self.correlation]),
         }
 
@@ -108,4 +117,4 @@ class Guide:
             return cls.of_one(system, Amplitudes(*amplitudes))
         stored = zip(arrays["references"], arrays["coefficients"], *amplitudes, strict=True)
         references = [Reference(determinant_of(o), float(c), Amplitudes(*t)) for o, c, *t in stored]
-        return cls(references, float(arrays["correlation"][0]))
+        return cls(references, float(arrays["correlation"][0]), bool(arrays["is_crowded"][0]))

@@ -111,7 +111,8 @@ class LinkedShift(ShiftKind):
         if self._is_hasty and self._steps < HASTY_STEPS:
             pace = inertia / max(self._least_inertia(self._tau), inertia / HASTE)
         replica.context["links.core_pace"] = pace * (self._steps >= BIRTH_STEPS)
-        replica.context["links.window"] = int(self._window * 2**64) * (self._steps >= QUIET_STEPS)
+        has_window = self._steps >= QUIET_STEPS and not self.guide.is_crowded
+        replica.context["links.window"] = int(self._window * 2**64) * has_window
 
     def before_initiator_rule(self, replica: Population) -> None:
         if replica.context.record.links.window:
