@@ -27,7 +27,7 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._stages import announce
 from gpuqmc._states.levels import Level
 from gpuqmc._states.own_orbitals import NEIGHBOUR_ROWS, Footing, footing_for
-from gpuqmc._states.spectrum import spectrum, term_of
+from gpuqmc._states.spectrum import QUICK, spectrum, term_of
 from gpuqmc._states.survey import are_partners, doubt
 from gpuqmc._states.threads import survey_threads
 from gpuqmc._states.turned_wave import overlap
@@ -144,6 +144,30 @@ def _candidates(given: System, levels: list[Level], count: int, settings: Settin
     return found
 
 
+def _among(ours: _Found, found: list[_Found]) -> OwnState:
+    others = [
+        (x.own, x.energy - ours.energy, math.hypot(ours.doubt, x.doubt))
+        for x in found
+        if x is not ours
+    ]
+    return replace(ours.own, neighbours=_neighbours(ours.own, others))
+
+
+def _lowest(given: System, settings: Settings) -> OwnState:
+    """Near a crossing a small CI may lead to the upper state, so a near one gets a pilot too."""
+    announce("finding the state's orbitals and references")
+    alone = Guess(occupations_of(given.reference, given.orbitals)[None], np.ones(1))
+    start, term = given.guess or alone, given.term
+    in_irrep = replace(term, fixes="irrep") if term.fixes == "nothing" else term
+    survey = spectrum(replace(given, term=in_irrep), 1, rounds=QUICK)
+    (first,) = survey.levels
+    rivals = [x for x in survey.rivals if x.nearest_multiplicity == first.nearest_multiplicity]
+    if first.is_crude or not rivals or overlap(first.guess, start) ** 2 < COVERED:
+        return _own_state(given, start, settings)
+    found = _candidates(given, [first, *rivals], 1, settings)
+    return _among(found[0], found)
+
+
 def _several(given: System, settings: Settings) -> list[OwnState]:
     announce("surveying the states")
     survey = spectrum(given, settings.states)
@@ -160,13 +184,8 @@ def _several(given: System, settings: Settings) -> list[OwnState]:
     for each in wanted:
         lower_by = [each.energy - x.energy + math.hypot(each.doubt, x.doubt) for x in rivals]
         term = replace(term_of(each.level, given), doubt=max([0.0, *lower_by]))
-        others = [
-            (x.own, x.energy - each.energy, math.hypot(each.doubt, x.doubt))
-            for x in found
-            if x is not each
-        ]
-        system = replace(each.own.system, term=term)
-        states.append(replace(each.own, system=system, neighbours=_neighbours(each.own, others)))
+        own = _among(each, found)
+        states.append(replace(own, system=replace(own.system, term=term)))
     return states
 
 
@@ -175,9 +194,6 @@ def own_states(given: System, settings: Settings) -> list[OwnState]:
     try:
         if settings.states > 1:
             return _several(given, settings)
-        announce("finding the state's orbitals and references")
-        alone = Guess(occupations_of(given.reference, given.orbitals)[None], np.ones(1))
-        own = _own_state(given, given.guess or alone, settings)
-        return [replace(own, reference=given.reference)]
+        return [replace(_lowest(given, settings), reference=given.reference)]
     finally:
         announce("")
