@@ -31,6 +31,7 @@ class Case:
     copies: int = 1
     states: int = 1
     linked: bool = True
+    is_own: bool = False  # whether each state has its own orbitals and references
     first_size: int = 60  # of the core, so that much of a small space is outside it
 
 
@@ -40,6 +41,10 @@ def _bent(centre: str, end: str, y: float, z: float) -> str:
 
 def _pair(first: str, second: str, length: float) -> str:
     return f"{first} 0 0 0; {second} 0 0 {length}"
+
+
+def _own(atoms: str, electrons: int, orbitals: int, **options: Any) -> Case:
+    return Case("Own orbitals", atoms, electrons, orbitals, is_own=True, first_size=150, **options)
 
 
 WATER, OZONE = _bent("O", "H", 0.757, 0.587), _bent("O", "O", 1.089, 0.667)
@@ -91,6 +96,13 @@ FITTED = {
     "formaldehyde-states": Case("Several states", FORMALDEHYDE, 8, 8, states=3),
     "methylene-states": Case("Several states", _bent("C", "H", 0.86, 0.7), 6, 10, states=2),
     "ammonia-states": Case("Several states", AMMONIA, 6, 9, states=2),
+    "water-2.4-own": _own(_bent("O", "H", 1.82, 1.41), 8, 10),
+    "hf-2.2-own": _own(_pair("F", "H", 2.2), 8, 10),
+    "2-hf-2.2-own": _own(_pair("F", "H", 2.2), 6, 8, copies=2),
+    "water-states-own": _own(WATER, 8, 10, states=3),
+    "formaldehyde-states-own": _own(FORMALDEHYDE, 10, 10, states=4),
+    "methylene-states-own": _own(_bent("C", "H", 0.86, 0.7), 6, 12, states=3),
+    "ammonia-states-own": _own(AMMONIA, 8, 9, states=2),
 }
 # No factor was set on these.
 UNSEEN = {
@@ -120,6 +132,12 @@ UNSEEN = {
     "hno-states": Case("Several states", "N 0 0 0; O 0 0 1.21; H 0 1.01 -0.34", 8, 8, states=2),
     "cf2-states": Case("Several states", _bent("C", "F", 1.03, 0.79), 8, 8, states=2),
     "h2s-states": Case("Several states", _bent("S", "H", 0.96, 0.93), 8, 8, states=3),
+    "hcl-2.6-own": _own(_pair("Cl", "H", 2.6), 8, 10),
+    "h2s-2.4-own": _own(_bent("S", "H", 1.72, 1.67), 8, 10),
+    "hno-states-own": _own("N 0 0 0; O 0 0 1.21; H 0 1.01 -0.34", 12, 10, states=2),
+    "cf2-states-own": _own(_bent("C", "F", 1.03, 0.79), 12, 10, states=2),
+    "h2s-states-own": _own(_bent("S", "H", 0.96, 0.93), 8, 10, states=4),
+    "amidogen-states-own": _own(_bent("N", "H", 0.8, 0.63), 7, 10, spin=1, states=3),
 }
 CASES = FITTED | UNSEEN
 
@@ -179,7 +197,7 @@ def solved(name: str, first_seed: int, folder: Path) -> tuple[list[gpuqmc.Result
     """Twice on small rungs, where the bias is large, and a linked ladder once more on its own."""
     case, known = CASES[name], folder / f"{name}.npz"
     runs = [(2e-3, case.first_size), (1e-3, case.first_size), (1e-3, None)]
-    runs = runs[: 2 + (case.linked and case.states == 1)]
+    runs = runs[: 2 + (case.is_own or (case.linked and case.states == 1))]
     paths = [folder / f"{name}-{seed}.h5" for seed in range(first_seed, first_seed + len(runs))]
     if not all(path.exists() for path in [known, *paths]):
         one = one_copy(case)
@@ -188,7 +206,7 @@ def solved(name: str, first_seed: int, folder: Path) -> tuple[list[gpuqmc.Result
         for seed, (path, (accuracy, size)) in enumerate(zip(paths, runs, strict=True), first_seed):
             if not path.exists():
                 options |= {"accuracy": accuracy * case.copies**0.5, "seed": seed, "output": path}
-                options["_plan"] = Outline(False, False, case.linked, size)
+                options["_plan"] = Outline(False, False, case.linked, size, selected=not case.is_own)
                 gpuqmc.run(all_copies(case, one), **options)
         if not known.exists():
             np.savez(known, allow_pickle=False, **exact_values(case, one))

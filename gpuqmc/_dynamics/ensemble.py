@@ -35,6 +35,7 @@ class Ensemble:
     ) -> None:
         """With no walkers yet. `number` counts the states before this one."""
         self.own, self.deflation = own, None
+        self.molecule = model.given.molecule  # in the user's orbitals
         if own:
             guide = own.guide
             if model.given is not own.system:

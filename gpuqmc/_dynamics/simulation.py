@@ -10,6 +10,7 @@ from gpuqmc._dynamics.estimators.guided_density import GuidedDensity
 from gpuqmc._dynamics.estimators.left_state import LeftState
 from gpuqmc._dynamics.estimators.mean_weights import MeanWeights
 from gpuqmc._dynamics.estimators.sampler import Sampler
+from gpuqmc._dynamics.estimators.state_density import StateDensity
 from gpuqmc._dynamics.estimators.transitions import Transition
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.guides.own_state import OwnState
@@ -45,7 +46,8 @@ class Simulation(Ensemble):
         self.density: DensitySampler | None = None
         if settings.samples_density and scheme.replicas == 1:
             left = self.samplers["left"] = LeftState(self)
-            self.density = self.samplers["density"] = GuidedDensity(self, left)
+            kind = StateDensity if settings.states > 1 else GuidedDensity
+            self.density = self.samplers["density"] = kind(self, left)
         elif settings.samples_density:
             self.density = self.samplers["density"] = ReplicaDensity(self)
             for number, other in enumerate(lower):

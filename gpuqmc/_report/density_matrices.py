@@ -14,7 +14,7 @@ from gpuqmc._report.formats import finite, with_error
 from gpuqmc._report.property_bounds import property_bounds
 from gpuqmc._runs.snapshot import Snapshot
 from gpuqmc._statistics import marks
-from gpuqmc._statistics.property_bound import DEBYE, PropertyBounds, error_factor
+from gpuqmc._statistics.property_bound import DEBYE, PropertyBounds, as_summed, error_factor
 from gpuqmc._statistics.reblocking import reblock
 
 Matrix = NDArray[np.float64]
@@ -90,6 +90,8 @@ class DensityMatrices:
         stored, facts = sampled(snapshot.density), snapshot.facts
         self._snapshot, self._has_two_body = snapshot, "two_body" in stored
         self._rotation = rotation
+        # From the user's orbitals to a state's own, in which its sums are.
+        self._own_turn = stored.get("own_turn")
         self._turn = stored["turn"].T if "turn" in stored else None  # which makes them stationary
         self._stored = _of_both_partners(stored) if facts.parity else stored
         self._electrons, self._unrestricted = facts.electrons, facts.unrestricted
@@ -124,10 +126,16 @@ class DensityMatrices:
         """The one-body matrices of alpha and of beta electrons, each of shape (n, n)."""
         filled, deviation = self._parts
         alpha, beta = (
-            rotated(rotated(v + d, self._turn), self._rotation)
+            rotated(self._for_user(v + d, self._turn), self._rotation)
             for v, d in zip(filled, deviation, strict=True)
         )
         return alpha, beta
+
+    def _for_user(self, matrix: Matrix, turn: Matrix | None = None) -> Matrix:
+        """From the orbitals of the sums, after any turn within those."""
+        if self._own_turn is not None:
+            turn = self._own_turn.T if turn is None else turn @ self._own_turn.T
+        return rotated(matrix, turn)
 
     @cached_property
     def rdm2s(self) -> tuple[Matrix, Matrix, Matrix]:
@@ -145,7 +153,7 @@ class DensityMatrices:
                 gamma = antisymmetrised(gamma + np.multiply.outer(v[s], d[s] + v[s] / 2))
             else:
                 gamma += np.multiply.outer(v[s], d[t] + v[t]) + np.multiply.outer(d[s], v[t])
-            blocks.append(rotated(rotated(gamma, self._turn), self._rotation))
+            blocks.append(rotated(self._for_user(gamma, self._turn), self._rotation))
         return blocks[0], blocks[1], blocks[2]
 
     def _need_two_body(self) -> None:
@@ -264,15 +272,14 @@ class DensityMatrices:
     def _unrotated_rdm1(self) -> Matrix:
         self._need_common_orbitals()
         filled, deviation = self._parts
-        return rotated(np.sum([*filled, *deviation], axis=0), self._turn)
+        return self._for_user(np.sum([*filled, *deviation], axis=0), self._turn)
 
     def _errors(self, operators: Matrix, spin: float = 0.0) -> Matrix:
         """Of the means of symmetric one-body operators, each with a multiple of S^2."""
         self._need_common_orbitals()
         if not self._is_sampled:
             return np.zeros(len(operators))
-        order = self._stored["order"]
-        weights = operators[:, order][:, :, order].reshape(len(operators), -1)
+        weights = as_summed(operators, self._stored).reshape(len(operators), -1)
         stored = self._stored.get("marks", np.zeros((0, 0)))
         return marks.errors(stored, len(self._stored["history"]), np.insert(weights, 0, spin, 1))
 
@@ -283,7 +290,8 @@ class DensityMatrices:
         for _, norm, lost, *sums in self._stored.get("below", ())[-1:]:
             deviation = np.reshape(sums, (len(self._place), -1))[self._place][:, self._place] / norm
             m = abs(self._electrons[0] - self._electrons[1]) / 2
-            return sum(self._parts[0]) + (deviation + deviation.T) / 2, m * (m + 1) - lost / norm
+            matrix = self._for_user(sum(self._parts[0]) + (deviation + deviation.T) / 2)
+            return matrix, m * (m + 1) - lost / norm
         return None
 
     @property

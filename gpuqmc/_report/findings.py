@@ -157,12 +157,17 @@ class Findings:
         return rotated(between.rdm1, self._rotation)
 
     @cached_property
+    def _from_lowest(self) -> Transition:
+        return Transition(self._run, self._numbers[0], self._numbers[self._root])
+
+    @cached_property
     def _strength(self) -> tuple[float, float] | tuple[None, None]:
-        if not (self._root and self._has_density() and "dipole_integrals" in self._run.density):
+        is_sampled = self._root and self._has_density() and self.states[0]._has_density()
+        if not (is_sampled and "dipole_integrals" in self._run.density):
             return None, None
         ev = PER_HARTREE["eV"]
-        between = Transition(self._run, self._numbers[0], self._numbers[self._root])
-        return between.oscillator_strength(self.excitation_energy / ev, self.excitation_error / ev)
+        gap = self.excitation_energy / ev, self.excitation_error / ev
+        return self._from_lowest.oscillator_strength(*gap)
 
     @property
     def oscillator_strength(self) -> float | None:
@@ -177,7 +182,7 @@ class Findings:
         """The statistical error bar of `oscillator_strength`, or None if that is None."""
         return self._strength[1]
 
-    @property
+    @cached_property
     def oscillator_strength_uncertainty(self) -> float | None:
         """A bound of about 95% on the distance of `oscillator_strength` from FCI's, bias included.
 
@@ -186,8 +191,8 @@ class Findings:
         if self._strength[0] is None or self.excitation_uncertainty is None:
             return None
         ev = PER_HARTREE["eV"]
-        between = Transition(self._run, self._numbers[0], self._numbers[self._root])
-        return between.uncertainty(self.excitation_energy / ev, self.excitation_uncertainty / ev)
+        gap = self.excitation_energy / ev, self.excitation_uncertainty / ev
+        return self._from_lowest.uncertainty(*gap)
 
     @cached_property
     def density_matrices(self) -> DensityMatrices:

@@ -123,7 +123,7 @@ def plan(
         # The sums, their copy for a checkpoint, the result, and a ladder's last sample.
         fixed += settings.states * (3 + bool(scheme.rungs)) * 3 * 8 * n**4
     if settings.samples_density and scheme.replicas == 1:  # by integral, and a turn of those
-        fixed += 8 * system.integrals.two_body.nbytes
+        fixed += (4 + 4 * settings.states) * system.integrals.two_body.nbytes
 
     if scheme.shift == "linked":
         fixed += table_bytes(system)

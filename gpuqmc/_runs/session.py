@@ -210,6 +210,8 @@ def _is_outdated(file: RunFile, plan: Plan, state: State) -> bool:
     """It began when there were fewer ladders, or with a step too short to settle."""
     if plan.guide:
         return state.energy_scale > SHORT_STEP * scale_of_run(plan.system, plan.settings)
+    if plan.settings.states > 1 and plan.settings.samples_density:
+        return False  # another ladder could not keep its transitions
     return file.is_of_older_release or not state.scheme.reason
 
 

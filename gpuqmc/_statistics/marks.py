@@ -16,13 +16,13 @@ FEWEST_BLOCKS, MOST_BLOCKS = 4, 128  # past the most, pairs of them are joined
 Marks = NDArray[np.float64]
 
 
-def marked(marks: Marks, samples: int, sums: Callable[[], Marks]) -> Marks:
+def marked(marks: Marks, samples: int, sums: Callable[[], Marks], most: int = MOST_BLOCKS) -> Marks:
     """With one more, if that is due after so many samples."""
     interval = marks[1, 0] - marks[0, 0] if len(marks) > 1 else 1
     if len(marks) and samples < marks[-1, 0] + interval:
         return marks
     marks = np.concatenate([marks, sums()[None]])
-    return marks[::2] if len(marks) > MOST_BLOCKS else marks
+    return marks[::2] if len(marks) > most else marks
 
 
 def errors(marks: Marks, samples: int, weights: NDArray[np.float64]) -> NDArray[np.float64]:

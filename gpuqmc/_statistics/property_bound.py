@@ -4,7 +4,7 @@ docs/density.md gives the reason for each term.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -27,6 +27,7 @@ DEBYE = constants.value("atomic unit of electric dipole mom.") * constants.c / 1
 MEMORY = 1.25
 LEAST_GAP = 0.01  # scaled: no ladder lasts long enough to gather a slower noise
 TREND_SIGMAS = 1.5
+MIXING = 2.0  # times what a state's measured mixing with its neighbours would change
 ROUNDING = 1e-5  # of 32-bit weights, in electrons or atomic units
 LONGER_SAMPLE = 1.6  # by how many times a rung's last review has less noise than its first
 
@@ -71,6 +72,14 @@ def error_factor(stored: Stored, is_slow: bool = True, memory: float = MEMORY) -
     return echo * math.sqrt(1 + 4 * memory / (time or 1.0)) if is_slow or echo > 1 else 1.0
 
 
+def as_summed(operators: Matrix, stored: Stored) -> Matrix:
+    """From the user's orbitals to those of the sums, in the run's order."""
+    if "own_turn" in stored:
+        turn = stored["own_turn"]
+        operators = np.einsum("pi,xpj->xij", turn, np.einsum("xpq,qj->xpj", operators, turn))
+    return np.asarray(operators[:, stored["order"]][:, :, stored["order"]])
+
+
 class _Sample:
     """A one-body matrix as its marks have it, in the run's order of orbitals."""
 
@@ -108,6 +117,7 @@ class PropertyBounds:
         memory = 1 / max(gap / rung.rung.scale, LEAST_GAP) if gap else 0.0
         self._stored, self._factor = stored, error_factor(stored, memory=max(memory, MEMORY))
         self._sample, self._below = (_Sample(stored[n], electrons) for n in ("marks", "below"))
+        self._mixed = _Sample(stored["mixed"], electrons) if "mixed" in stored else self._sample
         self._is_linked = isinstance(rung.rung, LinkedRung)
         self._energy = np.array([rung.rung.bias, rung.rung.error]) / rung.rung.scale
         # A property's bias falls more slowly than the energy's: at worst, as its root.
@@ -129,35 +139,42 @@ class PropertyBounds:
         return None
 
     def _doubt(
-        self, shares: Shares, sizes: Matrix, change: Matrix, errors: Matrix, of_below: Matrix
+        self, shares: Shares, sizes: Matrix, measure: Callable[[_Sample], tuple[Matrix, Matrix]]
     ) -> Doubt:
-        """`sizes` say how much each component feels the energy's bias and noise."""
+        """`sizes` say how much each component feels the energy's bias and noise. `measure` gives a
+        sample's values and their error bars."""
+        (values, errors), (before, of_below), (mixed, of_mixed) = map(
+            measure, (self._sample, self._below, self._mixed)
+        )
+        change, errors = values - before, np.maximum(errors, of_mixed)
         of_bias, of_error = self._energy[:, None] * sizes
         beyond_noise = np.abs(change) - TREND_SIGMAS * self._factor * np.hypot(errors, of_below)
         moved = np.maximum(np.abs(change), beyond_noise * self._still_to_move)
         noise = np.hypot(shares.noise * self._factor * errors, shares.slow_noise * of_error)
-        return Doubt(np.hypot(shares.bias * of_bias, moved) + ROUNDING, noise)
+        terms = shares.bias * of_bias, moved, MIXING * (mixed - values)
+        return Doubt(np.hypot.reduce(terms) + ROUNDING, noise)
 
     @property
     def _dipole_integrals(self) -> Matrix:
-        order = self._stored["order"]
-        return np.asarray(self._stored["dipole_integrals"][:, order][:, :, order])
+        return as_summed(self._stored["dipole_integrals"], self._stored)
 
     def dipole(self) -> Doubt:
         """In debye. What symmetry keeps out of the matrix has no bias."""
-        ours, below = self._sample, self._below
-        operators = self._dipole_integrals * (np.abs(ours.matrix) > 1e-12)
-        change = np.einsum("xpq,pq->x", operators, ours.matrix - below.matrix)
-        errors = ours.errors(operators), below.errors(operators)
-        found = self._doubt(DIPOLE[self._is_linked], ours.swings(operators), change, *errors)
+        operators = self._dipole_integrals * (np.abs(self._sample.matrix) > 1e-12)
+        found = self._doubt(
+            DIPOLE[self._is_linked],
+            self._sample.swings(operators),
+            lambda each: (np.einsum("xpq,pq->x", operators, each.matrix), each.errors(operators)),
+        )
         return Doubt(DEBYE * found.bias, DEBYE * found.noise)
 
     def occupations(self) -> Doubt:
-        ours, below = self._sample, self._below
-        spread = np.sqrt(np.abs(ours.occupations * (2 - ours.occupations)))
-        change = ours.occupations - below.occupations
-        errors = ours.occupation_errors, below.occupation_errors
-        return self._doubt(OCCUPATIONS[self._is_linked], spread, change, *errors)
+        held = self._sample.occupations
+        return self._doubt(
+            OCCUPATIONS[self._is_linked],
+            np.sqrt(np.abs(held * (2 - held))),
+            lambda each: (each.occupations, each.occupation_errors),
+        )
 
     def transition_uncertainty(self, other: "PropertyBounds", errors: Matrix) -> Matrix:
         """Of each component of the transition dipole to another state, which has these error bars,
@@ -165,7 +182,8 @@ class PropertyBounds:
         shares = DIPOLE[self._is_linked]
         swings = (s._energy[0] * s._sample.swings(s._dipole_integrals) for s in (self, other))
         bias = shares.bias * sum(swings) * (errors > 1e-12)
-        return np.hypot(bias, shares.noise * max(self._factor, other._factor) * errors)
+        factor = 1.0 if self._is_linked else max(self._factor, other._factor)  # or it is in them
+        return np.hypot(bias, shares.noise * factor * errors)
 
 
 @dataclass(frozen=True)

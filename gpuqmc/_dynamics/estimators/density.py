@@ -171,7 +171,7 @@ class DensitySampler(LastingSample):
         settings, climb = self._ensemble.settings, self._ensemble.state.climb
         if not (climb and settings.bounds_properties):
             return Excess()
-        stored = {**(self._earlier or self._statistics()), **self._constants()}
+        stored = {**self._constants(), **(self._earlier or self._statistics())}
         bounds = replace(climb, doubt=0.0).bounds()  # no rung lowers the doubt about the state
         found = PropertyBounds.of(stored, self._model.system.electrons, bounds, climb.gap)
         return Excess.of(found, settings)
@@ -204,11 +204,12 @@ class DensitySampler(LastingSample):
 
     def _constants(self) -> Arrays:
         """What turns the sums into properties."""
-        molecule = self._model.given.molecule
+        molecule = self._ensemble.molecule
         return {"order": self._model.order, **(vars(molecule) if molecule else {})}
 
     def arrays(self) -> Arrays:
-        return {**super().arrays(), **self._constants()}
+        """A sample that was kept from another ladder has that one's order of orbitals."""
+        return {**self._constants(), **super().arrays()}
 
 
 class ReplicaDensity(DensitySampler):

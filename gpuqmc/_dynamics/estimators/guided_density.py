@@ -29,7 +29,8 @@ ECHO = 2.0  # the walkers' noise counts in psi, and again in their mean
 class GuidedDensity(DensitySampler):
     """<u|..|psi>, where psi is the one replica, and u its mean on the core and the guide outside.
 
-    The matrices are then turned until they are stationary, unless the spins' orbitals differ.
+    The matrices are then turned until they are stationary, unless the spins' orbitals differ, or a
+    lower state has the same symmetry: the energy then has no minimum to turn to.
     """
 
     interval, settling_time, enough = 2, 0.0, 10
@@ -103,7 +104,9 @@ class GuidedDensity(DensitySampler):
         return Expectation(self._integrals, (alpha, beta), one_body, by_integral)
 
     def _turn(self) -> tuple[Expectation, Vector] | None:
-        if not len(self.history.rows) or self._integrals.unrestricted:
+        own = self._ensemble.own
+        is_excited = own and any(each.gap < 0 for each in own.neighbours)
+        if not len(self.history.rows) or self._integrals.unrestricted or is_excited:
             return None
         expectation = self._expectation(math.fsum(self.history.rows["denominator"]))
         with one_thread():
@@ -120,7 +123,8 @@ class GuidedDensity(DensitySampler):
         return np.einsum("pr,rq->pq", turn, np.einsum("rs,qs->rq", sums + filled, turn)) - filled
 
     def _statistics(self) -> Arrays:
-        return {**super()._statistics(), "echo": np.array([ECHO])}
+        found, own = {**super()._statistics(), "echo": np.array([ECHO])}, self._ensemble.own
+        return found | ({"own_turn": own.turn} if own and own.turn is not None else {})
 
     def _current(self) -> Arrays:
         if (found := self._turn()) is None:

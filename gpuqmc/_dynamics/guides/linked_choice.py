@@ -74,7 +74,7 @@ def suits_references(system: System, settings: Settings) -> bool:
     """Whether to try several, where one will not do. Otherwise the selected ladder is quicker."""
     is_possible = not system.integrals.fourfold and system.term.doubt < np.inf
     is_possible &= 0 < min(system.electrons) <= max(system.electrons) < system.orbitals
-    if not is_possible or settings.samples_density:
+    if not is_possible:
         return False
     size = dimensions(system.irreps, system.electrons)[system.irrep]
     return not (settings._plan or Outline()).selected or size > SELECTED_SPACE

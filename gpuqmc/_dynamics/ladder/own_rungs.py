@@ -21,10 +21,11 @@ INHERITED = 0.25
 
 class OwnRungs(LinkedRungs):
     def build_first(self, size: int | None) -> None:
-        """Above the pilot, which counts as a rung that has just ended."""
+        """Above the pilot, which counts as a rung that has just ended. It has no density matrices
+        to check the next rung's, so a run that samples them begins with a small rung of its own."""
         own, state = self.simulation.own, self.simulation.state
         assert own is not None
-        if own.pilot is None or size:
+        if own.pilot is None or size or self.simulation.density:
             super().build_first(size)
             return
         began = state.step - own.pilot.last_step + own.pilot.first_step
@@ -44,6 +45,8 @@ class OwnRungs(LinkedRungs):
 
     def has_settled(self, steady_from: int) -> bool:
         """More inertia, which keeps a core stable, slows its slow rows by about the root."""
+        if self.simulation.density:
+            return super().has_settled(steady_from)
         state = self.simulation.state
         steps = SETTLING_STEPS if self._own_rungs() else FIRST_SETTLING_STEPS
         slowness = math.sqrt(self._core.shift.slowness(state.tau))
