@@ -120,10 +120,29 @@ def formaldehyde() -> None:
         print(f"{state.irrep}, {state.excitation_energy:.3f} eV: {ours}, and FCI has {exact:.5f}")
 
 
+def formaldehyde_diffuse() -> None:
+    """Its three lowest singlets in 6-31+G*, each in its own orbitals."""
+    atoms = "C 0 0 -0.602985; O 0 0 0.605394; H 0 0.934673 -1.182174; H 0 -0.934673 -1.182174"
+    found = _timed("Formaldehyde", atoms, basis="6-31+g*", frozen=2, states=3, properties=True)
+    for state in found.states:
+        matrices = state.density_matrices
+        print(
+            f"{state.irrep}: {matrices.dipole[2]:.3f} within {matrices.dipole_uncertainty[2]:.3f} D"
+        )
+
+
 def main() -> None:
     cases = {
         case.__name__: case
-        for case in (convergence, ozone, ozone_cost, ozone_field, copies, formaldehyde)
+        for case in (
+            convergence,
+            ozone,
+            ozone_cost,
+            ozone_field,
+            copies,
+            formaldehyde,
+            formaldehyde_diffuse,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)

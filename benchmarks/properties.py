@@ -206,7 +206,9 @@ def solved(name: str, first_seed: int, folder: Path) -> tuple[list[gpuqmc.Result
         for seed, (path, (accuracy, size)) in enumerate(zip(paths, runs, strict=True), first_seed):
             if not path.exists():
                 options |= {"accuracy": accuracy * case.copies**0.5, "seed": seed, "output": path}
-                options["_plan"] = Outline(False, False, case.linked, size, selected=not case.is_own)
+                options["_plan"] = Outline(
+                    False, False, case.linked, size, selected=not case.is_own
+                )
                 gpuqmc.run(all_copies(case, one), **options)
         if not known.exists():
             np.savez(known, allow_pickle=False, **exact_values(case, one))

@@ -84,7 +84,11 @@ class CarriedTransition:
         return [
             np.array(
                 [
-                    [row[0], row[1:] @ side.wave.coefficients, *self._dipole_of(way.matrices(row[1:]))]
+                    [
+                        row[0],
+                        row[1:] @ side.wave.coefficients,
+                        *self._dipole_of(way.matrices(row[1:])),
+                    ]
                     for row in state.density["wave_marks"]
                 ]
             )
@@ -108,5 +112,7 @@ class CarriedTransition:
         terms = [one - other, self.dipole - before]
         for state, way in zip(self._states, self._directions, strict=True):
             size = np.linalg.norm(state.density["wave_marks"][-1, 1:])
-            terms.append(MIXING * self._dipole_of(way.matrices(state.density["wave_change"] / size)))
+            terms.append(
+                MIXING * self._dipole_of(way.matrices(state.density["wave_change"] / size))
+            )
         return np.asarray(np.linalg.norm(terms, axis=0))

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from gpuqmc._hamiltonian.system import Guess
 from gpuqmc._report.density_matrices import Matrix, antisymmetrised
 from gpuqmc._solver.matrices import BySpin
 
@@ -86,19 +85,3 @@ class DeterminantList:
         two = two + two.transpose(0, 2, 1, 4, 3)
         two[0], two[2] = antisymmetrised(two[0]), antisymmetrised(two[2])
         return BySpin(one + one.swapaxes(1, 2), two)
-
-
-def transition_densities(bra: Guess, ket: Guess) -> Matrix:
-    """[spin, p, q] = <bra|q+ p|ket>."""
-    occupations = np.concatenate([bra.occupations, ket.occupations])
-    coefficients, n = np.append(bra.coefficients, ket.coefficients), occupations.shape[-1]
-    matrices = []
-    for spin in range(2):
-        found = _Residues.of(occupations, (spin,))
-        residues = np.unique(found.hashes, return_inverse=True)[1]
-        # [K, p] = <K|p|bra>, and beside it the same of the ket.
-        columns = found.orbitals[0] + n * (found.rows >= len(bra.coefficients))
-        values = found.signs * coefficients[found.rows]
-        both = csr_array((values, (residues, columns)), shape=(len(residues), 2 * n))
-        matrices.append((both[:, n:].T @ both[:, :n]).toarray())
-    return np.array(matrices)

@@ -17,8 +17,8 @@ from gpuqmc._report.result import Result
 from gpuqmc._report.transitions import Transition
 from gpuqmc._solver.as_array import NO_COEFFICIENTS, Superposition
 from gpuqmc._solver.ci_vector import CiVector, ListedVector, leading_determinants
-from gpuqmc._solver.determinant_list import transition_densities
 from gpuqmc._solver.matrices import BySpin, Matrices, WholeVector
+from gpuqmc._states.one_body import transition_densities
 
 TRANSITION_DETERMINANTS = 100_000  # of each state, where two runs have sampled them
 

@@ -75,7 +75,8 @@ def error_factor(stored: Stored, is_slow: bool = True, memory: float = MEMORY) -
 def as_summed(operators: Matrix, stored: Stored) -> Matrix:
     """From the user's orbitals to those of the sums, in the run's order."""
     if "own_turn" in stored:
-        turn = stored["own_turn"]
+        # The order of the sums follows that in memory, which a run file does not keep.
+        turn, operators = map(np.ascontiguousarray, (stored["own_turn"], operators))
         operators = np.einsum("pi,xpj->xij", turn, np.einsum("xpq,qj->xpj", operators, turn))
     return np.asarray(operators[:, stored["order"]][:, :, stored["order"]])
 

@@ -9,8 +9,9 @@ from pyscf import ao2mo, fci, gto, lib, mcscf, scf
 from gpuqmc import FCIQMCSolver
 from gpuqmc._hamiltonian.system import Guess
 from gpuqmc._solver.ci_vector import leading_determinants
-from gpuqmc._solver.determinant_list import DeterminantList, transition_densities
+from gpuqmc._solver.determinant_list import DeterminantList
 from gpuqmc._solver.matrices import BySpin, WholeVector
+from gpuqmc._states.one_body import transition_densities
 
 N2 = "N 0 0 0; N 0 0 1.4"
 pytestmark = pytest.mark.filterwarnings("ignore:active space")
