@@ -17,7 +17,7 @@ from gpuqmc._states.turned_wave import turned_wave
 from gpuqmc._statistics import marks
 from gpuqmc._statistics.property_bound import MIXING, error_factor
 
-BELOW_SHARE = 4  # the rung below is cut to this many times fewer determinants, if it has more
+BELOW_SHARE = 2  # the rung below is cut to this many times fewer determinants, if it has more
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,19 +81,12 @@ class CarriedTransition:
     @cached_property
     def _marks(self) -> list[marks.Marks]:
         """Of the dipole, through each state's sample."""
-        return [
-            np.array(
-                [
-                    [
-                        row[0],
-                        row[1:] @ side.wave.coefficients,
-                        *self._dipole_of(way.matrices(row[1:])),
-                    ]
-                    for row in state.density["wave_marks"]
-                ]
-            )
-            for state, side, way in zip(self._states, self._sides, self._directions, strict=True)
-        ]
+        found = []
+        for state, side, way in zip(self._states, self._sides, self._directions, strict=True):
+            samples, sums = np.hsplit(state.density["wave_marks"], [1])
+            dipoles = [self._dipole_of(way.matrices(row)) for row in sums]
+            found.append(np.column_stack([samples, sums @ side.wave.coefficients, dipoles]))
+        return found
 
     def errors(self, axes: Matrix) -> Matrix:
         """Of the dipole along each. No left state repeats this noise."""
@@ -111,8 +104,6 @@ class CarriedTransition:
         before = np.mean([self._dipole_of(each.matrices()) for each in below], axis=0)
         terms = [one - other, self.dipole - before]
         for state, way in zip(self._states, self._directions, strict=True):
-            size = np.linalg.norm(state.density["wave_marks"][-1, 1:])
-            terms.append(
-                MIXING * self._dipole_of(way.matrices(state.density["wave_change"] / size))
-            )
+            change, sums = state.density["wave_change"], state.density["wave_marks"][-1, 1:]
+            terms.append(MIXING * self._dipole_of(way.matrices(change / np.linalg.norm(sums))))
         return np.asarray(np.linalg.norm(terms, axis=0))
