@@ -125,25 +125,13 @@ def formaldehyde_diffuse() -> None:
     atoms = "C 0 0 -0.602985; O 0 0 0.605394; H 0 0.934673 -1.182174; H 0 -0.934673 -1.182174"
     found = _timed("Formaldehyde", atoms, basis="6-31+g*", frozen=2, states=3, properties=True)
     for state in found.states:
-        matrices = state.density_matrices
-        print(
-            f"{state.irrep}: {matrices.dipole[2]:.3f} within {matrices.dipole_uncertainty[2]:.3f} D"
-        )
+        dipole, bound = state.density_matrices.dipole, state.density_matrices.dipole_uncertainty
+        print(f"{state.irrep}: {dipole[2]:.3f} within {bound[2]:.3f} D")
 
 
 def main() -> None:
-    cases = {
-        case.__name__: case
-        for case in (
-            convergence,
-            ozone,
-            ozone_cost,
-            ozone_field,
-            copies,
-            formaldehyde,
-            formaldehyde_diffuse,
-        )
-    }
+    of_one_state = convergence, ozone, ozone_cost, ozone_field, copies
+    cases = {case.__name__: case for case in (*of_one_state, formaldehyde, formaldehyde_diffuse)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
     cases[parser.parse_args().case]()
