@@ -29,7 +29,12 @@ LEAST_GAP = 0.01  # scaled: no ladder lasts long enough to gather a slower noise
 TREND_SIGMAS = 1.5
 MIXING = 2.0  # times what a state's measured mixing with its neighbours would change
 ROUNDING = 1e-5  # of 32-bit weights, in electrons or atomic units
-LONGER_SAMPLE = 1.6  # by how many times a rung's last review has less noise than its first
+# Of one rung: the samples at a linked one's first review, and the most that a property may ask for.
+FEW_SAMPLES, MOST_SAMPLES = 10, 150
+SURER = 0.25  # of the linked noise term, which a long sample's better error bar saves
+# In accuracies. The next rung may be the last if the bound is within the first, and this one checks
+# it well enough if its noise term is within the second.
+WITHIN_REACH, CLEAR_CHECK = 3.0, 1.6
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Doubt:
 
     bias: Matrix
     noise: Matrix
+    samples: int
 
     @property
     def uncertainty(self) -> Matrix:
@@ -60,7 +66,7 @@ class Doubt:
     @property
     def at_best(self) -> Matrix:
         """On this rung."""
-        return np.hypot(self.bias, self.noise / LONGER_SAMPLE)
+        return np.hypot(self.bias, self.noise * math.sqrt(min(self.samples / MOST_SAMPLES, 1.0)))
 
 
 def error_factor(stored: Stored, is_slow: bool = True, memory: float = MEMORY) -> float:
@@ -151,9 +157,11 @@ class PropertyBounds:
         of_bias, of_error = self._energy[:, None] * sizes
         beyond_noise = np.abs(change) - TREND_SIGMAS * self._factor * np.hypot(errors, of_below)
         moved = np.maximum(np.abs(change), beyond_noise * self._still_to_move)
-        noise = np.hypot(shares.noise * self._factor * errors, shares.slow_noise * of_error)
+        samples = len(self._stored["history"])
+        sigmas = shares.noise * (1 - SURER * max(1 - FEW_SAMPLES / samples, 0) * self._is_linked)
+        noise = np.hypot(sigmas * self._factor * errors, shares.slow_noise * of_error)
         terms = shares.bias * of_bias, moved, MIXING * (mixed - values)
-        return Doubt(np.hypot.reduce(terms) + ROUNDING, noise)
+        return Doubt(np.hypot.reduce(terms) + ROUNDING, noise, samples)
 
     @property
     def _dipole_integrals(self) -> Matrix:
@@ -167,7 +175,7 @@ class PropertyBounds:
             self._sample.swings(operators),
             lambda each: (np.einsum("xpq,pq->x", operators, each.matrix), each.errors(operators)),
         )
-        return Doubt(DEBYE * found.bias, DEBYE * found.noise)
+        return Doubt(DEBYE * found.bias, DEBYE * found.noise, found.samples)
 
     def occupations(self) -> Doubt:
         held = self._sample.occupations
@@ -193,6 +201,15 @@ class Excess:
 
     now: float = 0.0
     at_best: float = 0.0  # on this rung
+    wants_longer: bool = False  # a sample: each new rung must settle first, so that is cheaper
+
+    @classmethod
+    def _of_one(cls, doubt: Doubt, size: Callable[[Matrix], float], accuracy: float) -> "Excess":
+        now, at_best, noise = (
+            size(each) / accuracy for each in (doubt.uncertainty, doubt.at_best, doubt.noise)
+        )
+        is_of_use = at_best <= 1 or (at_best < WITHIN_REACH and noise > CLEAR_CHECK)
+        return cls(now, at_best, bool(now > 1 and is_of_use and doubt.samples < MOST_SAMPLES))
 
     @classmethod
     def of(cls, bounds: PropertyBounds | None, settings: Settings) -> "Excess":
@@ -200,13 +217,10 @@ class Excess:
             return cls()
         if bounds is None:
             return cls(math.inf)
-        found = [cls()]
+        found = []
         if accuracy := settings.dipole_accuracy:
-            doubt = bounds.dipole()
-            found.append(
-                cls(*(math.hypot(*x) / accuracy for x in (doubt.uncertainty, doubt.at_best)))
-            )
+            found.append(cls._of_one(bounds.dipole(), lambda each: math.hypot(*each), accuracy))
         if accuracy := settings.occupation_accuracy:
-            doubt = bounds.occupations()
-            found.append(cls(*(x.max() / accuracy for x in (doubt.uncertainty, doubt.at_best))))
-        return cls(max(each.now for each in found), max(each.at_best for each in found))
+            found.append(cls._of_one(bounds.occupations(), max, accuracy))
+        furthest = max(found, key=lambda each: (each.now > 1, each.at_best))
+        return cls(max(each.now for each in found), furthest.at_best, furthest.wants_longer)

@@ -19,7 +19,10 @@ Vector = NDArray[np.float64]
 GROUP = constant("kGroupOfDraws")
 # Draws for each walker, which decide only the noise and the cost. Those outside the core go by
 # class, up to the last.
-EFFORTS, CORE_EFFORT = (4.0, 4.0, 4.0, 3.5, 2.2, 1.5), 6.0
+EFFORTS, CORE_EFFORT = (4.0, 4.0, 4.0, 3.5, 2.2, 1.5), 10.0
+# Times as many, for a property that has an accuracy. At the usual rate they make half of a dipole's
+# variance, in a tenth of the time.
+MORE_DRAWS = 3.0
 # How many times an excited electron is favoured for each electron, and a hole for each empty spin
 # orbital: from a row outside the core, and from one in it.
 FAVOUR, CORE_FAVOUR = 0.2, 0.12
@@ -38,6 +41,7 @@ class GuidedDensity(DensitySampler):
     def __init__(self, ensemble: Ensemble, left: LeftState) -> None:
         super().__init__(ensemble)
         self._left, model, (self._replica,) = left, ensemble.model, ensemble.replicas
+        self._draws = MORE_DRAWS if ensemble.settings.bounds_properties else 1.0
         self._integrals = model.given.with_higher_spins_lifted(0.0).integrals
         self._sums["by_integral"] = model.backend.zeros(len(self._integrals.two_body), np.int64)
         self._kernels = {
@@ -60,7 +64,8 @@ class GuidedDensity(DensitySampler):
         on_core, trial = left.astype(np.float32), self._left.places_of_trial()
         on_rest = on_core.copy()
         on_rest[trial] = 0
-        efforts = np.array(EFFORTS, np.float32).take(range(constant("kMostLevel") + 1), mode="clip")
+        levels = range(constant("kMostLevel") + 1)
+        efforts = (self._draws * np.array(EFFORTS)).astype(np.float32).take(levels, mode="clip")
         context.update("density", core_weights=context["core.weights"], scale=scale, **self._sums)
         context.upload("density", other_core_weights=on_core)
         context.upload("left", on_trial=on_core[trial], on_rest=on_rest, efforts=efforts)
@@ -85,7 +90,7 @@ class GuidedDensity(DensitySampler):
     def _deal_core_draws(self, weights: Vector) -> int:
         """Returns how many groups of them are this rank's."""
         context, ranks = self._replica.context, self._replica.ranks
-        groups = np.ceil(CORE_EFFORT / GROUP * np.abs(weights))
+        groups = np.ceil(self._draws * CORE_EFFORT / GROUP * np.abs(weights))
         places = np.repeat(np.arange(len(weights), dtype=np.int32), groups.astype(np.int64))
         first, last = (len(places) * rank // ranks.size for rank in (ranks.rank, ranks.rank + 1))
         shares = (weights / (GROUP * groups.clip(1))).astype(np.float32)

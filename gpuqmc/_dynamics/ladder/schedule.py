@@ -87,8 +87,9 @@ class Ladder(Schedule):
                 rungs.simulation.drop_sample()
             return
         short = [each for each in self._team if not each.has_solved()]
-        is_last = self.rungs.climb.reviews == MOST_REVIEWS
-        is_last |= any(each.simulation.property_excess().at_best > 1 for each in short)
+        excesses = [each.simulation.property_excess() for each in short]
+        is_last = self.rungs.climb.reviews >= MOST_REVIEWS or any(x.at_best > 1 for x in excesses)
+        is_last &= not any(x.wants_longer for x in excesses)
         if is_last or not short or any(rungs.needs_higher() for rungs in short):
             for rungs in self._team:
                 rungs.climb.ended = True
