@@ -126,7 +126,7 @@ def formaldehyde_diffuse() -> None:
     found = _timed("Formaldehyde", atoms, basis="6-31+g*", frozen=2, states=3, properties=True)
     for state in found.states:
         dipole, bound = state.density_matrices.dipole, state.density_matrices.dipole_uncertainty
-        print(f"{state.irrep}: {dipole[2]:.3f} within {bound[2]:.3f} D")
+        print(f"{state.irrep}: {dipole.round(3)}, within {bound} D")
 
 
 def main() -> None:

@@ -92,7 +92,8 @@ class CarriedTransition:
         """Of the dipole along each. No left state repeats this noise."""
         return np.hypot(
             *(
-                marks.errors(own, int(own[-1, 0]), axes) * error_factor({**s.density, "echo": [1]})
+                marks.errors(own, int(own[-1, 0]), axes)
+                * error_factor({**s.density, "echo": np.ones(1)})
                 for own, s in zip(self._marks, self._states, strict=True)
             )
         )

@@ -28,7 +28,7 @@ class StateDensity(GuidedDensity):
 
     def __init__(self, ensemble: Ensemble, left: LeftState) -> None:
         super().__init__(ensemble, left)
-        self._kept: Arrays = {}
+        self._kept: dict[str, np.ndarray] = {}
 
     def _leading_places(self) -> np.ndarray:
         """In the core, with the neighbours' rows first."""
