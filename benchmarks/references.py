@@ -91,7 +91,7 @@ def double(runs: Runs, name: str) -> None:
 
 
 def singlet(runs: Runs, name: str, accuracy: float, minutes: float) -> None:
-    result = runs.run(name, "--multiplicity 1", accuracy, minutes)
+    result = runs.run(name, "--multiplicity 1 --irrep Ag", accuracy, minutes)
     runs.report(name, _total(result, SYSTEMS[name]["energy"]))
 
 

@@ -90,6 +90,8 @@ def on_first_rung(run: Run, size: int | None = None) -> None:
         doubt, own = run.system.term.doubt, ladder.simulation.state.term
         if own and math.isfinite(doubt):  # one of several, whose rivals are not the lowest one's
             doubt = own.doubt
+        elif doubt and each.own and each.own.guide.is_crowded:  # the survey is then far too sure
+            doubt = math.inf
         ladder.rungs.climb.doubt = doubt if math.isfinite(doubt) else None
         ladder.simulation.begin_growth("rung")
 

@@ -20,6 +20,9 @@ from gpuqmc._scf.configuration import named_configuration
 from gpuqmc._scf.hartree_fock import Matrix, held_hartree_fock, stable_hartree_fock
 from gpuqmc._scf.molecule import metals_of
 from gpuqmc._scf.search import lowest_hartree_fock
+from gpuqmc._states.levels import LARGEST_WHOLE
+from gpuqmc._states.notes import NOTE_ON_METALS
+from gpuqmc._states.space import dimensions
 from gpuqmc._tables.ordering import occupations_of
 
 
@@ -42,6 +45,18 @@ def _density_of_state(system: System, field: Any) -> Matrix | None:
     if (filling == 1).sum() + 1 != system.term.multiplicity or (filling == field.mo_occ).all():
         return None
     return np.array([(field.mo_coeff * (filling > k)) @ field.mo_coeff.T for k in (0, 1)])
+
+
+def _unranked(system: System, options: SystemOptions) -> System:
+    """Between metal atoms, correlation can reorder states that the survey has a tenth of a hartree
+    apart, as in Cr2. Only a closed shell with no rival is taken on trust."""
+    (alpha, beta), term = system.reference, system.term
+    has_irrep = options.irrep is not None or not system.irreps.any()
+    is_named = options.reference or (options.multiplicity and has_irrep)
+    is_small = max(dimensions(system.irreps, system.electrons)) <= LARGEST_WHOLE
+    if is_named or is_small or math.isinf(term.doubt) or (alpha == beta and not term.doubt):
+        return system
+    return replace(system, term=replace(term, doubt=math.inf)).warned([NOTE_ON_METALS])
 
 
 class _Loader:
@@ -122,7 +137,8 @@ class _Loader:
                     and not (found := search.lowest_state(self._read))[0].term.doubt
                 ):
                     return found
-        return self._in_own_orbitals(system, field)
+        system, field = self._in_own_orbitals(system, field)
+        return _unranked(system, options) if metals > 1 else system, field
 
 
 def load_geometry(frame: Frame, options: SystemOptions) -> System:

@@ -15,6 +15,10 @@ LITTLE_WEIGHT = 0.1
 # An exact solution makes the warnings that hold these words needless.
 _UNKNOWN, _TOO_CLOSE, _LIGHT = "the state is unknown", "too close to", "the leading determinant"
 _HIGH_SPIN = "with more open shells than its MS2 needs"
+NOTE_ON_METALS = (
+    f"{_UNKNOWN}, as those of several metal atoms cannot be ranked, so a lower one may be missed; "
+    "set 'multiplicity' and 'irrep' to name one"
+)
 
 
 def irrep_label(system: System, request: Request, irrep: int) -> str | int | None:

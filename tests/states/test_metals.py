@@ -186,3 +186,12 @@ def test_a_curve_stays_on_the_solution_that_its_first_frame_found(tmp_path):
     curve = gpuqmc.curve(path, output=tmp_path / "curve", **options)
     assert curve.energies[0] == pytest.approx(-1262.8020258, abs=1e-4)
     assert curve.energies[1] == pytest.approx(curve.energies[0], abs=5e-3)
+
+
+@pytest.mark.slow
+def test_a_metal_dimer_has_a_bound_only_if_its_state_is_named():
+    """The survey puts an open-shell singlet of Cr2 first, which is 0.13 hartree too high."""
+    options = {"basis": "def2-svp", "active": "24,30", "multiplicity": 1}
+    for irrep in None, "Ag":
+        system = load_system("Cr 0 0 0; Cr 0 0 1.5", SystemOptions(irrep=irrep, **options))
+        assert (system.term.doubt == float("inf")) == (irrep is None)
