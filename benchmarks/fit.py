@@ -13,6 +13,7 @@ import math
 import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,6 @@ import numpy as np
 from scipy.optimize import least_squares, nnls
 
 from gpuqmc._runs import cost
-from gpuqmc._runs.migrations import linked_rung_from
 from gpuqmc._statistics import convergence
 from gpuqmc._statistics.bound import Bound, Rung, best_of, bounds
 from gpuqmc._statistics.decay import Decay
@@ -29,7 +29,13 @@ from gpuqmc._statistics.linked_rung import STUDENT, LinkedRung, Shares
 
 STORE = Path(__file__).with_name("rungs.jsonl")
 COVERAGE = 0.95
-DOUBTS = "second_order_doubt", "singles_doubt", "doubles_doubt", "failure_doubt"
+DOUBTS = (
+    "second_order_doubt",
+    "higher_orders_doubt",
+    "singles_doubt",
+    "doubles_doubt",
+    "failure_doubt",
+)
 Record = dict[str, Any]
 
 
@@ -55,9 +61,7 @@ class Statement:
         ]
         if self.is_linked:
             kind = type("Refitted", (LinkedRung,), {"shares": shares})
-            found = best_of(
-                linked_bounds([kind(**vars(linked_rung_from(each))) for each in fields])
-            )
+            found = best_of(linked_bounds([kind(**each) for each in fields]))
         else:
             rungs = [replace(Rung(**each), decay=Decay(**each["decay"])) for each in fields]
             found = best_of(bounds(rungs))
@@ -79,13 +83,16 @@ def _rounded(value: Any) -> Any:
 
 
 def store(folder: Path) -> None:
-    """Energies are kept as errors, so that four digits are enough."""
+    """Energies are kept as errors, so that four digits are enough. A system that is not in the
+    folder keeps its stored runs."""
     from calibration_set import FAMILIES  # PySCF is slow to import
 
-    lines = []
+    lines, stored = [], STORE.read_text().splitlines(keepends=True)
     for family, halves in FAMILIES.items():
         for half, names in enumerate(halves):
-            for path in (p for name in names for p in sorted(folder.glob(f"{name}-[0-9].json"))):
+            paths = {name: sorted(folder.glob(f"{name}-[0-9].json")) for name in names}
+            lines += [line for line in stored if paths.get(json.loads(line)["name"]) == []]
+            for path in chain(*paths.values()):
                 run = json.loads(path.read_text())
                 for each in run["measurements"]:
                     for name in "projected", "variational":

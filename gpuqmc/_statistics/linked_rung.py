@@ -17,7 +17,8 @@ BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the 
 class Shares:
     """Of the links' size, in the bound. They are empirical: see benchmarks/fit.py."""
 
-    second_order_doubt: float = 0.18
+    second_order_doubt: float = 0.08
+    higher_orders_doubt: float = 1.9  # more, for the root of the error of CCSD(T)
     singles_doubt: float = 0.5  # more, for the singles' weight: Phi's triples ignore them
     next_order_doubt: float = 0.7  # of that, if it is more: (Q) may overshoot
     doubles_doubt: float = 0.015  # of products of doubles
@@ -109,6 +110,10 @@ class LinkedRung:
             return self.kept_bias
         share = self.shares.doubles_doubt + self.shares.failure_doubt * self.beyond_ccsd_t
         beyond_noise = abs(self.next_order) - self.error
-        doubt = math.hypot(self.shares.second_order_doubt, self.shares.singles_doubt * self.singles)
+        doubt = math.hypot(
+            self.shares.second_order_doubt,
+            self.shares.higher_orders_doubt * math.sqrt(self.beyond_ccsd_t),
+            self.shares.singles_doubt * self.singles,
+        )
         of_triples = max(doubt * self.perturbative, self.shares.next_order_doubt * beyond_noise)
         return math.hypot(of_triples, share * self.of_doubles, self.static_doubt)

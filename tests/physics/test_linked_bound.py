@@ -76,6 +76,11 @@ def test_links_through_triples_widen_the_bound_and_leave_the_energy(level, rise)
     one, other = (rung([(level, rise, worth)]) for worth in (0.01, -0.01))
     assert one.energy == other.energy == one.projected
     assert uncertainty(one) == uncertainty(other) > 3 * uncertainty(rung([(2, 2, 0.01)]))
+    assert uncertainty(replace(one, beyond_ccsd_t=0.01)) > 2 * uncertainty(one)
+
+
+def test_a_large_next_order_is_doubted_whatever_its_sign():
+    assert uncertainty(rung(next_order=-0.01)) == uncertainty(rung(next_order=0.01)) > 0.005
 
 
 def as_of_format_3(found, **fields):
@@ -142,6 +147,17 @@ def test_the_error_bar_of_twenty_long_steps_covers_their_mean(memory):
     errors = np.array([long_step_error(row, np.ones(20)) for row in series])
     assert 0.75 < np.sqrt(np.mean(errors**2)) / series.mean(axis=1).std() < 1.5
     assert np.mean(np.abs(series.mean(axis=1)) < 2.3 * errors) > 0.9
+
+
+def test_the_links_own_noise_is_not_taken_to_last():
+    random = np.random.default_rng(0)
+    lasting = lfilter([1], [1, -0.3], random.normal(size=(2000, 60)))[:, -20:]
+    links = 2 * random.normal(size=lasting.shape)
+    pairs = zip(lasting + links, links, strict=True)
+    errors = np.array([long_step_error(row, np.ones(20), part) for row, part in pairs])
+    means = (lasting + links).mean(axis=1)
+    assert 0.95 < np.sqrt(np.mean(errors**2)) / means.std() < 1.15
+    assert np.mean(np.abs(means) < 2.3 * errors) > 0.95
 
 
 def test_walkers_that_have_left_their_state_have_no_bound():
