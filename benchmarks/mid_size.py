@@ -1,4 +1,4 @@
-"""Molecules that are too large for selected CI, by the linked ladder. See docs/accuracy.md."""
+"""The linked shift on distant copies, and beside the other shifts. See docs/linked-shift.md."""
 
 import argparse
 import json
@@ -38,22 +38,6 @@ def timed_run(source: str, output: Path, *options: str) -> dict[str, Any]:
     after, wall = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter() - started
     seconds = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
     return json.loads(printed) | {"seconds": seconds, "wall_seconds": wall}
-
-
-def cells(name: str, run: dict[str, Any]) -> str:
-    bound = f"{1e3 * run['uncertainty']:.2f}" if run["uncertainty"] else "none"
-    return f"{1e3 * (run['energy'] - FCI[name]):+.2f} | {bound} | {run['status']}"
-
-
-def molecules(arguments: Arguments) -> Iterator[str]:
-    yield "| molecule | CCSD(T), mHa | error | bound | status | core | seconds |"
-    limits = f"--accuracy={arguments.accuracy}", f"--max-time={arguments.max_time}"
-    for name in arguments.names:
-        source, output = source_of(name, arguments.folder), arguments.folder / f"{name}.h5"
-        run = timed_run(source, output, *limits, f"--backend={arguments.backend}")
-        ccsd_t = f"{1e3 * (run['ccsd_t_energy'] - FCI[name]):+.1f}" if run["ccsd_t_energy"] else ""
-        core = run["rungs"][-1]["core_size"] if run["rungs"] else 0
-        yield f"| {name} | {ccsd_t} | {cells(name, run)} | {core:,} | {run['wall_seconds']:.0f} |"
 
 
 def copies(arguments: Arguments) -> Iterator[str]:
@@ -115,13 +99,12 @@ def shifts(arguments: Arguments) -> Iterator[str]:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (molecules, copies, shifts)}
+    cases = {case.__name__: case for case in (copies, shifts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(FCI)}")
     parser.add_argument("--folder", type=Path, required=True, help="for inputs and outputs")
     parser.add_argument("--backend", choices=("auto", "cpu", "cuda"), default="auto")
-    parser.add_argument("--accuracy", type=float, default=2e-3)
     parser.add_argument("--max-time", type=float, default=120, help="of each run, in seconds")
     parser.add_argument("--walkers", type=float, nargs="+", default=[3e4, 1e5, 3e5], help="shifts'")
     arguments = parser.parse_intermixed_args()

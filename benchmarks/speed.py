@@ -6,19 +6,13 @@ import os
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import mid_size_set
 from accuracy import Bench
 from accuracy_set import FCI
-from mid_size import cells, source_of, timed_run
-from pyscf import gto, scf
-from pyscf.cc import rccsdt
-
-from gpuqmc._hamiltonian.one_thread import one_thread
+from mid_size import source_of, timed_run
 
 Arguments = argparse.Namespace
 SMALL = ["n2", "water", "c2", "n2-3.0", "water-stretched", "f2", "o2", "n2-4.2"]
@@ -47,32 +41,9 @@ def dice(arguments: Arguments) -> Iterator[str]:
     yield _beside_dice(Bench(arguments.folder, arguments.dice, loosest=5e-4), "ethene")[1]
 
 
-def _ccsdt_q(name: str) -> tuple[float, float]:
-    """PySCF's error and seconds."""
-    of = mid_size_set.MOLECULES[name]
-    with one_thread():
-        mol = gto.M(atom=of.atoms, basis=of.basis, symmetry=of.group, verbose=0)
-        mean_field, started = scf.RHF(mol).run(conv_tol=1e-11), time.process_time()
-        solver = rccsdt.RCCSDT(mean_field, of.frozen).run(conv_tol=1e-5, conv_tol_normt=1e-3)
-        error = solver.e_tot + solver.ccsdt_q()[1] - mid_size_set.FCI[name]
-    return error, time.process_time() - started
-
-
 def _ours(name: str, arguments: Arguments, accuracy: float, threads: int = 1) -> dict[str, Any]:
     options = f"--accuracy={accuracy}", f"--threads={threads}", "--max-time=1200"
     return timed_run(source_of(name, arguments.folder), arguments.folder / "timed.h5", *options)
-
-
-def coupled_cluster(arguments: Arguments) -> Iterator[str]:
-    yield "| molecule | asked | error | bound | status | seconds | CCSDT(Q) | seconds | ratio |"
-    for name, accuracies in ("ethene", [1e-3]), ("o3", [2e-3, 1e-3]), ("s3", [2e-3, 1e-3]):
-        error, seconds = _ccsdt_q(name)
-        for accuracy in accuracies:
-            ours = _ours(name, arguments, accuracy)
-            yield (
-                f"| {name} | {1e3 * accuracy:g} | {cells(name, ours)} | {ours['seconds']:.0f} | "
-                f"{1e3 * error:+.2f} | {seconds:.0f} | {ours['seconds'] / seconds:.2f} |"
-            )
 
 
 def threads(arguments: Arguments) -> Iterator[str]:
@@ -99,7 +70,7 @@ def walkers(arguments: Arguments) -> Iterator[str]:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (dice, threads, walkers, coupled_cluster)}
+    cases = {case.__name__: case for case in (dice, threads, walkers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(cases)} (default: all)")
     parser.add_argument("--dice", type=Path, help="its executable")

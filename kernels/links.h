@@ -92,8 +92,9 @@ KERNEL_FN Link link_of(const Context& c, const Parent& parent, Prospect prospect
 
 // The links whose targets' hashes are in this window are weighed by the guide's next order too. It
 // moves with each step. Rows and spawns are in order of hash, so a GPU's warps are full of them.
+// It comes round many times, so that all threads and ranks have their share.
 KERNEL_FN bool is_in_window(const Context& c, u64 hash, u64 width) {
-  return hash - (c.links.seed + c.step.number * kGoldenRatio) < width;
+  return (hash << kWindowBits) - (c.links.seed + c.step.number * kGoldenRatio) < width;
 }
 
 // Such a spawn is stored, although it will be rejected.

@@ -29,6 +29,7 @@ constexpr int kLinkedMethod = 1;
 constexpr int kPairPlaceBits = 27;  // see double_amplitude
 constexpr int kSiteBits = 8;        // see Cluster::sites
 constexpr int kLinkKinds = 6;       // rises from -2 to 2, and then the parents themselves
+constexpr int kWindowBits = 7;      // see is_in_window
 constexpr int kLinkStripes = 64;
 constexpr int kCountBits = 9;     // see Prospect
 constexpr int kGroupOfDraws = 8;  // see guided_from_core

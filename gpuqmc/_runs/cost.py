@@ -18,7 +18,7 @@ from gpuqmc._statistics.convergence import growth_to, prior
 
 STEPS = 45  # of the last rung, with the share of those below it
 WALKER_SECONDS, COUPLING_SECONDS = 7e-7, 2e-9  # of one walker's step; for each scaled |H_ij|
-CCSD_T_SECONDS = 3e-10  # for each o^3 v^4
+CCSD_T_SECONDS = 3e-10  # for each o^3 v^4 of a closed shell with no symmetry, with the feedback
 SET_UP_SECONDS = 1.0
 
 
@@ -69,7 +69,8 @@ def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
     walkers, core = size * max(known.coupling, 10) / 3, int(min(size, LARGEST_CORE))
     filled = sum(system.electrons) / 2
     seconds = STEPS * walkers * (WALKER_SECONDS + COUPLING_SECONDS * known.coupling)
-    seconds += SET_UP_SECONDS + CCSD_T_SECONDS * filled**3 * (system.orbitals - filled) ** 4
+    triples = filled**3 * (system.orbitals - filled) ** 4 / len(np.unique(system.irreps))
+    seconds += SET_UP_SECONDS + CCSD_T_SECONDS * known.rows_each * triples
     scheme = Scheme.of(settings)
     fixed = memory.plan(system, settings, scheme=scheme).fixed_bytes
     fixed += system.integrals.two_body.nbytes

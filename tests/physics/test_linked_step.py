@@ -110,7 +110,8 @@ def next_order_samples(bench, guide, places, count, drawn_triples, sure_share=0.
         context["links.window"] = 2**63
         context.update("step", tau=1.0, shift=0.0, number=0)
         for sample in range(count):
-            context["links.seed"] = (own - sample) % 2**64  # where the window begins
+            start = (own << constant("kWindowBits")) - sample  # of the window
+            context["links.seed"] = start % 2**64
             context["links.sums"].fill(0)
             replica.kernels.weigh_next_order(1)
             found[sample, column] = replica.total_of("links.sums").sum(axis=0)[NEXT_ORDER]
@@ -302,6 +303,36 @@ def test_the_links_sum_the_rejected_spawns(walkers, bonus, monkeypatch):
     error = batches.std(axis=0, ddof=1) / np.sqrt(len(batches))
     assert np.all(np.abs(batches.mean(axis=0) - expected) <= SIGMAS * error + 1e-6)
     assert (np.abs(expected) > 2 * SIGMAS * error).sum() >= 8
+
+
+@pytest.mark.usefixtures("bare_triples")
+def test_the_next_order_weighs_the_whole_residual(backend, monkeypatch):
+    """<X|r>, from a window of the links and of their parents."""
+    monkeypatch.setattr("gpuqmc._dynamics.step.linked_shift.QUIET_STEPS", 0)
+    walkers, shifts = Walkers("small", backend, 1), -3.0
+    lone, oracle = ~walkers.initiators, cluster("small")
+    left = (
+        oracle.next_order[walkers.rows]
+        * np.where(walkers.bench.space.is_closed, 1, 2**0.5)[walkers.rows]
+    )
+    walkers.weights = np.abs(walkers.weights) * np.where(
+        walkers.couplings @ (left * lone) > 0, -1, 1
+    )
+    of_links = (left * lone) @ walkers.couplings @ (walkers.weights * lone)
+    of_parents = -(SHIFT - shifts) * (left * lone) @ walkers.weights
+
+    replica, samples = walkers.replica(0, shifts, effort=200), []
+    window = replica.context.record.links.window / 2**64
+    for number in range(4000):
+        replica.context["links.sums"].fill(0)
+        spawn(replica, number, TAU, SHIFT)
+        samples.append(replica.total_of("links.sums").sum(axis=0)[NEXT_ORDER])
+    batches = (
+        np.reshape(samples, (20, -1)).mean(axis=1) / 2.0 ** constant("kLinkBits") / TAU / window
+    )
+    allowed = SIGMAS * batches.std(ddof=1) / np.sqrt(len(batches))
+    assert abs(batches.mean() - of_links - of_parents) < allowed
+    assert allowed < min(abs(of_links), abs(of_parents)) / 2
 
 
 def test_the_mean_long_step_is_the_projector_at_each_rows_pace(walkers):

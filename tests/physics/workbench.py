@@ -68,6 +68,7 @@ def spawn(replica, number, tau, shift=0.0):
     replica.context.update("step", number=number, tau=tau, shift=shift)
     spawns, kernels = replica.spawns, replica.kernels
     spawns.collect(kernels.spawn, replica.walkers.count, 0)
+    replica.shift_kind.before_initiator_rule(replica)
     kernels.confirm(spawns.count)
     replica.shift_kind.after_initiator_rule(replica)
     return replica.model.backend.download(replica.context["spawns.records"][: spawns.count])
