@@ -101,7 +101,8 @@ def _beside_other(arguments: Arguments, names: str, *options: str) -> Iterator[s
             yield f"| {name} | the other | {theirs.cells} |"
             ratios.append(ours.seconds / theirs.seconds)
     if ratios:
-        yield f"Geometric mean of our time over the other's: {statistics.geometric_mean(ratios):.2f}"
+        mean = statistics.geometric_mean(ratios)
+        yield f"Geometric mean of our time over the other's: {mean:.2f}"
 
 
 def release(arguments: Arguments) -> Iterator[str]:
