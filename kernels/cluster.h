@@ -151,13 +151,14 @@ KERNEL_FN float denominator(const Context& c, const Excitor& x) {
 // T3 = -P(i/jk) P(a/bc) [t_jk^ae <ei||bc> - t_im^bc <ma||jk>] / its denominator. The doubles have
 // dressed these integrals: see gpuqmc/_tables/dressing.py.
 KERNEL_FN float connected_triple(const Context& c, const Excitor& x) {
-  Lanes sum{};
-  for_each_parting(c, x, [&](const Parting& p) {
-    ROLLED_ON_GPU
-    for (int q = 0; q < c.cluster.width; q += 8)
-      sum += lanes_at(p.two_holes + q) * lanes_at(p.two_particles + q) * p.sign;
+  const float driven = sum_in_lanes([&](int lane, Lanes& sum) {
+    for_each_parting(c, x, [&](const Parting& p) {
+      ROLLED_ON_GPU
+      for (int q = lane; q < c.cluster.width; q += 8)
+        sum += lanes_at(p.two_holes + q) * lanes_at(p.two_particles + q) * p.sign;
+    });
   });
-  return -sum_of(sum) / denominator<3>(c, x);
+  return -driven / denominator<3>(c, x);
 }
 
 // T3 + share T1 T2.

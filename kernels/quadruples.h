@@ -57,7 +57,8 @@ class Quadruple {
 
   // T4 + T1 T3, on average.
   KERNEL_FN float amplitude(float gap, u32 random) const {
-    return -(from_doubles() + from_triples(gap, random)) / gap;
+    const float doubles = sum_in_lanes([&](int lane, Lanes& sum) { add_from_doubles(lane, sum); });
+    return -(doubles + from_triples(gap, random)) / gap;
   }
 
  private:
@@ -110,7 +111,7 @@ class Quadruple {
   // Adds two amplitudes, joined by an integral in which x meets the first's open index p, and y the
   // second's q. That is <xy||pq> if they are of one kind, and else <xq||py>.
   KERNEL_FN void join(int x, const Leg& first, int kind_p, int y, const Leg& second, int kind_q,
-                      float sign, Lanes& sum) const {
+                      float sign, int lane, Lanes& sum) const {
     if ((first.block | second.block) < 0) return;
     const i32 *of_p = span(first, kind_p), *of_q = span(second, kind_q);
     const i32* orbitals = along(c.cluster.member_orbitals, first);
@@ -120,7 +121,7 @@ class Quadruple {
     const Rows direct = paired_with(x, spin, y);
     const Rows exchange = kind_p == kind_q ? paired_with(y, spin, x) : apart_from(x, y, spin);
     ROLLED_ON_GPU
-    for (int q = of_q[0] & ~7; q < of_q[1]; q += 8) {
+    for (int q = (of_q[0] & ~7) + lane; q < of_q[1]; q += 8) {
       Lanes part{};
       ROLLED_ON_GPU
       for (int place = of_p[0]; place < of_p[1]; ++place)
@@ -132,8 +133,7 @@ class Quadruple {
 
   // 144 rings and 72 ladders. The first leg has the lone orbital u and the pair `ours`. The second
   // has the other pair of that kind in a ladder, and one of its two as the lone one in a ring.
-  KERNEL_FN float from_doubles() const {
-    Lanes sum{};
+  KERNEL_FN void add_from_doubles(int lane, Lanes& sum) const {
     ROLLED_ON_GPU
     for (int term = 0; term < 24; ++term) {
       const int ours = term / 4, u = term % 4, rest[] = {low_of(5 - ours), high_of(5 - ours)};
@@ -145,14 +145,14 @@ class Quadruple {
         ROLLED_ON_GPU
         for (int k = 0; k < 2; ++k)
           join(sites_[kHoles][v], legs_[kHoles][ours][u], kHoles, sites_[kParticles][rest[k]],
-               legs_[kParticles][left][rest[1 - k]], kParticles, alternating(k + 1) * both, sum);
+               legs_[kParticles][left][rest[1 - k]], kParticles, alternating(k + 1) * both, lane,
+               sum);
         ROLLED_ON_GPU
         for (int kind = 0; kind < (ours < 3 ? 2 : 0); ++kind)
           join(sites_[kind][low_of(left)], legs_[kind][ours][u], kind, sites_[kind][high_of(left)],
-               legs_[kind][5 - ours][v], kind, -both, sum);
+               legs_[kind][5 - ours][v], kind, -both, lane, sum);
       }
     }
-    return sum_of(sum);
   }
 
   // The triple that lacks the `lone` orbital, and has `open` beside a pair of the other kind.
@@ -178,8 +178,7 @@ class Quadruple {
     return of[of_[kind][lone]] * of[of_[1 - kind][low_of(pair)]] * of[of_[1 - kind][high_of(pair)]];
   }
 
-  KERNEL_FN float expected_size() const {
-    Lanes sum{};
+  KERNEL_FN void add_expected_sizes(int lane, Lanes& sum) const {
     ROLLED_ON_GPU
     for (int term = 0; term < 48; ++term) {
       const int kind = term / 24, pair = term / 4 % 6, lone = term % 4;
@@ -187,16 +186,16 @@ class Quadruple {
       if (leg.block < 0) continue;
       const float *sizes = along(c.cluster.sizes, leg, 1 - kind), factor = rarity(kind, pair, lone);
       ROLLED_ON_GPU
-      for (int q = 0; q < c.cluster.width; q += 8)
+      for (int q = lane; q < c.cluster.width; q += 8)
         add_magnitudes(sum, lanes_at(leg.values + q) * lanes_at(sizes + q) * factor);
     }
-    return sum_of(sum);
   }
 
   // A comb is laid over the terms' expected sizes, and takes each that a tooth falls on. A term of
   // T1 T3 goes with the one that has the same triple, in which the lowest particle stays.
   KERNEL_FN float from_triples(float gap, u32 random) const {
-    const float spacing = expected_size() / c.cluster.drawn_triples;
+    const float total = sum_in_lanes([&](int lane, Lanes& sum) { add_expected_sizes(lane, sum); });
+    const float spacing = total / c.cluster.drawn_triples;
     const float* t1 = c.cluster.singles + reference_ * electrons(c.space) * virtuals(c.space);
     float left = uniform(random) * spacing, sum = 0;
     ROLLED_ON_GPU

@@ -19,7 +19,7 @@ from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._hamiltonian.scale import valence_scale
 from gpuqmc._tables import cluster as tables
 from gpuqmc._tables.ccsd import solver
-from gpuqmc._tables.cluster import LEAST_FOCK_GAP, Reference
+from gpuqmc._tables.cluster import LEAST_GAP_OF_SEVERAL, Reference
 from gpuqmc._tables.ordering import occupied_first
 
 TAU, SHIFT, THRESHOLD, SIGMAS = 0.4, -0.1, 4.0, 4.5  # there are hundreds of comparisons
@@ -154,7 +154,7 @@ def test_phi_and_its_next_order_sum_over_several_references(backend, parity, req
     guide = Guide([Reference(d, c, solved("rotated")) for d, c in given.items()], -0.1)
     exact, gap = (
         np.zeros((2, *oracle.reference.shape)),
-        LEAST_FOCK_GAP * valence_scale(oracle.system),
+        LEAST_GAP_OF_SEVERAL * valence_scale(oracle.system),
     )
     for (alpha, beta), coefficient in given.items():
         own = oracle.on((alpha, beta), gap)
@@ -306,10 +306,9 @@ def test_the_links_sum_the_rejected_spawns(walkers, bonus, monkeypatch):
 
 
 @pytest.mark.usefixtures("bare_triples")
-def test_the_next_order_weighs_the_whole_residual(backend, monkeypatch):
+def test_the_next_order_weighs_the_whole_residual(backend):
     """<X|r>, from a window of the links and of their parents."""
-    monkeypatch.setattr("gpuqmc._dynamics.step.linked_shift.QUIET_STEPS", 0)
-    walkers, shifts = Walkers("small", backend, 1), -3.0
+    walkers, shifts = Walkers("small", backend, 1), -20.0
     lone, oracle = ~walkers.initiators, cluster("small")
     left = (
         oracle.next_order[walkers.rows]
@@ -322,8 +321,8 @@ def test_the_next_order_weighs_the_whole_residual(backend, monkeypatch):
     of_parents = -(SHIFT - shifts) * (left * lone) @ walkers.weights
 
     replica, samples = walkers.replica(0, shifts, effort=200), []
-    window = replica.context.record.links.window / 2**64
-    for number in range(4000):
+    window, replica.context["links.window"] = 1 / 2, 2**63
+    for number in range(600):
         replica.context["links.sums"].fill(0)
         spawn(replica, number, TAU, SHIFT)
         samples.append(replica.total_of("links.sums").sum(axis=0)[NEXT_ORDER])
