@@ -306,19 +306,15 @@ def test_the_links_sum_the_rejected_spawns(walkers, bonus, monkeypatch):
 
 
 @pytest.mark.usefixtures("bare_triples")
-def test_the_next_order_weighs_the_whole_residual(backend):
-    """<X|r>, from a window of the links and of their parents."""
-    walkers, shifts = Walkers("small", backend, 1), -20.0
-    lone, oracle = ~walkers.initiators, cluster("small")
-    left = (
-        oracle.next_order[walkers.rows]
-        * np.where(walkers.bench.space.is_closed, 1, 2**0.5)[walkers.rows]
-    )
-    walkers.weights = np.abs(walkers.weights) * np.where(
-        walkers.couplings @ (left * lone) > 0, -1, 1
-    )
-    of_links = (left * lone) @ walkers.couplings @ (walkers.weights * lone)
-    of_parents = -(SHIFT - shifts) * (left * lone) @ walkers.weights
+@pytest.mark.parametrize("term", [0, 1], ids=["links", "parents"])
+def test_the_next_order_weighs_the_whole_residual(backend, term):
+    """<X|r>, from a window of the links and of their parents. The signs favour one of the two."""
+    walkers, shifts = Walkers("small", backend, 1), -1.0
+    lone, shared = ~walkers.initiators, np.where(walkers.bench.space.is_closed, 1, np.sqrt(2))
+    left = (cluster("small").next_order * shared)[walkers.rows] * lone
+    terms = np.array([left @ walkers.couplings * lone, -(SHIFT - shifts) * left])
+    walkers.weights = np.abs(walkers.weights) * np.where(terms[term] < 0, -1, 1)
+    expected = terms @ walkers.weights
 
     replica, samples = walkers.replica(0, shifts, effort=200), []
     window, replica.context["links.window"] = 1 / 2, 2**63
@@ -330,8 +326,8 @@ def test_the_next_order_weighs_the_whole_residual(backend):
         np.reshape(samples, (20, -1)).mean(axis=1) / 2.0 ** constant("kLinkBits") / TAU / window
     )
     allowed = SIGMAS * batches.std(ddof=1) / np.sqrt(len(batches))
-    assert abs(batches.mean() - of_links - of_parents) < allowed
-    assert allowed < min(abs(of_links), abs(of_parents)) / 2
+    assert abs(batches.mean() - expected.sum()) < allowed
+    assert allowed < expected[term] / 3
 
 
 def test_the_mean_long_step_is_the_projector_at_each_rows_pace(walkers):
