@@ -31,6 +31,7 @@ from gpuqmc._states.spectrum import QUICK, spectrum, term_of
 from gpuqmc._states.survey import are_partners, doubt
 from gpuqmc._states.threads import survey_threads
 from gpuqmc._states.turned_wave import overlap
+from gpuqmc._states.unfound import COVERED, Mixture, Unfound
 from gpuqmc._statistics.linked_bound import LEAST_LIKENESS
 from gpuqmc._tables.model import Model
 from gpuqmc._tables.ordering import determinant_of, in_given_order, occupations_of
@@ -43,7 +44,7 @@ VALENCE_ALLOWANCE = 2.2
 NEAR, SURPRISE = 0.1, 0.02
 # The links' noise grows with the references. With so few electrons the selected ladder is quicker.
 FEW_ELECTRONS, FEW_REFERENCES = 12, 4
-COVERED, MOST_TRIES = 0.4, 2  # of a survey's state's weight, by the states that were found
+MOST_STRAYS = 2
 
 _Other = tuple[OwnState, float, float]  # with how far above a state it lies, and the doubt of that
 
@@ -110,37 +111,35 @@ def _own_state(
 @dataclass(frozen=True, eq=False)
 class _Found:
     own: OwnState
-    level: Level  # of the survey, that is most like it
+    surveyed: Mixture
     energy: float
     doubt: float
 
 
 def _candidates(given: System, levels: list[Level], count: int, settings: Settings) -> list[_Found]:
     """At least `count`, the lowest first."""
-    found: list[_Found] = []
-    covered, tries = np.zeros(len(levels)), np.zeros(len(levels), int)
-    while len(left := np.flatnonzero(covered < COVERED)):
-        level = levels[left[0]]
+    found, unfound, strays = list[_Found](), Unfound(levels), 0
+    while start := unfound.lowest():
         if len(found) >= count:
-            lowered = min(each.energy - each.level.energy for each in found)
+            lowered = min(each.energy - each.surveyed.energy for each in found)
             last = found[count - 1]
-            if level.energy + lowered - SURPRISE * last.own.scale > last.energy + last.doubt:
+            if start.energy + lowered - SURPRISE * last.own.scale > last.energy + last.doubt:
                 break
-        if tries[left[0]] == MOST_TRIES:
-            raise GuideError("one of the states was lost")
-        tries[left[0]] += 1
         announce(f"finding the orbitals and references of state {len(found)}")
-        lower = [(x.own, x.level.energy - level.energy, doubt(x.level, level)) for x in found]
-        own = _own_state(given, level.guess, settings, lower)
-        wave = _footing_of(own).seen_from(None, NEIGHBOUR_ROWS)
-        shares = [overlap(wave, each.guess) ** 2 / overlap(wave, wave) for each in levels]
-        covered += shares
+        lower = [
+            (x.own, x.surveyed.energy - start.energy, doubt(x.surveyed.level, start.level))
+            for x in found
+        ]
+        own = _own_state(given, start.wave, settings, lower)
+        surveyed = unfound.take(_footing_of(own).seen_from(None, NEIGHBOUR_ROWS))
+        if surveyed is None:  # it has fallen to a state that the survey lacks
+            surveyed, strays = start, strays + 1
+            if strays > MOST_STRAYS:
+                raise GuideError("one of the states was lost")
         assert own.pilot is not None
         unsure = math.hypot(own.pilot.bias, own.pilot.noise_after(own.pilot.steps))
-        found.append(_Found(own, levels[np.argmax(shares)], own.pilot.energy, unsure))
+        found.append(_Found(own, surveyed, own.pilot.energy, unsure))
         found.sort(key=lambda each: each.energy)
-    if len(found) < count:
-        raise GuideError("one of the states was lost")
     return found
 
 
@@ -179,11 +178,11 @@ def _several(given: System, settings: Settings) -> list[OwnState]:
     rivals = [
         x
         for x in found[settings.states :]
-        if not any(are_partners(x.level, y.level) for y in wanted)
+        if not any(are_partners(x.surveyed.level, y.surveyed.level) for y in wanted)
     ]
     for each in wanted:
         lower_by = [each.energy - x.energy + math.hypot(each.doubt, x.doubt) for x in rivals]
-        term = replace(term_of(each.level, given), doubt=max([0.0, *lower_by]))
+        term = replace(term_of(each.surveyed.level, given), doubt=max([0.0, *lower_by]))
         own = _among(each, found)
         states.append(replace(own, system=replace(own.system, term=term)))
     return states

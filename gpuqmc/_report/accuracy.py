@@ -69,12 +69,14 @@ def shortfall(snapshot: Snapshot, bound: Bound | None) -> str:
         )
     if climb and climb.doubt is None:
         said += " There is no bound, as another state may be lower."
+    elif climb and len(climb.bounds()) == 1:
+        said += " There is no bound until a second rung has checked the first."
     elif bound.uncertainty is None:
         said += " It is too far from converged for any bound."
     factor, replicas = work_factor(bound, accuracy), snapshot.state.scheme.replicas
     # The factor is of the work up to that rung. What came after it counts as done.
     work = snapshot.history["walkers"]
-    measured = work[: bound.rung.last_step].sum() / work.sum()
+    measured = work[: bound.rung.last_step].sum() / work.sum() if bound.rung.last_step else 1.0
     seconds = snapshot.clock.seconds * max(measured * factor - 1, measured / 2)
     walkers = bound.rung.walkers * factor
     return (

@@ -155,7 +155,9 @@ class _Lines(Watcher):
         walkers = f"{population:,.0f} walkers" if population < 1e6 else f"{population:.3g} walkers"
         if climb := state.climb:
             rung = 1 + sum(each.last_step <= state.growth_from for each in climb.rungs)
-            line = Line(f"rung {rung}, {phase}", walkers)
+            is_one = run.are_apart and len(run.states) > 1
+            of_state = f"state {run.states.index(run.leader)}, " * is_one
+            line = Line(f"{of_state}rung {rung}, {phase}", walkers)
             self.show(self._with_bound(line, run, now), None)
             return
         so_far = estimate(run.first.history.rows, state)

@@ -85,7 +85,7 @@ def _method_in_words(result: Findings) -> str:
         f"trial {facts.trial_size:,}",
     ]
     if state.scheme.rungs == "own":
-        parts.insert(0, f"references: {result.references}")
+        parts.insert(0, f"references: {', '.join(str(x.references) for x in result.states)}")
     if not state.climb:
         return ", ".join([settings.method, *parts])
     name, reason = state.scheme.ladder_name, state.scheme.reason

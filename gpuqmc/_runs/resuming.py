@@ -89,7 +89,9 @@ def plan_to_begin(file: RunFile, stored: Snapshot, settings: Settings) -> Plan |
         return None
     plan = file.plan(settings, state.scheme)
     if stored.settings.accuracy and not settings.accuracy:
-        return replace(plan, scheme=Scheme.of(settings))
+        if plan.scheme.rungs == "own":  # only a ladder prepares such states
+            settings = replace(settings, method=None, initiator_threshold=None)
+        return replace(plan, settings=settings, scheme=Scheme.of(settings))
     if settings.accuracy and plan.scheme.exact and not plan.fits():  # on this machine
         return ladder_plan(for_ladder(plan.system, pairs=False), settings)
     return plan if state.upper_bound is None else None

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 from gpuqmc._backends.cpu import CpuBackend
@@ -125,7 +126,10 @@ def build(plan: Plan, ranks: Ranks, stored_walkers: float = 0) -> Run:
 def drive(
     run: Run, clock: Clock, output: Output | None, watch: Watch, saved: bool = False
 ) -> Snapshot:
-    """A ladder whose guide fails, or that is slower than FCI, starts again by another route."""
+    """A ladder whose guide fails, or that is slower than FCI, starts again by another route.
+    But it does not give up a bound that was stored."""
+    bounds = [each.rungs.climb.best_bound() for each in run.ladders if each.simulation.state.climb]
+    has_bound = any(bound and bound.uncertainty for bound in bounds)
     try:
         with watch(run) as watcher:
             return Driver(run, clock, output, Mover(watcher, build)).drive(saved)
@@ -135,6 +139,11 @@ def drive(
         cause = f"coupled cluster failed as a guide ({error})"
         if not run.ladders:
             raise RunError(f"{cause}: use the adaptive shift, or ask for an accuracy") from None
+        if has_bound:
+            raise RunError(
+                f"{cause}. The run file keeps the rungs that were measured: for a tighter "
+                "accuracy, start a new run"
+            ) from None
         plan = Plan.of(run).without_guide(cause)
     ranks = run.ranks
     vars(run).clear()  # its caller holds this object, but its memory is needed
@@ -164,7 +173,8 @@ def _begin(
     """If the time runs out before the first step, the plan is saved with any guide that it has."""
     try:
         with surveying_on(plan.settings.threads or ranks.threads()):
-            asked, run = plan, build(plan, ranks)
+            asked, started, run = plan, perf_counter(), build(plan, ranks)
+            clock.seconds += (perf_counter() - started) * bool(run.first.own)  # its pilots' steps
             plan, state = Plan.of(run), run.first.state
             state.ccsd_t, state.has_tried_ccsd_t = ccsd_t_beside(asked, plan.guide, ranks)
         with _stoppable_on(ranks):

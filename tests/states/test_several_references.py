@@ -13,6 +13,13 @@ from pyscf import fci, gto, lib, mcscf, scf
 
 import gpuqmc
 from gpuqmc._dynamics import own_states
+from gpuqmc._dynamics.control.guide_check import GuideError
+from gpuqmc._dynamics.ladder import linked_rungs
+from gpuqmc._errors import OutOfTimeError
+from gpuqmc._report.wave_function import WaveFunction
+from gpuqmc._states import unfound as unfound_module
+from gpuqmc._states.spectrum import for_states, spectrum
+from gpuqmc._states.unfound import Unfound
 
 QUIET = {"threads": 1, "progress": False, "accuracy": 1e-3}
 SMALL = QUIET | references(first_size=150)
@@ -137,3 +144,54 @@ def test_singlet_oxygen_is_named_and_solved_in_its_open_shell_component():
 @pytest.mark.parametrize(("atoms", "term"), [(OH, "2Pi"), ("C 0 0 0", "3P"), (O2, None)])
 def test_only_a_degenerate_term_has_a_symbol(atoms, term):
     assert gpuqmc.run(atoms, basis="sto-3g", **QUIET).to_dict()["term"] == term
+
+
+def test_a_run_that_was_stopped_among_its_pilots_has_all_its_states_at_a_set_population(
+    monkeypatch,
+):
+    def late(*_):
+        raise OutOfTimeError("a pilot")
+
+    monkeypatch.setattr(own_states, "piloted", late)
+    stopped = gpuqmc.run(problem("water").system, states=2, output="run.h5", **SMALL)
+    assert (stopped.status, stopped.steps) == ("out of time", 0)
+    resumed = gpuqmc.resume("run.h5", walkers=2000, steps=600, threads=1, progress=False)
+    energies = [state.energy for state in resumed.states]
+    assert energies == pytest.approx(roots("water", 3, singlets=True)[0][:2], abs=5e-3)
+
+
+def test_a_guide_that_fails_after_a_resume_loses_no_stored_result(monkeypatch):
+    def failed(*_):
+        raise GuideError("it was made to")
+
+    stored = gpuqmc.run(problem("water").system, output="run.h5", **SMALL)
+    monkeypatch.setattr(linked_rungs, "check_guide", failed)
+    with pytest.raises(gpuqmc.RunError, match="keeps the rungs"):
+        gpuqmc.resume("run.h5", accuracy=1e-5, threads=1, progress=False)
+    assert gpuqmc.analyse("run.h5").uncertainty == stored.uncertainty
+
+
+def test_a_state_that_is_half_of_two_degenerate_levels_leaves_the_other_half():
+    levels = spectrum(for_states(problem("water").system, 3, False, None), 3).levels
+    first, second = (vector_of(level.guess) for level in levels[:2])
+    unfound = Unfound(levels)
+    halves = [level.guess for level in levels[:2]]
+    assert unfound.take(mixed := unfound_module._sum(halves, [1.0, 1.0]))
+    assert unfound.take(mixed) is None
+    left = vector_of(unfound.lowest().wave)
+    assert abs((left * (first - second)).sum()) == pytest.approx(2**0.5, abs=0.02)
+
+
+def vector_of(wave):
+    return WaveFunction.of(wave.occupations, wave.coefficients).to_fci_vector()
+
+
+def test_open_shell_singlets_whose_exchange_cancels_their_correlation():
+    field = mean_field("H 0 0 0; H 0 0 2.5", basis="cc-pvdz")
+    energies = fci.direct_spin0.FCI().kernel(
+        field.mo_coeff.T @ field.get_hcore() @ field.mo_coeff,
+        field.mol.ao2mo(field.mo_coeff), 10, 2, nroots=3, ecore=field.energy_nuc(),
+    )[0]  # fmt: skip
+    assert_bounded(
+        gpuqmc.run(field.mol.atom, basis="cc-pvdz", states=3, **QUIET, **references()), energies
+    )

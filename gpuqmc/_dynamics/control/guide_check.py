@@ -15,7 +15,7 @@ SETTLING_STEPS = 8  # after which a sound start has shed most of its error
 WILD, FAILED = 1.0, 0.2
 UNSTABLE = 2.0  # the same for any one step of a ladder, whose noise is never near to that
 MEAN_ALLOWANCE = 1.5  # times as far, for the mean of the recent steps
-NEGLIGIBLE = 1e-4  # scaled
+NEGLIGIBLE, LEAST_CORRELATION = 1e-4, 0.05  # scaled
 
 
 class GuideError(Exception):
@@ -31,14 +31,18 @@ def check_guide(simulation: Simulation, core: LinkedCore) -> None:
     rows = simulation.history.rows[-min(max(steps // 3, FEWEST_RECENT), MOST_RECENT) :]
     guided = simulation.reference_energy + correlation
     excesses = rows["numerator"] / np.where(rows["denominator"], rows["denominator"], 1) - guided
+    size = abs(correlation)
+    if simulation.own:  # an open shell's exchange may cancel its correlation
+        dynamic = abs(float(core.guide.references[0].amplitudes.energies[0]))
+        size = max(size, dynamic, LEAST_CORRELATION * state.energy_scale)
     negligible = NEGLIGIBLE * state.energy_scale
-    if state.climb and abs(excesses[-1]) > max(UNSTABLE * abs(correlation), negligible):
+    if state.climb and abs(excesses[-1]) > max(UNSTABLE * size, negligible):
         raise GuideError("the walkers' energy swung out of control")
     least = max(excesses.min(), -excesses.max())
     if state.climb:  # whose noise is far too small to hide a failure in the mean
         least = max(least, abs(math.fsum(excesses)) / len(rows) / MEAN_ALLOWANCE)
     has_settled = steps - len(rows) >= SETTLING_STEPS * core.shift.slowness(state.tau)
     is_measured = simulation.own is None or bool(state.climb and state.climb.rungs)
-    allowed = (FAILED if has_settled and is_measured else WILD) * abs(correlation)
+    allowed = (FAILED if has_settled and is_measured else WILD) * size
     if least > max(allowed, negligible):
         raise GuideError(f"the walkers' energy stayed over {1e3 * least:.0f} mHa from the guide's")

@@ -156,4 +156,8 @@ def guide_on(model: Model, wave: Guess, scale: float, like: Guide | None = None)
     static = math.fsum((np.outer(ours[1], ours[1]) * steerer.couplings).ravel()) / math.fsum(
         ours[1] ** 2
     )
-    return Guide(references, static - steerer.couplings[0, 0] + dynamic)
+    # The walkers count from the reference's energy with any spin penalty, which the state lacks.
+    penalty = system.integrals.diagonal_energy(system.reference) - system.energy_of(
+        system.reference
+    )
+    return Guide(references, float(static - steerer.couplings[0, 0] + dynamic - penalty))
