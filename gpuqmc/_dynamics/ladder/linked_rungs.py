@@ -82,7 +82,8 @@ class LinkedRungs(Rungs):
 
     def _next_size(self) -> int:
         """The bias falls about as the cube root of the size. A rung that cannot be the last is
-        only as large as the step from it to the last one needs."""
+        only as large as the step from it to the last one needs. Where the noise asks for many
+        walkers, the core that they can hold up costs little more."""
         bias = self.climb.bounds()[-1].bias / (BIAS_SHARE * self.accuracy)
         properties = self.simulation.property_excess().at_best / 0.8
         noise = self._noise_after(PLANNED_STEPS) / self.accuracy
@@ -92,7 +93,7 @@ class LinkedRungs(Rungs):
             return leap
         if growth > STRETCH * MOST_GROWTH:
             growth = min(max(growth / MOST_GROWTH, MOST_GROWTH / 2), MOST_GROWTH)
-        growth = max(growth, min(1.3 * noise, MOST_GROWTH), LEAST_GROWTH)
+        growth = max(growth, min(2 * noise * noise, MOST_GROWTH), LEAST_GROWTH)
         return round(self.climb.size * growth)
 
     def _walker_growth(self, growth: float) -> float:
