@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gpuqmc._statistics.reblocking import residuals
 
-STUDENT, FEW_STEPS = 2.3, 20  # error bars for 95%, where each is from so few steps
+STUDENT = 2.3  # error bars for 95%, as each is from a few tens of steps, and the bias has one sign
 BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the error bar
 
 
@@ -17,11 +17,11 @@ BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the 
 class Shares:
     """Of the links' size, in the bound. They are empirical: see benchmarks/fit.py."""
 
-    second_order_doubt: float = 0.08
-    higher_orders_doubt: float = 1.9  # more, for the root of the error of CCSD(T)
+    second_order_doubt: float = 0.15
+    higher_orders_doubt: float = 1.45  # more, for the root of the error of CCSD(T)
     singles_doubt: float = 0.5  # more, for the singles' weight: Phi's triples ignore them
     next_order_doubt: float = 0.7  # of that, if it is more: (Q) may overshoot
-    doubles_doubt: float = 0.015  # of products of doubles
+    doubles_doubt: float = 0.02  # of products of doubles
     failure_doubt: float = 2.0  # more, for the error of CCSD(T)
 
 
@@ -99,9 +99,8 @@ class LinkedRung:
         return self.last_step - self.first_step + 1
 
     def noise_after(self, steps: float) -> float:
-        """Its part of the bound, for a sample of so many steps. Student's t falls to 2."""
-        sureness = 1.0 if self.kept_bias is not None else min(FEW_STEPS / steps, 1.0)
-        return (2 + (STUDENT - 2) * sureness) * self.error * math.sqrt(self.steps / steps)
+        """Its part of the bound, for a sample of so many steps."""
+        return STUDENT * self.error * math.sqrt(self.steps / steps)
 
     @property
     def bias(self) -> float:

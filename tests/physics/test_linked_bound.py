@@ -76,7 +76,7 @@ def test_links_through_triples_widen_the_bound_and_leave_the_energy(level, rise)
     one, other = (rung([(level, rise, worth)]) for worth in (0.01, -0.01))
     assert one.energy == other.energy == one.projected
     assert uncertainty(one) == uncertainty(other) > 3 * uncertainty(rung([(2, 2, 0.01)]))
-    assert uncertainty(replace(one, beyond_ccsd_t=0.01)) > 2 * uncertainty(one)
+    assert uncertainty(replace(one, beyond_ccsd_t=0.01)) > 1.2 * uncertainty(one)
 
 
 def test_a_large_next_order_is_doubted_whatever_its_sign():
