@@ -59,11 +59,11 @@ def random_amplitudes(system: System, determinant: Determinant) -> Amplitudes:
     return Amplitudes(found[0], found[1], np.array([-0.01, -0.011]))
 
 
-def random_guide(system: System) -> Guide:
-    """On the reference, and on a double excitation of it that has the same irrep."""
+def random_guide(system: System, has_two: bool) -> Guide:
+    """On the reference, and perhaps on a double excitation of it that has the same irrep."""
     moved = [(*string[:-1], string[-1] + 1) for string in system.reference]
     determinants = [system.reference]
-    if max(map(max, moved)) < system.orbitals:
+    if has_two and max(map(max, moved)) < system.orbitals:
         second = moved[0], moved[1]
         determinants += [second] * (irrep_of(system.irreps, second) == system.irrep)
     return Guide(
@@ -82,6 +82,7 @@ class Case:
     codec: Codec
     settings: Settings
     given: System | None = None
+    has_two_references: bool = False
 
     @property
     def mode(self) -> str:
@@ -96,7 +97,7 @@ class Case:
         return system
 
     def _guide(self, model: Model, ranks: Ranks) -> Guide:
-        return random_guide(model.system)
+        return random_guide(model.system, self.has_two_references)
 
     def _empty_run(self, backend: Backend, ranks: Ranks) -> Run:
         settings = self.settings

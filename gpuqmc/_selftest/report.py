@@ -46,7 +46,11 @@ CASES = (
     replace(FIRST_USE, settings=replace(_SHORT, walkers=10_000, steps=200)),
     LADDER,
     Case(Codec("RankCodec", 66, (8, 2)), replace(_SHORT, generator="compact")),
-    Case(Codec("RankCodec", 66, (8, 2)), replace(LINKED, walkers=20_000, steps=6, properties=True)),
+    Case(
+        Codec("RankCodec", 66, (8, 2)),
+        replace(LINKED, walkers=20_000, steps=10, properties=True),
+        has_two_references=True,
+    ),
     Case(Codec("WideCodec", 66, (8, 2)), replace(_SHORT, generator="compact", method="initiator")),
 )
 TIMED = (

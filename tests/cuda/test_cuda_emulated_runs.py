@@ -116,7 +116,9 @@ def test_every_kernel_runs_and_agrees(gpu, codec, monkeypatch):
     assert launches["renew"] == 20
     agreeing_launches(replace(LADDER, codec=paired))
     monkeypatch.setattr(lookup, "ROWS_PER_PROBE", 0.1)  # so that even short lists have an index
-    agreeing_launches(Case(paired, replace(LINKED, accuracy=1e-3, steps=2)))
+    monkeypatch.setattr("gpuqmc._dynamics.step.linked_shift.QUIET_STEPS", 2)
+    linked = replace(LINKED, accuracy=1e-3, steps=2)
+    agreeing_launches(Case(paired, linked, has_two_references=True))
     # The parts of `renew` can also be launched alone.
     found = []
     for replica in on_both(case(paired, steps=6)):

@@ -107,6 +107,7 @@ def test_a_rung_may_take_the_room_of_the_last_ones_walkers(monkeypatch):
     paths += ["walkers.index.filter", "walkers.index.directory"]
     held = sum(replica.context[path].nbytes for replica in run.first.replicas for path in paths)
     monkeypatch.setattr(CpuBackend, "free_bytes", lambda _: MB)
+    run.ladders[0].rungs.climb.ended = True
     for needed, fits in ((held + MB, True), (held + MB + 1, False)):
         monkeypatch.setattr(memory, "rung_bytes", lambda *_, needed=needed: needed)
         assert memory.next_rung_fits(run) == fits
