@@ -193,23 +193,30 @@ def exact_values(case: Case, one: Any) -> dict[str, np.ndarray]:
     return {name: np.array(values) for name, values in found.items()}
 
 
+def widest_dipole_bound(result: gpuqmc.Result) -> float:
+    bounds = (state.density_matrices.dipole_uncertainty for state in result.states)
+    return max(float(np.linalg.norm(bound)) for bound in bounds if bound is not None)
+
+
 def solved(name: str, first_seed: int, folder: Path) -> tuple[list[gpuqmc.Result], Any]:
-    """Twice on small rungs, where the bias is large, and a linked ladder once more on its own."""
+    """Twice on small rungs, where the bias is large. A linked ladder runs once more on its own, and
+    its second run must halve the first one's bound on the dipole, which makes its samples long."""
     case, known = CASES[name], folder / f"{name}.npz"
-    runs = [(2e-3, case.first_size), (1e-3, case.first_size), (1e-3, None)]
-    runs = runs[: 2 + (case.is_own or (case.linked and case.states == 1))]
+    is_linked = case.is_own or (case.linked and case.states == 1)
+    runs = [(2e-3, case.first_size), (1e-3, case.first_size), (1e-3, None)][: 2 + is_linked]
     paths = [folder / f"{name}-{seed}.h5" for seed in range(first_seed, first_seed + len(runs))]
     if not all(path.exists() for path in [known, *paths]):
         one = one_copy(case)
-        options: dict[str, Any] = {"properties": True, "threads": 1, "progress": False}
-        options |= {"states": case.states, "multiplicity": case.spin + 1}
-        for seed, (path, (accuracy, size)) in enumerate(zip(paths, runs, strict=True), first_seed):
-            if not path.exists():
-                options |= {"accuracy": accuracy * case.copies**0.5, "seed": seed, "output": path}
-                options["_plan"] = Outline(
-                    False, False, case.linked, size, selected=not case.is_own
-                )
-                gpuqmc.run(all_copies(case, one), **options)
+        for number, (path, (accuracy, size)) in enumerate(zip(paths, runs, strict=True)):
+            if path.exists():
+                continue
+            options: dict[str, Any] = {"properties": True, "threads": 1, "progress": False}
+            options |= {"states": case.states, "multiplicity": case.spin + 1, "output": path}
+            options |= {"accuracy": accuracy * case.copies**0.5, "seed": first_seed + number}
+            options["_plan"] = Outline(False, False, case.linked, size, selected=not case.is_own)
+            if number == 1 and is_linked:
+                options["dipole_accuracy"] = widest_dipole_bound(gpuqmc.analyse(paths[0])) / 2
+            gpuqmc.run(all_copies(case, one), **options)
         if not known.exists():
             np.savez(known, allow_pickle=False, **exact_values(case, one))
     return list(map(gpuqmc.analyse, paths)), np.load(known)
