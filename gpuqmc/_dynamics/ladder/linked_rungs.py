@@ -28,6 +28,7 @@ FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
 FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 24, 11, 20
 PLANNED_STEPS = 32  # of the last rung's sample
 DENSITY_SETTLING_STEPS = 30  # a property feels what has not settled at first order
+CHECKING_STEPS = 100  # of the first sample, whose noise would count in a property's next bound
 MOST_SETTLING_STEPS = 200  # until then, a sample that still drifts is taken again
 CROWDED = 10  # times the population that the guide foretells, which a sound run hardly passes
 LONGEST_SAMPLE = 70  # steps: more than the ladder's last review, as an error bar may fall by chance
@@ -138,7 +139,8 @@ class LinkedRungs(Rungs):
         return state.step >= state.growth_from + steps * self._core.shift.slowness(state.tau)
 
     def begin_sample(self) -> float:
-        return SAMPLING_STEPS
+        is_check = self.simulation.settings.bounds_properties and not self._own_rungs()
+        return CHECKING_STEPS if is_check else SAMPLING_STEPS
 
     def is_followed(self, sampling_from: int) -> bool:
         return self._settling.steps >= self.simulation.state.step - sampling_from
