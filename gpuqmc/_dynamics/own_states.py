@@ -85,7 +85,8 @@ def _own_state(
     scale = float(np.float32(min(energy_scale(given), VALENCE_ALLOWANCE * valence_scale(given))))
     irrep = irrep_of(given.irreps, determinant_of(start.occupations[0]))
     alike = [_footing_of(other) for other, *_ in lower if other.system.irrep == irrep]
-    (footing, system), own = footing_for(given, start, scale, alike), None
+    depth = max([0.0, *(unsure - gap for _, gap, unsure in lower)])
+    (footing, system), own = footing_for(given, start, scale, alike, depth), None
     allowed = most_references(given)
     if (
         not lower
@@ -134,7 +135,9 @@ def _candidates(given: System, levels: list[Level], count: int, settings: Settin
         surveyed = unfound.take(_footing_of(own).seen_from(None, NEIGHBOUR_ROWS))
         if surveyed is None:  # it has fallen to a state that the survey lacks
             surveyed, strays = start, strays + 1
-            if strays > MOST_STRAYS:
+            wave = _footing_of(own).wave
+            is_known = any(overlap(wave, each.wave) ** 2 > COVERED for each in own.neighbours)
+            if is_known or strays > MOST_STRAYS:
                 raise GuideError("one of the states was lost")
         assert own.pilot is not None
         unsure = math.hypot(own.pilot.bias, own.pilot.noise_after(own.pilot.steps))

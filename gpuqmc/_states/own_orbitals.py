@@ -32,7 +32,7 @@ LEADING_SHARE = 0.15  # of the largest coefficient
 # A small CI correlates only its leading rows, and so holds the others back. They are given this
 # share of its correlation energy, as in CEPA.
 DRESSING = 0.7
-NEIGHBOUR_ROWS, PENALTY = 60, 1.0  # of a lower state, and what keeps it out, scaled
+NEIGHBOUR_ROWS = 60  # of a lower state
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +117,11 @@ def natural_turn(system: System, density: Matrix, scale: float) -> Turn:
 class _DressedCi:
     """Of the lowest state that is unlike some others."""
 
-    def __init__(self, system: System, scale: float, lower: Sequence[Guess]) -> None:
+    def __init__(self, system: System, scale: float, lower: Sequence[Guess], depth: float) -> None:
         self.model, self._scale = Model(system, CpuBackend(survey_threads())), scale
         self._selection = SelectedCi(self.model, 4, scale)
         self._lower = [self.model.from_guess(wave) for wave in lower]
+        self._penalty = 1 + 2 * depth / scale
 
     def solved(self, start: Guess, size: int) -> Guess:
         rows, values = self.model.from_guess(start)
@@ -142,7 +143,7 @@ class _DressedCi:
         plain = self.model.hamiltonian(rows) / self._scale
         for of, coefficients in self._lower:
             lower = scipy.sparse.csr_array(rows.values_from(of, coefficients)[None])
-            plain = plain + PENALTY * (lower.T @ lower)
+            plain = plain + self._penalty * (lower.T @ lower)
         shift = 0.0
         for _ in range(3):
             is_leading = np.abs(values) >= LEADING_SHARE * np.abs(values).max()
@@ -155,9 +156,10 @@ class _DressedCi:
 
 
 def footing_for(
-    given: System, start: Guess, scale: float, lower: Sequence[Footing] = (), size: int = ROWS
+    given: System, start: Guess, scale: float, lower: Sequence[Footing] = (), depth: float = 0.0
 ) -> tuple[Footing, System]:
-    """Of the state that `start` leads to, apart from lower ones of its irrep. With its system."""
+    """Of the state that `start` leads to, apart from those of its irrep that are up to `depth`
+    lower. With its system."""
     footing, system = Footing(None, start), given
     for _ in range(MOST_ROUNDS if can_turn(given) else 1):
         if can_turn(given):
@@ -168,7 +170,9 @@ def footing_for(
         system = footing.system_from(given)
         others = [each.seen_from(footing.turn, NEIGHBOUR_ROWS) for each in lower]
         before = footing.wave
-        footing = replace(footing, wave=_DressedCi(system, scale, others).solved(before, size))
+        footing = replace(
+            footing, wave=_DressedCi(system, scale, others, depth).solved(before, ROWS)
+        )
         left = _singles_weight(one_body_density(footing.wave))
         if left < SETTLED:
             break

@@ -7,7 +7,7 @@ import calibration
 import calibration_set
 import numpy as np
 import pytest
-from molecules import WATER, mean_field, problem, roots
+from molecules import WATER, mean_field, problem, random_problem, roots
 from plans import references
 from pyscf import fci, gto, lib, mcscf, scf
 
@@ -16,6 +16,7 @@ from gpuqmc._dynamics import own_states
 from gpuqmc._dynamics.control.guide_check import GuideError
 from gpuqmc._dynamics.ladder import linked_rungs
 from gpuqmc._errors import OutOfTimeError
+from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._report.wave_function import WaveFunction
 from gpuqmc._states import unfound as unfound_module
 from gpuqmc._states.spectrum import for_states, spectrum
@@ -195,3 +196,11 @@ def test_open_shell_singlets_whose_exchange_cancels_their_correlation():
     assert_bounded(
         gpuqmc.run(field.mol.atom, basis="cc-pvdz", states=3, **QUIET, **references()), energies
     )
+
+
+def test_a_state_that_is_further_up_than_the_energy_scale_does_not_fall():
+    random = random_problem(7, (3, 3), 0.03)
+    sizes = random.orbitals, random.electrons
+    energies, _ = fci.direct_spin0.FCI().kernel(random.h1, random.eri, *sizes, nroots=2)
+    assert energies[1] - energies[0] > energy_scale(random.system)
+    assert_bounded(gpuqmc.run(random.system, states=2, **SMALL), energies)
