@@ -77,8 +77,14 @@ def run(name: str, arguments: Arguments, *options: str, is_other: bool = False) 
     command += ["--json", "--overwrite", "--output=timed.h5", "--backend=cpu"]
     command += [f"--{option}" for option in arguments.option]
     environment = os.environ | ({"PYTHONPATH": arguments.other} if is_other else {})
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(command, cwd=arguments.folder, env=environment, **pipes) as process:
+    with subprocess.Popen(
+        command,
+        cwd=arguments.folder,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+    ) as process:
+        assert process.stdout
         found, usage = json.load(process.stdout), os.wait4(process.pid, 0)[2]
     kept = arguments.folder / f"{name}-{'other' if is_other else 'ours'}.json"
     kept.write_text(json.dumps(found))

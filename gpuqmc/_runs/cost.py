@@ -17,7 +17,7 @@ from gpuqmc._runs import memory
 from gpuqmc._statistics.convergence import growth_to, prior
 
 STEPS = 45  # of the last rung, with the share of those below it
-WALKER_SECONDS, COUPLING_SECONDS = 7e-7, 2e-9  # of one walker's step; for each scaled |H_ij|
+WALKER_SECONDS, COUPLING_SECONDS = 9e-7, 4e-9  # of one walker's step; for each scaled |H_ij|
 CCSD_T_SECONDS = 3e-10  # for each o^3 v^4 of a closed shell with no symmetry, with the feedback
 SET_UP_SECONDS = 1.0
 
@@ -66,7 +66,7 @@ def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
     size = 2.0 * FIRST_SIZE
     at_first = prior(size, known.correlation, known.weight, known.doubles)
     size *= known.rows_each * growth_to(*at_first, settings.accuracy)
-    walkers, core = size * max(known.coupling, 10) / 3, int(min(size, LARGEST_CORE))
+    walkers, core = size * max(known.coupling, 10) / 5, int(min(size, LARGEST_CORE))
     filled = sum(system.electrons) / 2
     seconds = STEPS * walkers * (WALKER_SECONDS + COUPLING_SECONDS * known.coupling)
     triples = filled**3 * (system.orbitals - filled) ** 4 / len(np.unique(system.irreps))

@@ -307,7 +307,8 @@ def link_scores(system: System, references: Sequence[Reference]) -> NDArray[np.i
     """
     filled = np.array([occupations_of(each.determinant, system.orbitals) for each in references])
     squares = np.array([each.coefficient**2 for each in references])
-    shares, weight = np.zeros(filled.shape), 0.0
+    shares: NDArray[np.float64] = np.zeros(filled.shape)
+    weight = 0.0
     for k, each in enumerate(references):
         so = SpinOrbitals.of(system, each.determinant)
         shares[k, so.spin, so.orbital] = _shares(so, each.amplitudes)
