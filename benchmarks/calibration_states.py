@@ -97,9 +97,9 @@ FAMILIES: dict[str, tuple[Half, Half]] = {
         {
             "f2-1.8": lambda: fluorine(1.8, -199.08120475),
             "f2-2.5-x2": lambda: fluorine(2.5, -199.0576464, 2),
-            "twisted-ethene-hf": lambda: beside(fluoride, _TWISTED, "sto-3g", (12, 12)),
-            "nh-singlet-ne": lambda: beside(neon, "N 0 0 0; H 0 0 1.04", "cc-pvdz", (6, 18)),
-            "beh2-insertion-hf": lambda: beside(fluoride, _INSERTION, "cc-pvdz", (4, 23)),
+            "twisted-ethene-hf": lambda: beside(fluoride, _TWISTED, "sto-3g", (8, 10)),
+            "nh-singlet-ne": lambda: beside(neon, "N 0 0 0; H 0 0 1.04", "cc-pvdz", (6, 13)),
+            "beh2-insertion-hf": lambda: beside(fluoride, _INSERTION, "6-311g", (4, 18)),
             "bh-3.0-ne": lambda: beside(neon, "B 0 0 0; H 0 0 3.0", "cc-pvdz", (4, 18)),
             "cl2-3.0-ne": lambda: beside(neon, "Cl 0 0 0; Cl 0 0 3.0", "6-31g", (14, 12)),
         },
@@ -112,7 +112,7 @@ FAMILIES: dict[str, tuple[Half, Half]] = {
             "formaldehyde-ne": lambda: beside(neon, _FORMALDEHYDE, "sto-3g", (12, 10), 0, 3),
         },
         {
-            "ch2-singlets-hf": lambda: beside(fluoride, _METHYLENE, "6-311g", (6, 15), 0, 3),
+            "ch2-singlets-hf": lambda: beside(fluoride, _METHYLENE, "6-311g", (6, 13), 0, 3),
             "ch2-triplets-ne": lambda: beside(neon, _METHYLENE, "6-31g", (6, 12), 2, 2),
             "nitroxyl-ne": lambda: beside(neon, _NITROXYL, "6-31g", (12, 10), 0, 3),
             "cn-hf": lambda: beside(fluoride, "C 0 0 0; N 0 0 1.17", "6-31g", (9, 11), 1, 3),

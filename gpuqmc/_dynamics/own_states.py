@@ -163,7 +163,7 @@ def _lowest(given: System, settings: Settings) -> OwnState:
     in_irrep = replace(term, fixes="irrep") if term.fixes == "nothing" else term
     survey = spectrum(replace(given, term=in_irrep), 1, rounds=QUICK)
     (first,) = survey.levels
-    rivals = [x for x in survey.rivals if x.nearest_multiplicity == first.nearest_multiplicity]
+    rivals = [x for x in survey.rivals if x.can_mix_with(first)]
     if first.is_crude or not rivals or overlap(first.guess, start) ** 2 < COVERED:
         return _own_state(given, start, settings)
     found = _candidates(given, [first, *rivals], 1, settings)

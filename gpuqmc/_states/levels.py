@@ -13,6 +13,7 @@ from gpuqmc._states.pool import Occupations, irreps_of
 from gpuqmc._states.selected_ci import Expansion, SelectedCi
 from gpuqmc._states.space import dimensions, whole_space
 from gpuqmc._states.threads import survey_threads
+from gpuqmc._states.turned_wave import hashes_of
 from gpuqmc._tables.eigenstates import connected_to, lowest_states
 from gpuqmc._tables.model import Determinants, Model
 from gpuqmc._tables.ordering import determinant_of, reordering_signs
@@ -172,6 +173,12 @@ class Level:
             return None
         name = system.irrep_names[self.irrep] if system.irrep_names else ""
         return term_symbol(self.guess, system.rotations, name)
+
+    def can_mix_with(self, other: "Level") -> bool:
+        """States of different symmetry share no determinant, whether or not it has labels."""
+        ours, theirs = (hashes_of(each.guess.occupations)[0] for each in (self, other))
+        is_of_our_spin = self.nearest_multiplicity == other.nearest_multiplicity
+        return is_of_our_spin and bool(np.isin(ours, theirs).any())
 
     def share(self, determinant: Determinant) -> float:
         """The size of its coefficient, beside the largest."""

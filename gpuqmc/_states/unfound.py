@@ -45,7 +45,7 @@ class Unfound:
         (parts,) = np.nonzero(np.abs(vector) >= LEAST_PART * np.abs(vector).max())
         wave = _sum([self._levels[k].guess for k in parts], vector[parts].tolist())
         energy = float(np.average(self._energies, weights=vector**2))
-        return Mixture(self._levels[np.abs(vector).argmax()], energy, wave)
+        return Mixture(self._levels[int(np.abs(vector).argmax())], energy, wave)
 
     def lowest(self) -> Mixture | None:
         found, irreps = [], np.array([level.irrep for level in self._levels])

@@ -95,9 +95,11 @@ def test_a_run_whose_step_is_nearly_as_long_keeps_its_rung(monkeypatch):
     assert resumed.state_digest == whole.state_digest
 
 
-def test_a_ladder_whose_guide_fails_goes_on_with_another_whenever_it_was_resumed():
+def test_a_ladder_whose_guide_fails_goes_on_with_another_whenever_it_was_resumed(monkeypatch):
     """CCSD is exact here, but the guide lacks the products of its large singles."""
     system, exact = turned_hydrogen()
+    assert "own orbitals, as the reference does not" in str(gpuqmc.run(system, steps=1, **QUIET))
+    monkeypatch.setattr("gpuqmc._runs.plan.is_strained", lambda *_: False)
     whole = gpuqmc.run(system, steps=150, **QUIET)
     assert "failed as a guide" in whole.to_dict()["method_reason"]
     assert "own orbitals" in str(whole) and abs(whole.energy - exact) < whole.uncertainty < 2e-3
