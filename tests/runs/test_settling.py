@@ -43,7 +43,7 @@ def beryllium():
 
 @cache
 def turned_hydrogen():
-    return far_apart("H 0 0 0; H 0 0 0.74", "6-31g", angle=0.35, copies=6)
+    return far_apart("H 0 0 0; H 0 0 0.74", "6-31g", angle=0.38, copies=6)
 
 
 def misses(system, exact, seeds, **options):
