@@ -17,6 +17,7 @@ from gpuqmc._statistics.linked_rung import LinkedRung
 GUIDE_ERROR = 0.01
 # Of the error bar of the rung below. Its noise starts this one off, and low states decay slowly.
 INHERITED = 0.25
+SEVERAL_DOUBT = 0.5  # of the links that rest on triples, which several references have damped
 
 
 class OwnRungs(LinkedRungs):
@@ -37,6 +38,8 @@ class OwnRungs(LinkedRungs):
     def _measured(self, sampling_from: int) -> LinkedRung:
         rung, deflation = super()._measured(sampling_from), self.simulation.deflation
         doubt = INHERITED * sum(below.error for below in self._lower_rungs()[-1:])
+        if len(self._core.guide.references) > 1:
+            doubt = math.hypot(doubt, SEVERAL_DOUBT * rung.perturbative)
         if deflation:
             mixing = deflation.mixing(self._core.coefficients())
             rung = replace(rung, projected=rung.projected + mixing.energy)
