@@ -10,13 +10,13 @@ import argparse
 import json
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 from calibration import HALVES, Record, loaded, print_table
-from calibration_set import Problem, active_space, apart, fluoride, local, molecule, named
+from calibration_set import Problem, active_space, apart, fluoride, molecule, named
 from pyscf import fci
 
 from gpuqmc._dynamics.run import Run
@@ -65,12 +65,10 @@ def beside(
     return States(whole, count, lambda: [each + other().exact() for each in levels()])
 
 
-def fluorine(bond: float, known: float, copies: int = 1) -> States:
+def fluorine(bond: float, known: float) -> States:
     """The energies are from Kossoski and Loos (2023)."""
     problem = molecule(f"F 0 0 0; F 0 0 {bond}", "cc-pvdz", 14, 26, 0, known, 2e-4)
-    if copies > 1:
-        problem = replace(local(problem, copies), doubt=copies * problem.doubt)
-    return States(named(problem), 1, lambda: [copies * known])
+    return States(named(problem), 1, lambda: [known])
 
 
 neon = partial(molecule, "Ne", "cc-pvdz", 8, 13)
@@ -96,7 +94,6 @@ FAMILIES: dict[str, tuple[Half, Half]] = {
         },
         {
             "f2-1.8": lambda: fluorine(1.8, -199.08120475),
-            "f2-2.5-x2": lambda: fluorine(2.5, -199.0576464, 2),
             "twisted-ethene-hf": lambda: beside(fluoride, _TWISTED, "sto-3g", (8, 10)),
             "nh-singlet-ne": lambda: beside(neon, "N 0 0 0; H 0 0 1.04", "cc-pvdz", (6, 13)),
             "beh2-insertion-hf": lambda: beside(fluoride, _INSERTION, "6-311g", (4, 18)),
