@@ -307,19 +307,19 @@ def link_scores(system: System, references: Sequence[Reference]) -> NDArray[np.i
     """
     filled = np.array([occupations_of(each.determinant, system.orbitals) for each in references])
     squares = np.array([each.coefficient**2 for each in references])
-    shares: NDArray[np.float64] = np.zeros(filled.shape)
-    weight = 0.0
+    shares, weight = np.zeros(filled.shape), 0.0
     for k, each in enumerate(references):
         so = SpinOrbitals.of(system, each.determinant)
         shares[k, so.spin, so.orbital] = _shares(so, each.amplitudes)
         weight += squares[k] * float(np.square(each.amplitudes.doubles, dtype=float).sum())
     weight /= squares.sum()
     if system.parity:
-        filled, shares = (np.concatenate([each, each[:, ::-1]]) for each in (filled, shares))
+        filled = np.concatenate([filled, filled[:, ::-1]])
+        shares = np.concatenate([shares, shares[:, ::-1]])
         squares = np.tile(squares, 2)
-    mean, shares = (np.average(each, axis=0, weights=squares) for each in (filled, shares))
-    shares = np.minimum(shares + np.minimum(mean, 1 - mean).clip(0) / (2 * weight), 1.0)
-    scores = np.where(mean > 0.5, -1, 1) * _eighths(shares)
+    mean, usual = (np.average(each, axis=0, weights=squares) for each in (filled, shares))
+    usual = np.minimum(usual + np.minimum(mean, 1 - mean).clip(0) / (2 * weight), 1.0)
+    scores = np.where(mean > 0.5, -1, 1) * _eighths(usual)
     bits, always, never = constant("kCountBits"), filled.all(axis=0), ~filled.any(axis=0)
     words = (scores << 2 * bits) - (always.astype(np.int64) << bits) + never
     of_none = -words[filled[0]].sum()
