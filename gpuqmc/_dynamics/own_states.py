@@ -42,6 +42,7 @@ VALENCE_ALLOWANCE = 2.2
 # Scaled. A higher state is held off if it is this near. One that has had no pilot may be lower than
 # the survey has it by this much more than any that has.
 NEAR, SURPRISE = 0.1, 0.02
+SLOW = 0.05  # and one that can mix with a wanted state gets a pilot up to here
 # The links' noise grows with the references. With so few electrons the selected ladder is quicker.
 FEW_ELECTRONS, FEW_REFERENCES = 12, 4
 MOST_STRAYS = 2
@@ -117,15 +118,22 @@ class _Found:
     doubt: float
 
 
+def _matters(start: Mixture, found: list[_Found], count: int) -> bool:
+    """Whether it may be wanted, or so near to a wanted state that it would decay too slowly."""
+    if len(found) < count:
+        return True
+    energy = start.energy + min(each.energy - each.surveyed.energy for each in found)
+    for each in found[:count]:
+        reach = SLOW if start.level.can_mix_with(each.surveyed.level) else SURPRISE
+        if energy < each.energy + each.doubt + reach * each.own.scale:
+            return True
+    return False
+
+
 def _candidates(given: System, levels: list[Level], count: int, settings: Settings) -> list[_Found]:
     """At least `count`, the lowest first."""
     found, unfound, strays = list[_Found](), Unfound(levels), 0
-    while start := unfound.lowest():
-        if len(found) >= count:
-            lowered = min(each.energy - each.surveyed.energy for each in found)
-            last = found[count - 1]
-            if start.energy + lowered - SURPRISE * last.own.scale > last.energy + last.doubt:
-                break
+    while start := next((x for x in unfound.lowest() if _matters(x, found, count)), None):
         announce(f"finding the orbitals and references of state {len(found)}")
         lower = [
             (x.own, x.surveyed.energy - start.energy, doubt(x.surveyed.level, start.level))

@@ -280,7 +280,7 @@ def guided(plan: Plan, ranks: Ranks) -> Plan:
         return guided(plan.on_next_ladder(found), ranks)
     if (
         not plan.guide
-        and is_strained(found, plan.settings)
+        and is_strained(found, system, plan.settings)
         and suits_references(system, plan.settings)
     ):
         better = _with_own_states(plan.on_ladder("own", WEAK), ranks)

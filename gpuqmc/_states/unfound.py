@@ -47,7 +47,8 @@ class Unfound:
         energy = float(np.average(self._energies, weights=vector**2))
         return Mixture(self._levels[int(np.abs(vector).argmax())], energy, wave)
 
-    def lowest(self) -> Mixture | None:
+    def lowest(self) -> list[Mixture]:
+        """Of each irrep that has any left, the lowest first."""
         found, irreps = [], np.array([level.irrep for level in self._levels])
         for irrep in np.unique(irreps):
             with one_blas_thread():
@@ -57,7 +58,7 @@ class Unfound:
                 if (left := vectors[:, weights > 0.5]).size:
                     above = self._energies - self._energies.min()
                     found.append(left @ np.linalg.eigh(left.T * above @ left)[1][:, 0])
-        return min(map(self._mixture, found), key=lambda each: each.energy, default=None)
+        return sorted(map(self._mixture, found), key=lambda each: each.energy)
 
     def take(self, wave: Guess) -> Mixture | None:
         """What the survey has of a state that was found. None if it has too little that is new."""

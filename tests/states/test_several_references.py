@@ -179,7 +179,7 @@ def test_a_state_that_is_half_of_two_degenerate_levels_leaves_the_other_half():
     halves = [level.guess for level in levels[:2]]
     assert unfound.take(mixed := unfound_module._sum(halves, [1.0, 1.0]))
     assert unfound.take(mixed) is None
-    left = vector_of(unfound.lowest().wave)
+    left = vector_of(unfound.lowest()[0].wave)
     assert abs((left * (first - second)).sum()) == pytest.approx(2**0.5, abs=0.02)
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from gpuqmc._dynamics.guides.guide import Guide
-from gpuqmc._dynamics.guides.references import LEAST_SHARE
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._hamiltonian.system import System
@@ -18,6 +17,7 @@ from gpuqmc._tables.ordering import occupations_of, occupied_first
 # A second determinant, beside the reference. Past this, perturbative triples are no guide.
 LARGEST_AMPLITUDE = 0.4
 LARGEST_SURVEYED = 0.6  # a small CI overrates it
+STRAINED = 0.27  # either, past which the state's own orbitals are tried first
 LARGEST_TRIPLES = 0.2  # of CCSD's correlation energy
 SELECTED_SPACE = 1e6  # determinants: the selected ladder soon has all that matter of fewer
 WEAK = "the reference does not dominate"
@@ -53,6 +53,15 @@ def amplitudes_of(system: System, ranks: Ranks) -> Amplitudes | str:
     return Amplitudes(*map(ranks.broadcast, vars(ours).values()))
 
 
+def _surveyed_share(system: System) -> float:
+    """The survey's largest coefficient of another determinant, over the reference's."""
+    if (guess := system.guess) is None:
+        return 0.0
+    ours = (guess.occupations == occupations_of(system.reference, system.orbitals)).all((1, 2))
+    sizes = np.abs(guess.coefficients)
+    return float(sizes[~ours].max(initial=0) / sizes[ours].sum()) if ours.any() else np.inf
+
+
 def objection(system: System) -> str | None:
     """What speaks against a linked ladder, before any CCSD."""
     alpha, beta = system.electrons
@@ -61,12 +70,9 @@ def objection(system: System) -> str | None:
         return "the state is unknown"
     if term.multiplicity not in (None, abs(alpha - beta) + 1):
         return "the state's spin is not the reference's"
-    if (guess := system.guess) is not None:
-        # A reference that the user has set may lead another state, which CCSD would then find.
-        ours = (guess.occupations == occupations_of(system.reference, system.orbitals)).all((1, 2))
-        sizes = np.abs(guess.coefficients)
-        if sizes[~ours].max(initial=0) > LARGEST_SURVEYED * sizes[ours].sum():
-            return WEAK
+    # A reference that the user has set may lead another state, which CCSD would then find.
+    if _surveyed_share(system) > LARGEST_SURVEYED:
+        return WEAK
     return obstacle(system)
 
 
@@ -90,10 +96,11 @@ def guide_for_ladder(system: System, ranks: Ranks) -> Guide | str:
     return WEAK if is_weak else Guide.of_one(system, found)
 
 
-def is_strained(guide: Guide, settings: Settings) -> bool:
-    """Whether it would do, but one in the state's own orbitals is likely to do better."""
-    (reference,) = guide.references
-    return reference.amplitudes.largest > LEAST_SHARE or not (settings._plan or Outline()).selected
+def is_strained(guide: Guide, system: System, settings: Settings) -> bool:
+    """Whether it would do, but one in the state's own orbitals is likely to do better. Where a low
+    state is near, CCSD may have half of the second determinant's true coefficient."""
+    share = max(guide.references[0].amplitudes.largest, _surveyed_share(system))
+    return share > STRAINED or not (settings._plan or Outline()).selected
 
 
 def required_guide(system: System, ranks: Ranks) -> Guide:
