@@ -29,6 +29,7 @@ nav:
       - input.md
       - states.md
       - accuracy.md
+      - references.md
       - selected-ladder.md
       - reactions.md
       - excited-states.md

@@ -43,7 +43,7 @@ class Unfound:
 
     def _mixture(self, vector: np.ndarray) -> Mixture:
         (parts,) = np.nonzero(np.abs(vector) >= LEAST_PART * np.abs(vector).max())
-        wave = _sum([self._levels[k].guess for k in parts], vector[parts].tolist())
+        wave = _sum([self._levels[k].guess for k in parts.tolist()], vector[parts].tolist())
         energy = float(np.average(self._energies, weights=vector**2))
         return Mixture(self._levels[int(np.abs(vector).argmax())], energy, wave)
 
