@@ -112,7 +112,7 @@ ITEMS: dict[str, tuple[Any, ...]] = {
     "larger": (spectrum, LARGER, 3.6e-3, 4),
     "tighter": (spectrum, LARGER, 1.5e-3, 11),
     "doubles": (double, ("cyclobutadiene", "glyoxal", "butadiene")),
-    "square": (singlet, ("cyclobutadiene-square",), 3e-3, 15),
+    "square": (singlet, ("cyclobutadiene-square",), 5e-3, 15),
     "bonds": (singlet, ("f2-2.5", "n2-3.0", "n2-3.6", "n2-4.2", "h10-3.2"), 1e-3, 5),
     "copies": (singlet, (with_copies("f2-2.5", 2),), 2e-3, 15),
     "cr2": (singlet, ("cr2",), 2e-3, 1),
