@@ -17,7 +17,7 @@ from gpuqmc._tables.ordering import occupations_of, occupied_first
 # A second determinant, beside the reference. Past this, perturbative triples are no guide.
 LARGEST_AMPLITUDE = 0.4
 LARGEST_SURVEYED = 0.6  # a small CI overrates it
-STRAINED = 0.27  # either, past which the state's own orbitals are tried first
+STRAINED_AMPLITUDE, STRAINED_SURVEYED = 0.3, 0.27  # past these, own orbitals are tried first
 LARGEST_TRIPLES = 0.2  # of CCSD's correlation energy
 SELECTED_SPACE = 1e6  # determinants: the selected ladder soon has all that matter of fewer
 WEAK = "the reference does not dominate"
@@ -99,8 +99,11 @@ def guide_for_ladder(system: System, ranks: Ranks) -> Guide | str:
 def is_strained(guide: Guide, system: System, settings: Settings) -> bool:
     """Whether it would do, but one in the state's own orbitals is likely to do better. Where a low
     state is near, CCSD may have half of the second determinant's true coefficient."""
-    share = max(guide.references[0].amplitudes.largest, _surveyed_share(system))
-    return share > STRAINED or not (settings._plan or Outline()).selected
+    return (
+        guide.references[0].amplitudes.largest > STRAINED_AMPLITUDE
+        or _surveyed_share(system) > STRAINED_SURVEYED
+        or not (settings._plan or Outline()).selected
+    )
 
 
 def required_guide(system: System, ranks: Ranks) -> Guide:
