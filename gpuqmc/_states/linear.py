@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._hamiltonian.system import Guess, Integrals, triangle
+from gpuqmc._states.turned_wave import hashes_of
 
 Matrix = NDArray[np.float64]
 
@@ -80,8 +81,7 @@ def find_generator(integrals: Integrals, ids: NDArray[np.int64]) -> Matrix | Non
 def momentum_square(guess: Guess, generators: NDArray[np.float64]) -> float:
     """The sum of |A psi|^2: Lz^2 for one generator, and L^2 for an atom's three."""
     filled = guess.occupations
-    words = np.random.default_rng(0).integers(0, 2**64, filled.shape[1:], dtype=np.uint64)
-    hashes = np.bitwise_xor.reduce((filled * words).reshape(len(filled), -1), axis=1)
+    hashes, words = hashes_of(filled)
     below, total = np.cumsum(filled, axis=2), 0.0
     for generator in generators:
         targets, sources = np.nonzero(np.abs(generator) > 1e-3)

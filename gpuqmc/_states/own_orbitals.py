@@ -160,21 +160,18 @@ def footing_for(
 ) -> tuple[Footing, System]:
     """Of the state that `start` leads to, apart from those of its irrep that are up to `depth`
     lower. With its system."""
-    footing, system = Footing(None, start), given
+    footing, system, density = Footing(None, start), given, one_body_density(start)
     for _ in range(MOST_ROUNDS if can_turn(given) else 1):
         if can_turn(given):
-            step = natural_turn(system, one_body_density(footing.wave), scale)
+            step = natural_turn(system, density, scale)
             with one_blas_thread():
                 turn = step if footing.turn is None else footing.turn @ step
             footing = Footing(turn, footing.seen_from(turn, CARRIED))
         system = footing.system_from(given)
         others = [each.seen_from(footing.turn, NEIGHBOUR_ROWS) for each in lower]
-        before = footing.wave
-        footing = replace(
-            footing, wave=_DressedCi(system, scale, others, depth).solved(before, ROWS)
-        )
-        left = _singles_weight(one_body_density(footing.wave))
-        if left < SETTLED:
+        wave = _DressedCi(system, scale, others, depth).solved(footing.wave, ROWS)
+        footing, density = replace(footing, wave=wave), one_body_density(wave)
+        if _singles_weight(density) < SETTLED:
             break
     return footing, replace(system, reference=determinant_of(footing.wave.occupations[0]))
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gpuqmc._dynamics.estimators.density import Product, scale_for
 from gpuqmc._dynamics.simulation import Simulation
+from gpuqmc._dynamics.step.dot import dot
 from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._hamiltonian.system import irrep_of
@@ -23,11 +24,6 @@ LOST = 0.5  # of the first squared overlap with the trial function
 Vector = NDArray[np.float64]
 
 
-def _dot(left: Vector, right: Vector) -> float:
-    """The same on every machine, which BLAS is not."""
-    return math.fsum((left * right).tolist())
-
-
 def _core_weights(replica: Replica) -> Vector:
     replica.gather_core()
     return replica.model.backend.download(replica.context["core.weights"]).astype(np.float64)
@@ -35,10 +31,8 @@ def _core_weights(replica: Replica) -> Vector:
 
 def likeness(subspaces: Subspaces, core_weights: Vector) -> float:
     """The squared overlap of normalised core weights with the trial function."""
-    core, trial = subspaces.core, subspaces.trial
-    _, in_core, in_trial = np.intersect1d(core.hashes, trial.hashes, return_indices=True)
-    overlap = _dot(subspaces.coefficients[in_trial].astype(np.float64), core_weights[in_core])
-    return overlap**2 / (_dot(core_weights, core_weights) or math.inf)
+    overlap = dot(subspaces.core.values_from(subspaces.trial, subspaces.coefficients), core_weights)
+    return overlap**2 / (dot(core_weights, core_weights) or math.inf)
 
 
 class Orthogonaliser:
@@ -87,7 +81,7 @@ class Orthogonaliser:
                     self._overlaps[upper, lower][k].overlap(
                         scale_for([np.abs(cores[each]).max() for each in (upper, lower)])
                     )
-                    / (_dot(cores[lower], cores[lower]) or math.inf)
+                    / (dot(cores[lower], cores[lower]) or math.inf)
                     * cores[lower]
                     for lower in self._states[:number]
                     if irreps[lower] == irreps[upper]

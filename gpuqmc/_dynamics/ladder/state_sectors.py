@@ -38,10 +38,7 @@ class FirstState:
 
 
 def _vector_on(rows: Determinants, of: Expansion, state: int) -> NDArray[np.float64]:
-    _, ours, theirs = np.intersect1d(rows.hashes, of.rows.hashes, return_indices=True)
-    vector = np.zeros(len(rows))
-    vector[ours] = of.coefficients[theirs, state]
-    return vector
+    return rows.values_from(of.rows, of.coefficients[:, state])
 
 
 def _sectors(

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuqmc._dynamics.guides.own_state import Neighbour
+from gpuqmc._dynamics.step.dot import dot
 from gpuqmc._dynamics.step.population import Population
 from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._tables.model import Determinants, Model
@@ -24,11 +25,6 @@ Vector = NDArray[np.float64]
 CLEARANCE, LEAST_WEIGHT = 0.25, 0.75
 COUPLING_DOUBT = 0.7  # of what the mixing adds to the energy
 MOST_TURN = 0.3  # of the trial function towards a neighbour, from one rung to the next
-
-
-def _dot(left: Vector, right: Vector) -> float:
-    """The same on every machine, which BLAS is not."""
-    return math.fsum((left * right).tolist())
 
 
 def _share(coupling: float, gap: float) -> float:
@@ -67,8 +63,8 @@ class Deflation:
         for rows, values in self._waves:
             vector = core.values_from(rows, values)
             for other in basis:
-                vector -= _dot(other, vector) / (_dot(other, other) or math.inf) * other
-            basis.append(vector / (math.sqrt(_dot(vector, vector)) or math.inf))
+                vector -= dot(other, vector) / (dot(other, other) or math.inf) * other
+            basis.append(vector / (math.sqrt(dot(vector, vector)) or math.inf))
         self._vectors = basis[1:]
 
     def project_core(self, replica: Population, tau: float) -> None:
@@ -80,17 +76,17 @@ class Deflation:
         weights = backend.download(context["core.weights"]).astype(np.float64)
         changes = backend.download(context["core.changes"]).astype(np.float64)
         for vector, penalty in zip(self._vectors, self._penalties, strict=True):
-            changes -= tau * penalty * _dot(vector, weights) * vector
+            changes -= tau * penalty * dot(vector, weights) * vector
         context["core.changes"][self._ours] = backend.upload(changes[self._ours].astype(np.float32))
 
     def mixing(self, weights: Vector) -> Mixing:
         """Of mean weights on the core."""
-        norm, change = math.sqrt(_dot(weights, weights)), np.zeros(len(weights))
+        norm, change = math.sqrt(dot(weights, weights)), np.zeros(len(weights))
         energy = variance = 0.0
         for vector, penalty, other in zip(
             self._vectors, self._penalties, self._neighbours, strict=True
         ):
-            held = _dot(vector, weights) / norm
+            held = dot(vector, weights) / norm
             coupling = -held * (penalty + other.gap)
             free, *extremes = (_share(coupling, other.gap + k * other.doubt) for k in (0, -1, 1))
             energy += (free - held) * coupling
