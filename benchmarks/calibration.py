@@ -11,6 +11,7 @@ import argparse
 import json
 import math
 import statistics
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import asdict
 from functools import cache
@@ -143,19 +144,21 @@ def print_table(found: dict[str, list[Record]]) -> None:
     print(row("all", [record for records in found.values() for record in records]))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def calibrate(
+    parser: argparse.ArgumentParser,
+    families: Mapping[str, tuple[Mapping[str, Any], Mapping[str, Any]]],
+    runs: Callable[[str, Any, argparse.Namespace], list[Record]],
+    seconds: float,
+) -> None:
+    """Runs the systems that the command line names, and prints their table."""
     parser.add_argument("half", choices=HALVES)
     parser.add_argument("names", nargs="*", help="systems or families (default: all of the half)")
     parser.add_argument("--folder", type=Path, default=Path("calibration"))
     parser.add_argument("--exact-folder", type=Path, help="of PySCF's energies (default: --folder)")
     parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--seconds", type=float, default=60, help="of each run")
-    parser.add_argument("--accuracy", type=float, default=1e-3, help="in hartree")
-    parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--stored-only", action="store_true", help="report, and run nothing")
+    parser.add_argument("--seconds", type=float, default=seconds, help="of each run")
     arguments = parser.parse_intermixed_args()
-    half = {family: halves[HALVES.index(arguments.half)] for family, halves in FAMILIES.items()}
+    half = {family: halves[HALVES.index(arguments.half)] for family, halves in families.items()}
     if unknown := set(arguments.names).difference(half, *half.values()):
         parser.error(f"not in the {arguments.half} half: {', '.join(sorted(unknown))}")
     arguments.exact_folder = arguments.exact_folder or arguments.folder
@@ -166,8 +169,16 @@ def main() -> None:
     for family, systems in half.items():
         for name, build in systems.items():
             if not arguments.names or {name, family} & set(arguments.names):
-                found.setdefault(family, []).extend(runs_of(name, build, arguments))
+                found.setdefault(family, []).extend(runs(name, build, arguments))
     print_table(found)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--accuracy", type=float, default=1e-3, help="in hartree")
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--stored-only", action="store_true", help="report, and run nothing")
+    calibrate(parser, FAMILIES, runs_of, seconds=60)
 
 
 if __name__ == "__main__":

@@ -12,10 +12,9 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
-from calibration import HALVES, Record, loaded, print_table
+from calibration import Record, calibrate, loaded
 from calibration_set import Problem, active_space, apart, fluoride, molecule, named
 from pyscf import fci
 
@@ -169,25 +168,5 @@ def runs_of(name: str, build: Callable[[], States], arguments: argparse.Namespac
     return records
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("half", choices=HALVES)
-    parser.add_argument("names", nargs="*", help="systems (default: all of the half)")
-    parser.add_argument("--folder", type=Path, default=Path("calibration"))
-    parser.add_argument("--exact-folder", type=Path, help="of PySCF's energies (default: --folder)")
-    parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--seconds", type=float, default=120, help="of each run")
-    arguments = parser.parse_intermixed_args()
-    arguments.exact_folder = arguments.exact_folder or arguments.folder
-    for folder in arguments.folder, arguments.exact_folder:
-        folder.mkdir(parents=True, exist_ok=True)
-    found: dict[str, list[Record]] = {}
-    for family, halves in FAMILIES.items():
-        for name, build in halves[HALVES.index(arguments.half)].items():
-            if name in (arguments.names or [name]):
-                found.setdefault(family, []).extend(runs_of(name, build, arguments))
-    print_table(found)
-
-
 if __name__ == "__main__":
-    main()
+    calibrate(argparse.ArgumentParser(description=__doc__), FAMILIES, runs_of, seconds=120)

@@ -46,3 +46,12 @@ def backend(request):
 def in_tmp(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(scope="module")
+def one_thread():
+    """PySCF's results then do not hang on the order of its sums."""
+    from pyscf import lib  # slow to import
+
+    with lib.with_omp_threads(1):
+        yield

@@ -6,20 +6,17 @@ import numpy as np
 import pytest
 from molecules import WATER, mean_field
 from plans import small_rungs
-from pyscf import cc, fci, gto, lib, mcscf, scf
+from pyscf import cc, fci, gto, mcscf, scf
 
 from gpuqmc import FCIQMCSolver, RunError, _deadline
 from gpuqmc._options.outline import Outline
 from gpuqmc._solver import sequence
 
 N2 = "N 0 0 0; N 0 0 1.4"
-pytestmark = pytest.mark.filterwarnings("ignore:active space")
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with lib.with_omp_threads(1):
-        yield
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:active space"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 
 def chain(*places):

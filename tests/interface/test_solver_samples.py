@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from molecules import WATER, mean_field
 from plans import small_rungs
-from pyscf import ao2mo, fci, gto, lib, mcscf, scf
+from pyscf import ao2mo, fci, gto, mcscf, scf
 
 from gpuqmc import FCIQMCSolver
 from gpuqmc._hamiltonian.system import Guess
@@ -14,13 +14,10 @@ from gpuqmc._solver.matrices import BySpin, WholeVector
 from gpuqmc._states.one_body import transition_densities
 
 N2 = "N 0 0 0; N 0 0 1.4"
-pytestmark = pytest.mark.filterwarnings("ignore:active space")
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with lib.with_omp_threads(1):
-        yield
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:active space"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 
 def sampled(cas, first_size=50, **options):

@@ -5,19 +5,16 @@ import copy
 import numpy as np
 import pytest
 from molecules import WATER, mean_field
-from pyscf import ao2mo, fci, gto, lib, mcpdft, mcscf, mrpt, scf, symm
+from pyscf import ao2mo, fci, gto, mcpdft, mcscf, mrpt, scf, symm
 
 import gpuqmc
 from gpuqmc import FCIQMCSolver, InputError
 
 LIH = "Li 0 0 0; H 0 0 1.6"
-pytestmark = pytest.mark.filterwarnings("ignore:active space")
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with lib.with_omp_threads(1):
-        yield
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:active space"),
+    pytest.mark.usefixtures("one_thread"),
+]
 
 
 def both(make, **attributes):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from molecules import WATER, mean_field, problem, random_problem, roots
 from plans import references
-from pyscf import fci, gto, lib, mcscf, scf
+from pyscf import fci, gto, mcscf, scf
 
 import gpuqmc
 from gpuqmc._dynamics import own_states
@@ -26,13 +26,7 @@ QUIET = {"threads": 1, "progress": False, "accuracy": 1e-3}
 SMALL = QUIET | references(first_size=150)
 O2, OH = "O 0 0 0; O 0 0 1.2075", "O 0 0 0; H 0 0 0.97"
 
-pytestmark = pytest.mark.usefixtures("in_tmp")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def one_thread():
-    with lib.with_omp_threads(1):
-        yield
+pytestmark = [pytest.mark.usefixtures("in_tmp"), pytest.mark.usefixtures("one_thread")]
 
 
 def assert_bounded(result, energies):
