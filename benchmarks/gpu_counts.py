@@ -54,7 +54,10 @@ class Tally:
         gpu = self._gpu
         gpu.executor.counts.clear()
         gpu.launches.clear()
-        if (table := context["generator.entries"]) is not None:
+        table = context[
+            "generator.entries" if context.record.generator.entries else "moves.targets"
+        ]
+        if table is not None:
             offset = table.data.ptr - gpu.memory.first_address
             gpu.executor.cached_table = offset, table.nbytes, TABLE_CACHE_BYTES
         kernel(count)

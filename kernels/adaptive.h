@@ -95,6 +95,10 @@ struct Adaptive {
     return is_in_core_or_up_to(kDoubles, occupant.role) ? of_low : outer;
   }
 
+  static KERNEL_FN Draw draw(const Context& c, const u8* occupied, Random random) {
+    return draw_excitation(c, occupied, random);
+  }
+
   // Every listed row is open to a non-initiator.
   static KERNEL_FN u64 bits_of_row(const Context&, i64, u64 hash) { return filter_bits(hash); }
   static KERNEL_FN bool is_perhaps_open(const Index& list, u64 hash) {

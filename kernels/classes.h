@@ -13,6 +13,17 @@ KERNEL_FN const Bits<W>& reference_at(const Context& c, int number) {
   return reinterpret_cast<const Bits<W>*>(c.references.bits)[number];
 }
 
+// From a reference, or with `side` 1 from its partner. A GPU has no registers for a copy.
+template <int W>
+KERNEL_FN int level_from(const Bits<W>& reference, int side, const Bits<W>& bits) {
+  int differences = 0;
+  ROLLED_ON_GPU
+  for (int w = 0; w < W; ++w)
+    for (int spin = 0; spin < 2; ++spin)
+      differences += count_bits(reference.word[spin ^ side][w] ^ bits.word[spin][w]);
+  return differences / 2;
+}
+
 // Calls visit(reference, is_partner, level) with a row's level from each, and from its partner.
 template <int W, class Visit>
 KERNEL_FN void for_each_reference(const Context& c, const Bits<W>& bits, Visit visit) {
@@ -21,7 +32,7 @@ KERNEL_FN void for_each_reference(const Context& c, const Bits<W>& bits, Visit v
     const Bits<W>& reference = reference_at<W>(c, k);
     UNROLL(1)
     for (int side = 0, sides = 1 + has_partner(c.space, reference); side < sides; ++side)
-      visit(k, side == 1, excitation_level(side ? partner_of(reference) : reference, bits));
+      visit(k, side == 1, level_from(reference, side, bits));
   }
 }
 

@@ -1,4 +1,5 @@
-// The semi-stochastic core (Petruzielo et al., 2012), where H is applied exactly.
+// The semi-stochastic core (Petruzielo et al., 2012), where H is applied exactly: from all its
+// rows, or under the linked shift from the leading ones.
 #pragma once
 
 #include "fixed_point.h"

@@ -3,10 +3,6 @@
 // The heat-bath generator (Holmes, Changlani and Umrigar, 2016) draws ab with probability
 // |<ab||ij>| / sum_ab |<ab||ij>|. The compact one draws a given i, and b given j, from tables that
 // grow as the square of the orbitals.
-//
-// Under the linked shift, a non-initiator's spawns count most if they fill one of its holes, and
-// few draws would. So some of its attempts are refills, which choose the hole first, and the others
-// leave the holes alone.
 #pragma once
 
 #include "random.h"
@@ -22,7 +18,7 @@ struct Draw {
 };
 
 // An outcome of an alias table. For the table of electrons, two places in the occupied list and
-// 1 / p, which is negative for a refill; for one of orbitals, a, b and H_ij.
+// 1 / p; for one of orbitals, a, b and H_ij.
 struct Choice {
   int first, second;
   float value;
@@ -32,12 +28,6 @@ KERNEL_FN Choice choose(const Alias column, u32 random) {
   const bool other = random >= column.threshold;
   const u32 labels = other ? column.labels >> 16 : column.labels;
   return {int(labels & 255), int(labels >> 8 & 255), other ? column.value[1] : column.value[0]};
-}
-
-// Non-initiators may have a table of their own, after the others'.
-KERNEL_FN u32 electrons_column(const Generator& generator, bool initiator, u32& random) {
-  const u32 columns = initiator ? generator.electron_columns : generator.lone_columns;
-  return take_below(random, columns) + !initiator * generator.lone_electrons;
 }
 
 // Takes the chosen electrons out of orbitals p and q. With i <= j, restricted integrals need each
@@ -51,54 +41,6 @@ KERNEL_FN Excitation vacate(const Space& space, const Choice& electrons, int p, 
 KERNEL_FN int row_of(const Space& space, const Excitation& x) {
   const int n = orbitals(space);
   return ((table_of(space, x.spin_i) * 2 + (x.spin_i ^ x.spin_j)) * n + x.i) * n + x.j;
-}
-
-// Among the lowest orbitals, which the first reference fills. Refills change only the noise, so
-// they are right for any other too.
-struct Holes {
-  int alpha, all;
-};
-
-KERNEL_FN Holes holes_of(const Space& space, const u8* occupied) {
-  int alpha = 0, beta = 0;
-  for (int k = 0; k < alphas(space); ++k) alpha += occupied[k] >= alphas(space);
-  for (int k = alphas(space); k < electrons(space); ++k) beta += occupied[k] >= betas(space);
-  return {alpha, alpha + beta};
-}
-
-// The orbital of a hole, by its number. Those of alpha come first.
-KERNEL_FN int hole_at(const Space& space, const u8* occupied, const Holes& holes, int number) {
-  const int spin = number >= holes.alpha, earlier = number - spin * holes.alpha;
-  const u8* list = occupied + spin * alphas(space);
-  int orbital = earlier;
-  for (int k = 0; k < electrons(space, spin); ++k) orbital += list[k] - k <= earlier;
-  return orbital;
-}
-
-// One of the holes that these electrons can fill, and how many there are.
-struct Refill {
-  int number, choices;
-};
-
-KERNEL_FN Refill choose_hole(const Excitation& x, const Holes& holes, u32& random) {
-  const int first = x.spin_i & x.spin_j ? holes.alpha : 0;
-  const int choices = (x.spin_i | x.spin_j ? holes.all : holes.alpha) - first;
-  return {first + int(take_below(random, choices)), choices};
-}
-
-// Each row of the heat bath has one of these for each hole that i may fill, and then for j.
-KERNEL_FN int refill_row(const Space& space, int row, int hole, bool is_for_j) {
-  const int n = orbitals(space), filled = larger(alphas(space), betas(space));
-  return (1 + space.unrestricted) * 2 * n * n + (2 * row + is_for_j) * filled + hole;
-}
-
-// What a draw counts for. Either hole may have been chosen, if two are filled.
-KERNEL_FN float share_of(const Context& c, const Excitation& x, bool initiator, bool refills) {
-  const int fewer = betas(c.space) - alphas(c.space);
-  const int filled = (x.a < alphas(c.space) + (fewer & -x.spin_i)) +
-                     (!x.single() & (x.b < alphas(c.space) + (fewer & -x.spin_j)));
-  const bool is_left_to_refills = (c.generator.has_refills != 0) & !initiator & (filled > 0);
-  return refills ? (filled == 2 ? 0.5f : 1.0f) : (is_left_to_refills ? 0.0f : 1.0f);
 }
 
 KERNEL_FN i32 entry_of(const AliasRow& row, u32& random) {
@@ -134,33 +76,26 @@ KERNEL_FN void fill_compactly(const Context& c, int a, float row_total, u32 rand
   drawn.inverse_odds = valid ? drawn.inverse_odds / odds : 0;
 }
 
-// The whole draw. A CPU takes many at once through the same steps.
-KERNEL_FN Draw draw_excitation(const Context& c, const u8* occupied, bool initiator,
-                               Random random) {
-  const u32 column = electrons_column(c.generator, initiator, random.x);
-  const Choice electrons = choose(c.generator.electrons[column], random.x);
-  const Excitation x =
-      vacate(c.space, electrons, occupied[electrons.first], occupied[electrons.second]);
-  const bool refills = electrons.value < 0;
-  int place = row_of(c.space, x);
-  float inverse_odds = electrons.value;
-  if (refills) {
-    const Holes holes = holes_of(c.space, occupied);
-    const Refill refill = choose_hole(x, holes, random.y);
-    const int hole = refill.choices ? hole_at(c.space, occupied, holes, refill.number) : 0;
-    place = refill_row(c.space, place, hole, (refill.number >= holes.alpha) != x.spin_i);
-    inverse_odds *= float(-refill.choices);
-  }
-  const AliasRow row = c.generator.rows[place];
+KERNEL_FN Draw draw_orbitals(const Context& c, const Excitation& vacated, float inverse_odds,
+                             Random random) {
+  const AliasRow row = c.generator.rows[row_of(c.space, vacated)];
   const Alias entry = c.generator.entries[entry_of(row, random.y)];
-  Draw drawn{x, 0, inverse_odds, row.rise};
-  if (c.generator.compact && !x.single()) {
+  Draw drawn{vacated, 0, inverse_odds, row.rise};
+  if (c.generator.compact && !vacated.single()) {
     fill_compactly(c, choose(entry, random.y).first, row.total, random.z, drawn);
   } else {
     fill_from_heat_bath(choose(entry, random.z), row.total, drawn);
   }
-  drawn.inverse_odds *= share_of(c, drawn.excitation, initiator, refills);
   return drawn;
+}
+
+// The whole draw. A CPU takes many at once through the same steps.
+KERNEL_FN Draw draw_excitation(const Context& c, const u8* occupied, Random random) {
+  const u32 column = take_below(random.x, c.generator.electron_columns);
+  const Choice electrons = choose(c.generator.electrons[column], random.x);
+  const Excitation x =
+      vacate(c.space, electrons, occupied[electrons.first], occupied[electrons.second]);
+  return draw_orbitals(c, x, electrons.value, random);
 }
 
 // `holds(spin, p)` asks the parent.

@@ -30,7 +30,7 @@ KERNEL_FN void for_each_part(const Context& c, const Bits<W>& bits, u32 random, 
     const u32 chance = next_random(random ^ random >> 16);
     if (uniform(chance) < odds) {
       const float factor = c.cluster.coefficients[reference] * of_row / odds;
-      take(reference, is_partner ? partner_of(bits) : bits,
+      take(reference, partner_if(is_partner, bits),
            is_partner ? factor * float(parity(c.space)) : factor, random);
     }
     random = next_random(chance ^ chance >> 15);

@@ -6,7 +6,7 @@
 // it, so no walker need be on j, and no rank needs another's rows. Each pair is counted once:
 //
 //     both in the core                 density_core, exactly
-//     i outside, j in the trial        guided_trial, exactly, as the largest u are there
+//     i outside, j a leading row      guided_leading, exactly, as the largest u are there
 //     j = i                            guided_rows, exactly
 //     i outside, any other j           guided_rows, by chance
 //     i in the core, j outside         guided_from_core, by chance
@@ -18,7 +18,7 @@
 
 // Folds, as in kernels.h. Most runs need none, so a GPU compiles them apart.
 #define GPUQMC_GUIDED_KERNELS(KERNEL) \
-  KERNEL(guided_trial, 2000)          \
+  KERNEL(guided_leading, 2000)        \
   KERNEL(guided_rows, 1000)           \
   KERNEL(guided_from_core, 2000)
 
@@ -58,16 +58,16 @@ KERNEL_FN void for_each_neighbour(const Space& space, const Roster& roster,
 }
 
 template <class Codec>
-KERNEL_FN void guided_trial(const Context& c, i64 row, Totals& totals) {
+KERNEL_FN void guided_leading(const Context& c, i64 row, Totals& totals) {
   if (is_in_core(c.walkers.descriptions[row].role)) return;
   const auto from = Codec::decode(c.space, key_at<Codec>(c.walkers.index.keys, row));
   const float weight = c.walkers.weights[row];
   Search<Codec> search;
-  search.begin(c.space, c.trial.roster, from, c.walkers.index.hashes[row]);
-  for_each_neighbour(c.space, c.trial.roster, search, [&](const Neighbour<Codec>& to) {
+  search.begin(c.space, c.left.leading, from, c.walkers.index.hashes[row]);
+  for_each_neighbour(c.space, c.left.leading, search, [&](const Neighbour<Codec>& to) {
     const float factor = pair_factor(c.space, is_closed(from), is_closed(to.bits), to.trails);
-    add_pair(c, from, excitation_between(from, to.bits), factor * weight * c.left.on_trial[to.row],
-             totals);
+    add_pair(c, from, excitation_between(from, to.bits),
+             factor * weight * c.left.on_leading[to.row], totals);
   });
 }
 

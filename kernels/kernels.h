@@ -2,6 +2,7 @@
 #pragma once
 
 #include "annihilate.h"
+#include "coherence.h"
 #include "core.h"
 #include "death.h"
 #include "density.h"
@@ -25,11 +26,16 @@
   KERNEL(decode, 50)                \
   KERNEL(list_residues, 300)        \
   KERNEL(strip_members, 1)          \
+  KERNEL(list_pair_elements, 5000)  \
+  KERNEL(list_inflow, 3000)         \
+  KERNEL(mark_inflow, 10)           \
   KERNEL(expand, 20000)
 
-// Those that search for neighbours, whose loops are in each backend's search.h.
+// Those that search for neighbours, whose loops are in each backend's search.h and inflow.h.
 #define GPUQMC_SEARCH_KERNELS(KERNEL) \
+  KERNEL(cohere, 1000)                \
   KERNEL(insert, 100)                 \
+  KERNEL(describe_by_inflow, 3000)    \
   KERNEL(describe, 300)               \
   KERNEL(hamiltonian_row, 10000)
 

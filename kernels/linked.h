@@ -14,6 +14,7 @@
 #pragma once
 
 #include "links.h"
+#include "moves.h"
 
 namespace gpuqmc {
 
@@ -38,18 +39,23 @@ KERNEL_FN float linked_shift(const Context& c, i32 energy, i32 role) {
 
 struct Linked {
   // The step is very long, so all make many attempts. They go where the targets weigh most: to
-  // heavy initiators, to weak doubles, and to the other rows as their energy is low. The constants
+  // heavy initiators, and to the other rows as their level and their energy are low. The constants
   // decide only the noise and the cost.
   static KERNEL_FN float effort(const Step& step, const Occupant& occupant) {
-    constexpr float kTriplesFavour = 3, kHigherFavour = 2, kSoftening = 0.3f, kLeastFavour = 0.1f;
-    constexpr float kLightEffort = 0.7f, kPerRootOfWeight = 0.2f, kHeaviest = 1e3f;
+    constexpr int kFavourOfNone = 6, kHighFavour = 2;  // less one for each level
+    constexpr float kSoftening = 0.3f, kLeastFavour = 0.1f;
+    constexpr float kLightEffort = 0.55f, kPerRootOfWeight = 0.25f, kHeaviest = 1e3f;
     const float death = step.unit_death * float(occupant.energy);
-    const float of_class = occupant.role == kTriples ? kTriplesFavour : kHigherFavour;
+    const float of_class = float(larger(kFavourOfNone - occupant.role, kHighFavour));
     const float favour = of_class / (kSoftening + death * death) + kLeastFavour;
-    const float lone = occupant.role == kDoubles ? step.effort : favour * step.lone_effort;
+    const float lone = favour * step.lone_effort;
     const float root = square_root(smaller(magnitude(occupant.weight), kHeaviest));
     const float heavy = step.effort * (kLightEffort + kPerRootOfWeight * root);
     return is_initiator(step, occupant) ? heavy : lone;
+  }
+
+  static KERNEL_FN Draw draw(const Context& c, const u8* occupied, Random random) {
+    return draw_move(c, occupied, random);
   }
 
   // Only an initiator is open to a non-initiator, and it is marked in the filter.
@@ -78,7 +84,7 @@ struct Linked {
   template <class Codec>
   static KERNEL_FN Verdict judge(const Context& c, const Spawn<Codec>& spawn) {
     const i64 row = find<Codec>(c.walkers.index, spawn.hash, spawn.key);
-    if (!(spawn.origin & kFromNonInitiator)) return {false, row < 0 ? spawn.if_unlisted : 1, true};
+    if (!(spawn.origin & kFromNonInitiator)) return {false, row < 0 ? spawn.if_unlisted : 1, false};
     if (row >= 0 && is_open(c, row)) return {false, 1, false};
     if (const Link link{note_in(spawn.origin)}; link.is_weighed())
       weigh_rejected(c, spawn.hash, link, Codec::decode(c.space, spawn.key), spawn.hash,
@@ -95,9 +101,23 @@ struct Linked {
     return pace_of(c, in_hartree(c, energy), role);
   }
 
+  // Much of a new row's spawn cancels in coherence.h, after the search that is most of its cost.
+  static KERNEL_FN float least_weight(const Step& step, i32 energy, i32 role) {
+    return least_spawn(step, energy, role) / 2;
+  }
+
+  template <class Codec>
+  static KERNEL_FN float newborn(const Context& c, const Spawn<Codec>& spawn, float weight,
+                                 u32 random) {
+    const i32 energy = spawn.energy, role = class_of(c, Codec::decode(c.space, spawn.key));
+    return round_stochastically(weight * pace(c, energy, role), least_weight(c.step, energy, role),
+                                random);
+  }
+
+ private:
   // A high row has little of the wave function, so fewer and heavier walkers add little noise
   // there. None is near to being an initiator.
-  static KERNEL_FN float least_weight(const Step& step, i32 energy, i32 role) {
+  static KERNEL_FN float least_spawn(const Step& step, i32 energy, i32 role) {
     constexpr float kLightest = 0.5f, kPerSquaredDeath = 0.75f, kMostOfThreshold = 0.25f;
     const float death = step.unit_death * float(energy);
     const float of_high = larger(kMostOfThreshold * step.threshold, 1.0f);
@@ -105,16 +125,6 @@ struct Linked {
     return smaller(kLightest + kPerSquaredDeath * death * death, most);
   }
 
-  template <class Codec>
-  static KERNEL_FN float newborn(const Context& c, const Spawn<Codec>& spawn, float weight,
-                                 u32 random) {
-    const auto bits = Codec::decode(c.space, spawn.key);
-    const i32 energy = excitation_energy(c, bits), role = class_of(c, bits);
-    return round_stochastically(weight * pace(c, energy, role), least_weight(c.step, energy, role),
-                                random);
-  }
-
- private:
   // The factor on a spawn if its target is not listed. Above the doubles, nearly all are alone on
   // their rows and would be rounded away there. Rounding them at once saves storing them.
   template <class Codec, class Energy>
@@ -124,7 +134,7 @@ struct Linked {
     if (role <= kDoubles) return 1;
     const i32 energy = find_energy();
     const float paced = magnitude(child.amplitude) * pace(c, energy, role);
-    const float least = least_weight(c.step, energy, role);
+    const float least = least_spawn(c.step, energy, role);
     return paced < least && paced > 0 ? round_stochastically(paced, least, random) / paced : 1;
   }
 };

@@ -22,6 +22,7 @@ KERNEL_FN int place_of_parents(int row_class) { return place_of_rise(row_class, 
 // The references have no links, so their places count what the weighing costs, and sum the squares
 // of its terms. Two more are for next_order.h. Phi is slow above quadruples.
 constexpr int kCostPlace = 0, kSquaresPlace = 1, kNextOrderPlace = 2, kNextSquaresPlace = 3;
+constexpr int kWorthPlace = kLinkKinds, kWorthCountPlace = kLinkKinds + 1;  // see coherence.h
 constexpr float kUsualCost = 1, kHighCost = 3;
 
 // The class of a rejected spawn's parent, and above that its thinning k: it stands for 2^k like it.

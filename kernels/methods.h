@@ -2,6 +2,7 @@
 // compiled once for each. It asks its method for:
 //
 //     effort                         a row's attempts for each walker
+//     draw                           an attempt's excitation
 //     bits_of_row, is_perhaps_open   which targets are open to a non-initiator, in the filter
 //     make_spawn, judge              a spawn's record, and the exact initiator rule
 //     shift_at_death                 S_i

@@ -78,6 +78,9 @@ struct Search {
     return shared >> ((second - unexcited) & 31) & 1 ? 0 : unexcited;
   }
 
+  // Whether a member may be a single away, by that electron.
+  KERNEL_FN bool has_single(int second) const { return first_for(second) == 0; }
+
   KERNEL_FN int place_of(const Space& space, int k) const {
     const int past_alphas = k >= unexcited_alphas,
               past_betas = k >= unexcited_alphas + unexcited_betas;

@@ -9,6 +9,8 @@ using u32 = unsigned int;
 using i64 = long long;
 using u64 = unsigned long long;
 
+constexpr u32 kBitsOfOne = 0x3F800000;  // as a float
+
 #define PRAGMA(text) _Pragma(#text)
 
 #ifdef __CUDACC__
@@ -23,9 +25,10 @@ KERNEL_FN int lowest_bit(u64 x) { return __ffsll(x) - 1; }
 KERNEL_FN u64 multiply_high(u64 x, u64 y) { return __umul64hi(x, y); }
 KERNEL_FN i64 nearest_integer(float x) { return __float2ll_rn(x); }
 KERNEL_FN u32 float_bits(float x) { return __float_as_uint(x); }
+KERNEL_FN float float_of_bits(u32 bits) { return __uint_as_float(bits); }
 KERNEL_FN float magnitude(float x) { return fabsf(x); }
 KERNEL_FN float square_root(float x) { return __fsqrt_rn(x); }
-KERNEL_FN void atomic_add(i32* sum, i32 x) { atomicAdd(reinterpret_cast<u32*>(sum), u32(x)); }
+KERNEL_FN i32 atomic_add(i32* sum, i32 x) { return atomicAdd(reinterpret_cast<u32*>(sum), u32(x)); }
 KERNEL_FN float with_sign(float x, float sign) { return copysignf(x, sign); }
 KERNEL_FN i64 atomic_add(i64* sum, i64 x) { return atomicAdd(reinterpret_cast<u64*>(sum), u64(x)); }
 KERNEL_FN void prefetch(const void*) {}
@@ -49,9 +52,14 @@ KERNEL_FN u32 float_bits(float x) {
   __builtin_memcpy(&bits, &x, sizeof bits);  // GCC 10 has no __builtin_bit_cast
   return bits;
 }
+KERNEL_FN float float_of_bits(u32 bits) {
+  float x;
+  __builtin_memcpy(&x, &bits, sizeof x);
+  return x;
+}
 KERNEL_FN float magnitude(float x) { return __builtin_fabsf(x); }
 KERNEL_FN float square_root(float x) { return __builtin_sqrtf(x); }
-KERNEL_FN void atomic_add(i32* sum, i32 x) { __atomic_fetch_add(sum, x, __ATOMIC_RELAXED); }
+KERNEL_FN i32 atomic_add(i32* sum, i32 x) { return __atomic_fetch_add(sum, x, __ATOMIC_RELAXED); }
 KERNEL_FN float with_sign(float x, float sign) { return __builtin_copysignf(x, sign); }
 KERNEL_FN i64 atomic_add(i64* sum, i64 x) { return __atomic_fetch_add(sum, x, __ATOMIC_RELAXED); }
 KERNEL_FN void prefetch(const void* address) { __builtin_prefetch(address); }

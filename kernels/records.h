@@ -27,6 +27,7 @@ constexpr int kAdaptiveMethod = 0;
 constexpr int kLinkedMethod = 1;
 
 constexpr int kPairPlaceBits = 27;  // see double_amplitude
+constexpr int kMostHoles = 4;       // of one spin, that Moves::electrons tell apart
 constexpr int kSiteBits = 8;        // see Cluster::sites
 constexpr int kLinkKinds = 6;       // rises from -2 to 2, and then the parents themselves
 constexpr int kWindowBits = 7;      // see is_in_window
@@ -77,15 +78,26 @@ struct alignas(16) AliasRow {
 struct Generator {
   const Alias* electrons;  // two places in the occupied list, equal for a single; value 1/p
   const AliasRow* rows;    // [spin][equal, opposite spin][i][j]; i = j of equal spin is a single
-  const Alias* entries;    // both end with those of refills, if there are any
+  const Alias* entries;
   const AliasRow* second_rows;  // compact: [spin][j][irrep of b]
   const float* first_odds;      // compact: [spin][i][a] = p(a|i)
   const float* second_odds;     // compact: [spin][j][b] = p(b|j, irrep of b)
   u32 electron_columns;
-  u32 lone_electrons;  // where the non-initiators' columns start
-  u32 lone_columns;
-  i32 has_refills;
   i32 compact;
+};
+
+// An Alias in half the room. See fill_from_targets.
+struct alignas(8) Targets {
+  u32 orbitals;  // two bytes for each outcome
+  u32 rarities;  // a byte for each, below the threshold
+};
+
+// The linked shift's generator. See moves.h.
+struct Moves {
+  const Alias* electrons;  // [from the core][alpha holes][beta holes]; a refill's value is -1/p
+  const AliasRow* rows;    // as Generator's, and then those of refills; null if that is compact
+  const Targets* targets;
+  u32 electron_columns;
 };
 
 // Determinants in order of hash, with an O(1) look-up. Buckets are numbered across all ranks.
@@ -140,6 +152,8 @@ struct Core {
   const i64* row_starts;
   const i32* columns;
   const float* elements;
+  const i32* ranks;  // under the linked shift, each one's row in the trial function, or a later one
+  i32 exact_ranks;   // only these have columns. The others spawn within the core by chance
 };
 
 // A fixed list, in which neighbours can be found. See neighbours.h.
@@ -165,6 +179,27 @@ struct Trial {
   const float* coefficients;
   u64* memo;  // Remembered<Codec>, see annihilate.h
   u64 memo_slots;
+};
+
+struct alignas(8) Bucket {
+  i32 start;  // of its entries, which end where the next one's start
+  u32 bloom;
+};
+
+// <pq||rs> in energy units, and 0 where the two pairs share an orbital. See inflow.h.
+struct PairElements {
+  const i32* places;  // [kind][r][s], in a row; -1 if they are out of order
+  const i64* starts;  // [kind][p][q], of a row
+  float* elements;
+};
+
+// Under the linked shift, the index of the trial function's rows. See inflow.h.
+struct Inflow {
+  Bucket* buckets;
+  u64* entries;        // null while they are counted
+  const float* trial;  // its coefficients, by place in the core
+  u64 bucket_count;
+  i32 reference;  // that one's place
 };
 
 struct Step {
@@ -198,6 +233,7 @@ struct Batch {
   double* elements;
   float* couplings;  // takes a core's elements, where that is null
   Roster roster;
+  const i32* places;  // the column of each of its rows, if that is not its number
   i64 first_row;
   u64 priority;  // the least that `select` takes
   const float* coefficients;
@@ -223,11 +259,12 @@ struct Density {
 
 // The left state of a mixed density matrix, and how its pairs are drawn. See guided_density.h.
 struct Left {
-  const float* on_trial;  // by place in the trial function
-  const float* on_rest;   // by place in the core, and 0 on the trial function
-  const float* efforts;   // [class] -> a row's draws for each walker, outside the core
-  const i32* places;      // in the core, of the parent of each group of draws
-  const float* shares;    // by place in the core: the weight that one draw stands for
+  Roster leading;           // the trial function's first rows
+  const float* on_leading;  // by their number
+  const float* on_rest;     // by place in the core, and 0 on those
+  const float* efforts;     // [class] -> a row's draws for each walker, outside the core
+  const i32* places;        // in the core, of the parent of each group of draws
+  const float* shares;      // by place in the core: the weight that one draw stands for
   i64 first_group;
   float walkers;  // for a coefficient of 1
   i32 electron_favour;
@@ -276,9 +313,10 @@ struct Links {
   const float* shifts;  // [class]
   const i32* scores;    // see Prospect
   u64 seed;
-  u64 window;       // see is_in_window
-  float inertia;    // of the core's lowest rows
-  float core_pace;  // 0 while the first non-initiators are born, and then 1
+  u64 window;         // see is_in_window
+  float least_worth;  // see rounding_by_guide
+  float inertia;      // of the core's lowest rows
+  float core_pace;    // 0 while the first non-initiators are born, and then 1
 };
 
 struct Sums {
@@ -318,11 +356,14 @@ struct Context {
   Space space;
   Hamiltonian hamiltonian;
   Generator generator;
+  Moves moves;
   Walkers walkers;
   Spawns spawns;
   Core core;
   References references;
   Trial trial;
+  PairElements pairs;
+  Inflow inflow;
   Step step;
   Batch batch;
   Density density;

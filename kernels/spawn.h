@@ -18,16 +18,17 @@ constexpr float kMostAttempts = float(1 << 30);
 template <class Codec>
 struct Spawn {
   u64 hash;
-  u64 origin;  // the parent's row, above its method's note and two flags
+  u64 origin;  // the parent's row, above its method's note and three flags
   float amplitude;
   union {
     float coupling;     // under the adaptive shift: see coupling_of
     float if_unlisted;  // under the linked shift: see early_rounding
+    i32 energy;         // and later: see make_coherent
   };
   typename Codec::Key key;
 };
-constexpr u64 kFromNonInitiator = 1, kFromSingle = 2;
-constexpr int kNoteShift = 2, kNoteBits = 13, kRowShift = kNoteShift + kNoteBits;
+constexpr u64 kFromNonInitiator = 1, kFromSingle = 2, kFromTrial = 4;
+constexpr int kNoteShift = 3, kNoteBits = 13, kRowShift = kNoteShift + kNoteBits;
 
 // What the method needs to know of a spawn that the filter passed in error.
 KERNEL_FN int note_in(u64 origin) { return int(origin >> kNoteShift) & ((1 << kNoteBits) - 1); }
@@ -126,7 +127,7 @@ KERNEL_FN Child<Codec> child_of(const Context& c, i64 row, const Excitation& x, 
   return child;
 }
 
-// False if both ends are in the core, where H is applied exactly.
+// False if the core's matrix has that element, and so applies it exactly.
 template <class Codec>
 KERNEL_FN bool encode_spawn(const Context& c, i64 row, const Parent& parent, const Excitation& x,
                             const Child<Codec>& child, int note, Spawn<Codec>& spawn) {
@@ -135,7 +136,12 @@ KERNEL_FN bool encode_spawn(const Context& c, i64 row, const Parent& parent, con
   spawn.hash = child.hash;
   spawn.origin = u64(row) << kRowShift | u64(note) << kNoteShift | (x.single() ? kFromSingle : 0) |
                  (parent.initiator ? 0 : kFromNonInitiator);
-  return !c.step.from_core || find<Codec>(c.core.index, spawn.hash, spawn.key) < 0;
+  if (!c.step.from_core) return true;
+  if (c.core.ranks) {
+    spawn.origin |= c.core.ranks[row] < c.trial.roster.count ? kFromTrial : 0;
+    if (c.core.ranks[row] >= c.core.exact_ranks) return true;
+  }
+  return find<Codec>(c.core.index, spawn.hash, spawn.key) < 0;
 }
 
 // What the exact initiator rule makes of a stored spawn.

@@ -17,6 +17,18 @@ KERNEL_FN Bits<W> partner_of(const Bits<W>& bits) {
   return partner;
 }
 
+// With no branch, and on a GPU with no second copy in registers.
+template <int W>
+KERNEL_FN Bits<W> partner_if(bool flips, const Bits<W>& bits) {
+  Bits<W> chosen;
+  ROLLED_ON_GPU
+  for (int w = 0; w < W; ++w) {
+    const u64 swapped = (bits.word[0][w] ^ bits.word[1][w]) & -u64(flips);
+    chosen.word[0][w] = bits.word[0][w] ^ swapped, chosen.word[1][w] = bits.word[1][w] ^ swapped;
+  }
+  return chosen;
+}
+
 template <int W>
 KERNEL_FN bool is_closed(const Bits<W>& bits) {
   u64 open = 0;
@@ -63,10 +75,7 @@ KERNEL_FN float excite_row(const Space& space, Bits<W>& bits, const Excitation& 
   const bool from_closed = is_closed(bits);
   const float sign = bits.excite(x);
   const bool flip = trails(space, bits, child_hash);
-  for (int w = 0; w < W; ++w) {  // as partner_of, with no branch to mispredict
-    const u64 swapped = (bits.word[0][w] ^ bits.word[1][w]) & -u64(flip);
-    bits.word[0][w] ^= swapped, bits.word[1][w] ^= swapped;
-  }
+  bits = partner_if(flip, bits);
   return sign * pair_factor(space, from_closed, is_closed(bits), flip);
 }
 

@@ -52,7 +52,7 @@ KERNEL_FN bool has_entry(const Context& c, const typename Codec::Determinant& bi
 
 KERNEL_FN void store_entry(const Batch& batch, i64 place, i32 column, double element) {
   if (!batch.columns) return;
-  batch.columns[place] = column;
+  batch.columns[place] = batch.places ? batch.places[column] : column;
   if (batch.elements) {
     batch.elements[place] = element;
   } else {

@@ -124,6 +124,7 @@ class Context:
         """Points these parts at another context's arrays."""
         for part in parts:
             setattr(self.record, part, getattr(source.record, part))
+            self._arrays = {p: a for p, a in self._arrays.items() if not p.startswith(part + ".")}
             for path, array in source._arrays.items():
                 if path.startswith(part + "."):
                     self._arrays[path] = array

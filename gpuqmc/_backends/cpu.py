@@ -73,7 +73,16 @@ class CpuBackend(Backend):
     def free_bytes(self) -> int:
         return machine.free_bytes()
 
-    def build_heat_bath(
-        self, context: Context, rows: np.ndarray, entries: np.ndarray, refills: bool = False
+    def build_heat_bath(self, context: Context, rows: np.ndarray, entries: np.ndarray) -> None:
+        self._pool.build_heat_bath(*map(_flat_bytes, (context.record, rows, entries)))
+
+    def build_moves(
+        self,
+        context: Context,
+        favours: np.ndarray,
+        singles: np.ndarray,
+        rows: np.ndarray,
+        targets: np.ndarray,
     ) -> None:
-        self._pool.build_heat_bath(*map(_flat_bytes, (context.record, rows, entries)), refills)
+        given = (np.ascontiguousarray(each, np.float32) for each in (favours, singles))
+        self._pool.build_moves(*map(_flat_bytes, (context.record, *given, rows, targets)))

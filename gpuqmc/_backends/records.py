@@ -29,7 +29,7 @@ _HEADER = re.sub(r"//.*", "", (KERNEL_SOURCE / "records.h").read_text())
 
 def _read_structs() -> dict[str, Any]:
     structs: dict[str, Any] = {}
-    for name, body in re.findall(r"struct (?:alignas\(16\) )?(\w+) \{(.*?)\};", _HEADER, re.S):
+    for name, body in re.findall(r"struct (?:alignas\(\d+\) )?(\w+) \{(.*?)\};", _HEADER, re.S):
         layout, pointees = [], {}
         for declaration in body.split(";")[:-1]:
             match = _FIELD.fullmatch(declaration.strip())

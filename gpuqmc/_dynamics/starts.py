@@ -53,7 +53,7 @@ def _set_time_step(run: Run) -> None:
     """From the reference's largest |H_ij| / p_gen, for singles and for doubles."""
     for each in run.states:
         if each is run.first or each.own:
-            ratios = each.model.generator.ratios
+            ratios = each.shift_kind.ratios(each.model)
             scale = each.own.scale if each.own else scale_of_run(run.system, run.settings)
             (scale,) = run.ranks.broadcast(np.array([scale]))
             time_step = TimeStep(sum(ratios), ratios[0], ratios[1], energy_scale=float(scale))

@@ -3,6 +3,7 @@
 benchmarks/fit.py fits its constants, for one core of the machine that docs/accuracy.md names.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +17,9 @@ from gpuqmc._options.settings import Settings
 from gpuqmc._runs import memory
 from gpuqmc._statistics.convergence import growth_to, prior
 
-STEPS = 45  # of the last rung, with the share of those below it
-WALKER_SECONDS, COUPLING_SECONDS = 9e-7, 4e-9  # of one walker's step; for each scaled |H_ij|
+STEPS = 60  # of the last rung, with the share of those below it
+WALKER_SECONDS, COUPLING_SECONDS = 1.5e-6, 5e-9  # of one walker's step; for each scaled |H_ij|
+FOR_ROOT, FOR_EACH_ROW = 4.0, 1 / 200  # walkers, for each scaled |H_ij| and by the size
 CCSD_T_SECONDS = 3e-10  # for each o^3 v^4 of a closed shell with no symmetry, with the feedback
 SET_UP_SECONDS = 1.0
 
@@ -66,7 +68,8 @@ def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
     size = 2.0 * FIRST_SIZE
     at_first = prior(size, known.correlation, known.weight, known.doubles)
     size *= known.rows_each * growth_to(*at_first, settings.accuracy)
-    walkers, core = size * max(known.coupling, 10) / 5, int(min(size, LARGEST_CORE))
+    walkers = max(known.coupling, 10) * (FOR_ROOT * math.sqrt(size) + FOR_EACH_ROW * size)
+    core = int(min(size, LARGEST_CORE))
     filled = sum(system.electrons) / 2
     seconds = STEPS * walkers * (WALKER_SECONDS + COUPLING_SECONDS * known.coupling)
     triples = filled**3 * (system.orbitals - filled) ** 4 / len(np.unique(system.irreps))
@@ -74,6 +77,6 @@ def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
     scheme = Scheme.of(settings)
     fixed = memory.plan(system, settings, scheme=scheme).fixed_bytes
     fixed += system.integrals.two_body.nbytes
-    couplings = memory.linked_couplings(core)
-    of_rung = memory.rung_bytes(system, scheme, walkers, core, couplings)
+    couplings = memory.linked_couplings(core, every_pair := settings.samples_density)
+    of_rung = memory.rung_bytes(system, scheme, walkers, core, couplings, every_pair=every_pair)
     return Cost(seconds, walkers, fixed + of_rung, size, STEPS, couplings)

@@ -21,8 +21,10 @@ from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.cluster import table_bytes
-from gpuqmc._tables.generator import ALIAS, ROW, generator_kind, heat_bath_lengths, refill_lengths
-from gpuqmc._tables.lookup import RESIDUE_BYTES, residues_each
+from gpuqmc._tables.generator import ALIAS, ROW, generator_kind, heat_bath_lengths
+from gpuqmc._tables.lookup import INFLOW_BYTES, RESIDUE_BYTES, inflows_each, residues_each
+from gpuqmc._tables.moves import TARGETS, move_lengths
+from gpuqmc._tables.pair_elements import pair_element_bytes
 
 # Outside the core a determinant holds a walker or more, on average, and growth overshoots a little.
 DETERMINANTS_PER_WALKER = 1.15
@@ -30,8 +32,10 @@ DETERMINANTS_PER_WALKER = 1.15
 # few, and a CPU's unused rows, which take no memory, make up for it. A GPU's do take it.
 SPAWNS_PER_DETERMINANT = {"cpu": 0.1, "cuda": 0.4}
 # The linked shift's rows are heavier as n_a is larger, and its long step bears most of them anew.
-LINKED_DETERMINANTS, LINKED_SPAWNS = 0.4, 1.6  # for each walker at a large n_a; for each of those
-COUPLINGS = 6  # in each row of a linked core, for the root of its size
+LINKED_DETERMINANTS, LINKED_SPAWNS = 0.55, 2.0  # for each walker at a large n_a; for each of those
+# In each row of a linked core: with its leading rows, and with all for the root of its size.
+COUPLINGS, ALL_COUPLINGS = 150, 6
+RANKING_BYTES = 2500  # for each row of a linked core, while it is chosen
 WORKING_SPACE = 100 * 2**20
 
 
@@ -56,8 +60,8 @@ def _connections(system: System) -> float:
     )
 
 
-def linked_couplings(core: int) -> float:
-    return COUPLINGS * core**1.5
+def linked_couplings(core: int, every_pair: bool = False) -> float:
+    return ALL_COUPLINGS * core**1.5 if every_pair else COUPLINGS * core
 
 
 def _codec(system: System) -> Codec:
@@ -85,11 +89,15 @@ def _room_bytes(room: Room, system: System, scheme: Scheme, device: str, ranks: 
     return room.bytes(_codec(system), _columns(system, scheme), ranks, on_gpu=device == "cuda")
 
 
-def _core_bytes(system: System, scheme: Scheme, core: int, couplings: float) -> int:
-    """With its index, as they are built, and the memo of its trial function."""
+def _core_bytes(
+    system: System, scheme: Scheme, core: int, couplings: float, every_pair: bool
+) -> int:
+    """With its indexes, as they are built, and the memo of its trial function."""
     of_index = 2 * core * residues_each(system.electrons) * RESIDUE_BYTES
-    each = 8 if scheme.shift == "linked" else 16
-    return int(each * couplings + of_index + memo_slots(core) * 32)
+    if scheme.shift != "linked":
+        return int(16 * couplings + of_index + memo_slots(core) * 32)
+    of_inflow = core * inflows_each(system.electrons) * INFLOW_BYTES
+    return int(8 * couplings + of_inflow + core * RANKING_BYTES + every_pair * of_index)
 
 
 def plan(
@@ -108,13 +116,16 @@ def plan(
         fixed += int(20 * dimension * min(dimension, _connections(system)))
     else:
         if generator_kind(system, settings.generator) == "heat-bath":
-            fixed += int(heat_bath_lengths(system).sum()) * ALIAS.itemsize
             if scheme.shift == "linked":
-                lengths = refill_lengths(system)
-                fixed += int(lengths.sum()) * ALIAS.itemsize + lengths.size * ROW.itemsize
+                lengths = move_lengths(system)
+                fixed += int(lengths.sum()) * TARGETS.itemsize + lengths.size * ROW.itemsize
+            else:
+                fixed += int(heat_bath_lengths(system).sum()) * ALIAS.itemsize
         if scheme.shift == "linked" and not scheme.rungs:
-            core = min(core_sizes(settings)[0], dimension)
-            fixed += _core_bytes(system, scheme, core, linked_couplings(core) / ranks)
+            core, every_pair = min(core_sizes(settings)[0], dimension), settings.samples_density
+            fixed += _core_bytes(
+                system, scheme, core, linked_couplings(core, every_pair) / ranks, every_pair
+            )
         else:  # in a core of doubles, about one pair in five is coupled
             core = subspace_sizes(settings)[0]
             fixed += int(16 * core * min(core / 5, _connections(system)) / ranks)
@@ -126,7 +137,7 @@ def plan(
         fixed += (4 + 4 * settings.states) * system.integrals.two_body.nbytes
 
     if scheme.shift == "linked":
-        fixed += table_bytes(system)
+        fixed += table_bytes(system) + pair_element_bytes(system)
     if device == "cuda":
         fixed += system.integrals.two_body.nbytes
     room = _room(system, settings, scheme, device, ranks)
@@ -141,6 +152,7 @@ def rung_bytes(
     couplings: float,
     device: str = "cpu",
     ranks: int = 1,
+    every_pair: bool = False,
 ) -> int:
     """For a rung of a ladder: its walkers and sums, and its core and that one's index as they are
     built. `couplings` are the elements of H that a rank has in the core."""
@@ -151,7 +163,7 @@ def rung_bytes(
     lists = scheme.replicas + (not is_linked)  # the selected ladder keeps a copy
     of_walkers = lists * _room_bytes(room, system, scheme, device, ranks)
     of_bins = 0 if is_linked else 2 * BYTES_PER_BIN * bins_for(walkers)
-    return of_walkers + _core_bytes(system, scheme, core, couplings) + of_bins
+    return of_walkers + _core_bytes(system, scheme, core, couplings, every_pair) + of_bins
 
 
 def _free_bytes(backend: Backend, ranks: Ranks) -> int:
@@ -162,8 +174,8 @@ def _free_bytes(backend: Backend, ranks: Ranks) -> int:
 
 
 def next_rung_fits(run: Run) -> bool:
-    """A core's couplings grow about as its size to the power 1.5. The new lists and spawn buffers
-    take the place of the old."""
+    """A core's couplings grow about as its size to the power 1.5, if all its rows have columns. The
+    new lists and spawn buffers take the place of the old."""
     system, scheme, ranks, backend = run.system, run.scheme, run.ranks, run.model.backend
     replicas = [replica for each in run.due for replica in each.simulation.replicas]
     rooms = [Room(each.walkers.capacity, each.spawns.capacity) for each in replicas]
@@ -173,8 +185,13 @@ def next_rung_fits(run: Run) -> bool:
     for ladder in run.due:
         first, (walkers, core) = ladder.simulation.replicas[0], ladder.rungs.next_demand()
         (held,) = max(ranks.gather_numbers([first.context["core.columns"].shape[0]]))
-        couplings = held * (core / first.core_size) ** 1.5
-        needed += rung_bytes(system, scheme, walkers, core, couplings, backend.name, ranks.size)
+        every_pair = run.settings.samples_density
+        couplings = held * (core / first.core_size) ** (
+            1.5 if every_pair or scheme.shift != "linked" else 1
+        )
+        needed += rung_bytes(
+            system, scheme, walkers, core, couplings, backend.name, ranks.size, every_pair
+        )
     return needed <= reused + _free_bytes(backend, ranks)
 
 

@@ -115,6 +115,12 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
     if name in ("list_residues", "strip_members"):
         yield from (np.sort(read("batch.roster.residues.hashes")), read("batch.hashes"))
         return
+    if name == "list_pair_elements":
+        yield read("pairs.elements")
+        return
+    if name in ("list_inflow", "mark_inflow"):  # the order within a bucket is each backend's own
+        yield read("inflow.buckets")
+        return
     if name == "hamiltonian_row":
         fields = "row_starts", "columns", "elements", "couplings"
         yield from (read(f"batch.{field}") for field in fields)
@@ -126,7 +132,7 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
         yield _in_order(read("spawns.records", counts.made))
     if name in ("spawn", "retract"):
         yield from (read(f"walkers.{field}", counts.rows) for field in ("weights", "tallies"))
-    if name in ("spawn", "confirm", "weigh_parents", "weigh_next_order"):
+    if name in ("spawn", "confirm", "cohere", "weigh_parents", "weigh_next_order"):
         yield read("links.sums").sum(axis=0)  # the stripes are each backend's own
     if name in ("confirm", "weigh_residual"):
         yield from (read(f"residual.{field}") for field in ("left_out", "held"))
@@ -136,7 +142,10 @@ def _outputs(name: str, context: Context, counts: _Counts) -> Iterator[np.ndarra
             yield from (records[:, 0], _in_order(records))
         case "confirm":
             yield _in_order(*(read(f"spawns.{f}", counts.spawns) for f in ("records", "refused")))
-        case "renew" | "describe":
+        case "cohere":  # which spawn keeps a row's description is each backend's own
+            records = read("spawns.records", counts.spawns)
+            yield _in_order(records[:, 0], records[:, 2] % 2**32, records[:, 3:])
+        case "renew" | "describe" | "describe_by_inflow":
             rows = counts.merged if name == "renew" else counts.rows
             yield from (read(path, rows) for path in ROW_PATHS)
         case "index":

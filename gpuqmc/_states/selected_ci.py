@@ -18,6 +18,10 @@ CANDIDATES = 3  # that are weighed for each place
 # Energies here are multiples of the Hamiltonian's scale.
 LEAST_GAP = 0.1  # in a perturbative denominator
 NEGLIGIBLE_COUPLING = 1e-9
+# A rough search begins with fewer terms, as very many lie just below those that it needs. It takes
+# no coupling to be larger than the second.
+ROUGH_START, ROUGH_COUPLING = 3.0, 0.25
+ROUGH_TERMS, ROWS_PER_SAMPLE = 12, 16  # the most terms for each candidate, as a sample counts them
 _FIXED = 2.0**40  # couplings are summed as integers, as their order is the backend's
 
 
@@ -56,10 +60,15 @@ class SelectedCi:
     """It keeps to the quantum numbers that its first rows have, whether labelled or not."""
 
     def __init__(
-        self, model: Model, terms_each: float = math.inf, scale: float | None = None
+        self,
+        model: Model,
+        terms_each: float = math.inf,
+        scale: float | None = None,
+        is_rough: bool = False,
     ) -> None:
-        """`terms_each` bounds the search for a candidate, which is long in a nearly full space."""
-        self._terms_each = terms_each
+        """`terms_each` bounds the search for a candidate, which is long in a nearly full space. A
+        search that `is_rough` is for very many rows, and may miss some candidates."""
+        self._terms_each, self._is_rough = terms_each, is_rough
         self.model, system = model, model.system
         self.scale = scale or energy_scale(system)
         self._context = context = model.context()
@@ -106,6 +115,8 @@ class SelectedCi:
         """At least this many, if there are, from the largest terms H_ji c_i. In order of hash."""
         coefficients = expansion.coefficients[:, state].astype(np.float32)
         inside, least = np.sort(expansion.rows.hashes), 20.0 / (count + 200)
+        if self._is_rough:
+            least = self._affordable(expansion.rows, coefficients, ROUGH_START * least, count)
         expected, before = 4 * count, 0
         while True:
             records = self._terms(expansion.rows, coefficients, least * self.scale, expected)
@@ -119,8 +130,14 @@ class SelectedCi:
             if outside.any() and len(records) > self._terms_each * count:
                 break
             fall = np.clip(1.3 * count / (outside.sum() + 1), 1.5, 4 if outside.any() else 10)
+            if self._is_rough and outside.any():  # its terms grow at least as the square of that
+                fall = max(math.sqrt(fall), 1.5)
             if outside.any() and len(records) == before:  # a lattice has no small couplings
                 fall = 100.0
+            if self._is_rough:
+                fall = least / self._affordable(expansion.rows, coefficients, least / fall, count)
+                if fall < 1.1:
+                    break
             before = len(records)
             least, expected = least / fall, max(expected, int(len(records) * min(fall, 4) ** 2))
         terms, energies = records.view(np.float32)[:, 4:6].T.astype(np.float64)
@@ -130,25 +147,41 @@ class SelectedCi:
         gaps = np.maximum(gaps[outside], LEAST_GAP * self.scale)
         return Candidates(records[firsts[outside], 3:], sums[outside], gaps)
 
-    def _terms(
-        self, rows: Determinants, coefficients: NDArray[np.float32], least: float, expected: int
-    ) -> NDArray[np.uint64]:
-        """Spawn records, sorted by hash. The kernel counts those that don't fit, and runs again."""
+    def _affordable(
+        self, rows: Determinants, coefficients: NDArray[np.float32], least: float, count: int
+    ) -> float:
+        """A threshold from this one up, at which a sample of the rows has few enough terms."""
+        sample = rows[::ROWS_PER_SAMPLE], coefficients[::ROWS_PER_SAMPLE]
+        while True:
+            terms = ROWS_PER_SAMPLE * self._count_terms(*sample, least * self.scale, 0)
+            if terms <= (most := ROUGH_TERMS * (count + 2000)):
+                return least
+            least *= max(math.sqrt(terms / most), 1.2)
+
+    def _count_terms(
+        self, rows: Determinants, coefficients: NDArray[np.float32], least: float, capacity: int
+    ) -> int:
+        """The kernel stores as many as there is room for."""
+        deadline.check(STAGE)
         context, backend = self._context, self.model.backend
-        rows, coefficients = rows[coefficients != 0], coefficients[coefficients != 0]
+        is_parent = np.abs(coefficients) > self._is_rough * least / (ROUGH_COUPLING * self.scale)
+        rows, coefficients = rows[is_parent], coefficients[is_parent]
         context.upload("batch", keys=rows.keys, hashes=rows.hashes, coefficients=coefficients)
         context.upload("batch.roster", bits=rows.bits)
         context["batch.least_coupling"] = least
-        capacity, words = 2**14 + max(64 * len(rows), expected), self.model.codec.spawn_words
-        while True:
-            deadline.check(STAGE)
-            records = backend.empty((capacity, words), np.uint64)
-            context.update("spawns", records=records, capacity=capacity)
-            context["totals"] = backend.zeros((1, len(SUMS + PEAKS)), np.int64)
-            self._expand(len(rows))
-            count = int(backend.download(context["totals"])[0, SUMS.index("spawns")])
-            if count <= capacity:
-                break
+        records = backend.empty((capacity, self.model.codec.spawn_words), np.uint64)
+        context.update("spawns", records=records, capacity=capacity)
+        context["totals"] = backend.zeros((1, len(SUMS + PEAKS)), np.int64)
+        self._expand(len(rows))
+        return int(backend.download(context["totals"])[0, SUMS.index("spawns")])
+
+    def _terms(
+        self, rows: Determinants, coefficients: NDArray[np.float32], least: float, expected: int
+    ) -> NDArray[np.uint64]:
+        """Spawn records, sorted by hash."""
+        context, backend, words = self._context, self.model.backend, self.model.codec.spawn_words
+        capacity = 2**14 + (3 * expected if self._is_rough else max(64 * len(rows), expected))
+        while (count := self._count_terms(rows, coefficients, least, capacity)) > capacity:
             capacity = count
         context.update("spawns", count=count, scratch=backend.empty((count, words), np.uint64))
         self._sort(1 if count else 0)

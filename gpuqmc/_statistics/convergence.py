@@ -8,7 +8,7 @@ import math
 
 BIAS_POWER, NOISE_POWER = 0.4, 0.7
 # Where a linked ladder stands before it has begun, from second-order amplitudes. See `prior`.
-PRIOR_BIAS, PRIOR_NOISE = 0.009, 0.115
+PRIOR_BIAS, PRIOR_NOISE = 0.012, 0.06
 ERROR_BARS = 2  # in a bound
 _HALVINGS = 40
 

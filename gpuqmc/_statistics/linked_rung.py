@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from gpuqmc._statistics.reblocking import residuals
 
-STUDENT = 2.3  # error bars for 95%, as each is from a few tens of steps, and the bias has one sign
+# Error bars for 95%. A bias b of one sign needs b + t sigma, with t = 1.8 for ten independent
+# blocks. In quadrature, and at b = sigma, that is sqrt(t^2 + 2 t).
+STUDENT = 2.6
+KEPT_STUDENT = 2.3  # of a rung that an older release stored
 BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the error bar
 
 
@@ -100,7 +103,8 @@ class LinkedRung:
 
     def noise_after(self, steps: float) -> float:
         """Its part of the bound, for a sample of so many steps."""
-        return STUDENT * self.error * math.sqrt(self.steps / steps)
+        student = STUDENT if self.kept_bias is None else KEPT_STUDENT
+        return student * self.error * math.sqrt(self.steps / steps)
 
     @property
     def bias(self) -> float:

@@ -26,6 +26,7 @@ DEBYE = constants.value("atomic unit of electric dipole mom.") * constants.c / 1
 # The dipole is linear in the single excitations, whose noise lasts for about this scaled time.
 MEMORY = 1.25
 LEAST_GAP = 0.01  # scaled: no ladder lasts long enough to gather a slower noise
+WIDEST_ECHO = 2.0  # which a bound allows for, wherever the noise has an echo at all
 TREND_SIGMAS = 1.5
 MIXING = 2.0  # times what a state's measured mixing with its neighbours would change
 ROUNDING = 1e-5  # of 32-bit weights, in electrons or atomic units
@@ -69,11 +70,15 @@ class Doubt:
         return np.hypot(self.bias, self.noise * math.sqrt(min(self.samples / MOST_SAMPLES, 1.0)))
 
 
+def _echo_of(stored: Stored) -> float:
+    return float(stored.get("echo", [1])[0])
+
+
 def error_factor(stored: Stored, is_slow: bool = True, memory: float = MEMORY) -> float:
     """What blocks miss of the noise. Four of them, in a sample of length T, miss the share 4 t / T
     of a memory of length t. A left state that follows the walkers makes every noise slow, and
     repeats it, too late for a block to show that."""
-    echo = float(stored.get("echo", [1])[0])
+    echo = _echo_of(stored)
     time = len(stored["history"]) * sum(stored.get("spacing", ()))
     return echo * math.sqrt(1 + 4 * memory / (time or 1.0)) if is_slow or echo > 1 else 1.0
 
@@ -123,6 +128,8 @@ class PropertyBounds:
         """The noise that mixes in the nearest state lasts for 1 / `gap`. It is 0 if unknown."""
         memory = 1 / max(gap / rung.rung.scale, LEAST_GAP) if gap else 0.0
         self._stored, self._factor = stored, error_factor(stored, memory=max(memory, MEMORY))
+        if (echo := _echo_of(stored)) > 1:
+            self._factor *= WIDEST_ECHO / echo
         self._sample, self._below = (_Sample(stored[n], electrons) for n in ("marks", "below"))
         self._mixed = _Sample(stored["mixed"], electrons) if "mixed" in stored else self._sample
         self._is_linked = isinstance(rung.rung, LinkedRung)

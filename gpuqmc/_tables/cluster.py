@@ -311,7 +311,7 @@ def link_scores(system: System, references: Sequence[Reference]) -> NDArray[np.i
     for k, each in enumerate(references):
         so = SpinOrbitals.of(system, each.determinant)
         shares[k, so.spin, so.orbital] = _shares(so, each.amplitudes)
-        weight += squares[k] * float(np.square(each.amplitudes.doubles, dtype=float).sum())
+        weight += squares[k] * each.amplitudes.doubles_weight
     weight /= squares.sum()
     if system.parity:
         filled = np.concatenate([filled, filled[:, ::-1]])

@@ -5,10 +5,6 @@ from numpy.typing import NDArray
 
 from gpuqmc._hamiltonian.system import System
 
-# How likely the last electrons of a spin are to be excited, and what that adds to a draw's odds.
-EXCITED, ONE_EXCITED, BOTH_EXCITED = (1.0, 0.7, 0.2), 2.0, 6.0
-REFILLS = 0.6  # their share of a non-initiator's attempts
-
 
 class ElectronOdds:
     """For each electron and pair, as places in the occupied list.
@@ -19,7 +15,6 @@ class ElectronOdds:
 
     def __init__(self, system: System, totals: NDArray[np.float64]) -> None:
         """`totals` are [spin, opposite, i, j] -> the sum of |H| over the orbitals' row."""
-        self._electrons = system.electrons
         alpha, beta = system.reference
         orbital, spin = np.array(alpha + beta), np.repeat([0, 1], [len(alpha), len(beta)])
         first, second = np.triu_indices(len(orbital))
@@ -49,19 +44,6 @@ class ElectronOdds:
                 self._odds[members] = weights[members] / weights[members].sum()
                 self.ratios[kind] = float((own[members] / self._odds[members]).max())
 
-    def _favour_of_excited(self) -> NDArray[np.float64]:
-        """For each electron and pair. A spin's excited electrons are the last in its list."""
-        from_end = np.concatenate([np.arange(count)[::-1] for count in self._electrons])
-        excited = np.append(EXCITED, 0.0)[np.minimum(from_end, len(EXCITED))]
-        first, second = (excited[places] for places in self.places)
-        return 1 + ONE_EXCITED * (first + second) + BOTH_EXCITED * first * second * ~self._is_single
-
-    def usual(self, singles_share: float) -> NDArray[np.float64]:
+    def odds(self, singles_share: float) -> NDArray[np.float64]:
         odds = self._odds * np.where(self._is_single, singles_share, 1 - singles_share)
         return odds if odds.any() else np.ones(len(odds))  # else nothing is coupled
-
-    def of_non_initiators(self, singles_share: float, has_refills: bool) -> NDArray[np.float64]:
-        """[whether it is a refill, electron or pair], under the linked shift. Their spawns count
-        only if they fall or keep near their level, which takes an excited electron or a hole."""
-        odds = self.usual(singles_share) * self._favour_of_excited()
-        return np.outer([1 - REFILLS, REFILLS * has_refills], odds)

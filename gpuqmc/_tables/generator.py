@@ -31,32 +31,17 @@ def alias_table(
     return columns, total
 
 
-def heat_bath_lengths(system: System) -> NDArray[np.int64]:
-    """[spin, opposite, i, j] -> no fewer than the pairs ab that symmetry allows."""
+def heat_bath_lengths(system: System, first: int = 0) -> NDArray[np.int64]:
+    """[spin, opposite, i, j] -> no fewer than the pairs ab that symmetry allows, from that one."""
     n, irreps = system.orbitals, system.irreps.astype(np.int64)
     lengths = np.zeros((len(table_spins(system.integrals)), 2, n, n), np.int64)
     for spin in table_spins(system.integrals):
         for opposite in range(2):
             products = irreps[spin][:, None] ^ irreps[spin ^ opposite]
             in_use = np.triu(np.ones((n, n), bool), 1 - opposite)
-            pairs = np.bincount((products if opposite else products[in_use]).ravel(), minlength=8)
+            targets = products[first:, first:][(in_use | bool(opposite))[first:, first:]]
+            pairs = np.bincount(targets, minlength=8)
             lengths[spin, opposite] = pairs[products] * in_use
-    return lengths
-
-
-def refill_lengths(system: System) -> NDArray[np.int64]:
-    """[spin, opposite, i, j, whether j fills it, hole] -> no fewer than the other's orbitals."""
-    irreps, in_use = system.irreps.astype(np.int64), heat_bath_lengths(system) > 0
-    lengths = np.zeros((*in_use.shape, 2, max(system.electrons)), np.int64)
-    for spin, opposite in np.ndindex(in_use.shape[:2]):
-        products = irreps[spin][:, None] ^ irreps[spin ^ opposite]
-        for by_j in range(1 + opposite):
-            holes = irreps[spin ^ by_j][: lengths.shape[-1]]
-            others = np.bincount(irreps[spin ^ opposite ^ by_j], minlength=8)
-            lengths[spin, opposite, :, :, by_j] = others[products[:, :, None] ^ holes]
-    lengths *= in_use[..., None, None]
-    each = np.arange(system.orbitals)
-    lengths[:, 0, each, each, 0] = 1  # a single
     return lengths
 
 
@@ -104,6 +89,15 @@ def usual_rises(system: System) -> NDArray[np.float64]:
     return np.floor(16 * rises + 0.5**0.5) / 16
 
 
+def single_weights(system: System, host: Context, spin: int) -> NDArray[np.float64]:
+    """[i, a] -> about the largest |H_ia| near the reference: its own, and one more term."""
+    n, reference = system.orbitals, system.reference
+    terms = host["hamiltonian.single_terms"][spin]
+    occupied = [0, *(1 + k for k in reference[spin]), *(1 + n + k for k in reference[1 - spin])]
+    fock = terms[:, :, occupied].sum(axis=2, dtype=np.float64)
+    return (np.abs(fock) + np.abs(terms[:, :, 1:]).max(axis=2)) * (1 - np.eye(n))
+
+
 class Generator:
     """The tables of orbitals are fixed. That of electrons follows the share of singles."""
 
@@ -118,23 +112,18 @@ class Generator:
         self._tables["generator.compact"] = kind == "compact"
 
         singles = [
-            [self._add_row(weights) for weights in self._single_weights(host, spin)]
+            [self._add_row(weights) for weights in single_weights(system, host, spin)]
             for spin in spins
         ]
         entries = self._add_compact() if kind == "compact" else self._add_heat_bath(host)
         self._rows[:, 0, np.arange(n), np.arange(n)] = np.array(singles, ROW)
         self._rows["rise"] = usual_rises(system)
-        self._upload(self._rows, entries[: self._size])
-        self._electrons = ElectronOdds(system, self._rows["total"].astype(np.float64))
-        self.ratios = self._electrons.ratios
-        # Refills are added when a run first asks for them.
-        self._for_refills = None if kind == "compact" else (host, entries)
-        self._has_refills = False
-
-    def _upload(self, rows: np.ndarray, entries: np.ndarray) -> None:
         self._tables.upload(
-            "generator", rows=records.as_bytes(rows), entries=records.as_bytes(entries)
+            "generator", rows=records.as_bytes(self._rows), entries=records.as_bytes(entries)
         )
+        self.totals = self._rows["total"].astype(np.float64)
+        self._electrons = ElectronOdds(system, self.totals)
+        self.ratios = self._electrons.ratios
 
     def _add_row(self, weights: NDArray[np.float64]) -> tuple[int, int, float, float]:
         weights = weights.astype(np.float32)
@@ -146,38 +135,15 @@ class Generator:
         self._size += len(columns)
         return self._size - len(columns), len(columns), total, 0.0
 
-    def _single_weights(self, host: Context, spin: int) -> NDArray[np.float64]:
-        """[i, a] -> about the largest |H_ia| near the reference: its own, and one more term."""
-        n, reference = self._system.orbitals, self._system.reference
-        terms = host["hamiltonian.single_terms"][spin]
-        occupied = [0, *(1 + k for k in reference[spin]), *(1 + n + k for k in reference[1 - spin])]
-        fock = terms[:, :, occupied].sum(axis=2, dtype=np.float64)
-        return (np.abs(fock) + np.abs(terms[:, :, 1:]).max(axis=2)) * (1 - np.eye(n))
-
     def _add_heat_bath(self, host: Context) -> np.ndarray:
         lengths = heat_bath_lengths(self._system)
         starts = self._size + np.cumsum(lengths).reshape(lengths.shape) - lengths
         self._rows["start"] = np.where(lengths > 0, starts, 0)
-        end = self._size + lengths.sum()
-        # The room for refills takes no memory until they are built.
-        entries = np.zeros(end + refill_lengths(self._system).sum(), ALIAS)
+        entries = np.zeros(self._size + lengths.sum(), ALIAS)
         entries[: self._size] = np.concatenate(self._entries)
         assert isinstance(host.backend, CpuBackend)
         host.backend.build_heat_bath(host, self._rows, entries)
-        self._size = int(end)
         return entries
-
-    def _add_refills(self, host: Context, entries: np.ndarray) -> None:
-        lengths = refill_lengths(self._system).ravel()
-        rows = np.zeros(len(lengths), ROW)
-        starts = self._size + np.cumsum(lengths) - lengths
-        rows["start"], rows["length"] = np.where(lengths > 0, starts, 0), 1
-        rows = np.concatenate([self._rows.ravel(), rows])
-        assert isinstance(host.backend, CpuBackend)
-        host.backend.build_heat_bath(host, rows, entries, refills=True)
-        self._tables.update("generator", entries=None)  # or a GPU would need room for both
-        self._upload(rows, entries)
-        self._has_refills, self._for_refills = True, None
 
     def _add_compact(self) -> np.ndarray:
         strengths, irreps = _coupling_strengths(self._system.integrals), self._system.irreps
@@ -205,27 +171,10 @@ class Generator:
         )
         return np.concatenate(self._entries)
 
-    def _electrons_table(self, odds: NDArray[np.float64]) -> np.ndarray:
-        """From [kind of draw, electron or pair]. The second kind is a refill."""
-        kind, chosen = np.nonzero(odds)
-        first, second = (places[chosen] for places in self._electrons.places)
-        weights = odds[kind, chosen]
-        return alias_table(weights, first, second, (1 - 2 * kind) * weights.sum() / weights)[0]
-
-    def equip(self, context: Context, singles_share: float, favour_excited: bool = False) -> None:
-        """Gives a context the tables. With `favour_excited`, non-initiators get their own."""
-        if favour_excited and self._for_refills:
-            self._add_refills(*self._for_refills)
-        tables = [self._electrons_table(self._electrons.usual(singles_share)[None])]
-        if favour_excited:
-            odds = self._electrons.of_non_initiators(singles_share, self._has_refills)
-            tables.append(self._electrons_table(odds))
+    def equip(self, context: Context, singles_share: float) -> None:
+        """Gives a context the tables."""
+        odds = self._electrons.odds(singles_share)
+        first, second, weights = (each[odds > 0] for each in (*self._electrons.places, odds))
+        table = alias_table(weights, first, second, weights.sum() / weights)[0]
         context.share(self._tables, "generator")
-        context.upload(
-            "generator",
-            electrons=records.as_bytes(np.concatenate(tables)),
-            electron_columns=len(tables[0]),
-            lone_electrons=len(tables[0]) * favour_excited,
-            lone_columns=len(tables[-1]),
-            has_refills=favour_excited and self._has_refills,
-        )
+        context.upload("generator", electrons=records.as_bytes(table), electron_columns=len(table))

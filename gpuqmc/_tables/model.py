@@ -19,6 +19,8 @@ from gpuqmc._tables import ordering
 from gpuqmc._tables.generator import Generator, generator_kind
 from gpuqmc._tables.hamiltonian import energy_in_units, hamiltonian_tables
 from gpuqmc._tables.lookup import upload_roster
+from gpuqmc._tables.moves import Moves
+from gpuqmc._tables.pair_elements import fill_pair_elements
 
 MAX_ELECTRONS = constant("kMaxElectrons")
 ROWS_AT_ONCE = (
@@ -43,6 +45,10 @@ class Determinants:
     def __add__(self, other: "Determinants") -> "Determinants":
         forms = zip(vars(self).values(), vars(other).values(), strict=True)
         return Determinants(*map(np.concatenate, forms))
+
+    def is_in(self, others: "Determinants") -> NDArray[np.bool_]:
+        """NumPy 2.0's other way overflows on a hash."""
+        return np.isin(self.hashes, others.hashes, kind="sort")
 
     def values_from(self, others: "Determinants", values: np.ndarray) -> NDArray[np.float64]:
         """The coefficients on these rows of a wave function that is given on the others."""
@@ -85,6 +91,18 @@ class Model:
     def generator(self) -> Generator:
         """Built on first use: its tables are large, and only spawning reads them."""
         return Generator(self.system, self.generator_kind, self._host, self.backend)
+
+    @cached_property
+    def moves(self) -> Moves:
+        """The same for the linked shift."""
+        compact = self.generator if self.generator_kind == "compact" else None
+        return Moves(self.system, self._host, self.backend, compact)
+
+    @cached_property
+    def pair_elements(self) -> Context:
+        """Whose part `pairs` a linked core's search reads."""
+        fill_pair_elements(context := self.context(), self.system, self.codec)
+        return context
 
     def context(self) -> Context:
         """A new context, with the tables in it."""
@@ -185,11 +203,20 @@ class Model:
         m = (more - fewer) / 2
         return swaps + (m * (m + 1) + fewer) * scipy.sparse.eye_array(len(among), format="csr")
 
-    def core_rows(self, core: Determinants, rows: range) -> dict[str, Array]:
-        """The fields of `Core` that hold these rows' couplings, which never leave the backend."""
+    def core_rows(
+        self, core: Determinants, rows: range, leading: Determinants | None = None
+    ) -> dict[str, Array]:
+        """The fields of `Core` that hold these rows' couplings, which never leave the backend. If
+        there are `leading` rows, only those have columns."""
         context = self.context()
         context["batch.drops_zeros"] = True
-        upload_roster(context, "batch.roster", self.codec, core.bits)
+        if leading is None:
+            upload_roster(context, "batch.roster", self.codec, core.bits)
+            context["batch.bits"] = context["batch.roster.bits"]
+        else:
+            upload_roster(context, "batch.roster", self.codec, leading.bits, for_outsiders=True)
+            places = np.searchsorted(core.hashes, leading.hashes).astype(np.int32)
+            context.upload("batch", bits=core.bits, places=places)
         starts = self._fill_rows(context, rows, "couplings", np.float32)
         starts = np.pad(starts, (rows.start, len(core) - rows.stop), "edge")
         return {
@@ -203,6 +230,7 @@ class Model:
     ) -> Iterator[scipy.sparse.csr_array]:
         context["batch.with_diagonal"] = with_diagonal
         upload_roster(context, "batch.roster", self.codec, among.bits)
+        context["batch.bits"] = context["batch.roster.bits"]
         for rows in blocks:
             starts = self._fill_rows(context, rows, "elements", np.float64)
             if starts[-1] < 2**31:  # or SciPy would widen the columns to match

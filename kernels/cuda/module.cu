@@ -1,6 +1,6 @@
 // The kernels that Python launches, for the codec GPUQMC_CODEC. Each takes the context and a count.
+#include "inflow.h"
 #include "merge.h"
-#include "search.h"
 #include "sort.h"
 #include "spawn_loop.h"
 #include "splice.h"

@@ -30,11 +30,29 @@ struct WarpSearches {
   }
 };
 
+// Those of a search's electrons that need a probe.
 template <class Codec>
-KERNEL_FN int probes_of(const Space& space, const Roster& roster, const Search<Codec>& search) {
-  if (!is_indexed(roster)) return 1;
+KERNEL_FN int pairs_of(const Space& space, const Search<Codec>& search) {
   return pair_number(0, electrons(space) - search.unexcited) +
          __popc(search.shared) * search.unexcited;
+}
+
+template <class Codec>
+KERNEL_FN void pair_at(const Search<Codec>& search, int number, int& first, int& second) {
+  second = search.unexcited;
+  if (second == 0) {  // it has every pair, and the root is exact enough for so few
+    second = int(0.5f + square_root(float(2 * number) + 0.5f));
+    number -= pair_number(0, second);
+  }
+  UNROLL(1)
+  for (; search.first_for(second) + number >= second; ++second)
+    number -= second - search.first_for(second);
+  first = search.first_for(second) + number;
+}
+
+template <class Codec>
+KERNEL_FN int probes_of(const Space& space, const Roster& roster, const Search<Codec>& search) {
+  return is_indexed(roster) ? pairs_of(space, search) : 1;
 }
 
 struct Probe {
@@ -46,15 +64,8 @@ template <class Codec>
 KERNEL_FN Probe probe(const Space& space, const Roster& roster, const Search<Codec>& search,
                       int number) {
   if (!is_indexed(roster)) return {0, 0, 0, u32(members_of(space, roster))};
-  int second = search.unexcited;
-  if (second == 0) {  // it has every pair, and the root is exact enough for so few
-    second = int(0.5f + square_root(float(2 * number) + 0.5f));
-    number -= pair_number(0, second);
-  }
-  UNROLL(1)
-  for (; search.first_for(second) + number >= second; ++second)
-    number -= second - search.first_for(second);
-  const int first = search.first_for(second) + number;
+  int first, second;
+  pair_at(search, number, first, second);
 
   const Index& index = roster.residues;
   const u64 residue =
@@ -144,6 +155,8 @@ KERNEL_FN void describe(const Context& c, i64 rows) {
 
 template <class Codec>
 KERNEL_FN void insert(const Context& c, i64 spawns) {
+  if (c.step.method == kLinkedMethod)
+    return for_each_item(spawns, [&](i64 place) { insert_described<Codec>(c, place); });
   WarpSearches<Codec>::for_each_item(spawns, [&](i64 place, bool is_real) {
     const bool is_born = is_real && c.spawns.newborn[place] != 0;
     const auto* spawn = is_born ? &spawn_at<Codec>(c.spawns.records, place) : nullptr;
@@ -161,7 +174,7 @@ template <class Codec>
 KERNEL_FN void hamiltonian_row(const Context& c, i64 rows) {
   const Batch& batch = c.batch;
   for_each_by_warp(rows, [&](i64 place) {
-    const auto bits = bits_at<Codec>(batch.roster.bits, batch.first_row + place);
+    const auto bits = bits_at<Codec>(batch.bits, batch.first_row + place);
     if (lane() == 0)
       WarpSearches<Codec>::ours()->begin(c.space, batch.roster, bits, hash_of(c.space, bits));
     i64 next = batch.columns ? batch.row_starts[place] : 0;

@@ -163,7 +163,7 @@ KERNEL_FN Outcome try_spawn(Method method, const Context& c, const Workplace& at
   const Random random = draw(c.step.spawn_seed, c.step.number, parent_hash, attempt.number);
   Codec::list(at.near.space, key, at.occupied);
 
-  Draw drawn = draw_excitation(c, at.occupied, parent.initiator, random);
+  Draw drawn = method.draw(c, at.occupied, random);
   const auto holds = [&](int spin, int p) {
     return Codec::holds(c.space, key, at.occupied, spin, p);
   };

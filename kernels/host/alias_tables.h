@@ -43,60 +43,53 @@ inline double build_alias(std::vector<Outcome>& outcomes, Alias* columns) {
   return total;
 }
 
-// A row arrives with the room that symmetry allows it. If it is empty, it is pointed at entry 0.
-inline void build_row(std::vector<Outcome>& outcomes, AliasRow& row, Alias* entries) {
-  if (outcomes.empty()) {
-    row = {0, 1, 0, 0};
-  } else {
-    row.length = u32(outcomes.size());
-    row.total = float(build_alias(outcomes, entries + row.start));
+// The double excitations of two electrons with these spins.
+class Doubles {
+ public:
+  Doubles(const Context& context, int spin_i, int spin_j)
+      : c(context), spin_i_(spin_i), spin_j_(spin_j) {
+    for (int b = 0; b < orbitals(c.space); ++b) by_irrep_[irrep(c.space, spin_j, b)].push_back(b);
   }
-}
 
-// The refills of one row, from all its outcomes. A single is an outcome with a = b.
-inline void build_refills(const Context& c, const std::vector<Outcome>& outcomes, int row,
-                          bool opposite, AliasRow* rows, Alias* entries) {
-  const int filled = larger(alphas(c.space), betas(c.space));
-  std::vector<std::vector<Outcome>> of_holes(2 * filled);
-  for (const Outcome& x : outcomes) {
-    if (x.first < filled) of_holes[x.first].push_back(x);
-    if (x.second < filled && (opposite || x.second != x.first))
-      of_holes[opposite * filled + x.second].push_back(x);
+  // Calls visit(a, b, <ab||ij>) where that is not 0.
+  template <class Visit>
+  void for_each(int i, int j, Visit visit) const {
+    constexpr double kNegligible = 1e-12;
+    const int pair_irrep = irrep(c.space, spin_i_, i) ^ irrep(c.space, spin_j_, j);
+    for (int a = 0; a < orbitals(c.space); ++a)
+      for (const int b : by_irrep_[pair_irrep ^ irrep(c.space, spin_i_, a)]) {
+        if (a == i || b == j || (spin_i_ == spin_j_ && (b <= a || a == j || b == i))) continue;
+        const float element = float(antisymmetrised(c, spin_i_, a, i, spin_j_, b, j));
+        if (magnitude(element) > kNegligible) visit(a, b, element);
+      }
   }
-  for (int k = 0; k < 2 * filled; ++k)
-    build_row(of_holes[k], rows[refill_row(c.space, row, k % filled, k / filled)], entries);
-}
 
-// Fills the rows of double excitations, or else those of refills.
-inline void build_heat_bath(ThreadPool& pool, const Context& c, AliasRow* rows, Alias* entries,
-                            bool refills) {
-  constexpr double kNegligible = 1e-12;
-  const int n = orbitals(c.space), filled = larger(alphas(c.space), betas(c.space));
+ private:
+  const Context& c;
+  const int spin_i_, spin_j_;
+  std::vector<int> by_irrep_[8];
+};
+
+// Fills the rows of double excitations. Each arrives with the room that symmetry allows it. If it
+// is empty, it is pointed at entry 0.
+inline void build_heat_bath(ThreadPool& pool, const Context& c, AliasRow* rows, Alias* entries) {
+  const int n = orbitals(c.space);
   pool.run((1 + c.space.unrestricted) * 2 * n, [&](i64 task) {
-    const int i = int(task % n), opposite = int(task / n % 2);
-    const int spin_i = int(task / n / 2), spin_j = spin_i ^ opposite;
-    std::vector<int> by_irrep[8];
-    for (int b = 0; b < n; ++b) by_irrep[irrep(c.space, spin_j, b)].push_back(b);
+    const int i = int(task % n), opposite = int(task / n % 2), spin_i = int(task / n / 2);
+    const Doubles doubles(c, spin_i, spin_i ^ opposite);
     std::vector<Outcome> outcomes;
-    if (refills && !opposite) {
-      for (const int a : by_irrep[irrep(c.space, spin_i, i)])
-        if (a != i) outcomes.push_back({u8(a), u8(a), 1, 1});
-      build_refills(c, outcomes, int(task * n + i), false, rows, entries);
-    }
     for (int j = opposite ? i : i + 1; j < n; ++j) {
       outcomes.clear();
-      const int pair_irrep = irrep(c.space, spin_i, i) ^ irrep(c.space, spin_j, j);
-      for (int a = 0; a < n; ++a)
-        for (const int b : by_irrep[pair_irrep ^ irrep(c.space, spin_i, a)]) {
-          if (a == i || b == j || (!opposite && (b <= a || a == j || b == i))) continue;
-          if (refills && smaller(a, b) >= filled) break;
-          const float element = float(antisymmetrised(c, spin_i, a, i, spin_j, b, j));
-          if (magnitude(element) > kNegligible)
-            outcomes.push_back({u8(a), u8(b), element, magnitude(element)});
-        }
-      const int row = int(task * n + j);
-      refills ? build_refills(c, outcomes, row, opposite, rows, entries)
-              : build_row(outcomes, rows[row], entries);
+      doubles.for_each(i, j, [&](int a, int b, float element) {
+        outcomes.push_back({u8(a), u8(b), element, magnitude(element)});
+      });
+      AliasRow& row = rows[task * n + j];
+      if (outcomes.empty()) {
+        row = {0, 1, 0, 0};
+      } else {
+        row.length = u32(outcomes.size());
+        row.total = float(build_alias(outcomes, entries + row.start));
+      }
     }
   });
 }

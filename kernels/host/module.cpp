@@ -7,8 +7,9 @@
 #include <map>
 #include <string>
 
-#include "alias_tables.h"
+#include "inflow.h"
 #include "merge.h"
+#include "move_tables.h"
 #include "search.h"
 #include "sort.h"
 #include "spawn_loop.h"
@@ -114,9 +115,14 @@ using Bytes = nb::ndarray<u8, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 template <class T>
 using Vector = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 
+template <class Record>
+Record* records_in(const Bytes& bytes) {
+  return reinterpret_cast<Record*>(bytes.data());
+}
+
 const Context& as_context(const Bytes& bytes) {
   if (bytes.size() != sizeof(Context)) throw std::invalid_argument("not a kernel context");
-  return *reinterpret_cast<const Context*>(bytes.data());
+  return *records_in<Context>(bytes);
 }
 
 // A kernel and the context it reads, as a function of the item count.
@@ -149,7 +155,7 @@ double alias_table(Vector<double> weights, Vector<u8> first, Vector<u8> second,
     throw std::invalid_argument("an alias table needs arrays of one length");
   std::vector<Outcome> outcomes(count);
   for (size_t k = 0; k < count; ++k) outcomes[k] = {first(k), second(k), values(k), weights(k)};
-  return build_alias(outcomes, reinterpret_cast<Alias*>(columns.data()));
+  return build_alias(outcomes, records_in<Alias>(columns));
 }
 
 // A type of this module's own, so that both modules can be loaded at once.
@@ -176,10 +182,20 @@ NB_MODULE(GPUQMC_MODULE, module) {
             return Launcher{&self.pool, find_kernel(codec, name), context};
           },
           nb::keep_alive<0, 1>())
-      .def("build_heat_bath", [](Threads& self, const Bytes& context, const Bytes& rows,
-                                 const Bytes& entries, bool refills) {
+      .def("build_heat_bath",
+           [](Threads& self, const Bytes& context, const Bytes& rows, const Bytes& entries) {
+             nb::gil_scoped_release unlocked;
+             build_heat_bath(self.pool, as_context(context), records_in<AliasRow>(rows),
+                             records_in<Alias>(entries));
+           })
+      .def("build_moves", [](Threads& self, const Bytes& context, const Bytes& favours,
+                             const Bytes& singles, const Bytes& rows, const Bytes& targets) {
         nb::gil_scoped_release unlocked;
-        build_heat_bath(self.pool, as_context(context), reinterpret_cast<AliasRow*>(rows.data()),
-                        reinterpret_cast<Alias*>(entries.data()), refills);
+        const Context& c = as_context(context);
+        self.pool.run((1 + c.space.unrestricted) * 2 * orbitals(c.space), [&](i64 task) {
+          MoveTables(c, records_in<float>(favours), records_in<float>(singles),
+                     records_in<AliasRow>(rows), records_in<Targets>(targets))
+              .build(task);
+        });
       });
 }

@@ -164,6 +164,10 @@ void describe(const Context& c, i64 begin, i64 end) {
 
 template <class Codec>
 void insert(const Context& c, i64 begin, i64 end) {
+  if (c.step.method == kLinkedMethod) {
+    for (i64 place = begin; place < end; ++place) insert_described<Codec>(c, place);
+    return;
+  }
   constexpr int kMost = Undescribed<Codec>::kMost;
   for (i64 next = begin; next < end;) {
     i64 places[kMost];
@@ -204,7 +208,7 @@ void hamiltonian_row(const Context& c, i64 begin, i64 end) {
                    store_entry(batch, next++, other.row, element);
                });
   for (i64 place = begin; place < end; ++place) {
-    const auto& bits = bits_at<Codec>(batch.roster.bits, batch.first_row + place);
+    const auto& bits = bits_at<Codec>(batch.bits, batch.first_row + place);
     search.begin(c.space, batch.roster, bits, hash_of(c.space, bits));
     next = batch.columns ? batch.row_starts[place] : 0;
     row.add(0), row.finish();

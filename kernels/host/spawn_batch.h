@@ -133,7 +133,7 @@ class SpawnBatch {
     weigh_parents(method);
     list_orbitals();
     draw_random_numbers();
-    c.generator.compact ? draw_one_by_one() : draw_in_lanes();
+    c.generator.compact ? draw_one_by_one(method) : draw_in_lanes(method);
     hash_children();
     check_draws();
     find_single_elements();
@@ -225,24 +225,23 @@ class SpawnBatch {
               [&](int k) { prefetch_rows(k); });
   }
 
-  STAGE void draw_one_by_one() {
+  template <class Method>
+  STAGE void draw_one_by_one(Method method) {
     for (int k = 0, size = size_; k < size; ++k) {
-      const Draw drawn = draw_excitation(c, occupied(k), initiators_[k],
-                                         {random_[0][k], random_[1][k], random_[2][k], 0});
+      const Draw drawn =
+          method.draw(c, occupied(k), {random_[0][k], random_[1][k], random_[2][k], 0});
       keep_holes(k, drawn.excitation);
       keep_particles(k, drawn);
       rows_.fourth[k] = drawn.rise;
     }
   }
 
-  // The steps of draw_excitation, for the heat bath.
-  STAGE void draw_in_lanes() {
+  // From these columns of a table. Their places then become the electrons' rows.
+  void draw_electrons(const Alias* table, i32* places) {
     const int size = size_;
-    alignas(32) i32 places[kSize], first[kSize], second[kSize], p[kSize], q[kSize];
+    alignas(32) i32 first[kSize], second[kSize], p[kSize], q[kSize];
     AliasColumns entries;
-    for (int k = 0; k < size; ++k)
-      places[k] = electrons_column(c.generator, initiators_[k], random_[0][k]);
-    entries.gather(c.generator.electrons, places, size);
+    entries.gather(table, places, size);
     for (int k = 0, stride = stride_; k < size; ++k) {
       const Choice electrons = choose(alias(entries, k), random_[0][k]);
       first[k] = electrons.first, second[k] = electrons.second, inverse_odds_[k] = electrons.value;
@@ -255,41 +254,49 @@ class SpawnBatch {
       keep_holes(k, x);
       places[k] = row_of(c.space, x);
     }
-    alignas(32) i32 refills[kSize];
-    for (int k = 0; k < size; ++k) refills[k] = inverse_odds_[k] < 0;
-    const bool has_refills = c.generator.has_refills && !c.step.from_core;
-    if (has_refills) choose_holes(refills, places);
-    rows_.gather(c.generator.rows, places, size);
-    for (int k = 0; k < size; ++k)
+  }
+
+  // From these rows. Their places then become the entries'.
+  void draw_entries(const AliasRow* rows, i32* places) {
+    rows_.gather(rows, places, size_);
+    for (int k = 0, size = size_; k < size; ++k)
       places[k] = entry_of({rows_.first[k], rows_.second[k], 0, 0}, random_[1][k]);
+  }
+
+  // The steps of draw_excitation, for the heat bath.
+  STAGE void draw_in_lanes(Adaptive) {
+    const int size = size_;
+    alignas(32) i32 places[kSize];
+    for (int k = 0; k < size; ++k)
+      places[k] = take_below(random_[0][k], c.generator.electron_columns);
+    draw_electrons(c.generator.electrons, places);
+    draw_entries(c.generator.rows, places);
+    AliasColumns entries;
     entries.gather(c.generator.entries, places, size);
     for (int k = 0; k < size; ++k) {
       Draw drawn{{}, 0, inverse_odds_[k], 0};
       fill_from_heat_bath(choose(alias(entries, k), random_[2][k]), rows_.third[k], drawn);
       keep_particles(k, drawn);
     }
-    if (has_refills)
-      for (int k = 0; k < size; ++k)
-        inverse_odds_[k] *= share_of(c, excitation(k), initiators_[k], refills[k]);
   }
 
-  STAGE void choose_holes(const i32* refills, i32* places) {
-    const int size = size_, stride = stride_;
+  // The steps of draw_move.
+  STAGE void draw_in_lanes(Linked) {
+    const int size = size_;
     Holes of_parents[kSize];
-    for (int p = 0; p < parent_count_; ++p) {
-      const u8* list = lists_ + p * stride;
-      const Holes holes = of_parents[p] = holes_of(c.space, list);
-      u8* out = holes_ + p * stride;
-      for (int number = 0; number < holes.all; ++number)
-        out[number] = u8(hole_at(c.space, list, holes, number));
-      out[holes.all] = 0;  // for a refill with no choice
-    }
-    alignas(32) i32 alpha[kSize], all[kSize], hole[kSize], is_for_j[kSize];
+    list_holes(of_parents);
+    alignas(32) i32 places[kSize], alpha[kSize], all[kSize], refills[kSize];
     for (int k = 0; k < size; ++k)
       alpha[k] = of_parents[parent_of_[k]].alpha, all[k] = of_parents[parent_of_[k]].all;
-    for (int k = 0; k < size; ++k) {
+    for (int k = 0; k < size; ++k)
+      places[k] = electrons_column(c, {alpha[k], all[k]}, random_[0][k]);
+    draw_electrons(c.moves.electrons, places);
+
+    alignas(32) i32 hole[kSize], is_for_j[kSize];
+    for (int k = 0, stride = stride_; k < size; ++k) {
       u32 random = random_[1][k];
       const Refill refill = choose_hole(excitation(k), {alpha[k], all[k]}, random);
+      refills[k] = inverse_odds_[k] < 0;
       random_[1][k] = refills[k] ? random : random_[1][k];
       inverse_odds_[k] *= refills[k] ? float(-refill.choices) : 1.0f;
       hole[k] = parent_of_[k] * stride + refill.number;
@@ -299,6 +306,32 @@ class SpawnBatch {
     for (int k = 0; k < size; ++k) hole[k] = holes_[hole[k]];
     for (int k = 0; k < size; ++k)
       places[k] = refills[k] ? refill_row(c.space, places[k], hole[k], is_for_j[k]) : places[k];
+    draw_entries(c.moves.rows, places);
+
+    alignas(32) Targets targets[kSize];
+    UNROLL(4)
+    for (int k = 0; k < size; ++k) targets[k] = c.moves.targets[places[k]];
+    for (int k = 0; k < size; ++k) {
+      Draw drawn{excitation(k), 0, inverse_odds_[k], 0};
+      fill_from_targets({targets[k].orbitals, targets[k].rarities}, random_[2][k], rows_.third[k],
+                        drawn);
+      drawn.inverse_odds *= share_of(c.space, drawn.excitation, refills[k]);
+      keep_particles(k, drawn);
+    }
+  }
+
+  // What holes_of and hole_at give, for each parent. One pass has no branch to mispredict.
+  void list_holes(Holes* of_parents) {
+    for (int p = 0; p < parent_count_; ++p) {
+      const auto bits = Codec::decode(c.space, keys_[p]);
+      u8* out = holes_ + p * stride_;
+      int count[2], found = 0;
+      for (int spin = 0; spin < 2; count[spin++] = found)
+        for (int orbital = 0; orbital < electrons(c.space, spin); ++orbital)
+          out[found] = u8(orbital), found += !bits.holds(spin, orbital);
+      out[found] = 0;  // for a refill with no choice
+      of_parents[p] = {count[0], count[1]};
+    }
   }
 
   STAGE void hash_children() {

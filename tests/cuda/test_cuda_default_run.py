@@ -108,7 +108,10 @@ def test_auto_moves_to_the_gpu_and_keeps_the_bits(gpu, late_move):
     [
         ({"capacity": 10**6}, "tables alone are too large"),
         ({"runtime_version": 12_090}, "CuPy is for CUDA 12"),
-        ({"edit": planting("describe", r"(__local_depot\d+)\[\d+\]", r"\1[8]")}, "CUDA failed"),
+        (
+            {"edit": planting("describe_by_inflow", r"(__local_depot\d+)\[\d+\]", r"\1[8]")},
+            "CUDA failed",
+        ),
     ],
 )
 def test_a_run_that_cannot_move_ends_on_the_cpu_and_says_why(late_move, fault, cause):

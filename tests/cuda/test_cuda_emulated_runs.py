@@ -102,7 +102,7 @@ def test_density_matrices_by_the_links_agree(gpu, codec, monkeypatch):
     launches = agreeing_launches(case(codec, method="linked", steps=3, density_matrices=True))
     module = Compiler().compile(codec, gpu.architecture, guided=True)
     used = resources(module.log)
-    assert set(used) == {"guided_trial", "guided_rows", "guided_from_core"} < set(launches)
+    assert set(used) == {"guided_leading", "guided_rows", "guided_from_core"} < set(launches)
     assert not any(uses.spill_bytes for uses in used.values())
 
 
@@ -211,7 +211,7 @@ def test_attempts_are_numbered_past_32_bits(gpu):
         replica.counter.clear()
         replica.kernels.spawn(40)
         origins = backend.download(replica.context["spawns.records"])[:, 1]
-        made.append((trace[-1], set(origins[: replica.counter.ours().spawns] >> 15)))  # the rows
+        made.append((trace[-1], set(origins[: replica.counter.ours().spawns] >> 16)))  # the rows
     assert made[1] == made[0]
     assert made[1][1] == {34, 35}
 

@@ -13,7 +13,7 @@ OPTIONS |= {"density_matrices": True, "determinants": 30, "threads": 1, "progres
 
 @pytest.mark.slow
 def test_states_transitions_and_mean_weights_agree(gpu, monkeypatch):
-    monkeypatch.setattr(density, "SETTLING_TIME", 0.0)  # the emulation is slow
+    monkeypatch.setattr(density.ReplicaDensity, "settling_time", 0.0)  # the emulation is slow
     system = random_problem(6, (2, 2), 0.07).system
     cpu, cuda = (gpuqmc.run(system, backend=name, **OPTIONS) for name in ("cpu", "cuda"))
     assert cuda.to_dict()["backend"] == "cuda"

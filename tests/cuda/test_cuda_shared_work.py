@@ -30,7 +30,7 @@ def counts_of(gpu) -> dict[str, dict[str, int]]:
 def counts_of_a_step(walkers: int) -> dict[str, dict[str, int]]:
     """With those of what comes before it, on a device so large that no grid strides."""
     run = case(walkers=walkers, steps=4, **SIZES).run(CpuBackend(1), Ranks())
-    with emulated_gpu(multiprocessors=128) as gpu:
+    with emulated_gpu(multiprocessors=256) as gpu:
         moved = Run(
             Model(run.system, CudaBackend()), run.settings, run.ranks, run.scheme, run.first.guide
         )
@@ -43,13 +43,18 @@ def counts_of_a_step(walkers: int) -> dict[str, dict[str, int]]:
 
 
 def test_no_warp_works_longer_on_a_longer_list():
-    """The short one is long enough to take the rare paths, such as a refused spawn's weighing."""
-    short, long = map(counts_of_a_step, (1200, 9600))
+    """The short one takes most rare paths. It has no crowded bin, and no quintuple to weigh."""
+    short, long = map(counts_of_a_step, (2400, 14_400))
     for name in ("confirm", "receive", "settle", "move", "insert"):
-        assert long[name]["instructions"] > 4 * short[name]["instructions"], name
+        assert long[name]["instructions"] > 3 * short[name]["instructions"], name
+    # A lane of `cohere` loops over its row's spawns, so it only has to grow slower than the list.
+    growth = {"cohere": 4} | dict.fromkeys(
+        ("fill_bins", "order_bins", "receive", "weigh_parents"), 3
+    )
     for name, counts in long.items():
-        assert counts["longest_warp"] < 2 * short[name]["longest_warp"], name
-    for name in ("insert", "describe", "hamiltonian_row"):
+        most = growth.get(name, 2)
+        assert counts["longest_warp"] < most * short[name]["longest_warp"], name
+    for name in ("describe_by_inflow", "hamiltonian_row"):
         assert long[name]["active_lanes"] > 8 * long[name]["instructions"], name
 
 

@@ -74,6 +74,8 @@ def test_ten_orbitals_take_at_most_twice_pyscfs_products(monkeypatch):
 def test_rough_samples_move_the_orbitals_where_a_selected_ci_lacks_too_much(monkeypatch):
     monkeypatch.setattr(sequence, "MOST_OUTSIDE", 0.0)
     monkeypatch.setattr(sequence, "ROUGH", 100.0)  # so that any rung with a bound will do
+    for name, value in ("LONGEST_SAMPLE", 20), ("MOST_WALKER_GROWTH", 2):  # and is not the last
+        monkeypatch.setattr(f"gpuqmc._dynamics.ladder.linked_rungs.{name}", value)
     field = mean_field(WATER)
     ours = logged(mcscf.CASSCF(field, 8, 8), accuracy=5e-5, **small_rungs(10)).run()
     samples = lines(ours, "walkers")

@@ -14,6 +14,7 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import spawn_record
 from gpuqmc._backends.records import constant
 from gpuqmc._dynamics.guides.guide import Guide
+from gpuqmc._dynamics.step import subspaces
 from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, NEXT_ORDER, LinkedShift
 from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._hamiltonian.scale import valence_scale
@@ -48,9 +49,9 @@ def solved(name):
         return solver.CoupledCluster(system, 1.0).solve(system.reference)
 
 
-def bench_of(name, backend, parity=0, codec="NarrowCodec"):
+def bench_of(name, backend, parity=0, codec="NarrowCodec", generator="auto"):
     system = replace(cluster(name).system, parity=parity)
-    return Workbench(system, backend, codec=Codec(codec, system.orbitals, system.electrons))
+    return Workbench(system, backend, generator, Codec(codec, system.orbitals, system.electrons))
 
 
 def phi_samples(bench, amplitudes, count):
@@ -247,8 +248,8 @@ def test_the_denominators_go_halfway_to_the_triples_own_energies(backend, monkey
 class Walkers:
     """Some on most rows. `rows` are the places of their leading determinants."""
 
-    def __init__(self, name, backend, parity):
-        oracle, self.bench = cluster(name), bench_of(name, backend, parity)
+    def __init__(self, name, backend, parity, **options):
+        oracle, self.bench = cluster(name), bench_of(name, backend, parity, **options)
         bench, self.shift = self.bench, LinkedShift(Guide.of_one(oracle.system, solved(name)))
         leading = bench.places(bench.space.keys)
         self.rows = np.unique(leading[oracle.in_sector])
@@ -263,11 +264,20 @@ class Walkers:
         self.in_core = (random.random(len(self.rows)) < 0.15) | (self.levels == 0)
         self.initiators = self.in_core | (np.abs(self.weights) > THRESHOLD)
 
-    def replica(self, seed, shifts, effort=6):
+    def trial(self, share):
+        """On so much of the core, with coefficients that are not the weights."""
+        places = np.flatnonzero(self.in_core)[np.argsort(self.levels[self.in_core], kind="stable")]
+        places = places[: max(round(share * len(places)), 1)]
+        return dict(zip(self.rows[places].tolist(), np.cos(np.arange(len(places))), strict=True))
+
+    def replica(self, seed, shifts, effort=6, trial_share=0):
         weights = np.zeros(len(self.bench.space))
         weights[self.rows] = self.weights
         options = {"method": "linked", "initiator_threshold": THRESHOLD, "seed": seed}
-        replica = self.bench.replica(weights, self.rows[self.in_core], **options)
+        core = self.rows[self.in_core]
+        replica = self.bench.replica(
+            weights, core, trial=self.trial(trial_share), guide=self.shift.guide, **options
+        )
         shift = replica.shift_kind = self.shift
         shift.equip(replica, TimeStep(1.0, 1.0, 1.0, tau=TAU, singles_share=0.3, effort=effort))
         shift._shifts[:], shift._steps = shifts, BIRTH_STEPS
@@ -330,7 +340,57 @@ def test_the_next_order_weighs_the_whole_residual(backend, term):
     assert allowed < expected[term] / 3
 
 
-def test_the_mean_long_step_is_the_projector_at_each_rows_pace(walkers):
+@pytest.mark.parametrize(
+    ("name", "parity", "codec"),
+    [
+        ("radical", 0, "NarrowCodec"),
+        ("small", 1, "NarrowCodec"),
+        ("by irrep", 1, "RankCodec"),
+        ("negative spin", 0, "WideCodec"),
+        ("unrestricted", 0, "RankCodec"),
+    ],
+)
+def test_the_search_of_the_core_gives_each_row_its_terms_of_the_energy(
+    backend, name, parity, codec
+):
+    walkers = Walkers(name, backend, parity, codec=codec)
+    replica, trial = walkers.replica(0, -1.0, trial_share=0.8), walkers.trial(0.8)
+    places = walkers.bench.places(stored(replica, "keys"))
+    descriptions = backend.download(replica.context["walkers.descriptions"])[: len(places)]
+    found = np.ascontiguousarray(descriptions).view(np.float32)[:, 1:3].T
+    matrix = walkers.couplings + np.diag(walkers.energies)
+    rows = matrix[np.ix_(*(np.searchsorted(walkers.rows, each) for each in ([*trial], places)))]
+    of_reference = rows[0] * walkers.bench.signs[walkers.bench.reference]
+    expected = np.array([np.array([*trial.values()]) @ rows, of_reference])
+    np.testing.assert_allclose(found * walkers.bench.signs[places], expected, atol=2e-5)
+    assert np.count_nonzero(np.abs(expected[0]) > 1e-2) > len(places) / 3
+
+
+def test_rows_that_the_core_bears_have_the_sign_of_all_that_it_sends_them(walkers, monkeypatch):
+    """Single spawns have either, as the core's weights here are random."""
+    weights = walkers.weights * walkers.in_core
+    monkeypatch.setattr(walkers, "weights", weights)
+    inflow, sizes = walkers.couplings @ weights, np.abs(walkers.couplings) @ np.abs(weights)
+    born = []
+    for seed in range(30):
+        replica = walkers.replica(seed, -1.0, trial_share=1)
+        replica.step(0, TAU, SHIFT)
+        born.append(walkers.bench.column(replica, "weights")[walkers.rows] * ~walkers.in_core)
+    assert np.all(np.array(born) * inflow <= 0)
+    assert np.count_nonzero(np.array(born) * (np.abs(inflow) < sizes / 2)) > 20
+
+
+@pytest.mark.parametrize(
+    ("trial_share", "mean_worth"),
+    [(0, 0.0), (0.8, 0.0), (1, 0.002)],
+    ids=["plain", "coherent", "rounded"],
+)
+def test_the_mean_long_step_is_the_projector_at_each_rows_pace(
+    walkers, trial_share, mean_worth, monkeypatch
+):
+    """With a longer trial function, half of the core has no column in its matrix."""
+    monkeypatch.setattr(subspaces, "leading_size", lambda size: size // 2 if trial_share else size)
+    monkeypatch.setattr(walkers.shift, "_mean_worth", mean_worth)
     shifts, count = np.where(np.arange(LEVELS) == 3, 0.9, -0.15 * np.arange(LEVELS)), 400
     energies, weights, initiators = walkers.energies, walkers.weights, walkers.initiators
     own = np.minimum(
@@ -343,7 +403,7 @@ def test_the_mean_long_step_is_the_projector_at_each_rows_pace(walkers):
 
     samples = []
     for seed in range(count):
-        replica = walkers.replica(seed, shifts)
+        replica = walkers.replica(seed, shifts, trial_share=trial_share)
         replica.step(0, TAU, SHIFT)
         samples.append(walkers.bench.column(replica, "weights")[walkers.rows])
     # A mean of rare single walkers has at least the variance of a Poisson count.
@@ -372,11 +432,17 @@ def test_a_spawn_that_its_row_would_round_away_is_not_stored(walkers):
 
 
 @pytest.mark.parametrize(
-    ("name", "parity"), [("by irrep", 1), ("negative spin", 0), ("unrestricted", 0)]
+    ("name", "parity", "generator"),
+    [
+        ("by irrep", 1, "auto"),
+        ("negative spin", 0, "auto"),
+        ("unrestricted", 0, "auto"),
+        ("radical", 0, "compact"),
+    ],
 )
-def test_refills_and_other_attempts_draw_each_excitation_once(backend, name, parity):
+def test_refills_and_other_attempts_draw_each_excitation_once(backend, name, parity, generator):
     """Every other row is in the core, so the mean spawn of one non-initiator is -tau H_ji N_i."""
-    oracle, bench = cluster(name), bench_of(name, backend, parity)
+    oracle, bench = cluster(name), bench_of(name, backend, parity, generator=generator)
     leading = bench.places(bench.space.keys)
     rows, shift = (
         np.unique(leading[oracle.in_sector]),

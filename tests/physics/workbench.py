@@ -23,10 +23,13 @@ class Workbench:
         self.place = {key.tobytes(): place for place, key in enumerate(self.space.keys)}
         self.reference = given.index(system.reference)
 
-    def replica(self, weights, core=(), effort=1, **options):
+    def replica(self, weights, core=(), effort=1, trial=None, **options):
+        """A `trial` function maps places to coefficients, with the reference first."""
+        trial = trial or {self.reference: self.signs[self.reference]}
+        options["coefficients"] = np.array([*trial.values()]) * self.signs[[*trial]]
         listed = np.flatnonzero((weights != 0) | np.isin(np.arange(len(weights)), core))
         core = self.space[np.array(core, int)]
-        reference = self.space[[self.reference]]
+        reference = self.space[[*trial]]
         return make_replica(
             self.model, self.space[listed], (weights * self.signs)[listed], reference,
             core[np.argsort(core.hashes)], effort, **options,
@@ -43,12 +46,14 @@ class Workbench:
         return spread * self.signs if name == "weights" else spread
 
 
-def make_replica(model, listed, weights, reference, core, effort=1, guide=None, **options):
+def make_replica(
+    model, listed, weights, reference, core, effort=1, guide=None, coefficients=(1,), **options
+):
     replica = Replica(model, Settings(**options), Ranks())
     model.generator.equip(replica.context, 0.3)
     replica.context.update("step", effort=effort)
     replica.populate(listed, weights)
-    install([replica], Subspaces(core, reference, np.ones(1, np.float32)), guide=guide)
+    install([replica], Subspaces(core, reference, np.array(coefficients, np.float32)), guide=guide)
     return replica
 
 

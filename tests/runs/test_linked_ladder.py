@@ -211,6 +211,14 @@ def test_a_reference_that_leads_an_excited_state_does_not_dominate():
     assert gpuqmc.run(cas, accuracy=1e-3, steps=1, **QUIET).to_dict()["method"] == "linked"
 
 
+def test_the_light_rows_of_a_large_core_give_a_quiet_wave_function():
+    """Most hold a tenth of a walker, and their own weights are mostly noise."""
+    cas, sizes = solved("water"), small_rungs(first_size=2500)
+    result = gpuqmc.run(cas, steps=36, **QUIET | sizes)
+    wave = result.wave_function(2500).to_fci_vector()
+    assert 1 - np.vdot(wave, cas.ci) ** 2 < 1e-4
+
+
 def test_sixteen_atoms_keep_their_reference():
     """Their correlation energy would kill the reference twice over in one step."""
     atom, copies = mcscf.CASCI(mean_field("Be", symmetry=False), 4, 2).run(), 16

@@ -130,7 +130,7 @@ def test_the_building_of_a_rung_is_abandoned(monkeypatch, kind, stage):
 
 
 def test_the_new_start_after_a_failed_guide_is_abandoned(clock, monkeypatch):
-    def check_guide(simulation, _core):
+    def check_guide(simulation, *_):
         if simulation.state.step == 2:
             raise GuideError("as it was told to")
 

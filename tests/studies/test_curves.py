@@ -93,7 +93,7 @@ def test_a_point_leaves_out_rungs_that_its_neighbour_found_needless(monkeypatch)
     monkeypatch.setattr("gpuqmc._dynamics.ladder.linked_rungs.MOST_GROWTH", 2)  # for rungs to spare
     monkeypatch.setattr(Rungs, "leap", lambda self, _: self.aim * (self.aim > 2 * self.climb.size))
     frames = diatomic("F", "H", 0.9, 0.95)
-    options = {"basis": "6-31g", "frozen": 1, "accuracy": 2e-4, **QUIET, **small_rungs(40)}
+    options = {"basis": "6-31g", "frozen": 1, "accuracy": 2e-4, **QUIET, **small_rungs(20)}
     whole = gpuqmc.curve(xyz(*frames), **options)
     sizes = ([rung["core_size"] for rung in point.to_dict()["rungs"]] for point in whole.points)
     first, second = (max(above / below for below, above in pairwise(each)) for each in sizes)

@@ -142,6 +142,7 @@ def test_a_reaction_has_a_rough_difference_early_and_the_same_one_in_the_end(mon
     frames = [f"F 0 0 0; H 0 0 {length}" for length in (1.1, 0.9)]
     species = [{"system": xyz(f), "weight": w} for f, w in zip(frames, (1, -1), strict=True)]
     options = {"basis": "6-31g", "frozen": 1, "accuracy": 1e-4, **small_rungs(40), **QUIET}
+    monkeypatch.setattr("gpuqmc._dynamics.ladder.linked_rungs.MOST_GROWTH", 3)  # for a third rung
     with monkeypatch.context() as patch:
         patch.setattr(turns, "LEAD", 0)  # so that no run is paused
         whole = gpuqmc.reaction(species, **options)

@@ -15,6 +15,7 @@ SETTLING_STEPS = 8  # after which a sound start has shed most of its error
 WILD, FAILED = 1.0, 0.2
 UNSTABLE = 2.0  # the same for any one step of a ladder, whose noise is never near to that
 MEAN_ALLOWANCE = 1.5  # times as far, for the mean of the recent steps
+CROWDED = 15  # times the population that is expected, which a sound run hardly passes
 NEGLIGIBLE, LEAST_CORRELATION = 1e-4, 0.05  # scaled
 
 
@@ -22,9 +23,12 @@ class GuideError(Exception):
     """Its text is the cause. A ladder then goes another way, and any other run stops."""
 
 
-def check_guide(simulation: Simulation, core: LinkedCore) -> None:
-    """After a step. Noise may carry some steps far off, but not all the recent ones to one side."""
+def check_guide(simulation: Simulation, core: LinkedCore, population: float) -> None:
+    """After a step, which should have left about that population. Noise may carry some steps far
+    off, but not all the recent ones to one side."""
     state, correlation = simulation.state, core.guide.correlation
+    if max(state.populations) > CROWDED * population:
+        raise GuideError("the population exploded")
     steps = state.step - state.growth_from
     if steps < BIRTH_STEPS + FEWEST_RECENT:
         return

@@ -20,12 +20,11 @@ from gpuqmc._tables.model import Determinants
 
 Vector = NDArray[np.float64]
 
-TRIAL_FACTOR = 30  # times the root of the core's size
 LONE_SHIFT = -0.6  # scaled: about what a triple or quadruple outside the core feels
 # A first coefficient is good to about this share. A mean weight is good to about this many walkers.
 FIRST_DOUBT, MEAN_DOUBT = 0.15, 0.6
 LEAST_OF_CI = 0.08  # a guide has smaller coefficients better than a small CI has
-TOW = 1 / 14  # non-initiators for each walker in the core, over the scaled sum of its |H_ij|
+TOW = 1 / 23  # non-initiators for each walker in the core, over the scaled sum of its |H_ij|
 # Rates of the core's modes, for a step: the most that is allowed, and the usual one.
 QUICKEST, BULK, POWERS = 1.0, 0.35, 6
 
@@ -46,6 +45,7 @@ class LinkedCore(Sampler):
         self._first = first
         self._energies: Vector | None = None
         self._trial: Vector | None = None
+        self._is_leading: NDArray[np.bool_] | None = None
         self._foretold: float | None = None
         self.clear(self._simulation)
 
@@ -65,11 +65,19 @@ class LinkedCore(Sampler):
             self._energies = diagonal - each.reference_energy
         return self._energies
 
+    def is_leading(self) -> NDArray[np.bool_]:
+        """The rows whose spawns within the core are exact."""
+        if self._is_leading is None:
+            context = self._simulation.replicas[0].context
+            ranks = context.backend.download(context["core.ranks"])
+            self._is_leading = ranks < context.record.core.exact_ranks
+        return self._is_leading
+
     def trial(self) -> Vector:
         """The trial function, on the core."""
         if self._trial is None:
             subspaces = self._simulation.subspaces
-            self._trial = self._first * np.isin(subspaces.core.hashes, subspaces.trial.hashes)
+            self._trial = self._first * subspaces.core.is_in(subspaces.trial)
         return self._trial
 
     def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
@@ -135,17 +143,21 @@ class LinkedCore(Sampler):
         kept = references = self.guide.reference_rows(model)
         rows = self.guide.leading_rows(model, 2 * size)
         for more in simulation.deflation.rows if simulation.deflation else ():
-            kept, rows = kept + more, rows + more[~np.isin(more.hashes, rows.hashes)]
+            kept, rows = kept + more, rows + more[~more.is_in(rows)]
         values = self.guide.coefficients(model, rows)
         if known:
-            is_new = ~np.isin(rows.hashes, known[0].hashes)
+            is_new = ~rows.is_in(known[0])
             rows, values = known[0] + rows[is_new], np.append(known[1], values[is_new])
         energy = model.system.integrals.diagonal_energy(model.system.reference) + LONE_SHIFT * scale
-        found = SelectedCi(model, terms_each=20, scale=scale).candidates(
+        found = SelectedCi(model, 20, scale, is_rough=True).candidates(
             Expansion(rows, np.array([energy]), values[:, None]), 2 * size
         )
-        rows, values = rows + model.from_keys(found.keys), np.append(values, found.coefficients)
-        is_kept = np.isin(rows.hashes, kept.hashes)
+        new, guessed = model.from_keys(found.keys), found.coefficients
+        if not simulation.own:  # where the guide is no sample, it is better than a few terms are
+            one, other = (self.guide.coefficients(model, new, seed) for seed in range(2))
+            guessed = np.where(one == other, one, guessed)
+        rows, values = rows + new, np.append(values, guessed)
+        is_kept = rows.is_in(kept)
         order = np.lexsort((-np.abs(values), ~is_kept, rows.hashes != references.hashes[0]))[:size]
         order = order[(is_kept | (values != 0))[order]]
         return rows[order], values[order]
@@ -170,17 +182,17 @@ class LinkedCore(Sampler):
         The non-initiators live for a step or two, so they are simply born again.
         """
         simulation, state = self._simulation, self._simulation.state
-        leading = slice(trial_size or round(TRIAL_FACTOR * math.sqrt(len(rows))))
+        in_trial = slice(trial_size)
         by_hash = np.argsort(rows.hashes, kind="stable")
         self._start_from(values[by_hash])
-        overlap = math.fsum(values[leading] ** 2)
+        overlap = math.fsum(values[in_trial] ** 2)
         for shift in self._shifts:
             shift.begin(state.energy_scale, math.fsum(values**2) / overlap - 1)
         for replica in simulation.replicas:
             replica.walkers.count = 0
         simulation.populate(rows, on_reference * values)
-        coefficients = values[leading].astype(np.float32)
-        simulation.adopt(Subspaces(rows[by_hash], rows[leading], coefficients))
+        coefficients = values[in_trial].astype(np.float32)
+        simulation.adopt(Subspaces(rows[by_hash], rows[in_trial], coefficients))
         inertia = self._stable_inertia() if simulation.own else 0.0
         for shift in self._shifts:
             shift.stable_inertia = inertia
@@ -188,14 +200,16 @@ class LinkedCore(Sampler):
         return on_reference * overlap
 
     def _times_h(self, vector: Vector) -> Vector:
-        """(H - E_ref) within the core, of a vector whose largest element is about 1."""
+        """(H - E_ref) among the leading rows, of a vector on those whose largest element
+        is about 1."""
         simulation, tau = self._simulation, self._simulation.state.tau
         replica = simulation.replicas[0]
         weights = replica.context["core.weights"]
         weights[:] = simulation.model.backend.upload((1e3 * vector).astype(np.float32))
         replica.context["step.tau"] = tau
         replica.kernels.project_core(replica.core_size)
-        return self.energies() * vector + replica.core_changes().astype(np.float64) / (-1e3 * tau)
+        coupled = replica.core_changes().astype(np.float64) / (-1e3 * tau)
+        return self.energies() * vector + coupled * self.is_leading()
 
     def _stable_inertia(self) -> float:
         """Each step multiplies a mode of the core by 1 - pace tau (H - S). The power method finds
@@ -204,6 +218,7 @@ class LinkedCore(Sampler):
         tau, hashes = self._simulation.state.tau, self._simulation.subspaces.core.hashes
         slowing = constant("kCoreSlowing") * tau * self.energies().clip(0)
         vector, inertia = np.sign(self._first) * np.sqrt(np.abs(self._first)), 0.0
+        vector *= self.is_leading()
         references = self.guide.reference_rows(self._simulation.model).hashes
         vector[hashes == references[0]] *= -1
         for _ in range(POWERS):
@@ -215,8 +230,8 @@ class LinkedCore(Sampler):
         return inertia
 
     def variational_energy(self) -> float:
-        """<H> of the mean wave function, cut to the core."""
-        vector = self.coefficients()
+        """<H> of the mean wave function, cut to the core's leading rows."""
+        vector = self.coefficients() * self.is_leading()
         excess = math.fsum(vector * self._times_h(vector)) / math.fsum(vector**2)
         return self._simulation.reference_energy + excess
 

@@ -16,15 +16,22 @@ from gpuqmc._options.settings import MAX_CORE_SIZE, Settings
 
 SETTLING_STEPS = 30
 FEWEST_ROWS = 20
-FOR_EACH_ROW = 50, 10  # walkers. The smaller core is tried first, as ranking rows takes memory
-LEAST_WEIGHT = 1.2  # walkers on the core's last row: with fewer, its noise would fill the list
+FEWEST_WALKERS = 1000  # a smaller population swings by many times its size
+# Walkers for each row of the cores that are tried in turn, as ranking rows takes memory. And on
+# the last row: with fewer, its noise would fill the list. Density matrices need all to be heavier.
+FOR_EACH_ROW, LEAST_WEIGHT, FOR_DENSITY = (15, 4), 0.3, 3
+
+
+def _heaviness(settings: Settings) -> int:
+    return FOR_DENSITY if settings.samples_density else 1
 
 
 def core_sizes(settings: Settings) -> list[int]:
     """Those that are tried, in turn."""
     if settings.core_size is not None:
         return [max(settings.core_size, 1)]
-    return [min(max(settings.walkers // n, FEWEST_ROWS), MAX_CORE_SIZE) for n in FOR_EACH_ROW]
+    walkers = settings.walkers // _heaviness(settings)
+    return [min(max(walkers // n, FEWEST_ROWS), MAX_CORE_SIZE) for n in FOR_EACH_ROW]
 
 
 class ScalingHold(Hold):
@@ -60,7 +67,8 @@ class LinkedPopulation(Schedule):
         for tried in core_sizes(settings):
             rows, values = self._core.ranked(tried)
             each = self._core.walkers_for(values)
-            held = np.flatnonzero(settings.walkers * np.abs(values) >= LEAST_WEIGHT * each)
+            least = LEAST_WEIGHT * _heaviness(settings)
+            held = np.flatnonzero(settings.walkers * np.abs(values) >= least * each)
             size = max(held.max(initial=0) + 1, FEWEST_ROWS)
             if size < tried:
                 break
@@ -76,7 +84,9 @@ class LinkedPopulation(Schedule):
 
     def after_step(self, results: list[Totals]) -> None:
         state = self.simulation.state
-        check_guide(self.simulation, self._core)
+        check_guide(
+            self.simulation, self._core, max(self.simulation.settings.walkers, FEWEST_WALKERS)
+        )
         steps = SETTLING_STEPS * self._core.shift.slowness(state.tau)
         if state.sampling_from is None and state.step >= state.growth_from + steps:
             state.sampling_from = state.step

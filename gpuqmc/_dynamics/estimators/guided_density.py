@@ -19,14 +19,15 @@ Vector = NDArray[np.float64]
 GROUP = constant("kGroupOfDraws")
 # Draws for each walker, which decide only the noise and the cost. Those outside the core go by
 # class, up to the last.
-EFFORTS, CORE_EFFORT = (4.0, 4.0, 4.0, 3.5, 2.2, 1.5), 10.0
+EFFORTS, CORE_EFFORT = (5.0, 5.0, 7.0, 7.0, 4.0, 3.0), 10.0
 # Times as many, for a property that has an accuracy. At the usual rate they make half of a dipole's
 # variance, in a tenth of the time.
 MORE_DRAWS = 3.0
 # How many times an excited electron is favoured for each electron, and a hole for each empty spin
 # orbital: from a row outside the core, and from one in it.
 FAVOUR, CORE_FAVOUR = 0.2, 0.12
-ECHO = 2.0  # the walkers' noise counts in psi, and again in their mean
+# The walkers' noise counts in psi, and again in their mean: on one reference, and where it is slow.
+ECHO, OWN_ECHO = 1.2, 2.0
 
 
 class GuidedDensity(DensitySampler):
@@ -46,7 +47,7 @@ class GuidedDensity(DensitySampler):
         self._sums["by_integral"] = model.backend.zeros(len(self._integrals.two_body), np.int64)
         self._kernels = {
             name: model.backend.bind(name, model.codec, self._replica.context)
-            for name in ("density_core", "guided_trial", "guided_rows", "guided_from_core")
+            for name in ("density_core", "guided_leading", "guided_rows", "guided_from_core")
         }
 
     def _take(self, heaviest: Sequence[float]) -> tuple[float, float]:
@@ -61,20 +62,20 @@ class GuidedDensity(DensitySampler):
     def add_pairs(self, left: Vector, scale: float) -> int:
         """Returns the norm. The core's weights are the last that were gathered."""
         replica, context, kernels = self._replica, self._replica.context, self._kernels
-        on_core, trial = left.astype(np.float32), self._left.places_of_trial()
-        on_rest = on_core.copy()
-        on_rest[trial] = 0
+        leading = self._ensemble.subspaces.trial_places[: context.record.left.leading.count]
+        on_core, on_rest = left.astype(np.float32), left.astype(np.float32)
+        on_rest[leading] = 0
         levels = range(constant("kMostLevel") + 1)
         efforts = (self._draws * np.array(EFFORTS)).astype(np.float32).take(levels, mode="clip")
         context.update("density", core_weights=context["core.weights"], scale=scale, **self._sums)
         context.upload("density", other_core_weights=on_core)
-        context.upload("left", on_trial=on_core[trial], on_rest=on_rest, efforts=efforts)
+        context.upload("left", on_leading=on_core[leading], on_rest=on_rest, efforts=efforts)
         weights = self._model.backend.download(context["core.weights"]).astype(np.float64)
         context["left.walkers"] = np.abs(weights).max() / np.abs(left).max()
         replica.counter.clear()
         kernels["density_core"](replica.core_size)
         self._favour(FAVOUR)
-        kernels["guided_trial"](replica.walkers.count)
+        kernels["guided_leading"](replica.walkers.count)
         kernels["guided_rows"](replica.walkers.count)
         self._favour(CORE_FAVOUR)
         kernels["guided_from_core"](self._deal_core_draws(weights))
@@ -128,7 +129,8 @@ class GuidedDensity(DensitySampler):
         return np.einsum("pr,rq->pq", turn, np.einsum("rs,qs->rq", sums + filled, turn)) - filled
 
     def _statistics(self) -> Arrays:
-        found, own = {**super()._statistics(), "echo": np.array([ECHO])}, self._ensemble.own
+        own = self._ensemble.own
+        found = {**super()._statistics(), "echo": np.array([OWN_ECHO if own else ECHO])}
         return found | ({"own_turn": own.turn} if own and own.turn is not None else {})
 
     def _current(self) -> Arrays:

@@ -41,15 +41,10 @@ class LeftState(Sampler):
             self._count += 1
             self._mean = self._mean + (self._latest.pop(0) - self._mean) * 3 / (self._count + 2)
 
-    def places_of_trial(self) -> NDArray[np.int64]:
-        """In the core, of which it is a part."""
-        subspaces = self._ensemble.subspaces
-        return np.searchsorted(subspaces.core.hashes, subspaces.trial.hashes)
-
     def coefficients(self) -> NDArray[np.float64]:
         """On the guide's scale, which the trial function has."""
         trial = self._ensemble.subspaces.coefficients.astype(np.float64)
-        overlap = math.fsum(trial * self._mean[self.places_of_trial()])
+        overlap = math.fsum(trial * self._mean[self._ensemble.subspaces.trial_places])
         return self._mean * (math.fsum(trial**2) / overlap)
 
     def arrays(self) -> Arrays:

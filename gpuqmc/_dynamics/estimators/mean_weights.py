@@ -10,13 +10,25 @@ from gpuqmc._dynamics.ensemble import Ensemble
 from gpuqmc._dynamics.estimators.sampler import Sampler
 from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.step.saved import Arrays
-from gpuqmc._dynamics.step.subspaces import most_populated
+from gpuqmc._dynamics.step.subspaces import Subspaces, most_populated
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._tables.model import Determinants
 
 INTERVAL = 10  # steps between samples of the core, which a step has gathered anyway
 SEARCH_STEPS, SEARCH_TIME = 25, 0.25  # the least between those that search the whole list
 SURPLUS = 2  # rows that are followed for each one wanted, as noise blurs which ones lead
+FEW_WALKERS = (
+    0.5  # on a row of a linked core, whose mean is then as unsure as its first coefficient
+)
+
+
+def _steadied(weights: NDArray[np.float32], subspaces: Subspaces) -> NDArray[np.float64]:
+    """A linked core's last rows hold far less than their noise. They keep to the trial function."""
+    places, found = subspaces.trial_places, weights.astype(np.float64)
+    first = subspaces.coefficients * (found[places[0]] / subspaces.coefficients[0])
+    trust = first * first / (first * first + FEW_WALKERS**2)
+    found[places] = first + trust * (found[places] - first)
+    return found
 
 
 class MeanWeights(Sampler):
@@ -45,6 +57,8 @@ class MeanWeights(Sampler):
                 self._add_leading(replica, SURPLUS * self._count)
             else:
                 weights = self._model.backend.download(replica.context["core.weights"])
+                if ensemble.guide and not ensemble.settings.samples_density:
+                    weights = _steadied(weights, ensemble.subspaces)
                 self._sums += self._sign(weights) * weights
             self._samples += 1
 
@@ -60,7 +74,7 @@ class MeanWeights(Sampler):
         assert self._rows is not None
         known = self._weights_on(replica, self._rows)
         leading, weights = most_populated(replica, min(most, self._listed(replica)))
-        is_new = ~np.isin(leading.hashes, self._rows.hashes)
+        is_new = ~leading.is_in(self._rows)
         rows, sign = self._rows + leading[is_new], self._sign(known)
         sums = np.append(self._sums + sign * known, sign * weights[is_new])
         kept = np.lexsort((rows.hashes, -np.abs(sums)))[:most]

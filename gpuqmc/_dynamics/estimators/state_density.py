@@ -35,7 +35,7 @@ class StateDensity(GuidedDensity):
         core, deflation = self._ensemble.subspaces.core, self._ensemble.deflation
         sizes = np.abs(self._left.coefficients())
         for rows in deflation.rows if deflation else ():
-            sizes[np.isin(core.hashes, rows.hashes)] = math.inf
+            sizes[core.is_in(rows)] = math.inf
         return np.argsort(-sizes, kind="stable")[:WAVE_ROWS]
 
     def _wave(self, values: Vector, rows: int = WAVE_ROWS) -> Guess:

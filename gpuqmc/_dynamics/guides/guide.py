@@ -101,9 +101,12 @@ class Guide:
     def arrays(self) -> dict[str, np.ndarray]:
         """What a run file keeps of it."""
         first = self.references[0]
-        amplitudes = [vars(each.amplitudes) for each in self.references]
+        names = [field.name for field in fields(Amplitudes)]
         return {
-            **{name: np.array([each[name] for each in amplitudes]) for name in amplitudes[0]},
+            **{
+                n: np.array([getattr(each.amplitudes, n) for each in self.references])
+                for n in names
+            },
             "references": self._occupations(sum(first.amplitudes.singles.shape) // 2),
             "coefficients": np.array([each.coefficient for each in self.references]),
             "is_crowded": np.array([self.is_crowded]),

@@ -109,7 +109,7 @@ def lacks_references(guide: Guide, system: System) -> bool:
     assert system.guess is not None
     model = Model(system, CpuBackend(1))
     rows, values = _ranked(model, leading(system.guess, 4 * MOST_REFERENCES))
-    is_other = ~np.isin(rows.hashes, guide.reference_rows(model).hashes)
+    is_other = ~rows.is_in(guide.reference_rows(model))
     sizes = np.abs(values) / np.abs(values).max()
     is_full = len(guide.references) == most_references(system)
     return sizes[is_other].max(initial=0) > MISSED_SHARE and not is_full

@@ -2,10 +2,9 @@
 
 import math
 
-from gpuqmc._dynamics.control.guide_check import GuideError, check_guide
+from gpuqmc._dynamics.control.guide_check import check_guide
 from gpuqmc._dynamics.control.holds import LEAST_COUPLING, OverlapHold
 from gpuqmc._dynamics.control.linked_core import LinkedCore
-from gpuqmc._dynamics.control.linked_population import LEAST_WEIGHT
 from gpuqmc._dynamics.ladder.rungs import Rungs
 from gpuqmc._dynamics.ladder.settling import Settling
 from gpuqmc._dynamics.simulation import Simulation
@@ -13,25 +12,35 @@ from gpuqmc._dynamics.state import Climb
 from gpuqmc._dynamics.step.linked_shift import NEXT_ORDER
 from gpuqmc._statistics.linked_bound import began_too_early
 from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
+from gpuqmc._tables.lookup import most_inflow_rows
 
-FIRST_SIZE, LARGEST_CORE = 1000, 500_000
-LEAST_GROWTH, MOST_GROWTH = 2, 8  # of the size, from rung to rung
+FIRST_SIZE, LARGEST_CORE = 1000, 2_000_000
+LEAST_GROWTH, MOST_GROWTH = 2, 10  # of the size, from rung to rung
+MOST_FOR_DENSITY = 8  # as a property's bound has its whole change from the rung below
 STRETCH = 1.5  # of the most growth, if that saves a rung
 BIAS_SHARE = 0.7  # of the accuracy, for the last rung. The noise has the rest, in quadrature
-MOST_WALKER_GROWTH = 4  # on the reference, that the noise may ask for
-# Walkers on the core's last row: the fewest, and over the noise of a row's weight. With fewer, most
-# of the list would be born of that noise.
-LIGHTEST_ROW, OVER_NOISE = 0.3, 0.6
+# A core with this many walkers for each row costs little to build, and so aims for less bias.
+WALKERS_FOR_CHEAP_ROW, CHEAP_BIAS_SHARE = 2.5, 0.55
+MOST_WALKER_GROWTH = 16  # on the reference, that the noise may ask for
+# Walkers on the core's last row. With fewer, its noise would fill the list. A density matrix feels
+# that noise more than the energy does.
+LIGHTEST_ROW, LIGHTEST_FOR_DENSITY = 0.06, 0.5
 # Walkers on the reference: the fewest, and the most for the root of the size.
-FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 200, 15
+FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 160, 15
 # The leading coefficients leave CCSD's on the first rung, where steps are cheap.
-FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 24, 11, 20
-PLANNED_STEPS = 32  # of the last rung's sample
+FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 16, 9, 20
+# Slow states are slower as more of the wave function is off the reference. Each unit of the
+# doubles' weight, beyond the first number, adds the second to the steps of settling.
+LIGHT_DOUBLES, STEPS_FOR_WEIGHT = 0.2, 25
+PLANNED_STEPS = 45  # of the last rung's sample
 DENSITY_SETTLING_STEPS = 30  # a property feels what has not settled at first order
+DENSITY_SAMPLING_STEPS = 32  # and its noise lasts longer than the energy's
 CHECKING_STEPS = 100  # of the first sample, whose noise would count in a property's next bound
 MOST_SETTLING_STEPS = 200  # until then, a sample that still drifts is taken again
-CROWDED = 10  # times the population that the guide foretells, which a sound run hardly passes
-LONGEST_SAMPLE = 70  # steps: more than the ladder's last review, as an error bar may fall by chance
+LONGEST_SAMPLE = 400  # steps
+# The work of a higher rung, in steps of this one: the least, and over that of its sample alone.
+LEAST_OF_NEXT, OVERHEAD = 55, 1.4
+LEAST_SPACING, MOST_SPACING = 1.15, 2.0  # of the reviews of a sample
 
 
 class LinkedHold(OverlapHold):
@@ -63,28 +72,24 @@ class LinkedRungs(Rungs):
         self.climb.size = size
         self._build(least_overlap)
 
+    def _largest_core(self) -> int:
+        return min(LARGEST_CORE, most_inflow_rows(self.simulation.model.codec.electrons))
+
     def _build(self, least_overlap: float = 0.0) -> None:
         """Past the largest core, or a whole space, only the walkers grow."""
         size = self.climb.size
-        rows, values = self._core.ranked(min(size, LARGEST_CORE))
-        wanted = min(
-            self._lightest_row() / abs(values[-1]), MOST_ON_REFERENCE * math.sqrt(len(rows))
-        )
+        rows, values = self._core.ranked(min(size, self._largest_core()))
+        lightest = LIGHTEST_FOR_DENSITY if self.simulation.density else LIGHTEST_ROW
+        wanted = min(lightest / abs(values[-1]), MOST_ON_REFERENCE * math.sqrt(len(rows)))
         on_reference = max(wanted, FEWEST_ON_REFERENCE) * size / len(rows)
         on_reference = max(on_reference, least_overlap / math.fsum(values**2))
         self.climb.overlap = self._core.install(rows, values, on_reference)
 
-    def _lightest_row(self) -> float:
-        """Before the new core is installed. A density matrix feels the core's noise more."""
-        noise = self._settling.noise_of_a_row()
-        if self.simulation.density or noise is None:
-            return LEAST_WEIGHT / (1 if self.simulation.density else 2)
-        return min(max(OVER_NOISE * noise * self.climb.overlap, LIGHTEST_ROW), LEAST_WEIGHT)
-
     def _next_size(self) -> int:
         """The bias falls about as the cube root of the size. A rung that cannot be the last is
         only as large as the step from it to the last one needs. Where the noise asks for many
-        walkers, the core that they can hold up costs little more."""
+        walkers, a larger core costs little beside them, and leaves the noise more room. A density
+        matrix, whose bias is of the first order, gains most from that."""
         bias = self.climb.bounds()[-1].bias / (BIAS_SHARE * self.accuracy)
         properties = self.simulation.property_excess().at_best / 0.8
         noise = self._noise_after(PLANNED_STEPS) / self.accuracy
@@ -92,17 +97,25 @@ class LinkedRungs(Rungs):
         excess = max(bias, properties)
         if leap := self.leap(max(excess * math.sqrt(excess), noise)):
             return leap
-        if growth > STRETCH * MOST_GROWTH:
-            growth = min(max(growth / MOST_GROWTH, MOST_GROWTH / 2), MOST_GROWTH)
-        growth = max(growth, min(2 * noise * noise, MOST_GROWTH), LEAST_GROWTH)
+        most = MOST_FOR_DENSITY if self.simulation.density else MOST_GROWTH
+        if growth > STRETCH * most:
+            growth = min(max(growth / most, most / 2), most)
+        if self.simulation.density:
+            spare = 2 * most * noise * noise
+        else:
+            share = bias * BIAS_SHARE / CHEAP_BIAS_SHARE
+            cheap = self.climb.rungs[-1].walkers / (WALKERS_FOR_CHEAP_ROW * self.climb.size)
+            spare = max(min(share * share * share, cheap), noise * noise)
+        growth = max(growth, min(spare, most), LEAST_GROWTH)
         return round(self.climb.size * growth)
 
     def _walker_growth(self, growth: float) -> float:
         """On the reference, for a core that is so many times as large: enough for the noise to fit
         beside the bias, if that rung can be the last. The variance falls as those walkers, and
-        about as the fourth root of the core."""
-        root = math.sqrt(math.sqrt(growth))
-        bias = self.climb.bounds()[-1].bias / (root * math.sqrt(math.sqrt(root))) / self.accuracy
+        about as the root of the core."""
+        root = math.sqrt(growth)
+        fall = math.sqrt(root * math.sqrt(math.sqrt(root)))  # about the cube root
+        bias = self.climb.bounds()[-1].bias / fall / self.accuracy
         if bias > 0.95:
             return 1.0
         noise = self._noise_after(PLANNED_STEPS) / self.accuracy
@@ -116,8 +129,8 @@ class LinkedRungs(Rungs):
     def next_demand(self) -> tuple[float, int]:
         size = self._next_size()
         growth = size / self.climb.size
-        growth = max(growth, self._walker_growth(growth) * math.sqrt(math.sqrt(growth)))
-        return self.climb.rungs[-1].walkers * growth, min(size, LARGEST_CORE)
+        growth = max(growth, self._walker_growth(growth) * math.sqrt(growth))
+        return self.climb.rungs[-1].walkers * growth, min(size, self._largest_core())
 
     def _is_own(self, rung: object) -> bool:
         """A stored run may have begun on another ladder, or with a shorter step."""
@@ -127,20 +140,20 @@ class LinkedRungs(Rungs):
         return sum(map(self._is_own, self.climb.rungs))
 
     def after_step(self) -> None:
-        (population,) = self.simulation.state.populations
-        if population > CROWDED * self._core.foretold_population(self.climb.overlap):
-            raise GuideError("the population exploded")
-        check_guide(self.simulation, self._core)
+        check_guide(self.simulation, self._core, self._core.foretold_population(self.climb.overlap))
 
     def has_settled(self, steady_from: int) -> bool:
         state = self.simulation.state
         steps = SETTLING_STEPS if self._own_rungs() else FIRST_SETTLING_STEPS
+        weight = self._core.guide.references[0].amplitudes.doubles_weight
+        steps += round(STEPS_FOR_WEIGHT * min(max(weight - LIGHT_DOUBLES, 0.0), 0.5))
         steps = DENSITY_SETTLING_STEPS if self.simulation.density else steps
         return state.step >= state.growth_from + steps * self._core.shift.slowness(state.tau)
 
     def begin_sample(self) -> float:
         is_check = self.simulation.settings.bounds_properties and not self._own_rungs()
-        return CHECKING_STEPS if is_check else SAMPLING_STEPS
+        usual = DENSITY_SAMPLING_STEPS if self.simulation.density else SAMPLING_STEPS
+        return CHECKING_STEPS if is_check else usual
 
     def is_followed(self, sampling_from: int) -> bool:
         return self._settling.steps >= self.simulation.state.step - sampling_from
@@ -180,6 +193,22 @@ class LinkedRungs(Rungs):
             singles=self._core.guide.singles_ratio,
         )
 
+    def _steps_needed(self, bias: float) -> float:
+        """In the last rung's sample, for its noise to fit beside this share of the accuracy."""
+        noise = self._noise_after(1) / self.accuracy
+        return noise * noise / (1 - bias * bias) if bias < 1 else math.inf
+
+    def longer_sample(self, steps: int, reviews: int) -> float | None:
+        if self.simulation.property_excess().now > 1:
+            return super().longer_sample(steps, reviews)
+        needed = self._steps_needed(self.climb.bounds()[-1].bias / self.accuracy)
+        wanted = min(max(needed, LEAST_SPACING * steps), MOST_SPACING * steps)
+        return wanted if steps < LONGEST_SAMPLE else None
+
     def needs_higher(self) -> bool:
-        at_best = math.hypot(self.climb.bounds()[-1].bias, self._noise_after(LONGEST_SAMPLE))
-        return self._own_rungs() == 1 or at_best > self.accuracy
+        """Or if that would be sooner than a longer sample."""
+        bound = self.climb.bounds()[-1]
+        bias = bound.bias / self.accuracy
+        left = self._steps_needed(bias) - (bound.rung.last_step - bound.rung.first_step)
+        of_next = max(OVERHEAD * self._steps_needed(min(bias, BIAS_SHARE)), LEAST_OF_NEXT)
+        return self._own_rungs() == 1 or left > min(of_next, LONGEST_SAMPLE)

@@ -3,12 +3,7 @@
 import math
 from dataclasses import replace
 
-from gpuqmc._dynamics.ladder.linked_rungs import (
-    FIRST_SETTLING_STEPS,
-    FIRST_SIZE,
-    SETTLING_STEPS,
-    LinkedRungs,
-)
+from gpuqmc._dynamics.ladder.linked_rungs import FIRST_SIZE, LinkedRungs
 from gpuqmc._dynamics.state import Climb
 from gpuqmc._statistics.linked_rung import LinkedRung
 
@@ -17,6 +12,7 @@ from gpuqmc._statistics.linked_rung import LinkedRung
 GUIDE_ERROR = 0.01
 # Of the error bar of the rung below. Its noise starts this one off, and low states decay slowly.
 INHERITED = 0.25
+FIRST_SETTLING_STEPS, SETTLING_STEPS = 24, 13  # such a guide starts the walkers less well
 SEVERAL_DOUBT = 0.5  # of the links that rest on triples, which several references have damped
 
 

@@ -36,6 +36,7 @@ SETTLING_TIME, SAMPLING_TIME = 1.2, 2.0  # scaled
 LEAST_PLANNED_GAP, LONGEST_SAMPLE = 0.01, 40.0  # scaled
 LARGEST_GAP_SEARCH = 20_000  # a small gap is found again in cores up to this size
 DENSITY_STEPS = 300
+REVIEW_SPACING, MOST_REVIEWS = 1.4, 4  # by then a higher rung would have cost no more
 FEWEST_STRIDES = 4  # of a sample that gives any error bar
 SHUT_IN = (
     "The core has stopped growing, far short of the whole space: H conserves something that the "
@@ -137,6 +138,10 @@ class Rungs(Saved, ABC):
         if climb.reviews == 0:
             climb.rungs.pop()
         return rung
+
+    def longer_sample(self, steps: int, reviews: int) -> float | None:
+        """The length at its next review of a sample of so many steps, or None if it is to end."""
+        return REVIEW_SPACING * steps if reviews < MOST_REVIEWS else None
 
     @abstractmethod
     def needs_higher(self) -> bool:

@@ -10,13 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuqmc._dynamics.control.schedules import Schedule
-from gpuqmc._dynamics.ladder.rungs import Rungs
+from gpuqmc._dynamics.ladder.rungs import REVIEW_SPACING, Rungs
 from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Cut
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.totals import Totals
-
-REVIEW_SPACING, MOST_REVIEWS = 1.4, 4  # by then a higher rung would have cost no more
 
 
 class Ladder(Schedule):
@@ -88,15 +86,16 @@ class Ladder(Schedule):
             return
         short = [each for each in self._team if not each.has_solved()]
         excesses = [each.simulation.property_excess() for each in short]
-        is_last = self.rungs.climb.reviews >= MOST_REVIEWS or any(x.at_best > 1 for x in excesses)
+        sampled = state.step - state.sampling_from
+        longer = self.rungs.longer_sample(sampled, self.rungs.climb.reviews)
+        is_last = longer is None or any(x.at_best > 1 for x in excesses)
         is_last &= not any(x.wants_longer for x in excesses)
         if is_last or not short or any(rungs.needs_higher() for rungs in short):
             for rungs in self._team:
                 rungs.climb.ended = True
                 rungs.end_sample()
         else:
-            sampled = state.step - state.sampling_from
-            self._review_after(state.sampling_from, REVIEW_SPACING * sampled)
+            self._review_after(state.sampling_from, longer or REVIEW_SPACING * sampled)
 
     def cut(self, last: "Ladder") -> Cut | None:
         """What the rung in hand has measured since its last review."""

@@ -30,7 +30,8 @@ class Settling(Sampler):
         return len(self._series)
 
     def _is_low(self, tau: float) -> NDArray[np.bool_]:
-        return tau * self._core.energies() < QUICK_DEATH
+        """Of the leading rows. The others' weights are mostly noise."""
+        return (tau * self._core.energies() < QUICK_DEATH) & self._core.is_leading()
 
     def after_step(self, ensemble: Ensemble, results: list[Totals]) -> None:
         if ensemble.state.sampling_from is None:
@@ -54,18 +55,12 @@ class Settling(Sampler):
         """Their part in the energy of each of the last steps."""
         return np.array([each[-1] for each in self._series[-steps:]], np.float64)
 
-    def noise_of_a_row(self) -> float | None:
-        """The usual spread of a low row's weight, over <trial|psi>."""
-        if self.steps < 2:
-            return None
-        return float(np.median(np.array(self._series)[:, :-2].std(axis=0)))
-
     def clear(self, ensemble: Ensemble) -> None:
         self._series = []
 
     def arrays(self) -> Arrays:
-        return {"followed": np.array(self._series)} if self._series else {}
+        return {"leading": np.array(self._series)} if self._series else {}
 
     def restore(self, arrays: Arrays) -> None:
         """A sample that an older release began, by another guide, is taken again."""
-        self._series = list(arrays.get("followed", []))
+        self._series = list(arrays.get("leading", []))

@@ -13,21 +13,24 @@ from gpuqmc._dynamics.step.logarithm import logarithm
 from gpuqmc._dynamics.step.population import Population
 from gpuqmc._dynamics.step.saved import Arrays
 from gpuqmc._dynamics.step.shift_kinds import ShiftKind
-from gpuqmc._dynamics.step.time_step import LEAST_SHARE, TimeStep
+from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._hamiltonian.scale import energy_scale
 from gpuqmc._options.settings import Settings
+from gpuqmc._tables.model import Model
 
 LEVELS, KINDS = constant("kMostLevel") + 1, constant("kLinkKinds")
 # Places among the sums: see kernels/links.h. Only the third stays in `LinkedShift.links`.
 COST, SQUARES, NEXT_ORDER, NEXT_SQUARES = ((0, place) for place in range(4))
+WORTH, WORTH_COUNT = (1, 0), (1, 1)
+LEAST_WORTH = 2.5  # of the last step's mean: see rounding_by_guide
 LONG_STEP = 0.35  # scaled: about the life of a walker
 SPAWN, SPAWN_SHARE = 3.0, 1 / 6  # an initiator's usual one: in walkers, and at most of n_a
-LONE_SHARE = 1.4  # a non-initiator's attempts, over the root of an initiator's: see Linked::effort
-WEIGHINGS = 1.7  # of rejected spawns, for each walker. They then take about a quarter of the time
+LONE_SHARE = 1.6  # a non-initiator's attempts, over the root of an initiator's: see Linked::effort
+WEIGHINGS = 2.5  # of rejected spawns, for each walker. They then take about a quarter of the time
 FIRST_BONUS, MOST_BONUS = 85, 300
 # The guide's next order weighs a window of the links, from this step of a core on.
-QUIET_STEPS, FIRST_WINDOW, NARROWEST_WINDOW, WIDEST_WINDOW = 8, 1 / 16, 1 / 256, 1 / 4
+QUIET_STEPS, FIRST_WINDOW, NARROWEST_WINDOW, WIDEST_WINDOW = 7, 1 / 16, 1 / 256, 1 / 4
 WHOLE_WINDOW = 0.4  # the time of that, over a step's, for each column of the guide's tables
 BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
 # The reference dies at the correlation energy, which grows with the system. Its inertia is at least
@@ -35,7 +38,7 @@ BIRTH_STEPS = 3  # for which a new core waits for its non-initiators
 LEAST_INERTIA, INERTIA = 0.5, 1.4
 # Beside a tight core the guide starts the valence electrons poorly, and the bound is narrow. So the
 # core's pace is up to this many times quicker for these steps, which are before any sample.
-HASTE, HASTY_STEPS, TIGHT_CORE = 2.0, 10, 1.5  # the last is the energy scale over the run's
+HASTE, HASTY_STEPS, TIGHT_CORE = 2.0, 9, 1.5  # the last is the energy scale over the run's
 MEMORY = 30  # steps, of the means that set the shifts
 FIRST_SHIFT, WIDEST_SHIFT = -0.2, 2.5  # scaled; the first is for each level
 
@@ -55,18 +58,21 @@ class LinkedShift(ShiftKind):
         self.stable_inertia = 0.0  # the least that the couplings in this core allow
         self._scores, self._bonus = np.zeros(0, np.int32), FIRST_BONUS  # which all scores get
         self._variances = np.zeros(2)  # of the links, and of the next order in a whole window
-        self._window = FIRST_WINDOW
+        self._window, self._mean_worth = FIRST_WINDOW, 0.0
 
     @property
     def guide(self) -> Guide:
         assert self._guide is not None
         return self._guide
 
+    def ratios(self, model: Model) -> list[float]:
+        return model.moves.ratios
+
+    def _equip_generator(self, replica: Population, time_step: TimeStep) -> None:
+        replica.model.moves.equip(replica.context)
+
     def tune(self, time_step: TimeStep, settings: Settings) -> None:
         """The step's length sets the attempts, and not the size of a spawn."""
-        if not time_step.singles_share:
-            share = time_step.single_ratio / (time_step.typical_ratio or 1.0)
-            time_step.singles_share = min(max(round(share, 2), 3 * LEAST_SHARE), 0.5)
         time_step.tau = settings.tau or LONG_STEP / time_step.energy_scale
         spawn = min(SPAWN, max(SPAWN_SHARE * settings.initiator_threshold, 0.5))
         time_step.effort = max(round(time_step.tau * time_step.typical_ratio / spawn), 2)
@@ -106,6 +112,7 @@ class LinkedShift(ShiftKind):
         scores[2 * replica.model.codec.orbitals + 1 :] += self._bonus
         replica.context.upload("links", shifts=self._shifts.copy(), scores=scores)
         replica.context["links.sums"].fill(0)
+        replica.context["links.least_worth"] = max(LEAST_WORTH * self._mean_worth, 1e-30)
         replica.context["links.inertia"] = inertia = self.inertia(self._tau)
         pace = 1.0
         if self._is_hasty and self._steps < HASTY_STEPS:
@@ -121,11 +128,16 @@ class LinkedShift(ShiftKind):
     def after_initiator_rule(self, replica: Population) -> None:
         replica.kernels.weigh_parents(replica.walkers.count)
 
+    def before_annihilation(self, replica: Population) -> None:
+        replica.kernels.cohere(replica.spawns.count)
+
     def after_step(self, replica: Population, totals: Totals) -> Totals:
         """What this step's shifts failed to give back goes into the trial energy."""
         step = replica.context.record.step
         sums = replica.total_of("links.sums").sum(axis=0) / 2.0 ** constant("kLinkBits") / step.tau
         cost, squares = sums[COST] * step.tau, np.array([sums[SQUARES], sums[NEXT_SQUARES]])
+        self._mean_worth = sums[WORTH] / (sums[WORTH_COUNT] or 1.0)
+        sums[WORTH] = sums[WORTH_COUNT] = 0.0
         sums[COST] = sums[SQUARES] = sums[NEXT_SQUARES] = 0.0
         sums[NEXT_ORDER] /= self._window
         if self._steps >= QUIET_STEPS:
@@ -164,7 +176,7 @@ class LinkedShift(ShiftKind):
 
     def arrays(self) -> Arrays:
         counts = np.array([self._steps, self._bonus, self._beyond_trial, self.stable_inertia])
-        counts = np.append(counts, [self._window, *self._variances])
+        counts = np.append(counts, [self._window, *self._variances, self._mean_worth])
         return {"means": self._means, "shifts": self._shifts, "counts": counts}
 
     def restore(self, arrays: Arrays) -> None:
@@ -172,4 +184,5 @@ class LinkedShift(ShiftKind):
         steps, bonus, self._beyond_trial, *newer = arrays["counts"].tolist()
         self._steps, self._bonus = int(steps), int(bonus)
         if len(newer) > 1:
-            self.stable_inertia, self._window, *self._variances[:] = newer
+            self.stable_inertia, self._window, *self._variances[:] = newer[:4]
+            self._mean_worth = sum(newer[4:])

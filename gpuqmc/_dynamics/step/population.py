@@ -16,7 +16,7 @@ from gpuqmc._tables.model import Determinants, Model
 KERNELS = (
     *("gather_core", "project_core", "spawn", "sort", "confirm", "retract", "die", "annihilate"),
     *("insert", "index", "measure", "overlap", "describe", "select", "digest", "weigh_residual"),
-    *("weigh_parents", "weigh_next_order"),
+    *("weigh_parents", "weigh_next_order", "cohere", "describe_by_inflow"),
 )
 PURPOSES = ("spawn", "round", "density", "residual", "links")
 

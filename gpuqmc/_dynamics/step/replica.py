@@ -33,7 +33,7 @@ class Replica(Population):
         step, kernels, walkers, spawns = self._step, self.kernels, self.walkers, self.spawns
         step.number, step.tau, step.shift, step.gain = number, tau, shift, gain
 
-        # Spawn: exactly within the core, and by chance outside it.
+        # Spawn: exactly by the core's matrix, and otherwise by chance.
         if self.core_size:
             self.gather_core()
             if new_core_product:
@@ -45,6 +45,7 @@ class Replica(Population):
         self._apply_initiator_rule()
 
         spawns.sort_received()
+        self.shift_kind.before_annihilation(self)
         walkers.make_room(spawns.capacity)
         walkers.reindex(self._renew())
         kernels.overlap(self.trial_size)
@@ -84,6 +85,7 @@ class Replica(Population):
             spawns.launch(kernels.spawn, walkers.count, self.core_size)
             spawns.sort_on_device()
             self._apply_initiator_rule()
+            self.shift_kind.before_annihilation(self)
             kernels.renew(walkers.count + spawns.capacity)
             walkers.reindex_on_device()
             kernels.overlap(self.trial_size)

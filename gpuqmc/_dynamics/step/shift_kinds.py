@@ -7,6 +7,7 @@ from gpuqmc._dynamics.step.saved import Saved
 from gpuqmc._dynamics.step.time_step import MOST_BLOOM, TimeStep
 from gpuqmc._dynamics.step.totals import Totals
 from gpuqmc._options.settings import Settings
+from gpuqmc._tables.model import Model
 
 OFFSET = 0.5  # D / S, on a ladder
 
@@ -24,12 +25,19 @@ class ShiftKind(Saved):
     def steer_by(self, guide: Guide) -> None:
         self._guide = guide
 
+    def ratios(self, model: Model) -> list[float]:
+        """The reference's largest |H_ij| / p_gen, for singles and for doubles."""
+        return model.generator.ratios
+
     def tune(self, time_step: TimeStep, settings: Settings) -> None:
         time_step.tune(settings)
 
+    def _equip_generator(self, replica: Population, time_step: TimeStep) -> None:
+        replica.model.generator.equip(replica.context, time_step.singles_share)
+
     def equip(self, replica: Population, time_step: TimeStep) -> None:
         """Gives the replica all that spawning reads, whenever that may have changed."""
-        replica.model.generator.equip(replica.context, time_step.singles_share, self.has_long_step)
+        self._equip_generator(replica, time_step)
         replica.context.update(
             "step", effort=time_step.effort, per_energy=1 / time_step.energy_scale
         )
@@ -42,6 +50,9 @@ class ShiftKind(Saved):
 
     def after_initiator_rule(self, replica: Population) -> None:
         pass
+
+    def before_annihilation(self, replica: Population) -> None:
+        """The spawns are confirmed, and in order."""
 
     def after_step(self, replica: Population, totals: Totals) -> Totals:
         return totals

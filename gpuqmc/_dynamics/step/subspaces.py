@@ -3,25 +3,37 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuqmc._backends.base import Array
+from gpuqmc._backends.base import Array, Context
 from gpuqmc._backends.columns import spawn_record
 from gpuqmc._dynamics.guides.guide import Guide
 from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._options.settings import Settings
 from gpuqmc._tables.eigenstates import lowest_state
-from gpuqmc._tables.lookup import hash_index, is_indexed, upload_roster
+from gpuqmc._tables.lookup import (
+    hash_index,
+    is_indexed,
+    upload_excited,
+    upload_inflow,
+    upload_roster,
+)
 from gpuqmc._tables.model import Determinants, Model
 
 LARGEST_DEFAULT_CORE = 10_000
+LEADING_FACTOR = 30  # times the root of a linked core's size: see `Core::exact_ranks`
 TRIAL_FACTOR = 10  # times the root of the core's size: its search then costs less than spawning
 
 
 def trial_size_for(core_size: int) -> int:
     return round(TRIAL_FACTOR * math.sqrt(core_size))
+
+
+def leading_size(core_size: int) -> int:
+    return min(round(LEADING_FACTOR * math.sqrt(core_size)), core_size)
 
 
 def subspace_sizes(settings: Settings) -> list[int]:
@@ -38,6 +50,11 @@ class Subspaces:
     core: Determinants  # in order of hash
     trial: Determinants  # the reference first
     coefficients: NDArray[np.float32]
+
+    @cached_property
+    def trial_places(self) -> NDArray[np.int64]:
+        """In a core of which the trial function is a part."""
+        return np.searchsorted(self.core.hashes, self.trial.hashes)
 
     @classmethod
     def of_reference(cls, reference: Determinants) -> "Subspaces":
@@ -114,14 +131,21 @@ def install(
     `core_of` has the same core already, and shares its tables.
     """
     model, trial, core = replicas[0].model, subspaces.trial, subspaces.core
+    for replica in replicas:  # the old tables make room for the new
+        replica.context.share(Context(model.backend), "inflow")
     shared = model.context()
     shared.upload(
         "trial", keys=trial.keys, hashes=trial.hashes, coefficients=subspaces.coefficients
     )
     references = guide.reference_bits(model) if guide else trial.bits[:1]
     shared.upload("references", bits=references, count=len(references))
-    upload_roster(shared, "trial.roster", model.codec, trial.bits, for_outsiders=True)
-    if is_indexed(model.codec, len(trial)):
+    is_linked = guide is not None and len(core) > 0
+    if is_linked:
+        shared.upload("trial.roster", count=len(trial))
+        upload_excited(shared, "trial.roster", model.codec, trial.bits)
+    else:
+        upload_roster(shared, "trial.roster", model.codec, trial.bits, for_outsiders=True)
+    if is_indexed(model.codec, len(trial)) and not is_linked:
         # A small core has few walkers, which would not repay the clearing of more.
         slots = min(memo_slots(len(trial)), 250 * max(len(core), len(trial)))
         memo = model.backend.zeros((slots, model.codec.key_words + 2), np.uint64)
@@ -130,18 +154,41 @@ def install(
         shared.share(core_of.context, "core")
     elif len(core):
         shared.upload("core.index", keys=core.keys, **hash_index(model.codec, core.hashes))
-        ours = replicas[0].ranks.own(core.hashes)
-        rows = _rows_of_every_pair(model, core, ours) if every_pair else model.core_rows(core, ours)
+        ours, leading = replicas[0].ranks.own(core.hashes), None
+        if is_linked and not every_pair and leading_size(len(core)) < len(trial):
+            leading = trial[: leading_size(len(core))]
+        rows = (
+            _rows_of_every_pair(model, core, ours)
+            if every_pair
+            else model.core_rows(core, ours, leading)
+        )
         shared.update("core", bits=model.backend.upload(core.bits), **rows)
+        shared["core.exact_ranks"] = len(leading or core)
+    if is_linked:
+        _index_inflow(shared, model, subspaces)
+    if is_linked and every_pair:
+        bits = trial.bits[: leading_size(len(core))]
+        upload_roster(shared, "left.leading", model.codec, bits, for_outsiders=True)
     (reference,) = model.determinants(trial[:1])
     for replica in replicas:
         context = replica.context
-        context.share(shared, "core", "references", "trial")
+        context.share(shared, "core", "references", "trial", "pairs", "inflow", "left")
         for name in ("core.weights", "core.changes"):
             context[name] = model.backend.zeros(len(core), np.float32)
         context["hamiltonian.vacuum_energy"] = model.vacuum_energy(reference)
         replica.core_size, replica.trial_size = len(core), len(trial)
-        replica.kernels.describe(replica.walkers.count)
+        kernels = replica.kernels
+        (kernels.describe_by_inflow if is_linked else kernels.describe)(replica.walkers.count)
+
+
+def _index_inflow(shared: Context, model: Model, subspaces: Subspaces) -> None:
+    core, trial = subspaces.core, subspaces.trial
+    places, ranks = subspaces.trial_places, np.full(len(core), len(trial), np.int32)
+    ranks[places] = np.arange(len(trial))
+    shared.upload("core", ranks=ranks)
+    shared.share(model.pair_elements, "pairs")
+    on_core = np.append(subspaces.coefficients, np.float32(0))[ranks]
+    upload_inflow(shared, model.codec, on_core, int(places[0]))
 
 
 def _rows_of_every_pair(model: Model, core: Determinants, ours: range) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """What coupled cluster is given, and what it gives back."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,11 +19,15 @@ class Amplitudes:
     def largest(self) -> float:
         return float(max(np.abs(self.singles).max(), np.abs(self.doubles).max()))
 
+    @cached_property
+    def doubles_weight(self) -> float:
+        """Beside the reference's."""
+        return float(np.square(self.doubles, dtype=float).sum())
+
     @property
     def singles_ratio(self) -> float:
         """Their weight over the doubles'."""
-        singles, doubles = (np.square(t, dtype=float).sum() for t in (self.singles, self.doubles))
-        return float(singles / doubles)
+        return float(np.square(self.singles, dtype=float).sum() / self.doubles_weight)
 
 
 @dataclass(frozen=True, eq=False)
