@@ -17,9 +17,8 @@ from gpuqmc._tables.model import Determinants
 INTERVAL = 10  # steps between samples of the core, which a step has gathered anyway
 SEARCH_STEPS, SEARCH_TIME = 25, 0.25  # the least between those that search the whole list
 SURPLUS = 2  # rows that are followed for each one wanted, as noise blurs which ones lead
-FEW_WALKERS = (
-    0.5  # on a row of a linked core, whose mean is then as unsure as its first coefficient
-)
+# On a row of a linked core, whose mean is then as unsure as its first coefficient.
+FEW_WALKERS = 0.5
 
 
 def _steadied(weights: NDArray[np.float32], subspaces: Subspaces) -> NDArray[np.float64]:
