@@ -13,7 +13,8 @@ from gpuqmc._dynamics.step.replica import Replica
 from gpuqmc._dynamics.step.saved import Arrays, Saved
 from gpuqmc._dynamics.step.shift_kinds import ShiftKind
 from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
-from gpuqmc._dynamics.step.subspaces import Subspaces, install
+from gpuqmc._dynamics.step.subspace_tables import install
+from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._hamiltonian.system import Determinant
 from gpuqmc._options.settings import Settings

@@ -69,7 +69,7 @@ def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
     at_first = prior(size, known.correlation, known.weight, known.doubles)
     size *= known.rows_each * growth_to(*at_first, settings.accuracy)
     walkers = max(known.coupling, 10) * (FOR_ROOT * math.sqrt(size) + FOR_EACH_ROW * size)
-    core = int(min(size, LARGEST_CORE))
+    core = memory.Core.linked(int(min(size, LARGEST_CORE)), settings)
     filled = sum(system.electrons) / 2
     seconds = STEPS * walkers * (WALKER_SECONDS + COUPLING_SECONDS * known.coupling)
     triples = filled**3 * (system.orbitals - filled) ** 4 / len(np.unique(system.irreps))
@@ -77,6 +77,5 @@ def linked_ladder_cost(system: System, settings: Settings) -> Cost | None:
     scheme = Scheme.of(settings)
     fixed = memory.plan(system, settings, scheme=scheme).fixed_bytes
     fixed += system.integrals.two_body.nbytes
-    couplings = memory.linked_couplings(core, every_pair := settings.samples_density)
-    of_rung = memory.rung_bytes(system, scheme, walkers, core, couplings, every_pair=every_pair)
-    return Cost(seconds, walkers, fixed + of_rung, size, STEPS, couplings)
+    of_rung = memory.rung_bytes(system, scheme, walkers, core)
+    return Cost(seconds, walkers, fixed + of_rung, size, STEPS, core.couplings)

@@ -15,7 +15,8 @@ from gpuqmc._dynamics.run import Run
 from gpuqmc._dynamics.state import Scheme
 from gpuqmc._dynamics.step.room import MOST_RANKS_SHARING_FILTERS, Room
 from gpuqmc._dynamics.step.shift_names import SHIFT_KINDS
-from gpuqmc._dynamics.step.subspaces import memo_slots, subspace_sizes
+from gpuqmc._dynamics.step.subspace_tables import memo_slots
+from gpuqmc._dynamics.step.subspaces import subspace_sizes
 from gpuqmc._errors import InputError
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._options.settings import LINKED_THRESHOLD, Settings
@@ -52,16 +53,38 @@ class Plan:
         return self.fixed_bytes + self.walker_bytes
 
 
+@dataclass(frozen=True)
+class Core:
+    rows: int
+    couplings: float  # the elements of H that one rank has in it
+    is_linked: bool
+    every_pair: bool  # for density matrices
+
+    @classmethod
+    def linked(cls, rows: int, settings: Settings, ranks: int = 1) -> "Core":
+        of_one = ALL_COUPLINGS if settings.samples_density else COUPLINGS
+        return cls(1, of_one / ranks, True, settings.samples_density).grown_to(rows)
+
+    def grown_to(self, rows: int) -> "Core":
+        """Only the leading rows of a linked core have columns, unless it keeps every pair."""
+        power = 1 if self.is_linked and not self.every_pair else 1.5
+        return replace(self, rows=rows, couplings=self.couplings * (rows / self.rows) ** power)
+
+    def bytes(self, system: System) -> int:
+        """With its indexes, as they are built, and the memo of its trial function."""
+        of_index = 2 * self.rows * residues_each(system.electrons) * RESIDUE_BYTES
+        if not self.is_linked:
+            return int(16 * self.couplings + of_index + memo_slots(self.rows) * 32)
+        of_row = inflows_each(system.electrons) * INFLOW_BYTES + RANKING_BYTES
+        return int(8 * self.couplings + self.rows * of_row + self.every_pair * of_index)
+
+
 def _connections(system: System) -> float:
     """About how many determinants each one is coupled to."""
     pairs = [count * (system.orbitals - count) for count in system.electrons]
     return 1 + (sum(pairs) + sum(pairs) ** 2 / 4 + pairs[0] * pairs[1] / 2) / len(
         np.unique(system.irreps)
     )
-
-
-def linked_couplings(core: int, every_pair: bool = False) -> float:
-    return ALL_COUPLINGS * core**1.5 if every_pair else COUPLINGS * core
 
 
 def _codec(system: System) -> Codec:
@@ -89,17 +112,6 @@ def _room_bytes(room: Room, system: System, scheme: Scheme, device: str, ranks: 
     return room.bytes(_codec(system), _columns(system, scheme), ranks, on_gpu=device == "cuda")
 
 
-def _core_bytes(
-    system: System, scheme: Scheme, core: int, couplings: float, every_pair: bool
-) -> int:
-    """With its indexes, as they are built, and the memo of its trial function."""
-    of_index = 2 * core * residues_each(system.electrons) * RESIDUE_BYTES
-    if scheme.shift != "linked":
-        return int(16 * couplings + of_index + memo_slots(core) * 32)
-    of_inflow = core * inflows_each(system.electrons) * INFLOW_BYTES
-    return int(8 * couplings + of_inflow + core * RANKING_BYTES + every_pair * of_index)
-
-
 def plan(
     system: System,
     settings: Settings,
@@ -122,10 +134,8 @@ def plan(
             else:
                 fixed += int(heat_bath_lengths(system).sum()) * ALIAS.itemsize
         if scheme.shift == "linked" and not scheme.rungs:
-            core, every_pair = min(core_sizes(settings)[0], dimension), settings.samples_density
-            fixed += _core_bytes(
-                system, scheme, core, linked_couplings(core, every_pair) / ranks, every_pair
-            )
+            rows = min(core_sizes(settings)[0], dimension)
+            fixed += Core.linked(rows, settings, ranks).bytes(system)
         else:  # in a core of doubles, about one pair in five is coupled
             core = subspace_sizes(settings)[0]
             fixed += int(16 * core * min(core / 5, _connections(system)) / ranks)
@@ -145,17 +155,9 @@ def plan(
 
 
 def rung_bytes(
-    system: System,
-    scheme: Scheme,
-    walkers: float,
-    core: int,
-    couplings: float,
-    device: str = "cpu",
-    ranks: int = 1,
-    every_pair: bool = False,
+    system: System, scheme: Scheme, walkers: float, core: Core, device: str = "cpu", ranks: int = 1
 ) -> int:
-    """For a rung of a ladder: its walkers and sums, and its core and that one's index as they are
-    built. `couplings` are the elements of H that a rank has in the core."""
+    """For a rung of a ladder: its walkers and sums, and its core."""
     settings = Settings(walkers=min(max(round(walkers), 10), 10**11), core_size=0)
     if is_linked := scheme.shift == "linked":
         settings = replace(settings, initiator_threshold=LINKED_THRESHOLD)
@@ -163,7 +165,7 @@ def rung_bytes(
     lists = scheme.replicas + (not is_linked)  # the selected ladder keeps a copy
     of_walkers = lists * _room_bytes(room, system, scheme, device, ranks)
     of_bins = 0 if is_linked else 2 * BYTES_PER_BIN * bins_for(walkers)
-    return of_walkers + _core_bytes(system, scheme, core, couplings, every_pair) + of_bins
+    return of_walkers + core.bytes(system) + of_bins
 
 
 def _free_bytes(backend: Backend, ranks: Ranks) -> int:
@@ -174,8 +176,7 @@ def _free_bytes(backend: Backend, ranks: Ranks) -> int:
 
 
 def next_rung_fits(run: Run) -> bool:
-    """A core's couplings grow about as its size to the power 1.5, if all its rows have columns. The
-    new lists and spawn buffers take the place of the old."""
+    """The new lists and spawn buffers take the place of the old."""
     system, scheme, ranks, backend = run.system, run.scheme, run.ranks, run.model.backend
     replicas = [replica for each in run.due for replica in each.simulation.replicas]
     rooms = [Room(each.walkers.capacity, each.spawns.capacity) for each in replicas]
@@ -183,15 +184,10 @@ def next_rung_fits(run: Run) -> bool:
     ours = sum(_room_bytes(room, system, scheme, "cpu", ranks.size) for room in rooms)
     (reused,), needed = min(ranks.gather_numbers([ours])), 0
     for ladder in run.due:
-        first, (walkers, core) = ladder.simulation.replicas[0], ladder.rungs.next_demand()
+        first, (walkers, rows) = ladder.simulation.replicas[0], ladder.rungs.next_demand()
         (held,) = max(ranks.gather_numbers([first.context["core.columns"].shape[0]]))
-        every_pair = run.settings.samples_density
-        couplings = held * (core / first.core_size) ** (
-            1.5 if every_pair or scheme.shift != "linked" else 1
-        )
-        needed += rung_bytes(
-            system, scheme, walkers, core, couplings, backend.name, ranks.size, every_pair
-        )
+        core = Core(first.core_size, held, scheme.shift == "linked", run.settings.samples_density)
+        needed += rung_bytes(system, scheme, walkers, core.grown_to(rows), backend.name, ranks.size)
     return needed <= reused + _free_bytes(backend, ranks)
 
 

@@ -14,7 +14,7 @@ from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.columns import spawn_record
 from gpuqmc._backends.records import constant
 from gpuqmc._dynamics.guides.guide import Guide
-from gpuqmc._dynamics.step import subspaces
+from gpuqmc._dynamics.step import subspace_tables
 from gpuqmc._dynamics.step.linked_shift import BIRTH_STEPS, KINDS, LEVELS, NEXT_ORDER, LinkedShift
 from gpuqmc._dynamics.step.time_step import TimeStep
 from gpuqmc._hamiltonian.scale import valence_scale
@@ -389,7 +389,9 @@ def test_the_mean_long_step_is_the_projector_at_each_rows_pace(
     walkers, trial_share, mean_worth, monkeypatch
 ):
     """With a longer trial function, half of the core has no column in its matrix."""
-    monkeypatch.setattr(subspaces, "leading_size", lambda size: size // 2 if trial_share else size)
+    monkeypatch.setattr(
+        subspace_tables, "leading_size", lambda size: size // 2 if trial_share else size
+    )
     monkeypatch.setattr(walkers.shift, "_mean_worth", mean_worth)
     shifts, count = np.where(np.arange(LEVELS) == 3, 0.9, -0.15 * np.arange(LEVELS)), 400
     energies, weights, initiators = walkers.energies, walkers.weights, walkers.initiators

@@ -4,7 +4,8 @@ import numpy as np
 from molecules import determinants
 
 from gpuqmc._dynamics.step.replica import Replica
-from gpuqmc._dynamics.step.subspaces import Subspaces, install
+from gpuqmc._dynamics.step.subspace_tables import install
+from gpuqmc._dynamics.step.subspaces import Subspaces
 from gpuqmc._options.settings import Settings
 from gpuqmc._parallel.ranks import Ranks
 from gpuqmc._tables.model import Model
