@@ -31,6 +31,7 @@ STORE = Path(__file__).with_name("rungs.jsonl")
 COVERAGE = 0.95
 DOUBTS = (
     "second_order_doubt",
+    "series_doubt",
     "higher_orders_doubt",
     "singles_doubt",
     "doubles_doubt",

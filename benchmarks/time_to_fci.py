@@ -2,8 +2,8 @@
 
     python benchmarks/time_to_fci.py CASE [NAME ...] --folder scratch [--other PATH]
 
-Each case runs alone, on all its systems or on those that are named. Times are CPU seconds of the
-whole command. See docs/performance.md.
+Each case runs alone, on all its systems or on those that are named. Times are of the whole
+command, and ratios are of CPU seconds. See docs/performance.md.
 
 The energies in time_to_fci.json are extrapolated selected CI, from Yao, Giner, Li, Toulouse and
 Umrigar (arXiv:2004.10059) and, for the oxides, from Williams and others (Phys. Rev. X 10, 011041).
@@ -35,7 +35,7 @@ STORED = json.loads(Path(__file__).with_suffix(".json").read_text())
 MOLECULES = accuracy_set.MOLECULES | mid_size_set.MOLECULES
 FCI = accuracy_set.FCI | mid_size_set.FCI | {n: s["energy"] for n, s in STORED["systems"].items()}
 MID_SIZE = "o3 s3 f2o cl2o oclo fo2 cloo clf3 foof cloocl clo3 s4 butadiene"
-COLUMNS = "error, mHa | noise | bound | status | core | seconds | MB"
+COLUMNS = "error, mHa | noise | bound | status | core | CPU seconds | wall seconds | MB"
 
 
 def mean_field(name: str) -> tuple[scf.hf.SCF, int]:
@@ -77,6 +77,7 @@ def run(name: str, arguments: Arguments, *options: str, is_other: bool = False) 
     command += ["--json", "--overwrite", "--output=timed.h5", "--backend=cpu"]
     command += [f"--{option}" for option in arguments.option]
     environment = os.environ | ({"PYTHONPATH": arguments.other} if is_other else {})
+    started = time.perf_counter()
     with subprocess.Popen(
         command,
         cwd=arguments.folder,
@@ -86,6 +87,7 @@ def run(name: str, arguments: Arguments, *options: str, is_other: bool = False) 
     ) as process:
         assert process.stdout
         found, usage = json.load(process.stdout), os.wait4(process.pid, 0)[2]
+    wall = time.perf_counter() - started
     kept = arguments.folder / f"{name}-{'other' if is_other else 'ours'}.json"
     kept.write_text(json.dumps(found))
     values = (found["energy"] or math.nan) - FCI[name], found["error"], found["uncertainty"]
@@ -93,7 +95,9 @@ def run(name: str, arguments: Arguments, *options: str, is_other: bool = False) 
     seconds, megabytes = usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
     core = found["rungs"][-1]["core_size"] if found.get("rungs") else 0
     cells = f"{error:+.2f} | {noise:.2f} | {bound:.2f} | {found['status']} | {core:,}"
-    return Outcome(error, seconds, megabytes, f"{cells} | {seconds:.1f} | {megabytes:.0f}")
+    return Outcome(
+        error, seconds, megabytes, f"{cells} | {seconds:.1f} | {wall:.1f} | {megabytes:.0f}"
+    )
 
 
 def _beside_other(arguments: Arguments, names: str, *options: str) -> Iterator[str]:

@@ -148,7 +148,7 @@ def _candidates(given: System, levels: list[Level], count: int, settings: Settin
             if is_known or strays > MOST_STRAYS:
                 raise GuideError("one of the states was lost")
         assert own.pilot is not None
-        unsure = math.hypot(own.pilot.bias, own.pilot.noise_after(own.pilot.steps))
+        unsure = math.hypot(own.pilot.bias, own.pilot.noise)
         found.append(_Found(own, surveyed, own.pilot.energy, unsure))
         found.sort(key=lambda each: each.energy)
     return found

@@ -61,9 +61,11 @@ class Cut:
         return self.share < LEAST_SHARE
 
     def hedged(self, bound: Bound) -> Bound:
-        """From half the steps, Student's t is a fifth larger."""
+        """From half the steps, Student's t is a fifth larger. A linked rung knows that itself."""
         if self.is_short or bound.uncertainty is None:
             return replace(bound, uncertainty=None)
+        if isinstance(self.rung, LinkedRung) and self.rung.allows_for_length:
+            return bound
         return replace(bound, uncertainty=bound.uncertainty / self.share**0.25)
 
 

@@ -21,7 +21,8 @@ NEGLIGIBLE_COUPLING = 1e-9
 # A rough search begins with fewer terms, as very many lie just below those that it needs. It takes
 # no coupling to be larger than the second.
 ROUGH_START, ROUGH_COUPLING = 3.0, 0.25
-ROUGH_TERMS, ROWS_PER_SAMPLE = 12, 16  # the most terms for each candidate, as a sample counts them
+USUAL_TERMS, ROUGH_TERMS = 4, 12  # for each candidate: the fewest that are sought, and the most
+ROWS_PER_SAMPLE = 16  # by which they are counted
 _FIXED = 2.0**40  # couplings are summed as integers, as their order is the backend's
 
 
@@ -150,13 +151,18 @@ class SelectedCi:
     def _affordable(
         self, rows: Determinants, coefficients: NDArray[np.float32], least: float, count: int
     ) -> float:
-        """A threshold from this one up, at which a sample of the rows has few enough terms."""
+        """A threshold near this one, at which a sample of the rows has few enough terms. It is
+        lowered once if they seem too few, as a second search would double the cost."""
         sample = rows[::ROWS_PER_SAMPLE], coefficients[::ROWS_PER_SAMPLE]
-        while True:
-            terms = ROWS_PER_SAMPLE * self._count_terms(*sample, least * self.scale, 0)
-            if terms <= (most := ROUGH_TERMS * (count + 2000)):
-                return least
-            least *= max(math.sqrt(terms / most), 1.2)
+
+        def terms_at(least: float) -> int:
+            return ROWS_PER_SAMPLE * self._count_terms(*sample, least * self.scale, 0)
+
+        if (terms := terms_at(least)) < USUAL_TERMS * count:
+            terms = terms_at(least := least * max(math.sqrt(terms / (USUAL_TERMS * count)), 0.5))
+        while terms > (most := ROUGH_TERMS * (count + 2000)):
+            terms = terms_at(least := least * max(math.sqrt(terms / most), 1.2))
+        return least
 
     def _count_terms(
         self, rows: Determinants, coefficients: NDArray[np.float32], least: float, capacity: int

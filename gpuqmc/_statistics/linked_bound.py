@@ -29,7 +29,7 @@ def linked_bounds(rungs: Sequence[LinkedRung]) -> list[Bound]:
             found.append(Bound(rung, rung.bias, None))
             continue
         bias = max(rung.bias, trend(below, rung, (below.guessed, rung.guessed), sigmas=1.5))
-        uncertainty = math.hypot(bias, UNSETTLED * rung.unsettled, rung.noise_after(rung.steps))
+        uncertainty = math.hypot(bias, UNSETTLED * rung.unsettled, rung.noise)
         uncertainty += rounding(rung.scale)
         is_grounded = rung.outside <= MOST_OUTSIDE and rung.likeness >= LEAST_LIKENESS
         found.append(Bound(rung, bias, uncertainty if is_grounded else None))

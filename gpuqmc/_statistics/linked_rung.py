@@ -13,6 +13,7 @@ from gpuqmc._statistics.reblocking import residuals
 # blocks. In quadrature, and at b = sigma, that is sqrt(t^2 + 2 t).
 STUDENT = 2.6
 KEPT_STUDENT = 2.3  # of a rung that an older release stored
+FULL_SAMPLE = 20  # steps. From half as many, Student's t is a fifth larger
 BLOCK, LEAST_INFLATION = 4, 1.35  # steps; and what a walker's life adds to the error bar
 
 
@@ -21,8 +22,9 @@ class Shares:
     """Of the links' size, in the bound. They are empirical: see benchmarks/fit.py."""
 
     second_order_doubt: float = 0.15
+    series_doubt: float = 1 / 3  # instead, for the ratio of the orders, if that is more
     higher_orders_doubt: float = 1.45  # more, for the root of the error of CCSD(T)
-    singles_doubt: float = 0.5  # more, for the singles' weight: Phi's triples ignore them
+    singles_doubt: float = 0.5  # more, for the singles' weight
     next_order_doubt: float = 0.7  # of that, if it is more: (Q) may overshoot
     doubles_doubt: float = 0.02  # of products of doubles
     failure_doubt: float = 2.0  # more, for the error of CCSD(T)
@@ -89,6 +91,12 @@ class LinkedRung:
         return self.guessed - self.perturbative
 
     @property
+    def ratio_of_orders(self) -> float:
+        """Up to 1. Where the triples' links are large beside the doubles', as in the oxides of
+        metals, so are the orders beyond them. Unlike the singles, that shows in any orbitals."""
+        return self.perturbative / (max(self.of_doubles, self.perturbative) or 1.0)
+
+    @property
     def outside(self) -> float:
         """The weight of the non-initiators, beside the trial function's."""
         return math.fsum(level[-1] for level in self.links)
@@ -101,8 +109,19 @@ class LinkedRung:
     def steps(self) -> int:
         return self.last_step - self.first_step + 1
 
+    @property
+    def allows_for_length(self) -> bool:
+        """Whether a short sample widens its noise. An older release widened its whole bound."""
+        return self.kept_bias is None
+
+    @property
+    def noise(self) -> float:
+        """Its part of the bound."""
+        shortness = max(FULL_SAMPLE / self.steps, 1.0) if self.allows_for_length else 1.0
+        return self.noise_after(self.steps) * math.sqrt(math.sqrt(shortness))
+
     def noise_after(self, steps: float) -> float:
-        """Its part of the bound, for a sample of so many steps."""
+        """The same for a full sample of so many steps."""
         student = STUDENT if self.kept_bias is None else KEPT_STUDENT
         return student * self.error * math.sqrt(self.steps / steps)
 
@@ -114,7 +133,7 @@ class LinkedRung:
         share = self.shares.doubles_doubt + self.shares.failure_doubt * self.beyond_ccsd_t
         beyond_noise = abs(self.next_order) - self.error
         doubt = math.hypot(
-            self.shares.second_order_doubt,
+            max(self.shares.second_order_doubt, self.shares.series_doubt * self.ratio_of_orders),
             self.shares.higher_orders_doubt * math.sqrt(self.beyond_ccsd_t),
             self.shares.singles_doubt * self.singles,
         )

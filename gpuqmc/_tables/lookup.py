@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc import _deadline as deadline
 from gpuqmc._backends.base import Array, Backend, Context
 from gpuqmc._backends.codec import Codec
 from gpuqmc._backends.cpu import CpuBackend
@@ -99,12 +100,14 @@ def upload_inflow(
     context.update("inflow", buckets=buckets, bucket_count=count, reference=reference)
     list_entries = backend.bind("list_inflow", codec, context)
     list_entries(len(trial))
+    deadline.check("indexing the core")
     ends = backend.download(buckets)
     np.cumsum(ends[:, 0], out=ends[:, 0])
     context.upload("inflow", buckets=ends, trial=trial)
     context["inflow.entries"] = backend.empty(ends[-1, 0] + 1, np.uint64)
     list_entries(len(trial))
     backend.bind("mark_inflow", codec, context)(count)
+    deadline.check("indexing the core")
 
 
 def _require_room(entries: int, rows: int, codec: Codec) -> int:

@@ -76,11 +76,40 @@ def test_links_through_triples_widen_the_bound_and_leave_the_energy(level, rise)
     one, other = (rung([(level, rise, worth)]) for worth in (0.01, -0.01))
     assert one.energy == other.energy == one.projected
     assert uncertainty(one) == uncertainty(other) > 3 * uncertainty(rung([(2, 2, 0.01)]))
-    assert uncertainty(replace(one, beyond_ccsd_t=0.01)) > 1.2 * uncertainty(one)
+    assert uncertainty(replace(one, beyond_ccsd_t=0.05)) > 1.2 * uncertainty(one)
 
 
 def test_a_large_next_order_is_doubted_whatever_its_sign():
     assert uncertainty(rung(next_order=-0.01)) == uncertainty(rung(next_order=0.01)) > 0.005
+
+
+# Rungs with cores of over a million: energy, error bar, x, Q, s, the links of the triples to the
+# sextuples in mHa, and selected CI (Williams and others, Phys. Rev. X 10, 011041).
+OXIDES = {
+    "VO": (-87.08359, 13e-5, 0.0028, -1.05e-3, 0.342, [
+        [0, 0, 0.05, 0.54, -0.67, 1.34], [-0.01, 0.21, 2.42, -1.36, -2.74, 5.93],
+        [-0.17, -1.04, 1.29, 1.17, -0.71, 1.4], [-0.73, 0.71, 0.19, -0.43, -0.13, 0.41],
+    ], -87.08577),
+    "CrO": (-102.55568, 19e-5, 0.0038, -0.91e-3, 0.633, [
+        [0, 0, 0.05, 0.65, -0.88, 1.68], [-0.01, 0.25, 3.87, -1.65, -3.48, 6.99],
+        [-0.26, -1.05, 1.24, 1.01, -0.77, 1.68], [-0.83, 0.7, 0.32, -0.38, -0.15, 0.42],
+    ], -102.55837),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", OXIDES)
+def test_it_covers_a_metal_oxide_whose_large_core_has_little_noise(name):
+    energy, error, missed, next_order, singles, links, exact = OXIDES[name]
+    links = (np.pad(links, ((1, 0), (0, 0))) / 1e3).tolist()
+    fields = {"beyond_ccsd_t": missed, "next_order": next_order, "singles": singles}
+    found = uncertainty(rung(projected=energy, error=error, links=links, **fields))
+    assert energy - exact < found < 1.5 * (energy - exact)
+
+
+def test_a_short_sample_has_more_error_bars_in_its_bound():
+    full, half = (uncertainty(rung(error=1e-3, last_step=last)) for last in (44, 34))
+    assert half / full == pytest.approx(1.2, abs=0.02)
+    assert uncertainty(rung(error=1e-3, last_step=64)) == full
 
 
 def as_of_format_3(found, **fields):

@@ -123,17 +123,18 @@ def test_the_bound_holds_nineteen_times_in_twenty():
 
 
 @cache
-def in_hartree():
-    return gpuqmc.run(arrays("water"), electrons=8, accuracy=1e-3, **QUIET)
+def in_hartree(seed):
+    return gpuqmc.run(arrays("water"), electrons=8, accuracy=1e-3, seed=seed, **QUIET)
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(0.01, 0), (27.2, 0), (1, -1e4)])
 def test_the_unit_and_origin_of_energy_do_not_matter(unit, offset):
-    (h1, eri, constant), plain = arrays("water"), in_hartree()
+    h1, eri, constant = arrays("water")
     system = unit * (h1 + offset / 100 * np.eye(10)), unit * eri, unit * constant + offset
     origin = offset * (1 + 8 / 100)
     exact = unit * solved("water").e_tot + origin
     result = linked_and_bounded(system, exact, unit * 1e-3, electrons=8)
+    plain = in_hartree(result.to_dict()["seed"])
     assert (result.ccsd_t_energy - origin) / unit == pytest.approx(plain.ccsd_t_energy, abs=1e-7)
     assert result.uncertainty / unit == pytest.approx(plain.uncertainty, rel=0.5)
     first, plain_first = (each.to_dict()["rungs"][0] for each in (result, plain))

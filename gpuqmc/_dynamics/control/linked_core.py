@@ -20,6 +20,7 @@ from gpuqmc._tables.model import Determinants
 
 Vector = NDArray[np.float64]
 
+EXACT_LEVELS = 4  # of the guide
 LONE_SHIFT = -0.6  # scaled: about what a triple or quadruple outside the core feels
 # A first coefficient is good to about this share. A mean weight is good to about this many walkers.
 FIRST_DOUBT, MEAN_DOUBT = 0.15, 0.6
@@ -153,10 +154,14 @@ class LinkedCore(Sampler):
             Expansion(rows, np.array([energy]), values[:, None]), 2 * size
         )
         new, guessed = model.from_keys(found.keys), found.coefficients
-        if not simulation.own:  # where the guide is no sample, it is better than a few terms are
-            one, other = (self.guide.coefficients(model, new, seed) for seed in range(2))
-            guessed = np.where(one == other, one, guessed)
-        rows, values = rows + new, np.append(values, guessed)
+        if len(references) == 1 and not simulation.own:  # an exact Phi is better than a few terms
+            levels = np.bitwise_count(new.bits & ~references.bits).sum(axis=(1, 2))
+            is_exact = levels <= EXACT_LEVELS
+            guessed[is_exact] = self.guide.coefficients(model, new[is_exact])
+        sizes = np.abs(np.append(values, guessed))
+        least = np.partition(sizes, -size)[-size] if size < len(sizes) else 0.0
+        is_likely = np.abs(guessed) >= least  # all that are kept are among the rows
+        rows, values = rows + new[is_likely], np.append(values, guessed[is_likely])
         is_kept = rows.is_in(kept)
         order = np.lexsort((-np.abs(values), ~is_kept, rows.hashes != references.hashes[0]))[:size]
         order = order[(is_kept | (values != 0))[order]]

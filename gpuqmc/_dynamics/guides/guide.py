@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuqmc import _deadline as deadline
 from gpuqmc._backends.base import Context
 from gpuqmc._hamiltonian.system import System
 from gpuqmc._tables import cluster
@@ -91,6 +92,7 @@ class Guide:
 
     def coefficients(self, model: Model, rows: Determinants, seed: int = 0) -> NDArray[np.float64]:
         """Phi on these rows. Above the quadruples of a reference it is a sample, by this seed."""
+        deadline.check("the guide's coefficients")
         context = model.context()
         self.equip(context, model)
         context["links.seed"], context["cluster.sure_share"] = seed, ALL_BUT_SURE

@@ -11,7 +11,7 @@ from gpuqmc._dynamics.simulation import Simulation
 from gpuqmc._dynamics.state import Climb
 from gpuqmc._dynamics.step.linked_shift import NEXT_ORDER
 from gpuqmc._statistics.linked_bound import began_too_early
-from gpuqmc._statistics.linked_rung import LinkedRung, long_step_error
+from gpuqmc._statistics.linked_rung import FULL_SAMPLE, LinkedRung, long_step_error
 from gpuqmc._tables.lookup import most_inflow_rows
 
 FIRST_SIZE, LARGEST_CORE = 1000, 2_000_000
@@ -24,11 +24,14 @@ WALKERS_FOR_CHEAP_ROW, CHEAP_BIAS_SHARE = 2.5, 0.55
 MOST_WALKER_GROWTH = 16  # on the reference, that the noise may ask for
 # Walkers on the core's last row. With fewer, its noise would fill the list. A density matrix feels
 # that noise more than the energy does.
-LIGHTEST_ROW, LIGHTEST_FOR_DENSITY = 0.06, 0.5
+LIGHTEST_ROW, LIGHTEST_FOR_DENSITY = 0.03, 0.5
 # Walkers on the reference: the fewest, and the most for the root of the size.
 FEWEST_ON_REFERENCE, MOST_ON_REFERENCE = 160, 15
 # The leading coefficients leave CCSD's on the first rung, where steps are cheap.
-FIRST_SETTLING_STEPS, SETTLING_STEPS, SAMPLING_STEPS = 16, 9, 20
+FIRST_SETTLING_STEPS, SETTLING_STEPS = 16, 9
+# A core of this size is dear, and seldom needs a full sample. It settles for one step more, as the
+# first steps of a short sample count for more.
+LARGE_CORE, SHORT_SAMPLE = 30_000, 12
 # Slow states are slower as more of the wave function is off the reference. Each unit of the
 # doubles' weight, beyond the first number, adds the second to the steps of settling.
 LIGHT_DOUBLES, STEPS_FOR_WEIGHT = 0.2, 25
@@ -145,6 +148,7 @@ class LinkedRungs(Rungs):
     def has_settled(self, steady_from: int) -> bool:
         state = self.simulation.state
         steps = SETTLING_STEPS if self._own_rungs() else FIRST_SETTLING_STEPS
+        steps += self.climb.size >= LARGE_CORE
         weight = self._core.guide.references[0].amplitudes.doubles_weight
         steps += round(STEPS_FOR_WEIGHT * min(max(weight - LIGHT_DOUBLES, 0.0), 0.5))
         steps = DENSITY_SETTLING_STEPS if self.simulation.density else steps
@@ -152,8 +156,11 @@ class LinkedRungs(Rungs):
 
     def begin_sample(self) -> float:
         is_check = self.simulation.settings.bounds_properties and not self._own_rungs()
-        usual = DENSITY_SAMPLING_STEPS if self.simulation.density else SAMPLING_STEPS
-        return CHECKING_STEPS if is_check else usual
+        if self.simulation.density:
+            return CHECKING_STEPS if is_check else DENSITY_SAMPLING_STEPS
+        # In its own orbitals a state may have low neighbours, whose drift takes longer to see.
+        is_short = self.climb.size >= LARGE_CORE and not self.simulation.own
+        return SHORT_SAMPLE if is_short else FULL_SAMPLE
 
     def is_followed(self, sampling_from: int) -> bool:
         return self._settling.steps >= self.simulation.state.step - sampling_from
